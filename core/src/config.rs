@@ -1,0 +1,151 @@
+//! The settings of a lock server.
+
+use core::time::Duration;
+
+use crate::limits::Limits;
+use crate::name::MAX_OPAQUE;
+use crate::{Limit, Name};
+
+/// Checked settings for a [`LockServer`](crate::LockServer).
+///
+/// ```
+/// use std::time::Duration;
+/// use lockward_core::{Config, Limit};
+///
+/// let config = Config::builder("files.example.org")
+///     .grace(Duration::from_secs(45))
+///     .limit(Limit::LocksPerHost, 5_000)
+///     .build()?;
+/// # Ok::<(), lockward_core::ConfigError>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub(crate) name: Name,
+    pub(crate) grace: Duration,
+    pub(crate) test_in_grace: bool,
+    pub(crate) forget_after: Duration,
+    pub(crate) notify_for: Duration,
+    pub(crate) replay_for: Duration,
+    pub(crate) close_idle_after: Duration,
+    pub(crate) portmapper_port: u16,
+    pub(crate) limits: Limits,
+}
+
+impl Config {
+    /// Starts from the defaults. `name` goes into our reboot notices, and should be the name
+    /// under which clients mount this server.
+    pub fn builder(name: impl AsRef<[u8]>) -> ConfigBuilder {
+        ConfigBuilder(Self {
+            name: Name::new(name.as_ref()),
+            grace: Duration::from_secs(90),
+            test_in_grace: false,
+            forget_after: Duration::from_mins(5),
+            notify_for: Duration::from_mins(15),
+            replay_for: Duration::from_mins(2),
+            close_idle_after: Duration::from_mins(6),
+            portmapper_port: crate::portmap::PORT,
+            limits: Limits::default(),
+        })
+    }
+}
+
+/// Builds a [`Config`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct ConfigBuilder(Config);
+
+impl ConfigBuilder {
+    /// How long clients have to reclaim their locks after a restart. Default: 90 seconds.
+    pub fn grace(mut self, length: Duration) -> Self {
+        self.0.grace = length;
+        self
+    }
+
+    /// Lets TEST say "free" during grace, although a reclaim may yet prove that false.
+    /// Default: it answers DENIED_GRACE_PERIOD unless it sees a conflict.
+    pub fn test_in_grace(mut self, allowed: bool) -> Self {
+        self.0.test_in_grace = allowed;
+        self
+    }
+
+    /// How long a host stays on record with nothing held or awaited. Default: 5 minutes.
+    pub fn forget_after(mut self, idle: Duration) -> Self {
+        self.0.forget_after = idle;
+        self
+    }
+
+    /// How long to go on telling a silent host of our restart. Default: 15 minutes.
+    pub fn notify_for(mut self, length: Duration) -> Self {
+        self.0.notify_for = length;
+        self
+    }
+
+    /// How long a reply is kept for repeats of its call. Default: 2 minutes.
+    pub fn replay_for(mut self, age: Duration) -> Self {
+        self.0.replay_for = age;
+        self
+    }
+
+    /// How long a connection may go without a whole message. Its locks outlive it.
+    /// Default: 6 minutes.
+    pub fn close_idle_after(mut self, idle: Duration) -> Self {
+        self.0.close_idle_after = idle;
+        self
+    }
+
+    /// Where clients' portmappers listen. Real ones use 111, the default; another port lets
+    /// tests play a client without root.
+    pub fn portmapper_port(mut self, port: u16) -> Self {
+        self.0.portmapper_port = port;
+        self
+    }
+
+    /// Sets one limit.
+    pub fn limit(mut self, limit: Limit, value: usize) -> Self {
+        self.0.limits[limit] = value;
+        self
+    }
+
+    /// Checks the settings.
+    pub fn build(self) -> Result<Config, ConfigError> {
+        let length = self.0.name.as_bytes().len();
+        if !(1..=MAX_OPAQUE).contains(&length) {
+            return Err(ConfigError::NameLength { length });
+        }
+        for &limit in Limit::ALL {
+            // An everyday call must fit, and the lock table counts in 32 bits.
+            let (least, most) = (if limit == Limit::MessageBytes { 512 } else { 1 }, 1 << 29);
+            let value = self.0.limits[limit];
+            if !(least..=most).contains(&value) {
+                return Err(ConfigError::LimitRange { limit, value, least, most });
+            }
+        }
+        Ok(self.0)
+    }
+}
+
+/// Why settings were refused.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConfigError {
+    /// The server's name is empty, or longer than the protocol allows.
+    #[error("the server's name must have 1 to {MAX_OPAQUE} bytes, not {length}")]
+    #[non_exhaustive]
+    NameLength {
+        /// Its length in bytes.
+        length: usize,
+    },
+    /// A limit is too small to work with, or too large.
+    #[error("the limit {limit} must be from {least} to {most}, not {value}")]
+    #[non_exhaustive]
+    LimitRange {
+        /// Which one.
+        limit: Limit,
+        /// What it was set to.
+        value: usize,
+        /// The smallest value allowed.
+        least: usize,
+        /// The largest value allowed.
+        most: usize,
+    },
+}

@@ -1,0 +1,255 @@
+//! What a machine tells its user.
+
+use core::fmt;
+use core::net::{IpAddr, SocketAddr};
+use core::time::Duration;
+
+use crate::{Discard, FileHandle, Host, Limit, Mode, Name, Outcome, Procedure, Range, Refusal};
+
+/// Something that happened in a [`LockServer`](crate::LockServer).
+///
+/// Events only inform: the server is correct whether or not anybody reads them. `Display` gives
+/// one line for a log, with everything that a peer sent escaped.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// A call has ended. Each call gives exactly one of these.
+    #[non_exhaustive]
+    Request {
+        /// Who called.
+        peer: SocketAddr,
+        /// The user id that it claimed, if it sent AUTH_UNIX credentials.
+        uid: Option<u32>,
+        /// What it asked for.
+        procedure: Procedure,
+        /// What came of it.
+        outcome: Outcome,
+    },
+    /// Something that was not a call was thrown away.
+    #[non_exhaustive]
+    Discarded {
+        /// Who sent it.
+        peer: SocketAddr,
+        /// Why.
+        reason: Discard,
+    },
+    /// A limit took effect other than by refusing or dropping a call.
+    #[non_exhaustive]
+    LimitReached {
+        /// Who is affected.
+        peer: IpAddr,
+        /// Which limit.
+        limit: Limit,
+    },
+    /// A host was given a lock, at once or after waiting.
+    LockGranted(Lock),
+    /// We have stopped telling a waiter about its lock, other than because it spoke first.
+    GrantEnded(Lock, Delivery),
+    /// The result of a _MSG call was not sent, as the client's lock manager could not be reached.
+    #[non_exhaustive]
+    ResultUndelivered {
+        /// The client.
+        peer: IpAddr,
+    },
+    /// A host's record is on disk, so it will be told of a restart.
+    HostRecorded(Host),
+    /// An idle host's record was removed.
+    HostForgotten(Host),
+    /// A host announced a reboot.
+    #[non_exhaustive]
+    HostRebooted {
+        /// The host.
+        host: Host,
+        /// Its new state number.
+        state: i32,
+        /// What it lost.
+        freed: Freed,
+    },
+    /// A host gave up all that it had, with FREE_ALL.
+    #[non_exhaustive]
+    HostFreed {
+        /// The host.
+        host: Host,
+        /// What it lost.
+        freed: Freed,
+    },
+    /// A reboot notice or FREE_ALL fitted no host, or several, and changed nothing.
+    #[non_exhaustive]
+    NoticeIgnored {
+        /// The name in it.
+        name: Name,
+        /// Who sent it.
+        from: IpAddr,
+        /// How many known hosts call from that address.
+        hosts_at_address: usize,
+    },
+    /// We have stopped telling a local lock manager that a host which it monitors has rebooted.
+    #[non_exhaustive]
+    MonitorCalled {
+        /// The host, as it was given to SM_MON.
+        name: Name,
+        /// Whether the lock manager took the call.
+        delivery: Delivery,
+    },
+    /// Only reclaims are granted from now on.
+    #[non_exhaustive]
+    GraceBegan {
+        /// How many hosts may reclaim.
+        hosts: usize,
+        /// How long they have.
+        length: Duration,
+    },
+    /// New locks are granted again.
+    #[non_exhaustive]
+    GraceEnded {
+        /// How many hosts reclaimed nothing, and have lost the right to.
+        lapsed: usize,
+    },
+    /// A host's status monitor has taken the news of our restart.
+    NoticeDelivered(Recipient),
+    /// A host's status monitor never answered. It may still believe that it holds locks.
+    NoticeGivenUp(Recipient),
+    /// A write failed. New hosts are refused until one succeeds.
+    StoreFailed,
+}
+
+impl Event {
+    /// The limit that this event is about, if any.
+    pub fn limit(&self) -> Option<Limit> {
+        match *self {
+            Self::LimitReached { limit, .. }
+            | Self::Discarded { reason: Discard::Limit(limit), .. }
+            | Self::Request {
+                outcome:
+                    Outcome::Refused(Refusal::Limit(limit)) | Outcome::Dropped(Discard::Limit(limit)),
+                ..
+            } => Some(limit),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Request { peer, procedure, outcome, .. } => {
+                write!(f, "{procedure} from {peer}: {outcome}")
+            }
+            Self::Discarded { peer, reason } => write!(f, "dropped input from {peer}: {reason}"),
+            Self::LimitReached { peer, limit } => write!(f, "{peer} reached the limit {limit}"),
+            Self::LockGranted(lock) => write!(f, "granted {lock}"),
+            Self::GrantEnded(lock, delivery) => write!(f, "the grant of {lock} was {delivery}"),
+            Self::ResultUndelivered { peer } => {
+                write!(f, "a result was not sent: the lock manager of {peer} cannot be reached")
+            }
+            Self::HostRecorded(host) => write!(f, "{host} is on record"),
+            Self::HostForgotten(host) => write!(f, "{host} was idle and is forgotten"),
+            Self::HostRebooted { host, state, freed } => {
+                write!(f, "{host} rebooted (state {state}); freed {freed}")
+            }
+            Self::HostFreed { host, freed } => write!(f, "{host} sent FREE_ALL; freed {freed}"),
+            Self::NoticeIgnored { name, from, .. } => {
+                write!(f, "ignored a reboot of {name:?} told by {from}: it fits no single host")
+            }
+            Self::MonitorCalled { name, delivery } => {
+                write!(f, "the call to a local lock manager about {name:?} was {delivery}")
+            }
+            Self::GraceBegan { hosts, length } => {
+                write!(f, "grace began: {hosts} host(s) have {length:?} to reclaim their locks")
+            }
+            Self::GraceEnded { lapsed } => {
+                write!(f, "grace ended; {lapsed} host(s) reclaimed nothing")
+            }
+            Self::NoticeDelivered(to) => write!(f, "{to} was told of our restart"),
+            Self::NoticeGivenUp(to) => write!(f, "gave up telling {to} of our restart"),
+            Self::StoreFailed => f.write_str("a write to the store failed"),
+        }
+    }
+}
+
+/// A byte-range lock, as a host asked for it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Lock {
+    /// The machine that asked.
+    pub host: Host,
+    /// Its number for the process that asked.
+    pub svid: i32,
+    /// The file.
+    pub file: FileHandle,
+    /// The bytes.
+    pub range: Range,
+    /// Shared or exclusive.
+    pub mode: Mode,
+}
+
+impl fmt::Display for Lock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, svid, file, range, mode } = self;
+        write!(f, "bytes {range} ({mode}) of file {file} to process {svid} on {host}")
+    }
+}
+
+/// How a call of ours ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Delivery {
+    /// The peer took it.
+    Accepted,
+    /// The peer refused every copy that was sent. A refused grant is undone.
+    Refused,
+    /// The peer refused one copy, but may have taken another whose answer was lost. Such a grant
+    /// keeps its lock.
+    InDoubt,
+    /// No answer came. Such a grant keeps its lock.
+    Unanswered,
+}
+
+impl fmt::Display for Delivery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Accepted => "accepted",
+            Self::Refused => "refused",
+            Self::InDoubt => "refused once, but perhaps accepted before",
+            Self::Unanswered => "never answered",
+        })
+    }
+}
+
+/// How much was taken out of the lock table.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Freed {
+    /// Byte-range locks.
+    pub locks: usize,
+    /// Blocked requests.
+    pub waiters: usize,
+    /// Share reservations.
+    pub shares: usize,
+}
+
+impl fmt::Display for Freed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { locks, waiters, shares } = self;
+        write!(f, "{locks} lock(s), {waiters} waiter(s) and {shares} share(s)")
+    }
+}
+
+/// A status monitor that we tell of our restart.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Recipient {
+    /// That of the hosts at an address.
+    Address(IpAddr),
+    /// That of a host which a local lock manager named in SM_MON.
+    Name(Name),
+}
+
+impl fmt::Display for Recipient {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => write!(f, "{address}"),
+            Self::Name(name) => write!(f, "{name:?}"),
+        }
+    }
+}

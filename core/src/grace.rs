@@ -1,0 +1,74 @@
+//! The grace period: after a restart, the time in which only old locks may be taken again.
+
+use core::time::Duration;
+
+use crate::write::{RETRY_WRITE_AFTER, Receipt};
+use crate::{Time, WriteId};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Over,
+    /// Clients cannot be told yet, so their time has not begun to run.
+    Unannounced,
+    Running {
+        until: Time,
+    },
+    /// The time is up. Before anyone else gets a lock, the disk must say which hosts missed it,
+    /// or one more crash would let them reclaim what others have held since.
+    Closing(WriteId),
+}
+
+#[derive(Debug)]
+pub(crate) struct Grace {
+    length: Duration,
+    phase: Phase,
+}
+
+impl Grace {
+    pub(crate) fn new(length: Duration) -> Self {
+        Self { length, phase: Phase::Over }
+    }
+
+    pub(crate) fn length(&self) -> Duration {
+        self.length
+    }
+
+    pub(crate) fn is_on(&self) -> bool {
+        self.phase != Phase::Over
+    }
+
+    pub(crate) fn begin(&mut self) {
+        self.phase = Phase::Unannounced;
+    }
+
+    pub(crate) fn start_clock(&mut self, now: Time) {
+        if self.phase == Phase::Unannounced {
+            self.phase = Phase::Running { until: now + self.length };
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Time> {
+        match self.phase {
+            Phase::Running { until } => Some(until),
+            _ => None,
+        }
+    }
+
+    /// Ends grace when `write` is stored, or at once without one. Says whether it has ended.
+    pub(crate) fn close(&mut self, write: Option<WriteId>) -> bool {
+        self.phase = write.map_or(Phase::Over, Phase::Closing);
+        write.is_none()
+    }
+
+    /// Says whether grace has just ended. After a failure it goes on, and is closed again.
+    pub(crate) fn on_receipt(&mut self, now: Time, receipt: Receipt) -> bool {
+        if !matches!(self.phase, Phase::Closing(write) if receipt.covers(write)) {
+            return false;
+        }
+        self.phase = match receipt.stored {
+            true => Phase::Over,
+            false => Phase::Running { until: now + RETRY_WRITE_AFTER },
+        };
+        receipt.stored
+    }
+}

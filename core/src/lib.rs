@@ -1,0 +1,86 @@
+//! File locking and crash recovery for NFSv3, as state machines with no I/O.
+//!
+//! [`LockServer`] speaks NLM, which takes and releases byte-range locks, and NSM, which tells
+//! each side that the other has rebooted. It has no clock, socket or thread. A runtime drives it
+//! through the [`Machine`] trait; `lockward-tokio` is one, and this is the shape of any other:
+//!
+//! ```
+//! use lockward_core::{Config, Input, LockServer, Machine, Output, Path, Saved, Seed, Time};
+//!
+//! let config = Config::builder("files.example.org").build()?;
+//! let seed = Seed::from([7; 16]); // In production, from the operating system.
+//! let mut server = LockServer::new(config, Saved::default(), seed, Time::ZERO);
+//!
+//! // A client asks whether NLM version 4 is there.
+//! let call = [1u32, 0, 2, 100_021, 4, 0, 0, 0, 0, 0].map(u32::to_be_bytes);
+//! let path = Path::new("192.0.2.1:4045".parse()?, "192.0.2.7:800".parse()?);
+//! server.handle(Time::ZERO, Input::Datagram { path, bytes: call.as_flattened() });
+//!
+//! let mut replies = 0;
+//! while let Some(output) = server.poll() {
+//!     match output {
+//!         Output::Datagram { .. } => replies += 1, // Send it.
+//!         Output::Event(event) => println!("{event}"),
+//!         _ => {} // Connect, send, close, store or resolve.
+//!     }
+//! }
+//! assert_eq!(replies, 1);
+//! // Sleep until there is input, or until `server.deadline()`.
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A message that depends on a write stays inside until [`Input::Stored`] confirms that write,
+//! so no runtime can send it early. Nothing that a peer sends causes a panic; one is a bug.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+#[cfg(test)]
+extern crate std;
+
+mod config;
+mod event;
+mod grace;
+mod limits;
+mod locks;
+mod machine;
+mod name;
+mod net;
+mod nlm;
+mod nsm;
+mod outbox;
+mod outcome;
+pub mod portmap;
+mod probe;
+mod procedure;
+mod question;
+mod random;
+mod range;
+mod rpc;
+mod saved;
+mod server;
+mod stats;
+#[cfg(test)]
+mod testing;
+mod time;
+mod write;
+mod xdr;
+
+pub use config::{Config, ConfigBuilder, ConfigError};
+pub use event::{Delivery, Event, Freed, Lock, Recipient};
+pub use limits::Limit;
+pub use machine::{Input, Machine, Output, QueryId};
+pub use name::{FileHandle, Host, Name};
+pub use net::{Path, StreamId, Transport};
+pub use outcome::{Discard, Outcome, Refusal, RpcError};
+pub use probe::{Probe, ProbeFailure, ProbeStep};
+pub use procedure::Procedure;
+pub use question::{AnswerError, Question};
+pub use random::Seed;
+pub use range::{Access, Mode, Range, Share};
+pub use saved::{RecordError, Saved};
+pub use server::LockServer;
+pub use stats::Stats;
+pub use time::Time;
+pub use write::{Change, Write, WriteId};

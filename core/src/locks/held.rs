@@ -1,0 +1,159 @@
+//! The locks that are held, and POSIX's rules for splitting and merging them.
+
+use alloc::collections::BTreeMap;
+use core::ops::ControlFlow;
+
+use smallvec::SmallVec;
+
+use super::forest::{Forest, NodeId};
+use super::ledger::{FileId, Item, Ledger, OwnerId};
+use super::{Boot, Claim};
+use crate::{Mode, Range};
+
+/// Neighbours merge only if all of this is equal, as a reboot may free one and spare the other.
+pub(super) type Kind = (Mode, Boot);
+
+/// A change to one owner's locks on one file, worked out first so that limits can judge it.
+#[derive(Debug)]
+pub(super) struct Edit {
+    owner: OwnerId,
+    file: FileId,
+    remove: SmallVec<[NodeId; 4]>,
+    add: SmallVec<[(Range, Kind); 3]>,
+    makes_room: bool,
+}
+
+impl Edit {
+    pub(super) fn growth(&self) -> usize {
+        self.add.len().saturating_sub(self.remove.len())
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Held {
+    /// Locks and offers.
+    forest: Forest<OwnerId, Kind>,
+    /// Locks alone, by their last byte. One owner's locks on a file never overlap.
+    by_owner: BTreeMap<(OwnerId, FileId, u64), NodeId>,
+}
+
+impl Held {
+    pub(super) fn len(&self) -> usize {
+        self.forest.len()
+    }
+
+    /// Visits the locks and offers that keep `asker` from having `range` in `mode`.
+    pub(super) fn visit_conflicts<B>(
+        &self,
+        ledger: &Ledger,
+        (asker, file): (Option<OwnerId>, FileId),
+        (range, mode): (Range, Mode),
+        mut visitor: impl FnMut(Claim) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        mode.rivals().iter().try_for_each(|&mode| {
+            self.forest.visit(ledger.file(file).locks[mode as usize], range, asker, &mut |node| {
+                visitor(Claim { owner: node.owner, file, range: node.range, mode })
+            })
+        })
+    }
+
+    pub(super) fn conflict(
+        &self,
+        ledger: &Ledger,
+        asker: Option<OwnerId>,
+        file: FileId,
+        range: Range,
+        mode: Mode,
+    ) -> Option<Claim> {
+        self.visit_conflicts(ledger, (asker, file), (range, mode), ControlFlow::Break).break_value()
+    }
+
+    /// The owner's locks that overlap `range`, in order.
+    fn own(&self, owner: OwnerId, file: FileId, range: Range) -> impl Iterator<Item = NodeId> {
+        let from_first = self.by_owner.range((owner, file, range.first)..);
+        from_first.map_while(move |(&(o, f, _), &id)| {
+            ((o, f) == (owner, file) && self.forest[id].range.first <= range.last).then_some(id)
+        })
+    }
+
+    /// Every lock of an owner.
+    pub(super) fn of_owner(&self, owner: OwnerId) -> impl Iterator<Item = (FileId, NodeId, Boot)> {
+        self.by_owner.range((owner, FileId::MIN, 0)..).map_while(move |(&(o, file, _), &id)| {
+            (o == owner).then(|| (file, id, self.forest[id].value.1))
+        })
+    }
+
+    /// The parts of the claim that its owner holds in a weaker mode, or not at all.
+    pub(super) fn gaps(&self, claim: Claim) -> SmallVec<[Range; 2]> {
+        let (mut gaps, mut rest) = (SmallVec::new(), Some(claim.range));
+        for lock in self.own(claim.owner, claim.file, claim.range).map(|id| &self.forest[id]) {
+            if let Some(open) = rest.filter(|_| lock.value.0 >= claim.mode) {
+                let [before, after] = open.around(lock.range);
+                gaps.extend(before);
+                rest = after;
+            }
+        }
+        gaps.extend(rest);
+        gaps
+    }
+
+    /// What it takes for the owner to have `new` over `range`, or nothing there.
+    pub(super) fn plan(
+        &self,
+        owner: OwnerId,
+        file: FileId,
+        range: Range,
+        new: Option<Kind>,
+    ) -> Edit {
+        let (remove, add) = (SmallVec::new(), SmallVec::new());
+        let mut edit = Edit { owner, file, remove, add, makes_room: false };
+        let mut merged = range;
+        for id in self.own(owner, file, range.widened()) {
+            let (old, kind) = (self.forest[id].range, self.forest[id].value);
+            if new == Some(kind) {
+                merged = merged.hull(old);
+            } else if old.overlaps(range) {
+                edit.add.extend(old.around(range).into_iter().flatten().map(|rest| (rest, kind)));
+                edit.makes_room |= new.is_none_or(|(mode, _)| mode < kind.0);
+            } else {
+                continue;
+            }
+            edit.remove.push(id);
+        }
+        edit.add.extend(new.map(|kind| (merged, kind)));
+        edit
+    }
+
+    /// Says whether this may have made room for a waiter.
+    pub(super) fn apply(&mut self, ledger: &mut Ledger, edit: Edit) -> bool {
+        let Edit { owner, file, remove, add, makes_room } = edit;
+        for id in remove {
+            self.remove(ledger, file, id);
+        }
+        for (range, (mode, boot)) in add {
+            let id = self.plant(ledger, Claim { owner, file, range, mode }, boot);
+            self.by_owner.insert((owner, file, range.last), id);
+        }
+        makes_room
+    }
+
+    pub(super) fn remove(&mut self, ledger: &mut Ledger, file: FileId, id: NodeId) -> Range {
+        let (owner, range) = (self.forest[id].owner, self.forest[id].range);
+        self.by_owner.remove(&(owner, file, range.last));
+        self.uproot(ledger, file, id);
+        range
+    }
+
+    /// Puts the claim in others' way, without making it one of its owner's locks.
+    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> NodeId {
+        ledger.charge(claim.owner, claim.file, Item::Holding);
+        let tree = &mut ledger.file_mut(claim.file).locks[claim.mode as usize];
+        self.forest.insert(tree, claim.range, claim.owner, (claim.mode, boot))
+    }
+
+    pub(super) fn uproot(&mut self, ledger: &mut Ledger, file: FileId, id: NodeId) {
+        let (mode, _) = self.forest[id].value;
+        let node = self.forest.remove(&mut ledger.file_mut(file).locks[mode as usize], id);
+        ledger.refund(node.owner, file, Item::Holding);
+    }
+}

@@ -1,0 +1,216 @@
+//! Which clients, owners and files the table knows, and how much of each limit they use.
+
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+
+use slotmap::SlotMap;
+
+use super::Owner;
+use super::forest::Tree;
+use super::interner::Interner;
+use crate::Limit;
+use crate::limits::Limits;
+use crate::random::HashKey;
+
+slotmap::new_key_type! {
+    /// A machine whose owners are limited, and freed, together.
+    pub(crate) struct ClientId;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct OwnerId(u32);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct FileId(u32);
+
+impl OwnerId {
+    pub(super) const MIN: Self = Self(0);
+}
+
+impl FileId {
+    pub(super) const MIN: Self = Self(0);
+}
+
+/// What an owner can have on a file.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Item {
+    /// A lock, an offer or a share.
+    Holding = 0,
+    Waiter = 1,
+}
+
+#[derive(Debug, Default)]
+struct Client {
+    items: usize,
+    owners: BTreeSet<OwnerId>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct File {
+    /// Its locks, by mode. Apart, so that a reader's search never meets other readers.
+    pub(super) locks: [Tree; 2],
+    /// The lines that its waiters stand in.
+    pub(super) lines: Tree,
+    /// By [`Item`].
+    items: [u32; 2],
+}
+
+#[derive(Debug)]
+pub(super) struct Ledger {
+    limits: Limits,
+    items: usize,
+    clients: SlotMap<ClientId, Client>,
+    /// Each with the count of its items, by [`Item`].
+    owners: Interner<(ClientId, i32), [u32; 2]>,
+    files: Interner<(), File>,
+    emptied: Vec<ClientId>,
+}
+
+impl Ledger {
+    pub(super) fn new(limits: Limits, key: HashKey) -> Self {
+        Self {
+            limits,
+            items: 0,
+            clients: SlotMap::with_key(),
+            owners: Interner::new(key),
+            files: Interner::new(key),
+            emptied: Vec::new(),
+        }
+    }
+
+    pub(super) fn add_client(&mut self) -> ClientId {
+        self.clients.insert(Client::default())
+    }
+
+    pub(super) fn remove_client(&mut self, client: ClientId) {
+        debug_assert!(self.is_idle(client));
+        self.clients.remove(client);
+    }
+
+    pub(super) fn is_idle(&self, client: ClientId) -> bool {
+        self.clients.get(client).is_none_or(|client| client.items == 0)
+    }
+
+    pub(super) fn pop_emptied(&mut self) -> Option<ClientId> {
+        self.emptied.pop()
+    }
+
+    pub(super) fn owners_of(&self, client: ClientId) -> Vec<OwnerId> {
+        self.clients.get(client).into_iter().flat_map(|c| c.owners.iter().copied()).collect()
+    }
+
+    pub(super) fn find_owner(&self, owner: Owner<'_>) -> Option<OwnerId> {
+        self.owners.find((owner.client, owner.number), owner.name).map(OwnerId)
+    }
+
+    pub(super) fn find_file(&self, file: &[u8]) -> Option<FileId> {
+        self.files.find((), file).map(FileId)
+    }
+
+    pub(super) fn find(&self, owner: Owner<'_>, file: &[u8]) -> Option<(OwnerId, FileId)> {
+        Some((self.find_owner(owner)?, self.find_file(file)?))
+    }
+
+    /// Call [`Self::tidy`] when the request is over.
+    pub(super) fn intern(&mut self, owner: Owner<'_>, file: &[u8]) -> (OwnerId, FileId) {
+        let (id, new) = self.owners.intern((owner.client, owner.number), owner.name);
+        if new {
+            self.clients[owner.client].owners.insert(OwnerId(id));
+        }
+        (OwnerId(id), FileId(self.files.intern((), file).0))
+    }
+
+    /// Forgets the owner and the file if they have no items. Until then their ids stay valid.
+    pub(super) fn tidy(&mut self, owner: OwnerId, file: FileId) {
+        if let Some((client, _)) = self.owners.remove_if(owner.0, |items| *items == [0; 2]) {
+            self.clients[client].owners.remove(&owner);
+        }
+        self.files.remove_if(file.0, |file| file.items == [0; 2]);
+    }
+
+    pub(super) fn owner(&self, id: OwnerId) -> Owner<'_> {
+        let entry = &self.owners[id.0];
+        Owner { client: entry.prefix.0, number: entry.prefix.1, name: &entry.name }
+    }
+
+    pub(super) fn owner_has(&self, id: OwnerId, item: Item) -> bool {
+        self.owners[id.0].value[item as usize] > 0
+    }
+
+    pub(super) fn file(&self, id: FileId) -> &File {
+        &self.files[id.0].value
+    }
+
+    pub(super) fn file_mut(&mut self, id: FileId) -> &mut File {
+        &mut self.files[id.0].value
+    }
+
+    pub(super) fn charge(&mut self, owner: OwnerId, file: FileId, item: Item) {
+        self.file_mut(file).items[item as usize] += 1;
+        let owner = &mut self.owners[owner.0];
+        owner.value[item as usize] += 1;
+        self.clients[owner.prefix.0].items += 1;
+        self.items += 1;
+    }
+
+    pub(super) fn refund(&mut self, owner: OwnerId, file: FileId, item: Item) {
+        self.file_mut(file).items[item as usize] -= 1;
+        let owner = &mut self.owners[owner.0];
+        owner.value[item as usize] -= 1;
+        let client = &mut self.clients[owner.prefix.0];
+        client.items -= 1;
+        if client.items == 0 {
+            self.emptied.push(owner.prefix.0);
+        }
+        self.items -= 1;
+    }
+
+    pub(super) fn admit_holdings(
+        &self,
+        owner: OwnerId,
+        file: FileId,
+        more: usize,
+    ) -> Result<(), Limit> {
+        self.admit(owner, file, Item::Holding, more, 1)
+    }
+
+    pub(super) fn admit_split(
+        &self,
+        owner: OwnerId,
+        file: FileId,
+        more: usize,
+    ) -> Result<(), Limit> {
+        self.admit(owner, file, Item::Holding, more, 2)
+    }
+
+    pub(super) fn admit_waiter(&self, owner: OwnerId, file: FileId) -> Result<(), Limit> {
+        self.admit(owner, file, Item::Waiter, 1, 1)
+    }
+
+    /// Whether `more` items stay within `times` each limit. What adds nothing always does.
+    fn admit(
+        &self,
+        owner: OwnerId,
+        file: FileId,
+        item: Item,
+        more: usize,
+        times: usize,
+    ) -> Result<(), Limit> {
+        let per_file = match item {
+            Item::Holding => Limit::LocksPerFile,
+            Item::Waiter => Limit::WaitersPerFile,
+        };
+        let counts = [
+            (per_file, self.file(file).items[item as usize] as usize),
+            (Limit::LocksPerHost, self.clients[self.owners[owner.0].prefix.0].items),
+            (Limit::Locks, self.items),
+        ];
+        let passed = |&(limit, count): &_| more > 0 && count + more > times * self.limits[limit];
+        counts.into_iter().find(passed).map_or(Ok(()), |(limit, _)| Err(limit))
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.items == 0 && self.owners.is_empty() && self.files.is_empty()
+    }
+}

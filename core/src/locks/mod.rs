@@ -1,0 +1,251 @@
+//! The lock table: byte-range locks, their waiters, and share reservations.
+//!
+//! It knows no wire type; clients, owners and files are opaque. A lock is a node in an interval
+//! tree of its file, and an entry in an index by owner. So a request costs a few logarithmic
+//! searches, and freeing a client costs only what it holds.
+//!
+//! A waiter whose turn has come gets an *offer*: a lock that keeps others out, but is not yet
+//! merged with its owner's. Undoing it therefore leaves exactly what the owner had before.
+
+mod deadlock;
+mod forest;
+mod free;
+mod held;
+mod interner;
+mod ledger;
+#[cfg(test)]
+mod model;
+mod offers;
+mod queue;
+mod shares;
+
+use alloc::collections::{BTreeMap, VecDeque};
+use core::num::NonZeroI32;
+
+use self::held::Held;
+pub(crate) use self::ledger::ClientId;
+use self::ledger::{FileId, Ledger, OwnerId};
+use self::offers::Offer;
+use self::queue::Queue;
+use self::shares::Shares;
+use crate::limits::Limits;
+use crate::random::HashKey;
+use crate::{Limit, Mode, Range, Refusal};
+
+/// A process on a client, or whatever else holds locks as one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Owner<'a> {
+    pub(crate) client: ClientId,
+    pub(crate) number: i32,
+    pub(crate) name: &'a [u8],
+}
+
+/// Some bytes of a file in some mode: what an owner asks for.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Span<'a> {
+    pub(crate) file: &'a [u8],
+    pub(crate) range: Range,
+    pub(crate) mode: Mode,
+}
+
+/// Tells one run of a client from the next. `None` is unknown.
+pub(crate) type Boot = Option<NonZeroI32>;
+
+/// A lock that is in the way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Holder<'a> {
+    pub(crate) owner: Owner<'a>,
+    pub(crate) range: Range,
+    pub(crate) mode: Mode,
+}
+
+/// What to do about a conflict.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnConflict {
+    Refuse,
+    Wait,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Locked {
+    Now,
+    Later(WaiterId),
+}
+
+/// Names a blocked request until its offer is settled. Later arrivals have greater ids.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct WaiterId(u64);
+
+/// What the table's user must act on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Signal {
+    /// Tell the waiter, then [`Table::accept`], [`Table::keep`] or [`Table::retract`] the offer.
+    Offered(WaiterId),
+    /// The waiter or its offer is gone.
+    Ended(WaiterId),
+    /// The client had nothing left, at least for a moment.
+    Emptied(ClientId),
+}
+
+/// A [`Span`] and its owner, by their ids. The order keeps an owner's claims on a file together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    owner: OwnerId,
+    file: FileId,
+    range: Range,
+    mode: Mode,
+}
+
+impl Claim {
+    /// Sorts before all other claims of this owner on this file.
+    fn least(owner: OwnerId, file: FileId) -> Self {
+        Self { owner, file, range: Range { first: 0, last: 0 }, mode: Mode::Shared }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Table {
+    ledger: Ledger,
+    held: Held,
+    queue: Queue,
+    offers: BTreeMap<Claim, Offer>,
+    offered: BTreeMap<WaiterId, Claim>,
+    shares: Shares,
+    signals: VecDeque<Signal>,
+}
+
+impl Table {
+    pub(crate) fn new(limits: Limits, key: HashKey) -> Self {
+        Self {
+            ledger: Ledger::new(limits, key),
+            held: Held::default(),
+            queue: Queue::default(),
+            offers: BTreeMap::new(),
+            offered: BTreeMap::new(),
+            shares: Shares::default(),
+            signals: VecDeque::new(),
+        }
+    }
+
+    pub(crate) fn add_client(&mut self) -> ClientId {
+        self.ledger.add_client()
+    }
+
+    /// The client must be idle.
+    pub(crate) fn remove_client(&mut self, client: ClientId) {
+        self.ledger.remove_client(client);
+    }
+
+    /// Whether the client holds nothing and waits for nothing.
+    pub(crate) fn is_idle(&self, client: ClientId) -> bool {
+        self.ledger.is_idle(client)
+    }
+
+    /// How many locks, waiters and shares there are.
+    pub(crate) fn counts(&self) -> [usize; 3] {
+        [self.held.len(), self.queue.len(), self.shares.len()]
+    }
+
+    pub(crate) fn poll_signal(&mut self) -> Option<Signal> {
+        self.signals.pop_front().or_else(|| self.ledger.pop_emptied().map(Signal::Emptied))
+    }
+
+    /// A lock in the way of `asker`, who is `None` if its client is unknown.
+    pub(crate) fn test(&self, asker: Option<Owner<'_>>, span: Span<'_>) -> Option<Holder<'_>> {
+        let file = self.ledger.find_file(span.file)?;
+        let asker = asker.and_then(|asker| self.ledger.find_owner(asker));
+        let lock = self.held.conflict(&self.ledger, asker, file, span.range, span.mode)?;
+        Some(Holder { owner: self.ledger.owner(lock.owner), range: lock.range, mode: lock.mode })
+    }
+
+    pub(crate) fn lock(
+        &mut self,
+        owner: Owner<'_>,
+        span: Span<'_>,
+        boot: Boot,
+        on_conflict: OnConflict,
+    ) -> Result<Locked, Refusal> {
+        let (owner, file) = self.ledger.intern(owner, span.file);
+        let claim = Claim { owner, file, range: span.range, mode: span.mode };
+        let result = match (self.blocker(claim), on_conflict) {
+            (None, _) => self.take(claim, boot).map(|()| Locked::Now).map_err(Refusal::from),
+            (Some(_), OnConflict::Refuse) => Err(Refusal::Conflict),
+            (Some(_), OnConflict::Wait) => self.wait(claim, boot).map(Locked::Later),
+        };
+        self.ledger.tidy(owner, file);
+        result
+    }
+
+    fn blocker(&self, claim: Claim) -> Option<OwnerId> {
+        let Claim { owner, file, range, mode } = claim;
+        self.held.conflict(&self.ledger, Some(owner), file, range, mode).map(|lock| lock.owner)
+    }
+
+    fn take(&mut self, claim: Claim, boot: Boot) -> Result<(), Limit> {
+        let Claim { owner, file, range, mode } = claim;
+        // The repeat of a request that was granted meanwhile is past all limits.
+        if self.end_offer(claim).is_none() {
+            let edit = self.held.plan(owner, file, range, Some((mode, boot)));
+            self.ledger.admit_holdings(owner, file, edit.growth())?;
+            if !self.has_offers(owner, file, range) {
+                if self.held.apply(&mut self.ledger, edit) {
+                    self.wake(file, range);
+                }
+                return Ok(());
+            }
+        }
+        self.overtake_offers(owner, file, range, Some(mode));
+        self.set(claim, boot);
+        if mode == Mode::Shared {
+            self.wake(file, range);
+        }
+        Ok(())
+    }
+
+    /// Gives the owner exactly this mode over the range, whatever it had there.
+    fn set(&mut self, claim: Claim, boot: Boot) {
+        let edit = self.held.plan(claim.owner, claim.file, claim.range, Some((claim.mode, boot)));
+        self.held.apply(&mut self.ledger, edit);
+    }
+
+    fn wait(&mut self, claim: Claim, boot: Boot) -> Result<WaiterId, Refusal> {
+        if let Some(id) = self.queue.renew(claim, boot) {
+            return Ok(id);
+        }
+        self.ledger.admit_waiter(claim.owner, claim.file)?;
+        if self.would_deadlock(claim) {
+            return Err(Refusal::Deadlock);
+        }
+        Ok(self.queue.push(&mut self.ledger, claim, boot))
+    }
+
+    /// Cutting a hole makes two locks of one, and that must not grow memory without bound. So at
+    /// twice a limit the hole stays locked, until an unlock reaches an edge, and the limit is
+    /// returned.
+    pub(crate) fn unlock(&mut self, owner: Owner<'_>, file: &[u8], range: Range) -> Option<Limit> {
+        let (owner, file) = self.ledger.find(owner, file)?;
+        self.overtake_offers(owner, file, range, None);
+        let edit = self.held.plan(owner, file, range, None);
+        let passed = self.ledger.admit_split(owner, file, edit.growth()).err();
+        if passed.is_none() && self.held.apply(&mut self.ledger, edit) {
+            self.wake(file, range);
+        }
+        self.ledger.tidy(owner, file);
+        passed
+    }
+
+    /// Removes a waiter, and never a lock. Fails if the owner has the lock by now.
+    pub(crate) fn cancel(&mut self, owner: Owner<'_>, span: Span<'_>) -> Result<(), Refusal> {
+        let Some((owner, file)) = self.ledger.find(owner, span.file) else { return Ok(()) };
+        let claim = Claim { owner, file, range: span.range, mode: span.mode };
+        if let Some(id) = self.queue.find(claim) {
+            self.queue.remove(&mut self.ledger, id);
+            self.signals.push_back(Signal::Ended(id));
+            self.ledger.tidy(owner, file);
+            return Ok(());
+        }
+        // The owner may take our refusal as its grant, so the offer can no longer be undone.
+        self.keep_offer(claim);
+        if self.held.gaps(claim).is_empty() { Err(Refusal::AlreadyGranted) } else { Ok(()) }
+    }
+}

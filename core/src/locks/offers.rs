@@ -1,0 +1,136 @@
+//! Handing locks to waiters, and settling each offer once its fate is known.
+
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+
+use super::forest::NodeId;
+use super::ledger::{FileId, OwnerId};
+use super::{Boot, Claim, Signal, Table, WaiterId};
+use crate::{Mode, Range};
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Offer {
+    waiter: WaiterId,
+    node: NodeId,
+    pub(super) boot: Boot,
+    /// The owner has locked some of these bytes since. Nobody knows which of the two it took
+    /// last, so the offer must not weaken that lock.
+    overtaken: bool,
+}
+
+impl Table {
+    /// Serves the waiters for whom there may now be room in `range`.
+    pub(super) fn wake(&mut self, file: FileId, range: Range) {
+        let mut candidates = BTreeSet::new();
+        self.queue.collect_firsts(&self.ledger, (file, range), &mut candidates);
+        self.serve(candidates);
+    }
+
+    /// Takes the first waiters of some lines, and serves those lines in order of arrival.
+    pub(super) fn serve(&mut self, mut candidates: BTreeSet<WaiterId>) {
+        while let Some(waiter) = candidates.pop_first() {
+            let Some((claim, boot)) = self.queue.get(waiter) else { continue };
+            if let Some(owner) = self.blocker(claim) {
+                // That lock blocks the whole line, but for a request of its own owner.
+                let own = self.queue.find(Claim { owner, ..claim });
+                candidates.extend(own.filter(|&own| own > waiter));
+                continue;
+            }
+            let node = self.held.plant(&mut self.ledger, claim, boot);
+            self.queue.remove(&mut self.ledger, waiter);
+            self.offers.insert(claim, Offer { waiter, node, boot, overtaken: false });
+            self.offered.insert(waiter, claim);
+            self.signals.push_back(Signal::Offered(waiter));
+            candidates.extend(self.queue.first_in(claim.line()));
+        }
+    }
+
+    /// The owner has taken the offer. Only now does it downgrade what the owner had.
+    pub(crate) fn accept(&mut self, waiter: WaiterId) {
+        let Some(&claim) = self.offered.get(&waiter) else { return };
+        let Some(offer) = self.end_offer(claim) else { return };
+        if offer.overtaken {
+            self.strengthen(claim, offer.boot);
+        } else {
+            self.set(claim, offer.boot);
+        }
+        self.mark_overtaken(claim.owner, claim.file, claim.range);
+        if claim.mode == Mode::Shared {
+            self.wake(claim.file, claim.range);
+        }
+    }
+
+    /// The owner may or may not have taken the offer, so it gets the stronger of both outcomes.
+    pub(crate) fn keep(&mut self, waiter: WaiterId) {
+        if let Some(&claim) = self.offered.get(&waiter) {
+            self.keep_offer(claim);
+        }
+    }
+
+    /// The owner has certainly not taken the offer.
+    pub(crate) fn retract(&mut self, waiter: WaiterId) {
+        let Some(&claim) = self.offered.get(&waiter) else { return };
+        self.end_offer(claim);
+        self.wake(claim.file, claim.range);
+        self.ledger.tidy(claim.owner, claim.file);
+    }
+
+    pub(super) fn keep_offer(&mut self, claim: Claim) {
+        if let Some(offer) = self.end_offer(claim) {
+            self.strengthen(claim, offer.boot);
+            self.mark_overtaken(claim.owner, claim.file, claim.range);
+        }
+    }
+
+    fn strengthen(&mut self, claim: Claim, boot: Boot) {
+        match claim.mode {
+            Mode::Exclusive => self.set(claim, boot),
+            Mode::Shared => {
+                for range in self.held.gaps(claim) {
+                    self.set(Claim { range, ..claim }, boot);
+                }
+            }
+        }
+    }
+
+    pub(super) fn end_offer(&mut self, claim: Claim) -> Option<Offer> {
+        let offer = self.offers.remove(&claim)?;
+        self.offered.remove(&offer.waiter);
+        self.held.uproot(&mut self.ledger, claim.file, offer.node);
+        self.signals.push_back(Signal::Ended(offer.waiter));
+        Some(offer)
+    }
+
+    fn offers_in(&self, owner: OwnerId, file: FileId, range: Range) -> impl Iterator<Item = Claim> {
+        let claims = self.offers.range(Claim::least(owner, file)..).map(|(&claim, _)| claim);
+        claims
+            .take_while(move |c| (c.owner, c.file) == (owner, file) && c.range.first <= range.last)
+            .filter(move |claim| claim.range.overlaps(range))
+    }
+
+    pub(super) fn has_offers(&self, owner: OwnerId, file: FileId, range: Range) -> bool {
+        self.offers_in(owner, file, range).next().is_some()
+    }
+
+    /// The owner is about to have `range` in the `new` mode, or to unlock it. If that gives up
+    /// part of an offer, it has heard of the offer, and its answer is merely late.
+    pub(super) fn overtake_offers(
+        &mut self,
+        owner: OwnerId,
+        file: FileId,
+        range: Range,
+        new: Option<Mode>,
+    ) {
+        let weakened = |offer: &Claim| new.is_none_or(|mode| mode < offer.mode);
+        for claim in self.offers_in(owner, file, range).filter(weakened).collect::<Vec<_>>() {
+            self.keep_offer(claim);
+        }
+        self.mark_overtaken(owner, file, range);
+    }
+
+    fn mark_overtaken(&mut self, owner: OwnerId, file: FileId, range: Range) {
+        for claim in self.offers_in(owner, file, range).collect::<Vec<_>>() {
+            self.offers.entry(claim).and_modify(|offer| offer.overtaken = true);
+        }
+    }
+}

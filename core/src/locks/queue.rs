@@ -1,0 +1,97 @@
+//! The blocked requests.
+//!
+//! Those for the same bytes in the same mode stand in one *line*. What blocks the first in a line
+//! blocks the rest, so handing a lock over does not look at everyone who waits.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use core::ops::ControlFlow;
+
+use super::forest::{Forest, NodeId};
+use super::ledger::{FileId, Item, Ledger, OwnerId};
+use super::{Boot, Claim, WaiterId};
+use crate::{Mode, Range};
+
+pub(super) type Line = (FileId, Range, Mode);
+
+impl Claim {
+    pub(super) fn line(self) -> Line {
+        (self.file, self.range, self.mode)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Queue {
+    last_id: u64,
+    waiters: BTreeMap<WaiterId, (Claim, Boot)>,
+    by_claim: BTreeMap<Claim, WaiterId>,
+    lines: BTreeMap<Line, NodeId>,
+    members: Forest<(), BTreeSet<WaiterId>>,
+}
+
+impl Queue {
+    pub(super) fn len(&self) -> usize {
+        self.waiters.len()
+    }
+
+    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Boot)> {
+        self.waiters.get(&id).copied()
+    }
+
+    pub(super) fn find(&self, claim: Claim) -> Option<WaiterId> {
+        self.by_claim.get(&claim).copied()
+    }
+
+    /// Finds the waiter that a request repeats, which keeps its place.
+    pub(super) fn renew(&mut self, claim: Claim, boot: Boot) -> Option<WaiterId> {
+        let id = self.find(claim)?;
+        self.waiters.insert(id, (claim, boot));
+        Some(id)
+    }
+
+    pub(super) fn of_owner(&self, owner: OwnerId) -> impl Iterator<Item = (Claim, WaiterId)> {
+        let from_first = self.by_claim.range(Claim::least(owner, FileId::MIN)..);
+        from_first.map_while(move |(&claim, &id)| (claim.owner == owner).then_some((claim, id)))
+    }
+
+    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> WaiterId {
+        self.last_id += 1;
+        let id = WaiterId(self.last_id);
+        self.waiters.insert(id, (claim, boot));
+        self.by_claim.insert(claim, id);
+        let tree = &mut ledger.file_mut(claim.file).lines;
+        let new_line = || self.members.insert(tree, claim.range, (), BTreeSet::new());
+        let line = *self.lines.entry(claim.line()).or_insert_with(new_line);
+        self.members[line].value.insert(id);
+        ledger.charge(claim.owner, claim.file, Item::Waiter);
+        id
+    }
+
+    pub(super) fn remove(&mut self, ledger: &mut Ledger, id: WaiterId) {
+        let Some((claim, _)) = self.waiters.remove(&id) else { return };
+        self.by_claim.remove(&claim);
+        ledger.refund(claim.owner, claim.file, Item::Waiter);
+        let Some(&line) = self.lines.get(&claim.line()) else { return };
+        self.members[line].value.remove(&id);
+        if self.members[line].value.is_empty() {
+            self.members.remove(&mut ledger.file_mut(claim.file).lines, line);
+            self.lines.remove(&claim.line());
+        }
+    }
+
+    pub(super) fn first_in(&self, line: Line) -> Option<WaiterId> {
+        self.members[*self.lines.get(&line)?].value.first().copied()
+    }
+
+    /// Adds the first waiter of each line that overlaps `range`.
+    pub(super) fn collect_firsts(
+        &self,
+        ledger: &Ledger,
+        (file, range): (FileId, Range),
+        firsts: &mut BTreeSet<WaiterId>,
+    ) {
+        _ = self.members.visit::<()>(ledger.file(file).lines, range, None, &mut |line| {
+            firsts.extend(line.value.first());
+            ControlFlow::Continue(())
+        });
+    }
+}

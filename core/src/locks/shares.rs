@@ -1,0 +1,88 @@
+//! Share reservations. They conflict only with each other, never with byte-range locks.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+
+use super::ledger::{FileId, Item, Ledger, OwnerId};
+use super::{Owner, Table};
+use crate::{Access, Refusal, Share};
+
+pub(super) type Reservation = (OwnerId, FileId, Share);
+
+const LEAST: Share = Share { access: Access::None, deny: Access::None };
+
+#[derive(Debug, Default)]
+pub(super) struct Shares {
+    /// Windows stacks equal shares under one owner, and undoes them one at a time.
+    counts: BTreeMap<Reservation, u64>,
+    by_file: BTreeSet<(FileId, Share, OwnerId)>,
+}
+
+impl Shares {
+    pub(super) fn len(&self) -> usize {
+        self.counts.len()
+    }
+
+    fn conflicts(&self, asker: Option<OwnerId>, file: FileId, wanted: Share) -> bool {
+        Share::all().filter(|share| share.conflicts(wanted)).any(|share| {
+            let from_first = self.by_file.range((file, share, OwnerId::MIN)..);
+            let mut holders = from_first.take_while(|&&(f, s, _)| (f, s) == (file, share));
+            holders.any(|&(.., owner)| Some(owner) != asker)
+        })
+    }
+
+    pub(super) fn of_owner(&self, owner: OwnerId) -> impl Iterator<Item = Reservation> {
+        let from_first = self.counts.range((owner, FileId::MIN, LEAST)..);
+        from_first.map_while(move |(&found, _)| (found.0 == owner).then_some(found))
+    }
+
+    fn add(&mut self, ledger: &mut Ledger, reservation: Reservation) -> Result<(), Refusal> {
+        let (owner, file, share) = reservation;
+        if self.conflicts(Some(owner), file, share) {
+            return Err(Refusal::Conflict);
+        }
+        if !self.counts.contains_key(&reservation) {
+            ledger.admit_holdings(owner, file, 1)?;
+            ledger.charge(owner, file, Item::Holding);
+            self.by_file.insert((file, share, owner));
+        }
+        *self.counts.entry(reservation).or_default() += 1;
+        Ok(())
+    }
+
+    /// Removes the whole stack.
+    pub(super) fn remove(&mut self, ledger: &mut Ledger, (owner, file, share): Reservation) {
+        self.counts.remove(&(owner, file, share));
+        self.by_file.remove(&(file, share, owner));
+        ledger.refund(owner, file, Item::Holding);
+    }
+}
+
+impl Table {
+    /// Whether a share is in the way of `asker`, who is `None` if its client is unknown.
+    pub(crate) fn test_share(&self, asker: Option<Owner<'_>>, file: &[u8], share: Share) -> bool {
+        let asker = asker.and_then(|asker| self.ledger.find_owner(asker));
+        self.ledger.find_file(file).is_some_and(|file| self.shares.conflicts(asker, file, share))
+    }
+
+    pub(crate) fn share(
+        &mut self,
+        owner: Owner<'_>,
+        file: &[u8],
+        share: Share,
+    ) -> Result<(), Refusal> {
+        let (owner, file) = self.ledger.intern(owner, file);
+        let result = self.shares.add(&mut self.ledger, (owner, file, share));
+        self.ledger.tidy(owner, file);
+        result
+    }
+
+    pub(crate) fn unshare(&mut self, owner: Owner<'_>, file: &[u8], share: Share) {
+        let Some((owner, file)) = self.ledger.find(owner, file) else { return };
+        match self.shares.counts.get_mut(&(owner, file, share)) {
+            Some(1) => self.shares.remove(&mut self.ledger, (owner, file, share)),
+            Some(count) => *count -= 1,
+            None => {}
+        }
+        self.ledger.tidy(owner, file);
+    }
+}

@@ -1,0 +1,106 @@
+//! Addresses and streams, as a machine sees them.
+
+use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+
+/// How messages travel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Transport {
+    /// One message in each datagram.
+    Udp,
+    /// Messages as marked records in a stream.
+    Tcp,
+}
+
+/// Both ends of a datagram or a stream.
+///
+/// Clients accept a reply or a grant only from the address that they called, so the local end
+/// matters as much as the peer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Path {
+    local: SocketAddr,
+    peer: SocketAddr,
+}
+
+impl Path {
+    /// Joins two ends. An IPv4-mapped address becomes its IPv4 address.
+    pub fn new(local: SocketAddr, peer: SocketAddr) -> Self {
+        Self { local: canonical(local), peer: canonical(peer) }
+    }
+
+    /// Our end. In an output, port 0 and an unspecified address each leave the choice to the
+    /// runtime. In an input, port 0 marks a socket that is there only for replies to our calls.
+    pub fn local(&self) -> SocketAddr {
+        self.local
+    }
+
+    /// The other end.
+    pub fn peer(&self) -> SocketAddr {
+        self.peer
+    }
+
+    pub(crate) fn route(&self) -> Route {
+        let scope = match self.peer {
+            SocketAddr::V4(_) => 0,
+            SocketAddr::V6(peer) => peer.scope_id(),
+        };
+        Route { peer: self.peer.ip(), local: self.local.ip(), scope }
+    }
+}
+
+fn canonical(address: SocketAddr) -> SocketAddr {
+    match address.ip().to_canonical() {
+        ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
+        IpAddr::V6(_) => address,
+    }
+}
+
+/// A [`Path`] without ports: the way back to a host.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Route {
+    pub(crate) peer: IpAddr,
+    pub(crate) local: IpAddr,
+    /// The interface of a link-local peer, else 0.
+    pub(crate) scope: u32,
+}
+
+impl Route {
+    /// From whichever local address the system picks.
+    pub(crate) fn to(peer: IpAddr) -> Self {
+        let local = match peer {
+            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        Self { peer, local, scope: 0 }
+    }
+
+    pub(crate) fn path(self, local_port: u16, peer_port: u16) -> Path {
+        let end = |ip, port| match ip {
+            IpAddr::V4(_) => SocketAddr::new(ip, port),
+            IpAddr::V6(ip) => SocketAddrV6::new(ip, port, 0, self.scope).into(),
+        };
+        Path { local: end(self.local, local_port), peer: end(self.peer, peer_port) }
+    }
+}
+
+/// Names one TCP connection. An id is never used for a second connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId {
+    dialled: bool,
+    serial: u64,
+}
+
+impl StreamId {
+    /// The id for a connection that the runtime accepted, from a counter of its own. It never
+    /// equals the id of one that the machine asked for.
+    pub fn accepted(serial: u64) -> Self {
+        Self { dialled: false, serial }
+    }
+
+    pub(crate) fn dialled(serial: u64) -> Self {
+        Self { dialled: true, serial }
+    }
+
+    pub(crate) fn is_dialled(self) -> bool {
+        self.dialled
+    }
+}

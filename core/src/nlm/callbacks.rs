@@ -1,0 +1,136 @@
+//! The calls that we make to a client's lock manager: grants, and the results of _MSG calls.
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use super::wire::{self, Form, Status};
+use crate::locks::{Table, WaiterId};
+use crate::procedure::NLM;
+use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
+use crate::{Delivery, Event, Limit, Lock};
+
+/// A waiting client asks again every 30 s, so by the end only a dead one has not heard.
+const GRANT_PATIENCE: Patience =
+    Patience { brisk: Duration::from_mins(1), in_all: Duration::from_mins(15) };
+/// After this the client has sent its _MSG again.
+const RESULT_PATIENCE: Patience =
+    Patience { brisk: Duration::from_secs(5), in_all: Duration::from_secs(5) };
+
+#[derive(Debug)]
+struct Grant {
+    lock: Lock,
+    stage: Stage,
+}
+
+#[derive(Debug)]
+enum Stage {
+    Waiting { target: Target, procedure: u32, args: Vec<u8> },
+    Sent(CallId),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Callbacks {
+    grants: BTreeMap<WaiterId, Grant>,
+    grant_calls: BTreeMap<CallId, WaiterId>,
+    result_calls: BTreeMap<CallId, IpAddr>,
+}
+
+/// The caller's own lock manager, reached the way that it reached us.
+fn target_of(exchange: &Exchange) -> Target {
+    let path = exchange.origin.path;
+    Target {
+        route: path.route(),
+        local_port: path.local().port(),
+        transport: exchange.origin.transport(),
+        program: NLM,
+        version: exchange.procedure.version,
+    }
+}
+
+pub(super) fn answer_in(status: Status) -> Option<Answer> {
+    match status {
+        Status::Granted => Some(Answer::Yes),
+        Status::DeniedGracePeriod => Some(Answer::NotNow),
+        Status::Blocked => None,
+        _ => Some(Answer::No),
+    }
+}
+
+impl Callbacks {
+    /// Notes how to tell a waiter of its lock. `args` are those of GRANTED, less the cookie.
+    pub(super) fn expect(
+        &mut self,
+        waiter: WaiterId,
+        exchange: &Exchange,
+        lock: Lock,
+        args: Vec<u8>,
+    ) {
+        let procedure = match Form::of(exchange.procedure.number) {
+            Form::Call => wire::GRANTED,
+            Form::Message => wire::GRANTED_MSG,
+        };
+        let stage = Stage::Waiting { target: target_of(exchange), procedure, args };
+        self.grants.insert(waiter, Grant { lock, stage });
+    }
+
+    pub(super) fn grant(&mut self, io: &mut Endpoint, waiter: WaiterId) {
+        let Some(Grant { lock, stage: Stage::Waiting { target, procedure, args } }) =
+            self.grants.remove(&waiter)
+        else {
+            return;
+        };
+        io.out.event(Event::LockGranted(lock.clone()));
+        let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
+        let call = io.call(Request { target, procedure, args, style, patience: GRANT_PATIENCE });
+        self.grant_calls.insert(call, waiter);
+        self.grants.insert(waiter, Grant { lock, stage: Stage::Sent(call) });
+    }
+
+    /// A copy sent from now on could be taken for the grant of a later wait, so none is.
+    pub(super) fn withdraw(&mut self, io: &mut Endpoint, waiter: WaiterId) {
+        if let Some(Grant { stage: Stage::Sent(call), .. }) = self.grants.remove(&waiter) {
+            self.grant_calls.remove(&call);
+            io.cancel(call);
+        }
+    }
+
+    /// Sends the _RES for a _MSG call.
+    pub(super) fn result(&mut self, io: &mut Endpoint, exchange: &Exchange, results: &[u8]) {
+        let peer = exchange.origin.peer();
+        if let Err(limit) = io.limits.check(Limit::UnsentResults, self.result_calls.len() + 1) {
+            return io.out.event(Event::LimitReached { peer, limit });
+        }
+        let call = io.call(Request {
+            target: target_of(exchange),
+            procedure: exchange.procedure.number + wire::NEXT_FORM,
+            args: results.into(),
+            style: Style::OneWay,
+            patience: RESULT_PATIENCE,
+        });
+        self.result_calls.insert(call, peer);
+    }
+
+    pub(super) fn call_ended(
+        &mut self,
+        io: &mut Endpoint,
+        table: &mut Table,
+        (call, delivery): (CallId, Delivery),
+    ) {
+        if let Some(peer) = self.result_calls.remove(&call)
+            && delivery != Delivery::Accepted
+        {
+            io.out.event(Event::ResultUndelivered { peer });
+        }
+        let Some(waiter) = self.grant_calls.remove(&call) else { return };
+        match delivery {
+            Delivery::Accepted => table.accept(waiter),
+            Delivery::Refused => table.retract(waiter),
+            Delivery::InDoubt | Delivery::Unanswered => table.keep(waiter),
+        }
+        if let Some(Grant { lock, .. }) = self.grants.remove(&waiter) {
+            io.out.event(Event::GrantEnded(lock, delivery));
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Translates each procedure, in all its versions and forms, for the manager and back.
+
+use alloc::vec::Vec;
+use core::num::NonZeroI32;
+
+use super::callbacks::{self, Callbacks};
+use super::hosts::Admission;
+use super::manager::{Asker, Manager, Obstacle, Terms};
+use super::wire::{self, Alock, LockArgs, Op, Request, Status, Subject};
+use crate::locks::{ClientId, Locked, OnConflict, Span};
+use crate::rpc::{Endpoint, Exchange};
+use crate::{Event, FileHandle, Lock, Mode, Outcome, Refusal, Transport, xdr};
+
+/// A longer owner is left out of a UDP reply, which a forged call could aim at anybody.
+const MAX_OWNER_IN_DATAGRAM: usize = 128;
+
+/// One call, and all that it may act on.
+pub(super) struct Handler<'a> {
+    pub(super) io: &'a mut Endpoint,
+    pub(super) manager: &'a mut Manager,
+    pub(super) callbacks: &'a mut Callbacks,
+    pub(super) exchange: &'a Exchange,
+    /// The calling host, if it is known.
+    pub(super) client: Option<ClientId>,
+}
+
+impl Handler<'_> {
+    /// Runs the request, and writes its results unless it has to wait for the store.
+    pub(super) fn run(
+        mut self,
+        request: &Request<'_>,
+        results: &mut Vec<u8>,
+    ) -> Admission<Outcome> {
+        let done = |()| Admission::Now(Outcome::Done);
+        let decision = match request.op {
+            Op::Null => Ok(done(())),
+            Op::Test(lock, mode) => return Admission::Now(self.test(request, lock, mode, results)),
+            Op::Lock(args) => self.lock(args),
+            Op::Cancel(lock, mode) => {
+                self.manager.cancel(self.asker(lock.subject), span(&lock, mode)).map(done)
+            }
+            Op::Unlock(lock) => {
+                let asker = self.asker(lock.subject);
+                self.manager.unlock(&mut self.io.out, asker, lock.subject.file, lock.range());
+                Ok(done(()))
+            }
+            Op::Share { subject, share, reclaim } => {
+                let who = (self.asker(subject), Terms { reclaim, monitored: true });
+                let admission = self.manager.share(&mut self.io.out, who, subject.file, share);
+                admission.map(|admission| admission.map(|()| Outcome::Done))
+            }
+            Op::Unshare(subject, share) => {
+                self.manager.unshare(self.asker(subject), subject.file, share);
+                Ok(done(()))
+            }
+            Op::FreeAll(name) => {
+                self.manager.free_all(&mut self.io.out, self.exchange.origin.peer(), name);
+                Ok(done(()))
+            }
+            Op::GrantedResult(status) => {
+                let peer = self.exchange.origin.peer();
+                callbacks::answer_in(status)
+                    .filter(|&answer| self.io.answer(peer, request.cookie, answer))
+                    .map(|_| done(()))
+                    .ok_or(Refusal::NotAwaited)
+            }
+            Op::Granted | Op::OtherResult => Err(Refusal::NotAwaited),
+        };
+        let decision = decision.unwrap_or_else(|refusal| Admission::Now(Outcome::Refused(refusal)));
+        if let Admission::Now(outcome) = decision {
+            request.write_results(results, status_of(outcome), None);
+        }
+        decision
+    }
+
+    fn asker<'s>(&self, subject: Subject<'s>) -> Asker<'s> {
+        let Subject { caller: host, owner, svid, .. } = subject;
+        Asker { route: self.exchange.origin.path.route(), host, client: self.client, svid, owner }
+    }
+
+    fn test(
+        &self,
+        request: &Request<'_>,
+        lock: Alock<'_>,
+        mode: Mode,
+        results: &mut Vec<u8>,
+    ) -> Outcome {
+        let (outcome, holder) = match self.manager.test(self.asker(lock.subject), span(&lock, mode))
+        {
+            None => (Outcome::Done, None),
+            Some(Obstacle::Grace) => (Outcome::Refused(Refusal::Grace), None),
+            Some(Obstacle::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
+        };
+        let holder = holder.map(|holder| {
+            let fits = self.exchange.origin.transport() == Transport::Tcp
+                || holder.owner.name.len() <= MAX_OWNER_IN_DATAGRAM;
+            let owner = if fits { holder.owner.name } else { &[] };
+            wire::Holder {
+                mode: holder.mode,
+                svid: holder.owner.number,
+                owner,
+                range: holder.range,
+            }
+        });
+        request.write_results(results, status_of(outcome), holder);
+        outcome
+    }
+
+    fn lock(&mut self, args: LockArgs<'_>) -> Result<Admission<Outcome>, Refusal> {
+        let LockArgs { lock: alock, mode, block, reclaim, state, monitored } = args;
+        let who = (self.asker(alock.subject), Terms { reclaim, monitored });
+        let how =
+            (NonZeroI32::new(state), if block { OnConflict::Wait } else { OnConflict::Refuse });
+        let admission = self.manager.lock(&mut self.io.out, who, span(&alock, mode), how)?;
+        Ok(admission.map(|(client, locked)| {
+            let lock = Lock {
+                host: self.manager.hosts[client].host.clone(),
+                svid: alock.subject.svid,
+                file: FileHandle::new(alock.subject.file),
+                range: alock.range(),
+                mode,
+            };
+            match locked {
+                Locked::Now => {
+                    self.io.out.event(Event::LockGranted(lock));
+                    Outcome::Done
+                }
+                Locked::Later(waiter) => {
+                    let args = xdr::encode(|w| wire::write_test(w, &alock, mode));
+                    self.callbacks.expect(waiter, self.exchange, lock, args);
+                    Outcome::Blocked
+                }
+            }
+        }))
+    }
+}
+
+fn span<'a>(lock: &Alock<'a>, mode: Mode) -> Span<'a> {
+    Span { file: lock.subject.file, range: lock.range(), mode }
+}
+
+fn status_of(outcome: Outcome) -> Status {
+    match outcome {
+        Outcome::Done => Status::Granted,
+        Outcome::Blocked => Status::Blocked,
+        Outcome::Refused(Refusal::Deadlock) => Status::Deadlock,
+        Outcome::Refused(Refusal::Grace) => Status::DeniedGracePeriod,
+        Outcome::Refused(Refusal::Limit(_) | Refusal::StoreFailed) => Status::DeniedNolocks,
+        // Also a refused reclaim: DENIED_GRACE_PERIOD would invite the client to try for ever.
+        _ => Status::Denied,
+    }
+}

@@ -1,0 +1,275 @@
+//! The hosts that we know, and what the disk says of each.
+
+use alloc::collections::{BTreeMap, VecDeque};
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use slotmap::SecondaryMap;
+
+use crate::limits::Limits;
+use crate::locks::{ClientId, Table};
+use crate::net::Route;
+use crate::outbox::Outbox;
+use crate::saved::HostRecord;
+use crate::time::Timers;
+use crate::write::Receipt;
+use crate::{Config, Event, Host, Limit, Name, Refusal, Time, WriteId};
+
+/// Where a host's latest request to be put on record stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Recording {
+    Idle,
+    Writing,
+    /// It lasts until the requests that waited have been refused.
+    Failed,
+}
+
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub(super) host: Host,
+    pub(super) record: HostRecord,
+    /// How many of the record's routes the disk certainly has, with a right to reclaim.
+    durable_routes: usize,
+    ever_stored: bool,
+    recording: Recording,
+    /// It was on record when grace began, and has reclaimed nothing yet.
+    pub(super) awaited: bool,
+    idle_since: Time,
+}
+
+impl Entry {
+    pub(super) fn is_on_record(&self) -> bool {
+        self.durable_routes > 0
+    }
+
+    pub(super) fn lapse(&mut self) {
+        self.record.lapsed = true;
+        self.durable_routes = 0;
+    }
+}
+
+/// Whether a request may go ahead.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Admission<T> {
+    Now(T),
+    /// Run it again once this host's write has ended.
+    AfterWrite(ClientId),
+}
+
+impl<T> Admission<T> {
+    pub(super) fn map<U>(self, f: impl FnOnce(T) -> U) -> Admission<U> {
+        match self {
+            Self::Now(value) => Admission::Now(f(value)),
+            Self::AfterWrite(id) => Admission::AfterWrite(id),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Hosts {
+    limits: Limits,
+    forget_after: Duration,
+    entries: SecondaryMap<ClientId, Entry>,
+    by_address: BTreeMap<IpAddr, BTreeMap<Name, ClientId>>,
+    writes: VecDeque<(WriteId, ClientId)>,
+    idle: Timers<ClientId>,
+}
+
+impl Hosts {
+    pub(super) fn new(config: &Config) -> Self {
+        Self {
+            limits: config.limits,
+            forget_after: config.forget_after,
+            entries: SecondaryMap::new(),
+            by_address: BTreeMap::new(),
+            writes: VecDeque::new(),
+            idle: Timers::default(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn find(&self, address: IpAddr, name: &[u8]) -> Option<ClientId> {
+        self.by_address.get(&address)?.get(name).copied()
+    }
+
+    pub(super) fn at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
+        self.by_address.get(&address).into_iter().flat_map(|names| names.values().copied())
+    }
+
+    pub(super) fn count_at(&self, address: IpAddr) -> usize {
+        self.by_address.get(&address).map_or(0, BTreeMap::len)
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (ClientId, &mut Entry)> {
+        self.entries.iter_mut()
+    }
+
+    /// Takes a saved host, whatever the limits are by now.
+    pub(super) fn restore(&mut self, now: Time, id: ClientId, host: Host, record: HostRecord) {
+        let durable_routes = if record.lapsed { 0 } else { record.routes.len() };
+        self.by_address.entry(host.address).or_default().insert(host.name.clone(), id);
+        let entry = Entry {
+            host,
+            durable_routes,
+            ever_stored: !record.routes.is_empty(),
+            record,
+            recording: Recording::Idle,
+            awaited: false,
+            idle_since: now,
+        };
+        self.entries.insert(id, entry);
+        self.idle.set(id, now + self.forget_after);
+    }
+
+    pub(super) fn add(
+        &mut self,
+        now: Time,
+        table: &mut Table,
+        host: Host,
+    ) -> Result<ClientId, Limit> {
+        self.limits.check(Limit::HostsPerAddress, self.count_at(host.address) + 1)?;
+        self.limits.check(Limit::Hosts, self.len() + 1)?;
+        let id = table.add_client();
+        self.restore(now, id, host, HostRecord::default());
+        Ok(id)
+    }
+
+    pub(super) fn is_being_recorded(&self, id: ClientId) -> bool {
+        self[id].recording == Recording::Writing
+    }
+
+    pub(super) fn is_recorded_for(&self, id: ClientId, route: Route) -> bool {
+        self[id].record.routes[..self[id].durable_routes].contains(&route)
+    }
+
+    /// Asks for the record that lets us tell the host, over `route`, of a restart.
+    pub(super) fn record(
+        &mut self,
+        out: &mut Outbox,
+        id: ClientId,
+        route: Route,
+    ) -> Result<(), Refusal> {
+        let entry = &mut self.entries[id];
+        if entry.recording == Recording::Failed {
+            return Err(Refusal::StoreFailed);
+        }
+        if !entry.record.routes.contains(&route) {
+            self.limits.check(Limit::AddressesPerHost, entry.record.routes.len() + 1)?;
+            entry.record.routes.push(route);
+        }
+        entry.record.lapsed = false;
+        entry.recording = Recording::Writing;
+        self.writes.push_back((out.store([entry.record.put(&entry.host)]), id));
+        Ok(())
+    }
+
+    /// The hosts whose writes have ended. Pass each to [`Self::resumed`] after running the
+    /// requests that waited.
+    pub(super) fn on_receipt(&mut self, out: &mut Outbox, receipt: Receipt) -> Vec<ClientId> {
+        let mut ended = Vec::new();
+        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| receipt.covers(*write)) {
+            let entry = &mut self.entries[id];
+            entry.recording = if receipt.stored { Recording::Idle } else { Recording::Failed };
+            entry.ever_stored |= receipt.stored;
+            if !receipt.stored {
+                // A later write of this record must not give it a right that it never got.
+                entry.record.lapsed = !entry.is_on_record();
+            } else if !entry.record.lapsed {
+                entry.durable_routes = entry.record.routes.len();
+                out.event(Event::HostRecorded(entry.host.clone()));
+            }
+            ended.push(id);
+        }
+        ended
+    }
+
+    pub(super) fn resumed(&mut self, table: &mut Table, id: ClientId) {
+        let Some(entry) = self.entries.get_mut(id) else { return };
+        if entry.recording != Recording::Failed {
+            return;
+        }
+        entry.recording = Recording::Idle;
+        // Hosts that a full disk turned away must not use up the limit on hosts.
+        if !entry.ever_stored {
+            entry.record.routes.clear();
+            if table.is_idle(id) {
+                self.remove(table, id);
+            }
+        }
+    }
+
+    /// Starts the time after which a host that has nothing is forgotten.
+    pub(super) fn review(&mut self, now: Time, table: &mut Table, id: ClientId) {
+        let Some(entry) = self.entries.get_mut(id).filter(|_| table.is_idle(id)) else { return };
+        if entry.record.routes.is_empty() {
+            self.remove(table, id);
+        } else {
+            entry.idle_since = now;
+            self.idle.set_no_later(id, now + self.forget_after);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.idle.next()
+    }
+
+    /// `needed` says whether a record must stay although its host is idle.
+    pub(super) fn forget_idle(
+        &mut self,
+        out: &mut Outbox,
+        table: &mut Table,
+        needed: impl Fn(&Entry) -> bool,
+    ) {
+        const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(30);
+        let (now, mut deletions) = (out.now(), Vec::new());
+        while let Some(id) = self.idle.pop_due(now) {
+            let entry = &self[id];
+            let due = entry.idle_since + self.forget_after;
+            if !table.is_idle(id) {
+                continue;
+            } else if due > now {
+                self.idle.set(id, due);
+            } else if entry.recording != Recording::Idle || needed(entry) {
+                self.idle.set(id, now + LOOK_AGAIN_AFTER);
+            } else {
+                // If this fails, the stale record costs the next start a notice, and no more.
+                deletions.push(HostRecord::delete(&entry.host));
+                out.event(Event::HostForgotten(entry.host.clone()));
+                self.remove(table, id);
+            }
+        }
+        if !deletions.is_empty() {
+            out.store(deletions);
+        }
+    }
+
+    fn remove(&mut self, table: &mut Table, id: ClientId) {
+        let Some(Entry { host, .. }) = self.entries.remove(id) else { return };
+        if let Some(names) = self.by_address.get_mut(&host.address) {
+            names.remove(&host.name);
+            if names.is_empty() {
+                self.by_address.remove(&host.address);
+            }
+        }
+        self.idle.cancel(id);
+        table.remove_client(id);
+    }
+}
+
+impl core::ops::Index<ClientId> for Hosts {
+    type Output = Entry;
+
+    fn index(&self, id: ClientId) -> &Entry {
+        &self.entries[id]
+    }
+}
+
+impl core::ops::IndexMut<ClientId> for Hosts {
+    fn index_mut(&mut self, id: ClientId) -> &mut Entry {
+        &mut self.entries[id]
+    }
+}

@@ -1,0 +1,162 @@
+//! Decides each request: from the grace period, the host's record and the lock table.
+
+use super::hosts::{Admission, Hosts};
+use crate::grace::Grace;
+use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Span, Table};
+use crate::net::Route;
+use crate::outbox::Outbox;
+use crate::{Config, Event, Host, Limit, Name, Range, Refusal, Share};
+
+/// Who makes a request.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Asker<'a> {
+    pub(super) route: Route,
+    pub(super) host: &'a [u8],
+    /// The host's id, if it is known.
+    pub(super) client: Option<ClientId>,
+    pub(super) svid: i32,
+    pub(super) owner: &'a [u8],
+}
+
+impl<'a> Asker<'a> {
+    fn owner(&self) -> Option<Owner<'a>> {
+        self.client.map(|client| self.owner_on(client))
+    }
+
+    fn owner_on(&self, client: ClientId) -> Owner<'a> {
+        Owner { client, number: self.svid, name: self.owner }
+    }
+}
+
+/// How a lock or a share is asked for.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Terms {
+    pub(super) reclaim: bool,
+    /// The host is to be told if we restart.
+    pub(super) monitored: bool,
+}
+
+/// Why TEST does not say "free".
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Obstacle<'a> {
+    Lock(Holder<'a>),
+    Grace,
+}
+
+#[derive(Debug)]
+pub(super) struct Manager {
+    pub(super) table: Table,
+    pub(super) hosts: Hosts,
+    pub(super) grace: Grace,
+    pub(super) max_pending_writes: usize,
+    test_in_grace: bool,
+}
+
+impl Manager {
+    pub(super) fn new(config: &Config, out: &mut Outbox) -> Self {
+        Self {
+            table: Table::new(config.limits, out.random.hash_key()),
+            hosts: Hosts::new(config),
+            grace: Grace::new(config.grace),
+            max_pending_writes: config.limits[Limit::PendingWrites],
+            test_in_grace: config.test_in_grace,
+        }
+    }
+
+    pub(super) fn test(&self, asker: Asker<'_>, span: Span<'_>) -> Option<Obstacle<'_>> {
+        let unsure = self.grace.is_on() && !self.test_in_grace;
+        self.table
+            .test(asker.owner(), span)
+            .map(Obstacle::Lock)
+            .or(unsure.then_some(Obstacle::Grace))
+    }
+
+    pub(super) fn lock(
+        &mut self,
+        out: &mut Outbox,
+        (asker, terms): (Asker<'_>, Terms),
+        span: Span<'_>,
+        (boot, on_conflict): (Boot, OnConflict),
+    ) -> Result<Admission<(ClientId, Locked)>, Refusal> {
+        // A reclaim is for what the client holds, so there is nothing for it to wait for.
+        let on_conflict = if terms.reclaim { OnConflict::Refuse } else { on_conflict };
+        self.admit(
+            out,
+            (asker, terms),
+            |table| on_conflict == OnConflict::Refuse && table.test(asker.owner(), span).is_some(),
+            |table, owner| Ok((owner.client, table.lock(owner, span, boot, on_conflict)?)),
+        )
+    }
+
+    pub(super) fn share(
+        &mut self,
+        out: &mut Outbox,
+        (asker, terms): (Asker<'_>, Terms),
+        file: &[u8],
+        share: Share,
+    ) -> Result<Admission<()>, Refusal> {
+        self.admit(
+            out,
+            (asker, terms),
+            |table| table.test_share(asker.owner(), file, share),
+            |table, owner| table.share(owner, file, share),
+        )
+    }
+
+    /// Runs `take` if grace allows it and the host is on record. A request that is `doomed` by
+    /// a conflict is refused without making a record.
+    fn admit<T>(
+        &mut self,
+        out: &mut Outbox,
+        (asker, terms): (Asker<'_>, Terms),
+        doomed: impl FnOnce(&Table) -> bool,
+        take: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
+    ) -> Result<Admission<T>, Refusal> {
+        match (terms.reclaim, self.grace.is_on()) {
+            (false, true) => return Err(Refusal::Grace),
+            (true, false) => return Err(Refusal::LateReclaim),
+            (true, true) if !asker.client.is_some_and(|id| self.hosts[id].is_on_record()) => {
+                return Err(Refusal::NotOnRecord);
+            }
+            _ => {}
+        }
+        let needs_record = terms.monitored
+            && !asker.client.is_some_and(|id| self.hosts.is_recorded_for(id, asker.route));
+        if needs_record && doomed(&self.table) {
+            return Err(Refusal::Conflict);
+        }
+        let id = match asker.client {
+            Some(id) => id,
+            None => {
+                let host = Host { address: asker.route.peer, name: Name::new(asker.host) };
+                self.hosts.add(out.now(), &mut self.table, host)?
+            }
+        };
+        if needs_record {
+            return self.hosts.record(out, id, asker.route).map(|()| Admission::AfterWrite(id));
+        }
+        let taken = take(&mut self.table, asker.owner_on(id));
+        match taken {
+            Ok(_) => self.hosts[id].awaited = false,
+            Err(_) if asker.client.is_none() => self.hosts.review(out.now(), &mut self.table, id),
+            Err(_) => {}
+        }
+        taken.map(Admission::Now)
+    }
+
+    pub(super) fn unlock(&mut self, out: &mut Outbox, asker: Asker<'_>, file: &[u8], range: Range) {
+        if let Some(limit) = asker.owner().and_then(|owner| self.table.unlock(owner, file, range)) {
+            out.event(Event::LimitReached { peer: asker.route.peer, limit });
+        }
+    }
+
+    pub(super) fn cancel(&mut self, asker: Asker<'_>, span: Span<'_>) -> Result<(), Refusal> {
+        asker.owner().map_or(Ok(()), |owner| self.table.cancel(owner, span))
+    }
+
+    pub(super) fn unshare(&mut self, asker: Asker<'_>, file: &[u8], share: Share) {
+        if let Some(owner) = asker.owner() {
+            self.table.unshare(owner, file, share);
+        }
+    }
+}

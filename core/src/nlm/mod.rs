@@ -1,0 +1,15 @@
+//! The Network Lock Manager, versions 1, 3 and 4.
+//!
+//! A call is decoded by `wire` and translated by `handler`. `manager` decides, with the lock
+//! table, the `hosts` on record and the grace period. `callbacks` carries news back to clients.
+
+mod callbacks;
+mod handler;
+mod hosts;
+mod manager;
+mod recovery;
+mod service;
+pub(crate) mod wire;
+
+pub(crate) use recovery::Matched;
+pub(crate) use service::Service;

@@ -1,0 +1,135 @@
+//! What reboots do to locks: ours begins a grace period, and a client's frees what it held.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::num::NonZeroI32;
+
+use super::manager::Manager;
+use crate::locks::ClientId;
+use crate::name::Likeness;
+use crate::net::Route;
+use crate::outbox::Outbox;
+use crate::saved::HostRecord;
+use crate::write::Receipt;
+use crate::{Event, Host, Name, Time};
+
+/// Which hosts at an address a name stands for.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Matched {
+    Hosts(Vec<ClientId>),
+    /// A short name that fits hosts in several domains. All but one of them are alive.
+    Ambiguous,
+    Nobody,
+}
+
+impl Manager {
+    pub(super) fn restore(&mut self, now: Time, saved: BTreeMap<Host, HostRecord>) {
+        for (host, record) in saved {
+            self.hosts.restore(now, self.table.add_client(), host, record);
+        }
+    }
+
+    /// Begins grace if any host may reclaim, and gives the routes over which to say so.
+    pub(super) fn restart(&mut self, out: &mut Outbox) -> BTreeSet<Route> {
+        let (mut routes, mut hosts) = (BTreeSet::new(), 0);
+        for (_, entry) in self.hosts.iter_mut() {
+            routes.extend(&entry.record.routes);
+            entry.awaited |= entry.is_on_record();
+            hosts += usize::from(entry.is_on_record());
+        }
+        if hosts > 0 {
+            self.grace.begin();
+            out.event(Event::GraceBegan { hosts, length: self.grace.length() });
+        }
+        routes
+    }
+
+    /// Takes the right to reclaim from the hosts that have not used it.
+    pub(super) fn close_grace(&mut self, out: &mut Outbox) {
+        let mut changes = Vec::new();
+        for (id, entry) in self.hosts.iter_mut() {
+            entry.awaited &= self.table.is_idle(id);
+            if entry.awaited {
+                entry.lapse();
+                changes.push(entry.record.put(&entry.host));
+            }
+        }
+        let write = (!changes.is_empty()).then(|| out.store(changes));
+        if self.grace.close(write) {
+            self.grace_ended(out);
+        }
+    }
+
+    pub(super) fn confirm_grace_end(&mut self, out: &mut Outbox, receipt: Receipt) {
+        if self.grace.on_receipt(out.now(), receipt) {
+            self.grace_ended(out);
+        }
+    }
+
+    fn grace_ended(&mut self, out: &mut Outbox) {
+        let awaited = self.hosts.iter_mut().map(|(_, entry)| core::mem::take(&mut entry.awaited));
+        out.event(Event::GraceEnded { lapsed: awaited.filter(|&lapsed| lapsed).count() });
+    }
+
+    /// `state` is the number in a reboot notice, and `None` for FREE_ALL.
+    pub(super) fn named(&self, from: IpAddr, name: &[u8], state: Option<i32>) -> Matched {
+        let alike = |likeness| {
+            let fits =
+                move |&id: &ClientId| self.hosts[id].host.name.likeness(name) == Some(likeness);
+            self.hosts.at(from).filter(fits).collect::<Vec<_>>()
+        };
+        let (same, close) = (alike(Likeness::Same), alike(Likeness::ButForDomain));
+        // A rebooted host sends its long name and then its short one, which may be another's.
+        let echo = |&id: &ClientId| state.is_some() && self.hosts[id].record.last_notice == state;
+        let one_name = |ids: &[ClientId]| {
+            let [first, others @ ..] = ids else { return false };
+            let first = self.hosts[*first].host.name.as_bytes();
+            others
+                .iter()
+                .all(|&id| self.hosts[id].host.name.likeness(first) == Some(Likeness::Same))
+        };
+        if !name.contains(&b'.') && close.iter().any(echo) {
+            Matched::Hosts(Vec::new())
+        } else if !same.is_empty() {
+            Matched::Hosts(same)
+        } else if one_name(&close) {
+            Matched::Hosts(close)
+        } else if close.is_empty() {
+            Matched::Nobody
+        } else {
+            Matched::Ambiguous
+        }
+    }
+
+    /// Frees what the host held before it rebooted. False if this notice was seen before.
+    pub(super) fn rebooted(&mut self, out: &mut Outbox, id: ClientId, state: i32) -> bool {
+        let entry = &mut self.hosts[id];
+        if entry.record.last_notice.replace(state) == Some(state) {
+            return false;
+        }
+        // Nothing waits for this write, so it is left out rather than let a flood pile them up.
+        if !entry.record.routes.is_empty() && out.pending_writes() < self.max_pending_writes {
+            out.store([entry.record.put(&entry.host)]);
+        }
+        let freed = self.table.free_client(id, NonZeroI32::new(state));
+        out.event(Event::HostRebooted { host: entry.host.clone(), state, freed });
+        true
+    }
+
+    pub(super) fn free_all(&mut self, out: &mut Outbox, from: IpAddr, name: &[u8]) {
+        let Matched::Hosts(ids) = self.named(from, name, None) else {
+            // Windows sends this at every boot, also to servers on which it held nothing.
+            return self.ignore_notice(out, from, name);
+        };
+        for id in ids {
+            let freed = self.table.free_client(id, None);
+            out.event(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
+        }
+    }
+
+    pub(super) fn ignore_notice(&self, out: &mut Outbox, from: IpAddr, name: &[u8]) {
+        let (name, hosts_at_address) = (Name::new(name), self.hosts.count_at(from));
+        out.event(Event::NoticeIgnored { name, from, hosts_at_address });
+    }
+}

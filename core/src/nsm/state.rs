@@ -1,0 +1,79 @@
+//! Our state number, by which others tell one of our runs from the next.
+
+use crate::outbox::Outbox;
+use crate::write::{RETRY_WRITE_AFTER, Receipt};
+use crate::{Time, WriteId, saved};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Durability {
+    Stored,
+    Writing(WriteId),
+    Failed { retry_at: Time },
+}
+
+#[derive(Debug)]
+pub(super) struct StateNumber {
+    pub(super) number: i32,
+    pub(super) durability: Durability,
+}
+
+impl StateNumber {
+    /// A first number is random. If it were always 1, a server that lost its state would repeat
+    /// numbers, and clients ignore a notice with the number that they saw last.
+    pub(super) fn new(out: &mut Outbox, saved: Option<i32>) -> Self {
+        let number = saved.unwrap_or_else(|| (out.random.u32() >> 8 | 1) as i32);
+        let mut state = Self { number, durability: Durability::Stored };
+        if saved.is_none() {
+            state.write(out);
+        }
+        state
+    }
+
+    /// Goes to the next odd number, which stays positive.
+    pub(super) fn raise(&mut self, out: &mut Outbox) {
+        self.number = self.number.checked_add(1).map_or(1, |next| next.max(0) | 1);
+        self.write(out);
+    }
+
+    fn write(&mut self, out: &mut Outbox) {
+        self.durability = Durability::Writing(out.store([saved::put_state(self.number)]));
+    }
+
+    pub(super) fn on_receipt(&mut self, now: Time, receipt: Receipt) {
+        if matches!(self.durability, Durability::Writing(write) if receipt.covers(write)) {
+            self.durability = match receipt.stored {
+                true => Durability::Stored,
+                false => Durability::Failed { retry_at: now + RETRY_WRITE_AFTER },
+            };
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        match self.durability {
+            Durability::Failed { retry_at } => Some(retry_at),
+            _ => None,
+        }
+    }
+
+    pub(super) fn on_timer(&mut self, out: &mut Outbox) {
+        if self.deadline().is_some_and(|retry_at| retry_at <= out.now()) {
+            self.write(out);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Seed;
+
+    #[test]
+    fn the_next_number_is_odd_and_positive() {
+        let mut out = Outbox::new(Time::ZERO, Seed::from([0; 16]));
+        for (old, new) in [(1, 3), (4, 5), (i32::MAX - 2, i32::MAX), (i32::MAX, 1), (-7, 1)] {
+            let mut state = StateNumber::new(&mut out, Some(old));
+            state.raise(&mut out);
+            assert_eq!(state.number, new);
+        }
+    }
+}

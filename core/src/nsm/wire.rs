@@ -1,0 +1,74 @@
+//! NSM's messages.
+
+use alloc::vec::Vec;
+
+use crate::saved::{MonitorKey, Private, Watcher, read_name};
+use crate::xdr::{self, Reader, Writer};
+use crate::{Name, RpcError};
+
+pub(crate) const VERSION: u32 = 1;
+pub(super) const NOTIFY: u32 = 6;
+
+/// A host says that it has rebooted, and gives its new state number.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Notice {
+    pub(crate) name: Name,
+    pub(crate) state: i32,
+}
+
+impl Notice {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        xdr::encode(|w| w.opaque(self.name.as_bytes()).i32(self.state))
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Op {
+    Null,
+    Stat,
+    Monitor(MonitorKey, Private),
+    Unmonitor(MonitorKey),
+    UnmonitorAll(Watcher),
+    SimulateCrash,
+    Notify(Notice),
+}
+
+impl Op {
+    pub(super) fn read(version: u32, procedure: u32, args: &[u8]) -> Result<Self, RpcError> {
+        if version != VERSION {
+            return Err(RpcError::VersionMismatch { low: VERSION, high: VERSION });
+        }
+        let r = &mut Reader::new(args);
+        Ok(match procedure {
+            0 => Self::Null,
+            1 => read_name(r).map(|_| Self::Stat)?,
+            2 => Self::Monitor(MonitorKey::read(r)?, r.fixed()?),
+            3 => Self::Unmonitor(MonitorKey::read(r)?),
+            4 => Self::UnmonitorAll(Watcher::read(r)?),
+            5 => Self::SimulateCrash,
+            NOTIFY => Self::Notify(Notice { name: read_name(r)?, state: r.i32()? }),
+            _ => return Err(RpcError::ProcedureUnavailable),
+        })
+    }
+}
+
+/// The two shapes of results that carry our state number.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Results {
+    /// Of SM_STAT and SM_MON.
+    SuccessAndState,
+    /// Of SM_UNMON and SM_UNMON_ALL, which cannot tell of a failure.
+    State,
+}
+
+impl Results {
+    /// `state` is `None` for a failure.
+    pub(super) fn encode(self, state: Option<i32>) -> Vec<u8> {
+        xdr::encode(|w| {
+            if let Self::SuccessAndState = self {
+                w.bool(state.is_none());
+            }
+            w.i32(state.unwrap_or(-1))
+        })
+    }
+}

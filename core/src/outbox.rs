@@ -1,0 +1,146 @@
+//! Where the parts of a machine leave their outputs, in buffers that are used again.
+
+use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+
+use crate::random::Random;
+use crate::write::Receipt;
+use crate::{Change, Event, Output, Path, QueryId, Seed, Stats, StreamId, Time, Write, WriteId};
+
+#[derive(Debug)]
+enum Queued {
+    /// These two own the next `length` bytes of the buffer.
+    Datagram {
+        path: Path,
+        length: usize,
+    },
+    Send {
+        stream: StreamId,
+        length: usize,
+    },
+    Other(Output<'static, Event>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    now: Time,
+    pub(crate) random: Random,
+    pub(crate) stats: Stats,
+    actions: VecDeque<Queued>,
+    events: VecDeque<Event>,
+    bytes: Vec<u8>,
+    taken: usize,
+    last_write: u64,
+    last_reported: u64,
+    last_id: u64,
+}
+
+impl Outbox {
+    pub(crate) fn new(now: Time, seed: Seed) -> Self {
+        Self {
+            now,
+            random: Random::new(seed),
+            stats: Stats::default(),
+            actions: VecDeque::new(),
+            events: VecDeque::new(),
+            bytes: Vec::new(),
+            taken: 0,
+            last_write: 0,
+            last_reported: 0,
+            last_id: 0,
+        }
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.now
+    }
+
+    pub(crate) fn advance(&mut self, now: Time) {
+        self.now = self.now.max(now);
+    }
+
+    pub(crate) fn event(&mut self, event: Event) {
+        self.stats.count(&event);
+        self.events.push_back(event);
+    }
+
+    pub(crate) fn datagram(&mut self, path: Path, write: impl FnOnce(&mut Vec<u8>)) {
+        let length = self.append(write);
+        self.actions.push_back(Queued::Datagram { path, length });
+    }
+
+    /// Joins the bytes to the previous output if it can, which saves the runtime a step.
+    pub(crate) fn send(&mut self, stream: StreamId, write: impl FnOnce(&mut Vec<u8>)) {
+        let added = self.append(write);
+        match self.actions.back_mut() {
+            Some(Queued::Send { stream: last, length }) if *last == stream => *length += added,
+            _ => self.actions.push_back(Queued::Send { stream, length: added }),
+        }
+    }
+
+    fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> usize {
+        let before = self.bytes.len();
+        write(&mut self.bytes);
+        self.bytes.len() - before
+    }
+
+    pub(crate) fn connect(&mut self, path: Path) -> StreamId {
+        self.last_id += 1;
+        let stream = StreamId::dialled(self.last_id);
+        self.actions.push_back(Queued::Other(Output::Connect { stream, path }));
+        stream
+    }
+
+    pub(crate) fn close(&mut self, stream: StreamId) {
+        self.actions.push_back(Queued::Other(Output::Close(stream)));
+    }
+
+    pub(crate) fn resolve(&mut self, name: &str) -> QueryId {
+        self.last_id += 1;
+        let query = QueryId(self.last_id);
+        self.actions.push_back(Queued::Other(Output::Resolve { query, name: name.into() }));
+        query
+    }
+
+    pub(crate) fn store(&mut self, changes: impl IntoIterator<Item = Change>) -> WriteId {
+        self.last_write += 1;
+        let id = WriteId::new(self.last_write);
+        let write = Write::new(id, changes.into_iter().collect());
+        self.actions.push_back(Queued::Other(Output::Store(write)));
+        id
+    }
+
+    pub(crate) fn pending_writes(&self) -> usize {
+        (self.last_write - self.last_reported) as usize
+    }
+
+    /// `None` for a write that was reported before or never asked for, which confirms nothing.
+    pub(crate) fn receipt(&mut self, up_to: WriteId, stored: bool) -> Option<Receipt> {
+        (self.last_reported + 1..=self.last_write).contains(&up_to.0).then(|| {
+            self.last_reported = up_to.0;
+            Receipt { up_to, stored }
+        })
+    }
+
+    pub(crate) fn poll(&mut self) -> Option<Output<'_, Event>> {
+        Some(match self.actions.pop_front() {
+            Some(Queued::Datagram { path, length }) => {
+                Output::Datagram { path, bytes: self.take(length) }
+            }
+            Some(Queued::Send { stream, length }) => {
+                Output::Send { stream, bytes: self.take(length) }
+            }
+            Some(Queued::Other(output)) => output,
+            None => {
+                self.bytes.clear();
+                self.taken = 0;
+                Output::Event(self.events.pop_front()?)
+            }
+        })
+    }
+
+    fn take(&mut self, length: usize) -> &[u8] {
+        self.taken += length;
+        &self.bytes[self.taken - length..self.taken]
+    }
+}

@@ -1,0 +1,345 @@
+//! Every call that we make: sent under a window, and sent again until it ends.
+
+use alloc::collections::{BTreeMap, VecDeque, btree_map};
+use core::mem;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::link::{Link, Phase, Wire};
+use super::message::{Call, Credentials, Xid};
+use super::request::{Answer, CallId, FIRST_ATTEMPT, LONGEST_ATTEMPT, Request, Style, Target};
+use crate::outbox::Outbox;
+use crate::procedure::NLM;
+use crate::time::{Timers, earliest};
+use crate::xdr::Writer;
+use crate::{Delivery, Name, Procedure, RpcError, StreamId, Time};
+
+/// How many messages may await a reply. More at once would overflow socket buffers.
+const WINDOW: usize = 128;
+/// A silent peer holds its place in the window only this long, so it delays no other.
+const WINDOW_HOLD: Duration = Duration::from_millis(20);
+/// How long a link and its connection outlive their last call.
+const LINGER: Duration = Duration::from_secs(10);
+/// How many unanswered copies of a call can still be matched to an answer.
+const TRACKED_COPIES: usize = 8;
+
+#[derive(Debug)]
+struct Outgoing {
+    request: Request,
+    started: Time,
+    last_sent: Time,
+    copies: u32,
+    /// Copies that are known to have had no effect.
+    void_copies: u32,
+    unanswered: SmallVec<[Xid; 2]>,
+    /// It is sent no more, and only waits to hear about its other copies.
+    refused: bool,
+}
+
+impl Outgoing {
+    fn expiry(&self) -> Time {
+        self.started + self.request.patience.in_all
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Sender {
+    Lookup(Target),
+    Call(CallId),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Call(CallId),
+    Attempt(Target),
+    Linger(Target),
+}
+
+#[derive(Debug)]
+pub(super) struct Caller {
+    name: Name,
+    portmapper_port: u16,
+    last_id: u64,
+    calls: BTreeMap<CallId, Outgoing>,
+    links: BTreeMap<Target, Link>,
+    senders: BTreeMap<Xid, Sender>,
+    dialled: BTreeMap<StreamId, Target>,
+    /// Links that have something to send once the window has room.
+    runnable: VecDeque<Target>,
+    /// When each place in the window frees itself.
+    window: VecDeque<Time>,
+    timers: Timers<Timer>,
+    ended: VecDeque<(CallId, Delivery)>,
+}
+
+impl Caller {
+    pub(super) fn new(name: Name, portmapper_port: u16) -> Self {
+        Self {
+            name,
+            portmapper_port,
+            last_id: 0,
+            calls: BTreeMap::new(),
+            links: BTreeMap::new(),
+            senders: BTreeMap::new(),
+            dialled: BTreeMap::new(),
+            runnable: VecDeque::new(),
+            window: VecDeque::new(),
+            timers: Timers::default(),
+            ended: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.calls.len()
+    }
+
+    pub(super) fn start(&mut self, wire: &mut Wire<'_>, request: Request) -> CallId {
+        self.last_id += 1;
+        let (id, now) = (CallId(self.last_id), wire.out.now());
+        let (target, patience) = (request.target, request.patience);
+        if !self.links.contains_key(&target) {
+            let xid = self.new_xid(wire.out, Sender::Lookup(target));
+            self.links.insert(target, Link::new(target, xid, now, patience));
+        }
+        self.drive(target, |link| link.add_call(now, id, patience));
+        self.timers.cancel(Timer::Linger(target));
+        if self.links.get(&target).is_some_and(|link| link.is_mid_attempt()) {
+            // The new call must not sit out a long pause that older ones have earned.
+            self.timers.set_no_later(Timer::Attempt(target), now + 2 * FIRST_ATTEMPT);
+        }
+        let call = Outgoing {
+            request,
+            started: now,
+            last_sent: now,
+            copies: 0,
+            void_copies: 0,
+            unanswered: SmallVec::new(),
+            refused: false,
+        };
+        self.timers.set(Timer::Call(id), call.expiry());
+        self.calls.insert(id, call);
+        id
+    }
+
+    pub(super) fn cancel(&mut self, now: Time, id: CallId) {
+        let Some(call) = self.calls.remove(&id) else { return };
+        self.timers.cancel(Timer::Call(id));
+        for xid in &call.unanswered {
+            self.senders.remove(xid);
+        }
+        let target = call.request.target;
+        let Some(link) = self.links.get_mut(&target) else { return };
+        link.waiting.remove(&id);
+        link.calls -= 1;
+        if link.calls == 0 {
+            self.timers.set(Timer::Linger(target), now + LINGER);
+        }
+    }
+
+    fn end(&mut self, now: Time, id: CallId, delivery: Delivery) {
+        self.cancel(now, id);
+        self.ended.push_back((id, delivery));
+    }
+
+    pub(super) fn poll_ended(&mut self) -> Option<(CallId, Delivery)> {
+        self.ended.pop_front()
+    }
+
+    fn new_xid(&mut self, out: &mut Outbox, sender: Sender) -> Xid {
+        loop {
+            let xid = Xid(out.random.u32());
+            if let btree_map::Entry::Vacant(unused) = self.senders.entry(xid) {
+                unused.insert(sender);
+                return xid;
+            }
+        }
+    }
+
+    /// Runs one step of a link, and brings the indexes into line with what it did.
+    fn drive(&mut self, target: Target, step: impl FnOnce(&mut Link)) {
+        let Some(link) = self.links.get_mut(&target) else { return };
+        let was_mid_attempt = link.is_mid_attempt();
+        link.streams().for_each(|stream| _ = self.dialled.remove(&stream));
+        step(link);
+        self.dialled.extend(link.streams().map(|stream| (stream, target)));
+        if link.is_mid_attempt() {
+            return;
+        }
+        self.timers.cancel(Timer::Attempt(target));
+        if !link.waiting.is_empty() && !mem::replace(&mut link.runnable, true) {
+            // A port that was just found is used ahead of hosts that may be silent.
+            match link.phase {
+                Phase::Ready { .. } if was_mid_attempt => self.runnable.push_front(target),
+                _ => self.runnable.push_back(target),
+            }
+        }
+    }
+
+    /// Sends what the window has room for, one message for each link in turn.
+    pub(super) fn flush(&mut self, wire: &mut Wire<'_>) {
+        let now = wire.out.now();
+        while self.window.pop_front_if(|free| *free <= now).is_some() {}
+        while self.window.len() < WINDOW
+            && let Some(target) = self.runnable.pop_front()
+        {
+            let Some(link) = self.links.get_mut(&target) else { continue };
+            link.runnable = false;
+            match (link.phase, link.waiting.first()) {
+                (Phase::Idle, Some(_)) => {
+                    let (port, mut next_attempt) = (self.portmapper_port, now);
+                    self.drive(target, |link| next_attempt = link.look_up(wire, port));
+                    self.timers.set(Timer::Attempt(target), next_attempt);
+                    self.window.push_back(now + WINDOW_HOLD);
+                }
+                (Phase::Ready { .. }, Some(&id)) => self.send_copy(wire, target, id),
+                _ => {}
+            }
+        }
+    }
+
+    fn send_copy(&mut self, wire: &mut Wire<'_>, target: Target, id: CallId) {
+        self.drive(target, |link| _ = link.waiting.remove(&id));
+        let (now, xid) = (wire.out.now(), self.new_xid(wire.out, Sender::Call(id)));
+        let (Some(call), Some(link)) = (self.calls.get_mut(&id), self.links.get(&target)) else {
+            return;
+        };
+        let Request { procedure: number, ref args, style, patience, .. } = call.request;
+        let procedure = Procedure { program: target.program, version: target.version, number };
+        // Lock managers call each other as root; status monitors send no credentials.
+        let credentials = (target.program == NLM).then(|| Credentials::root(self.name.as_bytes()));
+        link.send(wire, |w| {
+            Call { xid, procedure, credentials, args: &[] }.write(w);
+            if let Style::Question(_) = style {
+                w.opaque(&xid.0.to_be_bytes());
+            }
+            w.fixed(args);
+        });
+
+        if call.unanswered.len() == TRACKED_COPIES {
+            self.senders.remove(&call.unanswered.remove(0));
+        }
+        call.unanswered.push(xid);
+        if let Style::OneWay = style {
+            return self.end(now, id, Delivery::Accepted);
+        }
+        let resend = now + patience.interval(call.copies, now.since(call.started));
+        call.copies += 1;
+        call.last_sent = now;
+        self.timers.set(Timer::Call(id), resend.min(call.expiry()));
+        self.window.push_back(now + WINDOW_HOLD);
+    }
+
+    /// The call that `xid` is a copy of, if that went to `peer`.
+    fn copy_of(&self, peer: IpAddr, xid: Xid) -> Option<(CallId, Style)> {
+        let &Sender::Call(id) = self.senders.get(&xid)? else { return None };
+        let request = &self.calls.get(&id)?.request;
+        (request.target.route.peer == peer).then_some((id, request.style))
+    }
+
+    /// Takes an RPC reply, and says whether it was awaited.
+    pub(super) fn reply(
+        &mut self,
+        wire: &mut Wire<'_>,
+        (peer, xid): (IpAddr, Xid),
+        result: Result<&[u8], RpcError>,
+    ) -> bool {
+        if let Some(&Sender::Lookup(target)) = self.senders.get(&xid)
+            && target.route.peer == peer
+        {
+            self.window.pop_front();
+            self.drive(target, |link| link.looked_up(wire, result));
+            return true;
+        }
+        let Some((id, style)) = self.copy_of(peer, xid) else { return false };
+        let answer = match (result, style) {
+            // The peer may have acted before it failed, so this says no more than silence.
+            (Err(RpcError::SystemError), _) => None,
+            (Err(_), _) => Some(Answer::NotNow),
+            (Ok(results), Style::Question(read_answer)) => read_answer(results),
+            (Ok(_), _) => Some(Answer::Yes),
+        };
+        if let Some(answer) = answer {
+            self.conclude(wire.out.now(), id, xid, answer);
+        }
+        true
+    }
+
+    /// Takes an answer that came as a call, and says whether it was awaited.
+    pub(super) fn answer(&mut self, now: Time, (peer, xid): (IpAddr, Xid), answer: Answer) -> bool {
+        let Some((id, Style::Question(_))) = self.copy_of(peer, xid) else { return false };
+        self.conclude(now, id, xid, answer);
+        true
+    }
+
+    /// A peer that has accepted one copy refuses the next, since it no longer waits. So a
+    /// refusal stands only once every copy is known to have had no effect.
+    fn conclude(&mut self, now: Time, id: CallId, xid: Xid, answer: Answer) {
+        self.window.pop_front();
+        if answer == Answer::Yes {
+            return self.end(now, id, Delivery::Accepted);
+        }
+        let Some(call) = self.calls.get_mut(&id) else { return };
+        self.senders.remove(&xid);
+        call.unanswered.retain(|copy| *copy != xid);
+        call.void_copies += 1;
+        call.refused |= answer == Answer::No;
+        if call.refused && call.void_copies == call.copies {
+            self.end(now, id, Delivery::Refused);
+        } else if call.refused {
+            let target = call.request.target;
+            self.timers.set(Timer::Call(id), now + LONGEST_ATTEMPT);
+            self.drive(target, |link| _ = link.waiting.remove(&id));
+        }
+    }
+
+    pub(super) fn opened(&mut self, wire: &mut Wire<'_>, stream: StreamId) {
+        if let Some(&target) = self.dialled.get(&stream) {
+            self.drive(target, |link| link.opened(wire, stream));
+        }
+    }
+
+    pub(super) fn closed(&mut self, stream: StreamId) {
+        if let Some(&target) = self.dialled.get(&stream) {
+            self.drive(target, |link| link.closed(stream));
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        let room = self.window.front().filter(|_| !self.runnable.is_empty());
+        earliest([self.timers.next(), room.copied()])
+    }
+
+    pub(super) fn on_timer(&mut self, wire: &mut Wire<'_>) {
+        while let Some(timer) = self.timers.pop_due(wire.out.now()) {
+            match timer {
+                Timer::Call(id) => self.call_timed_out(wire, id),
+                Timer::Attempt(target) => self.drive(target, |link| link.attempt_timed_out(wire)),
+                Timer::Linger(target) => {
+                    self.drive(target, |link| link.hang_up(wire));
+                    self.timers.cancel(Timer::Attempt(target));
+                    if let Some(link) = self.links.remove(&target) {
+                        self.senders.remove(&link.xid);
+                    }
+                }
+            }
+        }
+    }
+
+    fn call_timed_out(&mut self, wire: &mut Wire<'_>, id: CallId) {
+        let (now, Some(call)) = (wire.out.now(), self.calls.get(&id)) else { return };
+        if call.refused {
+            self.end(now, id, Delivery::InDoubt);
+        } else if now >= call.expiry() {
+            self.end(now, id, Delivery::Unanswered);
+        } else {
+            let (target, last_sent) = (call.request.target, call.last_sent);
+            self.timers.set(Timer::Call(id), call.expiry());
+            self.drive(target, |link| {
+                link.doubt(wire, last_sent);
+                link.waiting.insert(id);
+            });
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! ONC RPC (RFC 5531) over UDP and TCP, in both directions.
+
+mod caller;
+mod endpoint;
+mod link;
+pub(crate) mod lookup;
+pub(crate) mod message;
+pub(crate) mod record;
+mod replay;
+mod request;
+mod streams;
+
+pub(crate) use endpoint::{Endpoint, Exchange, Recalled};
+pub(crate) use message::Call;
+pub(crate) use request::{Answer, CallId, Patience, Request, Style, Target};

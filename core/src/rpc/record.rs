@@ -1,0 +1,133 @@
+//! Record marking: how messages are laid in a TCP stream.
+
+use alloc::borrow::Cow;
+use alloc::vec::Vec;
+use core::mem;
+
+pub(crate) const MARK: usize = 4;
+const LAST_FRAGMENT: u32 = 1 << 31;
+
+/// Appends one message as a record of one fragment.
+pub(crate) fn write(w: &mut Vec<u8>, message: impl FnOnce(&mut Vec<u8>)) {
+    let start = w.len();
+    w.extend_from_slice(&[0; MARK]);
+    message(w);
+    let mark = LAST_FRAGMENT | (w.len() - start - MARK) as u32;
+    w[start..start + MARK].copy_from_slice(&mark.to_be_bytes());
+}
+
+/// The record is over the limit. The stream cannot be read any further.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct TooLong;
+
+/// Gathers messages from a stream that arrives cut at any points.
+#[derive(Debug, Default)]
+pub(crate) struct Assembler {
+    mark: u32,
+    mark_bytes: usize,
+    /// What the current fragment still lacks, once its mark is whole.
+    missing: usize,
+    /// What the record has used of the limit.
+    charged: usize,
+    message: Vec<u8>,
+}
+
+impl Assembler {
+    pub(crate) fn is_between_messages(&self) -> bool {
+        self.mark_bytes == 0 && self.charged == 0
+    }
+
+    /// Consumes `input` up to the end of the next message. One that lies whole in `input` is
+    /// not copied.
+    pub(crate) fn next<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+        limit: usize,
+    ) -> Result<Option<Cow<'a, [u8]>>, TooLong> {
+        while self.read_mark(input, limit)? {
+            let (piece, rest) = input.split_at(self.missing.min(input.len()));
+            *input = rest;
+            self.missing -= piece.len();
+            if self.missing > 0 {
+                self.message.extend_from_slice(piece);
+                break;
+            }
+            self.mark_bytes = 0;
+            let last = self.mark & LAST_FRAGMENT != 0;
+            if last {
+                self.charged = 0;
+                if self.message.is_empty() {
+                    return Ok(Some(piece.into()));
+                }
+            }
+            self.message.extend_from_slice(piece);
+            if last {
+                return Ok(Some(mem::take(&mut self.message).into()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether the current fragment's mark is whole.
+    fn read_mark(&mut self, input: &mut &[u8], limit: usize) -> Result<bool, TooLong> {
+        while self.mark_bytes < MARK {
+            let Some(&byte) = input.split_off_first() else { return Ok(false) };
+            self.mark = self.mark << 8 | u32::from(byte);
+            self.mark_bytes += 1;
+            if self.mark_bytes == MARK {
+                self.missing = (self.mark & !LAST_FRAGMENT) as usize;
+                // An empty fragment that ends nothing costs its mark, so they cannot be endless.
+                self.charged += if self.mark == 0 { MARK } else { self.missing };
+            }
+        }
+        if self.charged > limit { Err(TooLong) } else { Ok(true) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::{bytes, cases};
+
+    proptest! {
+        #![proptest_config(cases(512))]
+
+        #[test]
+        fn messages_survive_any_fragments_and_any_cuts(
+            records in vec(vec(bytes(12), 1..4), 0..5), cuts in vec(1..20usize, 1..8),
+        ) {
+            let mut stream = Vec::new();
+            for fragments in &records {
+                for (index, fragment) in fragments.iter().enumerate() {
+                    let last = if index + 1 == fragments.len() { LAST_FRAGMENT } else { 0 };
+                    stream.extend((last | fragment.len() as u32).to_be_bytes());
+                    stream.extend(fragment);
+                }
+            }
+            let (mut assembler, mut found) = (Assembler::default(), Vec::new());
+            let (mut rest, mut cuts) = (&stream[..], cuts.iter().cycle());
+            while !rest.is_empty() {
+                let mut piece = rest.split_off(..rest.len().min(*cuts.next().unwrap())).unwrap();
+                while let Some(message) = assembler.next(&mut piece, 36).unwrap() {
+                    found.push(message.into_owned());
+                }
+                prop_assert!(piece.is_empty());
+            }
+            prop_assert_eq!(found, records.iter().map(|r| r.concat()).collect::<Vec<_>>());
+            prop_assert!(assembler.is_between_messages());
+        }
+    }
+
+    #[test]
+    fn a_long_record_is_refused_at_its_mark() {
+        assert_eq!(Assembler::default().next(&mut &[0xff; 4][..], 100), Err(TooLong));
+    }
+
+    #[test]
+    fn endless_empty_fragments_are_refused() {
+        assert_eq!(Assembler::default().next(&mut &[0; 104][..], 100), Err(TooLong));
+    }
+}

@@ -1,0 +1,151 @@
+//! The TCP connections of an endpoint, accepted and dialled.
+
+use alloc::borrow::Cow;
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::record::{self, Assembler, TooLong};
+use crate::limits::Limits;
+use crate::outbox::Outbox;
+use crate::time::Timers;
+use crate::{Discard, Event, Limit, Path, StreamId, Time};
+
+#[derive(Debug)]
+struct Stream {
+    path: Path,
+    assembler: Assembler,
+    last_message: Time,
+    /// Deferred calls, whose replies keep the stream open after the peer has finished.
+    owed: usize,
+    finished: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Streams {
+    limits: Limits,
+    idle_limit: Duration,
+    all: BTreeMap<StreamId, Stream>,
+    accepted: usize,
+    idle: Timers<StreamId>,
+}
+
+impl Streams {
+    pub(super) fn new(limits: Limits, idle_limit: Duration) -> Self {
+        Self { limits, idle_limit, all: BTreeMap::new(), accepted: 0, idle: Timers::default() }
+    }
+
+    pub(super) fn accepted(&self) -> usize {
+        self.accepted
+    }
+
+    pub(super) fn accept(&mut self, out: &mut Outbox, id: StreamId, path: Path) {
+        if self.all.contains_key(&id) {
+            return;
+        }
+        if let Err(limit) = self.limits.check(Limit::Connections, self.accepted + 1) {
+            out.event(Event::LimitReached { peer: path.peer().ip(), limit });
+            return out.close(id);
+        }
+        self.accepted += 1;
+        self.idle.set(id, out.now() + self.idle_limit);
+        self.insert(out.now(), id, path);
+    }
+
+    pub(super) fn dial(&mut self, out: &mut Outbox, path: Path) -> StreamId {
+        let id = out.connect(path);
+        self.insert(out.now(), id, path);
+        id
+    }
+
+    fn insert(&mut self, last_message: Time, id: StreamId, path: Path) {
+        let assembler = Assembler::default();
+        self.all.insert(id, Stream { path, assembler, last_message, owed: 0, finished: false });
+    }
+
+    pub(super) fn path(&self, id: StreamId) -> Option<Path> {
+        self.all.get(&id).map(|stream| stream.path)
+    }
+
+    /// When the stream last brought a whole message, or else was opened.
+    pub(super) fn last_message(&self, id: StreamId) -> Option<Time> {
+        self.all.get(&id).map(|stream| stream.last_message)
+    }
+
+    /// Takes the next whole message off `bytes`. Closes a stream that breaks the size limit.
+    pub(super) fn next_message<'a>(
+        &mut self,
+        out: &mut Outbox,
+        id: StreamId,
+        bytes: &mut &'a [u8],
+    ) -> Option<(Path, Cow<'a, [u8]>)> {
+        let stream = self.all.get_mut(&id)?;
+        match stream.assembler.next(bytes, self.limits[Limit::MessageBytes]) {
+            Ok(message) => {
+                let message = message?;
+                stream.last_message = out.now();
+                Some((stream.path, message))
+            }
+            Err(TooLong) => {
+                let reason = Discard::Limit(Limit::MessageBytes);
+                out.event(Event::Discarded { peer: stream.path.peer(), reason });
+                self.close(out, id);
+                None
+            }
+        }
+    }
+
+    pub(super) fn send(&self, out: &mut Outbox, id: StreamId, message: impl FnOnce(&mut Vec<u8>)) {
+        if self.all.contains_key(&id) {
+            out.send(id, |w| record::write(w, message));
+        }
+    }
+
+    pub(super) fn owe_reply(&mut self, id: StreamId) {
+        if let Some(stream) = self.all.get_mut(&id) {
+            stream.owed += 1;
+        }
+    }
+
+    pub(super) fn settle_reply(&mut self, out: &mut Outbox, id: StreamId) {
+        let Some(stream) = self.all.get_mut(&id) else { return };
+        stream.owed = stream.owed.saturating_sub(1);
+        if stream.finished && stream.owed == 0 {
+            self.close(out, id);
+        }
+    }
+
+    /// The peer will send no more, but it may still be reading.
+    pub(super) fn finish(&mut self, out: &mut Outbox, id: StreamId) {
+        let Some(stream) = self.all.get_mut(&id).filter(|stream| !stream.finished) else { return };
+        stream.finished = true;
+        if !stream.assembler.is_between_messages() {
+            out.event(Event::Discarded { peer: stream.path.peer(), reason: Discard::CutShort });
+        }
+        if stream.owed == 0 {
+            self.close(out, id);
+        }
+    }
+
+    pub(super) fn close(&mut self, out: &mut Outbox, id: StreamId) {
+        if self.all.remove(&id).is_some() {
+            self.accepted -= usize::from(!id.is_dialled());
+            self.idle.cancel(id);
+            out.close(id);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.idle.next()
+    }
+
+    /// A peer that vanished would otherwise count against the limit for ever.
+    pub(super) fn close_idle(&mut self, out: &mut Outbox) {
+        while let Some(id) = self.idle.pop_due(out.now()) {
+            match self.last_message(id).map(|last| last + self.idle_limit) {
+                Some(later) if later > out.now() => self.idle.set(id, later),
+                _ => self.close(out, id),
+            }
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The records that outlive a restart, and their bytes.
+//!
+//! Keys and values are XDR. A key starts with the kind of record, and a value with its version.
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::net::IpAddr;
+
+use smallvec::SmallVec;
+
+use crate::name::MAX_OPAQUE;
+use crate::net::Route;
+use crate::xdr::{self, Malformed, Reader, Writer};
+use crate::{Change, Host, Name, Procedure};
+
+const VERSION: u32 = 1;
+
+const STATE_NUMBER: u32 = 1;
+const HOST: u32 = 2;
+const MONITOR: u32 = 3;
+
+/// All that earlier runs stored. The default is that of a first start.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Saved {
+    pub(crate) state: Option<i32>,
+    pub(crate) hosts: BTreeMap<Host, HostRecord>,
+    pub(crate) monitors: BTreeMap<MonitorKey, Private>,
+}
+
+/// What is stored about a host that may hold locks.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct HostRecord {
+    /// One for each address of ours that it called: it monitors each by itself.
+    pub(crate) routes: SmallVec<[Route; 1]>,
+    /// It let a grace period pass, so it is only owed a notice, and may not reclaim.
+    pub(crate) lapsed: bool,
+    /// Kept so that a repeat of this notice cannot free what the host reclaims.
+    pub(crate) last_notice: Option<i32>,
+}
+
+/// Which host a local lock manager monitors, and how to call that lock manager.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct MonitorKey {
+    pub(crate) peer: Name,
+    pub(crate) watcher: Watcher,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Watcher {
+    pub(crate) name: Name,
+    pub(crate) callback: Procedure,
+}
+
+/// What a lock manager gives to SM_MON, and gets back when the host reboots.
+pub(crate) type Private = [u8; 16];
+
+/// Why a stored record was refused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RecordError {
+    /// It is of a kind or a version that only a later release knows.
+    #[error("a record was written by a newer version of Lockward")]
+    Newer,
+    /// It cannot be decoded.
+    #[error("a record cannot be decoded")]
+    Damaged,
+}
+
+impl From<Malformed> for RecordError {
+    fn from(_: Malformed) -> Self {
+        Self::Damaged
+    }
+}
+
+impl Saved {
+    /// Adds one stored record, as it was given in [`Change::Put`]. Do not start a server if any
+    /// is refused: it could give away a lock that a client still holds.
+    pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<(), RecordError> {
+        let (mut key, mut value) = (Reader::new(key), Reader::new(value));
+        match (key.u32()?, value.u32()?) {
+            (0, _) | (_, 0) => return Err(RecordError::Damaged),
+            (STATE_NUMBER, VERSION) => self.state = Some(value.i32()?),
+            (HOST, VERSION) => {
+                let host = Host { address: read_address(&mut key)?, name: read_name(&mut key)? };
+                let record = HostRecord::read(host.address, &mut value)?;
+                self.hosts.insert(host, record);
+            }
+            (MONITOR, VERSION) => {
+                self.monitors.insert(MonitorKey::read(&mut key)?, value.fixed()?);
+            }
+            _ => return Err(RecordError::Newer),
+        }
+        match (key.rest(), value.rest()) {
+            ([], []) => Ok(()),
+            _ => Err(RecordError::Damaged),
+        }
+    }
+
+    /// The hosts on record.
+    pub fn hosts(&self) -> impl ExactSizeIterator<Item = &Host> {
+        self.hosts.keys()
+    }
+}
+
+fn put(key: Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) -> Change {
+    Change::Put { key: key.into(), value: xdr::encode(|w| write(w.u32(VERSION))).into() }
+}
+
+pub(crate) fn put_state(state: i32) -> Change {
+    put(xdr::encode(|w| w.u32(STATE_NUMBER)), |w| w.i32(state))
+}
+
+impl HostRecord {
+    pub(crate) fn put(&self, host: &Host) -> Change {
+        put(Self::key(host), |w| {
+            w.bool(self.lapsed).bool(self.last_notice.is_some()).i32(self.last_notice.unwrap_or(0));
+            w.u32(self.routes.len() as u32);
+            self.routes.iter().fold(w, |w, route| write_address(w, route.local).u32(route.scope))
+        })
+    }
+
+    pub(crate) fn delete(host: &Host) -> Change {
+        Change::Delete { key: Self::key(host).into() }
+    }
+
+    fn key(host: &Host) -> Vec<u8> {
+        xdr::encode(|w| write_address(w.u32(HOST), host.address).opaque(host.name.as_bytes()))
+    }
+
+    fn read(peer: IpAddr, r: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let (lapsed, noticed, state) = (r.bool()?, r.bool()?, r.i32()?);
+        let mut routes = SmallVec::new();
+        for _ in 0..r.u32()? {
+            routes.push(Route { peer, local: read_address(r)?, scope: r.u32()? });
+        }
+        Ok(Self { routes, lapsed, last_notice: noticed.then_some(state) })
+    }
+}
+
+impl MonitorKey {
+    /// The layout is that of SM_UNMON's arguments.
+    pub(crate) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
+        Ok(Self { peer: read_name(r)?, watcher: Watcher::read(r)? })
+    }
+
+    pub(crate) fn put(&self, private: &Private) -> Change {
+        put(self.key(), |w| w.fixed(private))
+    }
+
+    pub(crate) fn delete(&self) -> Change {
+        Change::Delete { key: self.key().into() }
+    }
+
+    fn key(&self) -> Vec<u8> {
+        let Watcher { name, callback: Procedure { program, version, number } } = &self.watcher;
+        xdr::encode(|w| {
+            w.u32(MONITOR).opaque(self.peer.as_bytes()).opaque(name.as_bytes());
+            w.u32(*program).u32(*version).u32(*number)
+        })
+    }
+}
+
+impl Watcher {
+    pub(crate) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let name = read_name(r)?;
+        let callback = Procedure { program: r.u32()?, version: r.u32()?, number: r.u32()? };
+        Ok(Self { name, callback })
+    }
+}
+
+pub(crate) fn read_name(r: &mut Reader<'_>) -> Result<Name, Malformed> {
+    r.opaque(MAX_OPAQUE).map(Name::new)
+}
+
+fn write_address(w: &mut Vec<u8>, address: IpAddr) -> &mut Vec<u8> {
+    match address {
+        IpAddr::V4(address) => w.opaque(&address.octets()),
+        IpAddr::V6(address) => w.opaque(&address.octets()),
+    }
+}
+
+fn read_address(r: &mut Reader<'_>) -> Result<IpAddr, Malformed> {
+    let octets = r.opaque(16)?;
+    let v4 = <[u8; 4]>::try_from(octets).map(IpAddr::from);
+    v4.or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from)).map_err(|_| Malformed)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::{bytes, cases};
+
+    fn parts(change: Change) -> (Vec<u8>, Vec<u8>) {
+        let Change::Put { key, value } = change else { panic!("not a put") };
+        (key.into(), value.into())
+    }
+
+    proptest! {
+        #![proptest_config(cases(128))]
+
+        #[test]
+        fn records_come_back_whole_and_no_other_length_does(
+            name in bytes(40), address: IpAddr, local: IpAddr, scope: u32,
+            lapsed: bool, last_notice: Option<i32>, state: i32, private: Private,
+        ) {
+            let host = Host { address, name: Name::new(&name) };
+            let routes = [Route { peer: address, local, scope }].into();
+            let record = HostRecord { routes, lapsed, last_notice };
+            let callback = Procedure { program: scope, version: 3, number: 16 };
+            let watcher = Watcher { name: Name::new(b"me"), callback };
+            let monitor = MonitorKey { peer: host.name.clone(), watcher };
+
+            let mut saved = Saved::default();
+            for change in [put_state(state), record.put(&host), monitor.put(&private)] {
+                let (key, value) = parts(change);
+                saved.insert(&key, &value).unwrap();
+                let longer = [&value[..], &[0; 4]].concat();
+                for damaged in (0..value.len()).map(|cut| &value[..cut]).chain([&longer[..]]) {
+                    let refused = Saved::default().insert(&key, damaged);
+                    prop_assert_eq!(refused, Err(RecordError::Damaged));
+                }
+            }
+            let (hosts, monitors) = ([(host, record)].into(), [(monitor, private)].into());
+            prop_assert_eq!(saved, Saved { state: Some(state), hosts, monitors });
+        }
+    }
+
+    #[test]
+    fn a_later_version_or_kind_is_newer_and_not_damaged() {
+        let (key, value) = parts(put_state(3));
+        let mut saved = Saved::default();
+        assert_eq!(saved.insert(&key, &[0, 0, 0, 2]), Err(RecordError::Newer));
+        assert_eq!(saved.insert(&[0, 0, 0, 99], &value), Err(RecordError::Newer));
+    }
+}

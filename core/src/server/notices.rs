@@ -1,0 +1,84 @@
+//! Routes a reboot notice to whomever it is about: by its name, and failing that by its addresses.
+
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+use core::net::IpAddr;
+
+use super::LockServer;
+use crate::nlm::Matched;
+use crate::nsm::Notice;
+use crate::rpc::Exchange;
+use crate::{Discard, Limit, Outcome, QueryId};
+
+/// One sender gets this part of the look-ups, so that it cannot keep out all others.
+const SHARE_OF_LOOKUPS: usize = 16;
+
+/// A notice whose name is being resolved.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Lookup {
+    from: IpAddr,
+    notice: Notice,
+    /// It was about a monitored host, whatever else it turns out to be about.
+    monitored: bool,
+}
+
+impl LockServer {
+    pub(super) fn notice(&mut self, exchange: Exchange, notice: Notice) {
+        let from = exchange.origin.peer();
+        let monitored = self.nsm.peer_rebooted(&mut self.io, from, &notice);
+        match self.nlm.hosts_named(from, &notice.name, notice.state) {
+            Matched::Hosts(hosts) => {
+                hosts
+                    .into_iter()
+                    .for_each(|host| self.nlm.rebooted(&mut self.io, host, notice.state));
+            }
+            Matched::Ambiguous => self.nlm.ignore_notice(&mut self.io.out, from, &notice.name),
+            Matched::Nobody => {
+                if let Err(limit) = self.look_up(Lookup { from, notice, monitored }) {
+                    // Without a reply the sender tries again.
+                    return self.io.discard(exchange, Discard::Limit(limit));
+                }
+            }
+        }
+        self.io.reply(exchange, Outcome::Done, &[]);
+    }
+
+    fn look_up(&mut self, lookup: Lookup) -> Result<(), Limit> {
+        let name = &lookup.notice.name;
+        let anybody_known = self.nlm.has_hosts() || self.nsm.monitors() > 0;
+        let address = name.as_address();
+        let Some(name) = name.as_host_name().filter(|_| anybody_known && address.is_none()) else {
+            self.apply(&lookup, address.as_slice());
+            return Ok(());
+        };
+        if !self.lookups.values().any(|other| *other == lookup) {
+            let by_sender = self.lookups.values().filter(|other| other.from == lookup.from).count();
+            let used = self.lookups.len().max(by_sender * SHARE_OF_LOOKUPS);
+            self.io.limits.check(Limit::NameLookups, used + 1)?;
+            self.lookups.insert(self.io.out.resolve(name), lookup);
+        }
+        Ok(())
+    }
+
+    pub(super) fn resolved(&mut self, query: QueryId, addresses: &[IpAddr]) {
+        if let Some(lookup) = self.lookups.remove(&query) {
+            self.apply(&lookup, addresses);
+        }
+    }
+
+    /// The sender speaks for the other addresses of a name only if it is one of them itself.
+    fn apply(&mut self, Lookup { from, notice, monitored }: &Lookup, addresses: &[IpAddr]) {
+        let addresses: BTreeSet<_> = addresses.iter().map(IpAddr::to_canonical).collect();
+        let mut about_anybody = *monitored;
+        for &address in addresses.iter().filter(|_| addresses.contains(from)) {
+            about_anybody |= self.nsm.address_rebooted(&mut self.io, address, notice.state);
+            for host in self.nlm.hosts_at(address).collect::<Vec<_>>() {
+                self.nlm.rebooted(&mut self.io, host, notice.state);
+                about_anybody = true;
+            }
+        }
+        if !about_anybody {
+            self.nlm.ignore_notice(&mut self.io.out, *from, &notice.name);
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The store in a folder, on redb.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use lockward_core::Change;
+use redb::backends::{FileBackend, InMemoryBackend};
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
+
+use crate::{Error, Store, Visitor};
+
+const FILE: &str = "state.redb";
+const UNFINISHED_FILE: &str = "state.redb.new";
+const LOCK_FILE: &str = "lock";
+
+/// The version of the layout: these two tables. Each record has a version of its own.
+const FORMAT: u32 = 1;
+const FORMAT_KEY: &str = "format";
+const META: TableDefinition<'_, &str, u32> = TableDefinition::new("lockward");
+const RECORDS: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("records");
+
+const CACHE_BYTES: usize = 8 << 20;
+
+/// A store in one file of a state folder. Only one can have a folder open at a time.
+#[derive(Debug)]
+pub struct Embedded {
+    path: PathBuf,
+    /// Opened by the first commit, because redb writes to every file that it opens.
+    database: Option<Database>,
+    _folder_lock: File,
+}
+
+impl Embedded {
+    /// Opens the store in `folder`, and creates both if need be, for their owner alone.
+    ///
+    /// Its content is checked by [`Store::load`], which leaves the file as it is.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self, Error> {
+        let folder = folder.as_ref();
+        let place = format!("the state folder {}", folder.display());
+        create_folder(folder).map_err(|cause| Error::failed("create", &place, cause))?;
+        let unwritable = |cause| Error::failed("write to", &place, cause);
+        let lock = private_file().create(true).open(folder.join(LOCK_FILE)).map_err(unwritable)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse { place }),
+            Err(TryLockError::Error(cause)) => return Err(Error::failed("lock", place, cause)),
+        }
+
+        let path = folder.join(FILE);
+        match private_file().open(&path) {
+            Ok(_) => {}
+            // A link to nowhere is a store that is missing, not a first start.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
+                create_file(folder).map_err(|cause| Error::failed("write to", place, cause))?;
+            }
+            Err(cause) => return Err(Error::failed("open", path.display(), cause)),
+        }
+        Ok(Self { path, database: None, _folder_lock: lock })
+    }
+
+    fn refuse(&self, error: redb::Error) -> Error {
+        let (place, detail) = (self.path.display().to_string(), error.to_string());
+        // redb has no other way to say that its own layout is a later one.
+        if detail.contains("Expected file format version <=") {
+            return Error::Newer { place };
+        }
+        Error::Damaged { place, detail }
+    }
+
+    /// Opens a copy in memory, which redb can check and repair without touching the file.
+    fn open_copy(&self) -> Result<Database, Error> {
+        let bytes =
+            fs::read(&self.path).map_err(|e| Error::failed("read", self.path.display(), e))?;
+        let open = || -> Result<_, redb::Error> {
+            if bytes.is_empty() {
+                return Err(redb::Error::Corrupted("the file is empty".into()));
+            }
+            let copy = InMemoryBackend::new();
+            copy.set_len(bytes.len() as u64)
+                .and_then(|()| copy.write(0, &bytes))
+                .map_err(|error| redb::Error::Corrupted(error.to_string()))?;
+            Ok(builder().set_check_integrity_on_open(true).create_with_backend(copy)?)
+        };
+        open().map_err(|error| self.refuse(error))
+    }
+
+    /// The outer error is redb's, and the inner one ours.
+    fn read(
+        &self,
+        database: &Database,
+        visitor: &mut Visitor<'_>,
+    ) -> Result<Result<(), Error>, redb::Error> {
+        let transaction = database.begin_read()?;
+        match transaction.open_table(META)?.get(FORMAT_KEY)?.map(|format| format.value()) {
+            Some(FORMAT) => {}
+            Some(format) if format > FORMAT => {
+                return Ok(Err(Error::Newer { place: self.path.display().to_string() }));
+            }
+            _ => return Err(redb::Error::Corrupted("it has no format version".into())),
+        }
+        for record in transaction.open_table(RECORDS)?.iter()? {
+            let (key, value) = record?;
+            if let Err(error) = visitor(key.value(), value.value()) {
+                return Ok(Err(Error::record(self.path.display(), error)));
+            }
+        }
+        Ok(Ok(()))
+    }
+}
+
+impl Store for Embedded {
+    fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
+        let read = match &self.database {
+            Some(database) => self.read(database, visitor),
+            None => self.read(&self.open_copy()?, visitor),
+        };
+        read.map_err(|error| self.refuse(error))?
+    }
+
+    fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
+        // After an I/O error redb refuses all work, so only a database that succeeds is kept.
+        let mut attempt = || -> Result<Database, redb::Error> {
+            let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+            transact(&database, |transaction| {
+                let mut records = transaction.open_table(RECORDS)?;
+                for change in changes {
+                    match change {
+                        Change::Put { key, value } => records.insert(&key[..], &value[..])?,
+                        Change::Delete { key } => records.remove(&key[..])?,
+                    };
+                }
+                Ok(())
+            })?;
+            Ok(database)
+        };
+        let database =
+            attempt().map_err(|cause| Error::failed("write to", self.path.display(), cause))?;
+        self.database = Some(database);
+        Ok(())
+    }
+}
+
+fn builder() -> redb::Builder {
+    let mut builder = Database::builder();
+    builder.set_cache_size(CACHE_BYTES);
+    builder
+}
+
+fn transact(
+    database: &Database,
+    work: impl FnOnce(&redb::WriteTransaction) -> Result<(), redb::Error>,
+) -> Result<(), redb::Error> {
+    let transaction = database.begin_write()?;
+    work(&transaction)?;
+    transaction.commit()?;
+    // redb takes damage to its latest commit for a crash, and falls back on the one before in
+    // silence. An empty commit makes both the same, for no more syncs than its two-phase mode.
+    Ok(database.begin_write()?.commit()?)
+}
+
+fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+/// Creates a folder and those above it, so that they survive a power cut.
+fn create_folder(folder: &Path) -> io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder.ancestors().take_while(|folder| !folder.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+    folder.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
+}
+
+/// The file gets its name only when it is whole, so an empty or partial one is always damage.
+fn create_file(folder: &Path) -> Result<(), redb::Error> {
+    let unfinished = folder.join(UNFINISHED_FILE);
+    let file = private_file().create(true).truncate(true).open(&unfinished)?;
+    let database = builder().create_with_backend(FileBackend::new(file))?;
+    transact(&database, |transaction| {
+        transaction.open_table(META)?.insert(FORMAT_KEY, FORMAT)?;
+        transaction.open_table(RECORDS)?;
+        Ok(())
+    })?;
+    database.close()?;
+    fs::rename(unfinished, folder.join(FILE))?;
+    Ok(File::open(folder)?.sync_all()?)
+}

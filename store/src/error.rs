@@ -1,0 +1,73 @@
+//! Why a store cannot be used, and what to do about it.
+
+use std::fmt::Display;
+
+use lockward_core::RecordError;
+
+/// A store's failure. `place` is where the store is, such as a path.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Another server has the store open.
+    #[error(
+        "another server is using {place}; stop that one, or give this one a state folder of its own"
+    )]
+    #[non_exhaustive]
+    InUse {
+        /// Where the store is.
+        place: String,
+    },
+    /// A later release wrote the store.
+    #[error(
+        "{place} was written by a newer version of Lockward, and was left as it is; run that \
+         version, or a later one"
+    )]
+    #[non_exhaustive]
+    Newer {
+        /// Where the store is.
+        place: String,
+    },
+    /// The store cannot be read whole.
+    #[error(
+        "{place} is damaged ({detail}), and was left as it is. It lists the clients that may hold \
+         locks, and without it they cannot be told of a restart. Stop the programs that hold \
+         locks on every client, move it aside, and start again"
+    )]
+    #[non_exhaustive]
+    Damaged {
+        /// Where the store is.
+        place: String,
+        /// What is wrong with it.
+        detail: String,
+    },
+    /// Reading or writing failed.
+    #[error("cannot {action} {place}: {cause}")]
+    #[non_exhaustive]
+    Failed {
+        /// What was tried, such as "write to".
+        action: &'static str,
+        /// Where the store is.
+        place: String,
+        /// What went wrong.
+        cause: Box<dyn std::error::Error + Send + Sync>,
+    },
+}
+
+impl Error {
+    /// For a record that was refused.
+    pub fn record(place: impl Display, error: RecordError) -> Self {
+        match error {
+            RecordError::Newer => Self::Newer { place: place.to_string() },
+            error => Self::Damaged { place: place.to_string(), detail: error.to_string() },
+        }
+    }
+
+    /// For a failure to read or write. It reads "cannot `action` `place`: `cause`".
+    pub fn failed(
+        action: &'static str,
+        place: impl Display,
+        cause: impl Into<Box<dyn std::error::Error + Send + Sync>>,
+    ) -> Self {
+        Self::Failed { action, place: place.to_string(), cause: cause.into() }
+    }
+}

@@ -1,0 +1,63 @@
+//! Keeps what a Lockward machine must remember across a crash.
+//!
+//! A [`Store`] is a durable map from bytes to bytes. [`Embedded`] keeps it in a folder, and
+//! [`Memory`] keeps it nowhere. A [`Writer`] commits to either on a thread of its own.
+//!
+//! ```
+//! use lockward_store::{Embedded, Store};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! let mut store = Embedded::open(&folder)?;
+//! let saved = store.load()?; // What a `LockServer` starts from.
+//! assert_eq!(saved.hosts().len(), 0);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#[cfg(feature = "embedded")]
+mod embedded;
+mod error;
+mod memory;
+mod writer;
+
+#[cfg(feature = "embedded")]
+pub use embedded::Embedded;
+pub use error::Error;
+use lockward_core::{Change, RecordError, Saved};
+pub use memory::Memory;
+pub use writer::Writer;
+
+/// Takes the key and the value of one record, and may refuse it.
+pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> Result<(), RecordError> + 'a;
+
+/// A durable map from bytes to bytes. Its methods may block.
+pub trait Store: Send + 'static {
+    /// Shows every record to `visitor`, in any order, and changes nothing. Turn a refusal into
+    /// an error with [`Error::record`].
+    fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error>;
+
+    /// Makes all the changes, in order, or none. They are durable when this returns `Ok`.
+    ///
+    /// After an error they may be there or not, and later commits must be able to succeed.
+    fn commit(&mut self, changes: &[Change]) -> Result<(), Error>;
+
+    /// Everything stored, as a machine starts from it.
+    fn load(&mut self) -> Result<Saved, Error> {
+        let mut saved = Saved::default();
+        self.scan(&mut |key, value| saved.insert(key, value))?;
+        Ok(saved)
+    }
+}
+
+impl<S: Store + ?Sized> Store for Box<S> {
+    fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
+        (**self).scan(visitor)
+    }
+
+    fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
+        (**self).commit(changes)
+    }
+
+    fn load(&mut self) -> Result<Saved, Error> {
+        (**self).load()
+    }
+}

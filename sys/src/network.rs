@@ -1,0 +1,234 @@
+//! All the sockets of one machine, served in turn.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::mem;
+use std::sync::Arc;
+
+use lockward_core::{Input, Path, StreamId};
+use nix::errno::Errno;
+use slab::Slab;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::Sockets;
+use crate::connection::Connection;
+use crate::engine::{Reactor, Readiness, Token, Watched};
+use crate::udp::Udp;
+
+/// Datagrams for dead hosts fill their socket's buffer until ARP gives up on them. Calls to
+/// live hosts then move on to another socket, up to this many.
+const MAX_UDP_SOCKETS_FOR_CALLS: usize = 64;
+
+#[derive(Debug)]
+enum Source {
+    Udp(Udp),
+    Listener(Arc<Socket>),
+    Stream(Connection),
+}
+
+impl Source {
+    fn watched(&self) -> Watched {
+        Watched(Arc::clone(match self {
+            Self::Udp(udp) => &udp.socket,
+            Self::Listener(listener) => listener,
+            Self::Stream(connection) => &connection.socket,
+        }))
+    }
+}
+
+#[derive(Debug)]
+struct Slot {
+    source: Source,
+    queued: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Network<R> {
+    pub(crate) reactor: R,
+    slots: Slab<Slot>,
+    udp: Vec<Token>,
+    udp_for_calls: usize,
+    streams: BTreeMap<StreamId, Token>,
+    /// Sockets that may have work.
+    ready: VecDeque<Token>,
+    failed_dials: VecDeque<StreamId>,
+    accepted: u64,
+    /// A descriptor to give up when there are no others, so as to turn a caller away at once.
+    spare: Option<Socket>,
+    unread_limit: usize,
+}
+
+impl<R: Reactor> Network<R> {
+    pub(crate) fn new(reactor: R, sockets: Sockets, unread_limit: usize) -> io::Result<Self> {
+        let mut network = Self {
+            reactor,
+            slots: Slab::new(),
+            udp: Vec::new(),
+            udp_for_calls: 0,
+            streams: BTreeMap::new(),
+            ready: VecDeque::new(),
+            failed_dials: VecDeque::new(),
+            accepted: 0,
+            spare: spare(),
+            unread_limit,
+        };
+        let listeners = sockets.listeners.into_iter().map(Arc::new).map(Source::Listener);
+        for source in sockets.udp.into_iter().map(Source::Udp).chain(listeners) {
+            network.add(source)?;
+        }
+        Ok(network)
+    }
+
+    fn add(&mut self, source: Source) -> io::Result<Token> {
+        let token = self.slots.vacant_key();
+        self.reactor.watch(token, source.watched())?;
+        match &source {
+            Source::Udp(_) => self.udp.push(token),
+            Source::Listener(_) => {}
+            Source::Stream(connection) => _ = self.streams.insert(connection.id, token),
+        }
+        self.slots.insert(Slot { source, queued: false });
+        self.mark_ready(token, Readiness::Open);
+        Ok(token)
+    }
+
+    pub(crate) fn mark_ready(&mut self, token: Token, readiness: Readiness) {
+        let Some(slot) = self.slots.get_mut(token) else { return };
+        if let Source::Stream(connection) = &mut slot.source {
+            connection.note(readiness);
+        }
+        if !mem::replace(&mut slot.queued, true) {
+            self.ready.push_back(token);
+        }
+    }
+
+    pub(crate) fn has_work(&self) -> bool {
+        !self.ready.is_empty() || !self.failed_dials.is_empty()
+    }
+
+    /// One step of the socket whose turn it is: at most one datagram, connection or read.
+    pub(crate) fn step<'a>(&mut self, buffer: &'a mut [u8]) -> Option<Input<'a>> {
+        if let Some(stream) = self.failed_dials.pop_front() {
+            return Some(Input::Closed(stream));
+        }
+        let token = self.ready.pop_front()?;
+        let slot = self.slots.get_mut(token)?;
+        slot.queued = false;
+        let (input, again) = match &mut slot.source {
+            Source::Stream(connection) => connection.step(buffer, self.unread_limit),
+            Source::Udp(udp) => outcome(
+                udp.receive(buffer)
+                    .map(|(path, length)| Input::Datagram { path, bytes: &buffer[..length] }),
+            ),
+            Source::Listener(listener) => {
+                let accepted = accept(listener, &mut self.spare);
+                outcome(accepted.and_then(|(socket, peer)| self.adopt(socket, &peer)))
+            }
+        };
+        if again {
+            self.mark_ready(token, Readiness::Open);
+        }
+        input
+    }
+
+    fn adopt(&mut self, socket: Socket, peer: &SockAddr) -> io::Result<Input<'static>> {
+        let ends = socket.local_addr()?.as_socket().zip(peer.as_socket());
+        let (local, peer) = ends.ok_or(io::ErrorKind::InvalidData)?;
+        self.accepted += 1;
+        let stream = StreamId::accepted(self.accepted);
+        self.add(Source::Stream(Connection::accepted(stream, socket)?))?;
+        Ok(Input::Opened { stream, path: Path::new(local, peer) })
+    }
+
+    pub(crate) fn send_datagram(&mut self, path: Path, bytes: &[u8]) {
+        if let Err(error) = self.try_send_datagram(path, bytes) {
+            tracing::debug!(
+                "a datagram from {} to {} was lost: {error}",
+                path.local(),
+                path.peer()
+            );
+        }
+    }
+
+    fn try_send_datagram(&mut self, path: Path, bytes: &[u8]) -> io::Result<()> {
+        let mut result = Err(io::ErrorKind::AddrNotAvailable.into());
+        for &token in self.udp.iter().rev() {
+            if let Source::Udp(udp) = &self.slots[token].source
+                && udp.can_send_from(path.local())
+            {
+                result = udp.send(path, bytes);
+                if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+                    return result;
+                }
+            }
+        }
+        if path.local().port() != 0 || self.udp_for_calls == MAX_UDP_SOCKETS_FOR_CALLS {
+            return result;
+        }
+        let udp = Udp::for_calls(path.peer())?;
+        let result = udp.send(path, bytes);
+        self.add(Source::Udp(udp))?;
+        self.udp_for_calls += 1;
+        result
+    }
+
+    pub(crate) fn connect(&mut self, stream: StreamId, path: Path) {
+        if let Err(error) = Connection::dial(stream, path).and_then(|c| self.add(Source::Stream(c)))
+        {
+            tracing::debug!("cannot connect from {} to {}: {error}", path.local(), path.peer());
+            self.failed_dials.push_back(stream);
+        }
+    }
+
+    pub(crate) fn send(&mut self, stream: StreamId, bytes: &[u8]) {
+        if let Some(&token) = self.streams.get(&stream)
+            && let Source::Stream(connection) = &mut self.slots[token].source
+            && connection.send(bytes, self.unread_limit)
+        {
+            self.mark_ready(token, Readiness::Open);
+        }
+    }
+
+    pub(crate) fn close(&mut self, stream: StreamId) {
+        if let Some(token) = self.streams.remove(&stream)
+            && let Source::Stream(mut connection) = self.slots.remove(token).source
+        {
+            connection.flush();
+            self.reactor.unwatch(token);
+        }
+    }
+}
+
+/// Any error but "nothing there" concerns one datagram or caller, and others may lie behind it.
+fn outcome(result: io::Result<Input<'_>>) -> (Option<Input<'_>>, bool) {
+    match result {
+        Ok(input) => (Some(input), true),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => (None, false),
+        Err(error) => {
+            tracing::debug!("a datagram or a connection was lost: {error}");
+            (None, true)
+        }
+    }
+}
+
+fn spare() -> Option<Socket> {
+    Socket::new(Domain::UNIX, Type::DGRAM, None).ok()
+}
+
+fn accept(
+    listener: &Socket,
+    spare_descriptor: &mut Option<Socket>,
+) -> io::Result<(Socket, SockAddr)> {
+    let out_of_descriptors = |error: &io::Error| {
+        matches!(error.raw_os_error().map(Errno::from_raw), Some(Errno::EMFILE | Errno::ENFILE))
+    };
+    let error = match listener.accept() {
+        Err(error) if out_of_descriptors(&error) => error,
+        result => return result,
+    };
+    *spare_descriptor = None;
+    let turned_away = listener.accept().is_ok();
+    *spare_descriptor = spare();
+    // If even that failed, wait for the next caller rather than spin.
+    Err(if turned_away { error } else { io::ErrorKind::WouldBlock.into() })
+}

@@ -1,0 +1,164 @@
+//! Registering with this host's rpcbind, so that clients can find a machine's port.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use lockward_core::portmap::{self, Registration};
+use lockward_core::{AnswerError, Question, RpcError, Transport};
+
+use crate::Client;
+use crate::udp::unspecified_like;
+
+const SOCKET: &str = "/run/rpcbind.sock";
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Why [`register`] failed. It then leaves no registration of ours.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No portmapper listens on this host.
+    #[error("rpcbind is not running: nothing listens on port 111")]
+    NotRunning,
+    /// A running program is registered in our place.
+    #[error(
+        "rpcbind already lists {0}, and it is running. A host has room for only one lock manager \
+         and one status monitor, and any NFSv3 mount with locks starts the kernel's. Stop the \
+         other one, or run this one in a network namespace of its own"
+    )]
+    Taken(Registration),
+    /// rpcbind said no.
+    #[error(
+        "rpcbind refused to register {0}. If another user left a dead registration, remove it as \
+         root with `rpcinfo -d PROGRAM VERSION`"
+    )]
+    Refused(Registration),
+    /// Talking to rpcbind failed.
+    #[error("cannot talk to rpcbind: {0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+/// Registrations that are removed when this is dropped, which blocks for a moment.
+#[derive(Debug)]
+#[must_use = "dropping this removes the registrations"]
+pub struct Registered(Vec<Registration>);
+
+/// Registers each (program, version) at the addresses that we have `bound`, in place of dead
+/// registrations. It blocks.
+pub fn register(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<Registered, Error> {
+    let mut rpcbind = Rpcbind::connect()?;
+    let mut old = rpcbind.ask(Registration::list)?;
+    old.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
+    if let Some(&running) = old.iter().find(|old| is_running(old, bound)) {
+        return Err(Error::Taken(running));
+    }
+    for dead in old {
+        // If this is refused and it matters, the new registration is refused too.
+        rpcbind.ask(|xid| dead.unset(xid))?;
+    }
+
+    let mut registered = Registered(Vec::new());
+    for wanted in registrations(programs, bound) {
+        if rpcbind.ask(|xid| wanted.set(xid))? {
+            registered.0.push(wanted);
+        } else if wanted.address().is_ipv4() || registered.0.is_empty() {
+            return Err(Error::Refused(wanted));
+        } else {
+            tracing::warn!("rpcbind refused to register {wanted}; IPv6 clients cannot find it");
+        }
+    }
+    Ok(registered)
+}
+
+/// One for each program, transport and address family, IPv4 first.
+fn registrations(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Vec<Registration> {
+    let mut all = Vec::new();
+    for ipv4 in [true, false] {
+        let mut bound = bound.iter().copied().filter(|address| address.is_ipv4() == ipv4);
+        let Some(mut address) = bound.next() else { continue };
+        if bound.next().is_some() {
+            address.set_ip(unspecified_like(address));
+        }
+        for &(program, version) in programs {
+            let transports = [Transport::Udp, Transport::Tcp];
+            all.extend(transports.map(|t| Registration::new(program, version, t, address)));
+        }
+    }
+    all
+}
+
+/// A program that holds its port and says nothing may only be stopped, so it counts as running.
+fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
+    let mut address = registration.address();
+    let overlaps = |bound: &SocketAddr| {
+        (bound.port(), bound.is_ipv4()) == (address.port(), address.is_ipv4())
+            && (bound.ip() == address.ip()
+                || bound.ip().is_unspecified()
+                || address.ip().is_unspecified())
+    };
+    let is_of_this_host = UdpSocket::bind((address.ip(), 0)).is_ok();
+    if ours.iter().any(overlaps) || !is_of_this_host {
+        return false;
+    }
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    let client = Client::connect(address, registration.transport(), TIMEOUT);
+    let Err(error) = client.and_then(|mut client| client.ask(registration.ping(1))) else {
+        return true;
+    };
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(AnswerError::Rpc(error)) => *error != RpcError::ProgramUnavailable,
+        _ => error.kind() == io::ErrorKind::TimedOut,
+    }
+}
+
+impl Drop for Registered {
+    fn drop(&mut self) {
+        let remove = || -> Result<(), Error> {
+            let mut rpcbind = Rpcbind::connect()?;
+            // Another server may have been registered in our place since.
+            for listed in rpcbind.ask(Registration::list)?.iter().filter(|r| self.0.contains(r)) {
+                rpcbind.ask(|xid| listed.unset(xid))?;
+            }
+            Ok(())
+        };
+        if let Err(error @ Error::Io(_)) = remove() {
+            tracing::warn!("our registrations were left behind: {error}");
+        }
+    }
+}
+
+struct Rpcbind {
+    client: Client,
+    xid: u32,
+}
+
+impl Rpcbind {
+    /// Port 111 is tried first: the socket file may belong to another network namespace.
+    fn connect() -> Result<Self, Error> {
+        let port = (Ipv4Addr::LOCALHOST, portmap::PORT).into();
+        let over_tcp = Client::connect(port, Transport::Tcp, TIMEOUT).map_err(|error| {
+            if error.kind() == io::ErrorKind::TimedOut {
+                Error::Io(error)
+            } else {
+                Error::NotRunning
+            }
+        })?;
+        // Only over its socket file does rpcbind know who we are, and most take changes only there.
+        Ok(Self { client: Client::connect_unix(SOCKET, TIMEOUT).unwrap_or(over_tcp), xid: 0 })
+    }
+
+    fn ask<T>(&mut self, question: impl FnOnce(u32) -> Question<T>) -> io::Result<T> {
+        self.xid += 1;
+        self.client.ask(question(self.xid))
+    }
+}

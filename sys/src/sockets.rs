@@ -1,0 +1,129 @@
+//! Binding the sockets on which a machine serves.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use lockward_core::Transport;
+use nix::errno::Errno;
+use socket2::{Domain, Socket, Type};
+
+use crate::udp::Udp;
+
+/// A UDP socket and a TCP listener for each of some addresses, all on one port.
+///
+/// The default has none, for a machine that only makes calls.
+#[derive(Debug, Default)]
+pub struct Sockets {
+    pub(crate) udp: Vec<Udp>,
+    pub(crate) listeners: Vec<Socket>,
+}
+
+/// A socket could not be bound.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address} ({}): {}", name(*transport), explain(cause))]
+pub struct BindError {
+    address: SocketAddr,
+    transport: Transport,
+    cause: io::Error,
+}
+
+impl BindError {
+    /// The kind of the system's error, such as [`io::ErrorKind::AddrInUse`].
+    pub fn kind(&self) -> io::ErrorKind {
+        self.cause.kind()
+    }
+
+    fn is_lack_of_ipv6(&self) -> bool {
+        let errno = self.cause.raw_os_error().map(Errno::from_raw);
+        self.address.is_ipv6()
+            && matches!(
+                errno,
+                Some(Errno::EAFNOSUPPORT | Errno::EPROTONOSUPPORT | Errno::EADDRNOTAVAIL)
+            )
+    }
+}
+
+fn name(transport: Transport) -> &'static str {
+    match transport {
+        Transport::Udp => "UDP",
+        Transport::Tcp => "TCP",
+    }
+}
+
+fn explain(cause: &io::Error) -> String {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => "the port is already in use".into(),
+        io::ErrorKind::AddrNotAvailable => "this host does not have that address".into(),
+        io::ErrorKind::PermissionDenied => {
+            "permission denied; a port below 1024 needs root or CAP_NET_BIND_SERVICE".into()
+        }
+        _ => cause.to_string(),
+    }
+}
+
+impl Sockets {
+    /// Listens on every IPv4 address of this host, and on every IPv6 one if it has IPv6.
+    /// Port 0 picks a free one.
+    pub fn bind_all(port: u16) -> Result<Self, BindError> {
+        match Self::bind(&[Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()], port) {
+            Err(error) if error.is_lack_of_ipv6() => {
+                Self::bind(&[Ipv4Addr::UNSPECIFIED.into()], port)
+            }
+            result => result,
+        }
+    }
+
+    /// Listens on each of these addresses. Port 0 picks one that is free on all.
+    pub fn bind(addresses: &[IpAddr], port: u16) -> Result<Self, BindError> {
+        // The port that the system picks for the first socket may be taken for another.
+        let mut tries_left = if port == 0 { 20 } else { 0 };
+        loop {
+            match Self::bind_once(addresses, port) {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse && tries_left > 0 => {
+                    tries_left -= 1;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn bind_once(addresses: &[IpAddr], mut port: u16) -> Result<Self, BindError> {
+        let mut sockets = Self::default();
+        for ip in addresses.iter().map(IpAddr::to_canonical) {
+            if sockets.addresses().any(|bound| bound.ip() == ip) {
+                continue;
+            }
+            let address = SocketAddr::new(ip, port);
+            let failed = |transport| move |cause| BindError { address, transport, cause };
+            let udp = Udp::bind(address).map_err(failed(Transport::Udp))?;
+            port = udp.address().port();
+            sockets.listeners.push(listen(udp.address()).map_err(failed(Transport::Tcp))?);
+            sockets.udp.push(udp);
+        }
+        Ok(sockets)
+    }
+
+    /// What was bound, with the port that was picked.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.udp.iter().map(Udp::address)
+    }
+}
+
+/// A non-blocking socket. One for IPv6 leaves IPv4 to another.
+pub(crate) fn open(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    socket.set_nonblocking(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+fn listen(address: SocketAddr) -> io::Result<Socket> {
+    let socket = open(address, Type::STREAM)?;
+    // Connections of the run before must not keep us from the port.
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    Ok(socket)
+}

@@ -1,0 +1,113 @@
+//! UDP that knows which local address a datagram came to, and picks the one that it leaves from.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+
+use lockward_core::Path;
+use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
+};
+use socket2::{Socket, Type};
+
+use crate::sockets;
+
+/// Room for a burst, such as every client reclaiming at once. The system may give less.
+const BUFFER_BYTES: usize = 4 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Udp {
+    pub(crate) socket: Arc<Socket>,
+    /// With port 0 for a socket that only makes calls, which is how machines know them.
+    address: SocketAddr,
+    control: Vec<u8>,
+}
+
+impl Udp {
+    pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
+        let socket = sockets::open(address, Type::DGRAM)?;
+        match address {
+            SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
+            SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
+        }
+        // The forced form passes the system's ceiling, and needs privilege.
+        if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
+            socket.set_recv_buffer_size(BUFFER_BYTES)?;
+        }
+        if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
+            socket.set_send_buffer_size(BUFFER_BYTES)?;
+        }
+        socket.bind(&address.into())?;
+        let address = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self { socket: socket.into(), address, control: nix::cmsg_space!(in6_pktinfo) })
+    }
+
+    /// A socket on any port, for calls to hosts of the same family as `peer`.
+    pub(crate) fn for_calls(peer: SocketAddr) -> io::Result<Self> {
+        let address = SocketAddr::new(unspecified_like(peer), 0);
+        Ok(Self { address, ..Self::bind(address)? })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Whether a datagram can leave this socket from `local`.
+    pub(crate) fn can_send_from(&self, local: SocketAddr) -> bool {
+        let ours = self.address.ip();
+        self.address.port() == local.port()
+            && ours.is_ipv4() == local.is_ipv4()
+            && (ours.is_unspecified() || ours == local.ip())
+    }
+
+    pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<(Path, usize)> {
+        let (fd, mut buffers) = (self.socket.as_raw_fd(), [IoSliceMut::new(buffer)]);
+        let message = recvmsg::<SockaddrStorage>(
+            fd,
+            &mut buffers,
+            Some(&mut self.control),
+            MsgFlags::empty(),
+        )?;
+        let called = message.cmsgs()?.find_map(|control| match control {
+            ControlMessageOwned::Ipv4PacketInfo(info) => {
+                Some(IpAddr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()))
+            }
+            ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
+            _ => None,
+        });
+        let peer = message.address.and_then(|peer| {
+            let v4 = peer.as_sockaddr_in().map(|&v4| SocketAddr::V4(v4.into()));
+            v4.or_else(|| peer.as_sockaddr_in6().map(|&v6| SocketAddr::V6(v6.into())))
+        });
+        let local = SocketAddr::new(called.unwrap_or(self.address.ip()), self.address.port());
+        Ok((Path::new(local, peer.ok_or(io::ErrorKind::InvalidData)?), message.bytes))
+    }
+
+    pub(crate) fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
+        let (fd, peer) = (self.socket.as_raw_fd(), SockaddrStorage::from(path.peer()));
+        let send =
+            |source| sendmsg(fd, &[IoSlice::new(bytes)], &[source], MsgFlags::empty(), Some(&peer));
+        match path.local().ip() {
+            IpAddr::V4(local) => send(ControlMessage::Ipv4PacketInfo(&in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst: in_addr { s_addr: u32::from_ne_bytes(local.octets()) },
+                ipi_addr: in_addr { s_addr: 0 },
+            })),
+            IpAddr::V6(local) => send(ControlMessage::Ipv6PacketInfo(&in6_pktinfo {
+                ipi6_ifindex: 0,
+                ipi6_addr: in6_addr { s6_addr: local.octets() },
+            })),
+        }?;
+        Ok(())
+    }
+}
+
+pub(crate) fn unspecified_like(address: SocketAddr) -> IpAddr {
+    match address {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
