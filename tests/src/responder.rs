@@ -1,0 +1,98 @@
+//! The services of a client machine: its portmapper, its lock manager and its status monitor.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use lockward_core::Transport;
+
+use crate::nlm::{self, Ask, GRANTED, MSG, Status};
+use crate::wire::{Call, Cursor, NLM, NSM, PORTMAP, Reply, SM_NOTIFY, opaque, words};
+
+/// A call that reached a client machine, heard or not.
+#[derive(Debug, Clone)]
+pub struct Arrival {
+    pub at: Duration,
+    pub from: SocketAddr,
+    pub port: u16,
+    pub transport: Transport,
+    pub call: Call,
+}
+
+#[derive(Debug, Clone)]
+pub struct Responder {
+    /// By program.
+    pub ports: BTreeMap<u32, u16>,
+    pub portmap_versions: Vec<u32>,
+    /// Programs that say nothing.
+    pub deaf: BTreeSet<u32>,
+    pub grant_answer: Status,
+    pub arrivals: Vec<Arrival>,
+}
+
+impl Responder {
+    pub fn new(portmapper: u16, nlm: u16, nsm: u16) -> Self {
+        Self {
+            ports: [(PORTMAP, portmapper), (NLM, nlm), (NSM, nsm)].into(),
+            portmap_versions: vec![2, 3, 4],
+            deaf: BTreeSet::new(),
+            grant_answer: Status::Granted,
+            arrivals: Vec::new(),
+        }
+    }
+
+    /// The reply, and any call that the machine makes in return.
+    pub fn respond(&mut self, arrival: Arrival) -> Option<(Reply, Option<Call>)> {
+        let (call, port) = (arrival.call.clone(), arrival.port);
+        self.arrivals.push(arrival);
+        if self.deaf.contains(&call.program) || self.ports.get(&call.program) != Some(&port) {
+            return None;
+        }
+        Some(match (call.program, call.procedure) {
+            (PORTMAP, _) => (self.look_up(&call), None),
+            (NLM, GRANTED) => {
+                (Ok(nlm::results(&Ask::from_grant(&call).cookie, self.grant_answer)), None)
+            }
+            (NLM, procedure) if procedure == GRANTED + MSG => {
+                (Ok(vec![]), Some(nlm::granted_res(&Ask::from_grant(&call), self.grant_answer)))
+            }
+            _ => (Ok(vec![]), None),
+        })
+    }
+
+    fn look_up(&self, call: &Call) -> Reply {
+        assert_eq!(call.procedure, 3);
+        if !self.portmap_versions.contains(&call.version) {
+            let versions = &self.portmap_versions;
+            return Err(vec![0, 2, versions[0], versions[versions.len() - 1]]);
+        }
+        let port = self.ports.get(&Cursor(&call.args).u32());
+        Ok(match call.version {
+            2 => words(&[port.map_or(0, |&port| port.into())]),
+            // Only the port of this may be used.
+            _ => opaque(port.map_or(String::new(), |p| format!("0.0.0.0.{}.{}", p >> 8, p & 255))),
+        })
+    }
+
+    pub fn calls_to(&self, program: u32, procedure: u32) -> Vec<Arrival> {
+        let fits = |a: &&Arrival| (a.call.program, a.call.procedure) == (program, procedure);
+        self.arrivals.iter().filter(fits).cloned().collect()
+    }
+
+    /// Every GRANTED and GRANTED_MSG so far.
+    pub fn grants(&self) -> Vec<Ask> {
+        let calls = self.arrivals.iter().map(|arrival| &arrival.call);
+        let is_grant =
+            |c: &&Call| c.program == NLM && [GRANTED, GRANTED + MSG].contains(&c.procedure);
+        calls.filter(is_grant).map(Ask::from_grant).collect()
+    }
+
+    /// The name and the state number of every SM_NOTIFY so far.
+    pub fn notices(&self) -> Vec<(String, u32)> {
+        let read = |arrival: Arrival| {
+            let mut c = Cursor(&arrival.call.args);
+            (c.text(), c.u32())
+        };
+        self.calls_to(NSM, SM_NOTIFY).into_iter().map(read).collect()
+    }
+}

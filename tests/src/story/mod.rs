@@ -1,0 +1,240 @@
+//! A lock server, its disk and its clients on a virtual clock. The network takes no time.
+
+mod network;
+mod requests;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use lockward_core::{
+    Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId, Seed, Stats,
+    Time, Transport, Write,
+};
+use lockward_store::{Memory, Store};
+
+use self::network::Network;
+use crate::responder::Responder;
+
+pub const SERVER: &str = "192.0.2.1:4045";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct HostId(usize);
+
+/// A client machine. Stories change its fields as they go.
+#[derive(Debug)]
+pub struct Host {
+    pub name: Vec<u8>,
+    pub address: SocketAddr,
+    /// The address of ours that it calls.
+    pub server: SocketAddr,
+    pub transport: Transport,
+    pub state: u32,
+    /// Of hosts that share an address, the first one's take all calls.
+    pub services: Responder,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Disk {
+    Works,
+    /// Writes pile up, and a crash loses them.
+    Hangs,
+    Fails,
+}
+
+#[derive(Debug)]
+pub struct World {
+    pub server: LockServer,
+    /// Everything that the server has reported.
+    pub events: Vec<Event>,
+    pub names: BTreeMap<String, Vec<IpAddr>>,
+    /// While this is `Some`, look-ups pile up in it.
+    pub slow_lookups: Option<Vec<(QueryId, String)>>,
+    /// A digest of everything that the server has put out.
+    pub transcript: u64,
+    config: Config,
+    now: Time,
+    runs: u8,
+    hosts: Vec<Host>,
+    network: Network,
+    disk: Disk,
+    store: Memory,
+    unstored: Vec<Write>,
+}
+
+impl Default for World {
+    fn default() -> Self {
+        Self::with(|config| config)
+    }
+}
+
+/// A new server with default settings, and some clients.
+pub fn world<const N: usize>() -> (World, [HostId; N]) {
+    World::default().and_hosts()
+}
+
+/// The same, with one limit set.
+pub fn limited<const N: usize>(limit: Limit, value: usize) -> (World, [HostId; N]) {
+    World::with(|config| config.limit(limit, value)).and_hosts()
+}
+
+pub fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub fn ip(text: &str) -> IpAddr {
+    text.parse().expect("an IP address")
+}
+
+impl World {
+    pub fn with(settings: impl FnOnce(ConfigBuilder) -> ConfigBuilder) -> Self {
+        let config = settings(Config::builder("server.test")).build().expect("valid settings");
+        let seed = Seed::from([0; 16]);
+        let mut world = Self {
+            server: LockServer::new(config.clone(), Default::default(), seed, Time::ZERO),
+            events: Vec::new(),
+            names: BTreeMap::new(),
+            slow_lookups: None,
+            transcript: 0,
+            config,
+            now: Time::ZERO,
+            runs: 0,
+            hosts: Vec::new(),
+            network: Network::default(),
+            disk: Disk::Works,
+            store: Memory::default(),
+            unstored: Vec::new(),
+        };
+        world.settle();
+        world
+    }
+
+    pub fn and_hosts<const N: usize>(mut self) -> (Self, [HostId; N]) {
+        let hosts = std::array::from_fn(|_| self.add_host());
+        (self, hosts)
+    }
+
+    pub fn add_host(&mut self) -> HostId {
+        let index = self.hosts.len();
+        self.hosts.push(Host {
+            name: format!("host{index}").into(),
+            address: SocketAddr::from(((0x0a00_0001 + index as u32).to_be_bytes(), 800)),
+            server: SERVER.parse().expect("a socket address"),
+            transport: Transport::Udp,
+            state: 3,
+            services: Responder::new(111, 32_000, 32_001),
+        });
+        HostId(index)
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.now.since(Time::ZERO)
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.server.stats()
+    }
+
+    /// Gives the server an input, and lets all that follows from it happen.
+    pub fn input(&mut self, input: Input<'_>) {
+        self.server.handle(self.now, input);
+        self.settle();
+    }
+
+    pub fn pass(&mut self, time: Duration) {
+        let end = self.now + time;
+        while let Some(deadline) = self.server.deadline().filter(|&deadline| deadline <= end) {
+            self.now = self.now.max(deadline);
+            self.input(Input::Timer);
+            let again = self.server.deadline().is_some_and(|next| next < self.now);
+            assert!(!again, "the timer was not served");
+        }
+        self.now = end;
+    }
+
+    pub fn set_disk(&mut self, disk: Disk) {
+        self.disk = disk;
+        self.settle();
+    }
+
+    /// The server dies, and starts again from what is on disk.
+    pub fn crash(&mut self) {
+        self.unstored.clear();
+        self.network.reset();
+        self.runs += 1;
+        let saved = self.store.load().expect("the server can read its own records");
+        self.server = LockServer::new(self.config.clone(), saved, [self.runs; 16].into(), self.now);
+        self.settle();
+    }
+
+    pub fn hosts_on_disk(&mut self) -> usize {
+        self.store.load().expect("the server can read its own records").hosts().len()
+    }
+
+    pub fn finish_lookups(&mut self) {
+        for (query, name) in self.slow_lookups.take().unwrap_or_default() {
+            self.resolve(query, name);
+        }
+        self.settle();
+    }
+
+    fn resolve(&mut self, query: QueryId, name: String) {
+        let addresses = self.names.get(&name).map_or(&[][..], Vec::as_slice);
+        match &mut self.slow_lookups {
+            Some(waiting) => waiting.push((query, name)),
+            None => self.server.handle(self.now, Input::Resolved { query, addresses }),
+        }
+    }
+
+    /// Says whether there was anything to commit.
+    fn commit(&mut self) -> bool {
+        let Some(last) = self.unstored.last().map(Write::id).filter(|_| self.disk != Disk::Hangs)
+        else {
+            return false;
+        };
+        let changes: Vec<_> = self.unstored.drain(..).flat_map(Write::into_changes).collect();
+        if self.disk == Disk::Works {
+            self.store.commit(&changes).expect("memory does not fail");
+            self.server.handle(self.now, Input::Stored(last));
+        } else {
+            self.server.handle(self.now, Input::StoreFailed(last));
+        }
+        true
+    }
+
+    /// How the latest call to the server ended.
+    pub fn last_outcome(&self) -> Option<Outcome> {
+        self.events.iter().rev().find_map(|event| match event {
+            Event::Request { outcome, .. } => Some(*outcome),
+            _ => None,
+        })
+    }
+
+    /// How many events have been of this kind.
+    pub fn count(&self, kind: impl Fn(&Event) -> bool) -> usize {
+        self.events.iter().filter(|event| kind(event)).count()
+    }
+
+    pub fn reached(&self, limit: Limit) -> bool {
+        self.count(|event| event.limit() == Some(limit)) > 0
+    }
+}
+
+impl Index<HostId> for World {
+    type Output = Host;
+
+    fn index(&self, id: HostId) -> &Host {
+        &self.hosts[id.0]
+    }
+}
+
+impl IndexMut<HostId> for World {
+    fn index_mut(&mut self, id: HostId) -> &mut Host {
+        &mut self.hosts[id.0]
+    }
+}

@@ -1,0 +1,171 @@
+//! A client restarts: whom its notice is about, and what that frees.
+
+use crate::prelude::*;
+
+#[test]
+fn a_notice_frees_the_hosts_locks_waiters_and_shares_and_serves_others() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, bytes(0, 1));
+    w.hold(a, whole().by(2).of("other"));
+    w.ask(a, SHARE, share(READ, READ));
+    w.hold(b, bytes(1, 1));
+    w.wait(a, bytes(1, 1).by(3));
+    w.wait(b, bytes(0, 1));
+    w.reboot(a);
+    assert_eq!((w.grants(b), w.stats().locks, w.stats().waiters), (vec![(0, 1)], 1, 0));
+    let line =
+        w.events.iter().find(|e| matches!(e, Event::HostRebooted { .. })).unwrap().to_string();
+    assert!(line.ends_with("freed 2 lock(s), 1 waiter(s) and 1 share(s)"), "{line}");
+}
+
+#[test]
+fn a_notice_ends_a_grant_that_is_on_its_way() {
+    let (mut w, [a, b]) = world();
+    w[b].services.deaf.insert(NLM);
+    w.hold(a, whole());
+    w.wait(b, whole());
+    w.unlock(a, whole());
+    w.reboot(b);
+    w.pass(secs(60));
+    assert_eq!((w.grants(b).len(), w.stats().locks), (1, 0));
+}
+
+#[test]
+fn case_and_a_domain_on_one_side_do_not_matter() {
+    for (caller, notice, freed) in [
+        ("Web", "wEB", true),
+        ("web", "web.a.test", true),
+        ("web.a.test", "WEB", true),
+        ("web.a.test", "web.b.test", false),
+        ("web", "web2", false),
+    ] {
+        let (mut w, [a]) = world();
+        w[a].name = caller.into();
+        w.hold(a, whole());
+        w.notify(a, notice, 5);
+        assert_eq!(w.stats().locks == 0, freed, "{caller} and {notice}");
+    }
+}
+
+#[test]
+fn a_neighbour_behind_the_same_address_keeps_its_locks() {
+    for neighbour in ["other", "web.b.test", "web"] {
+        let (mut w, [a, b]) = world();
+        (w[a].name, w[b].name, w[b].address) =
+            ("web.a.test".into(), neighbour.into(), w[a].address);
+        w.hold(a, bytes(0, 1));
+        w.hold(b, bytes(1, 1));
+        // As sm-notify does: the long name, then the short one.
+        w.notify(a, "web.a.test", 5);
+        w.notify(a, "web", 5);
+        assert_eq!(w.held(a, whole()), Some((1, 1)), "{neighbour}");
+    }
+}
+
+#[test]
+fn a_short_name_that_fits_two_hosts_frees_neither() {
+    let (mut w, [a, b]) = world();
+    (w[a].name, w[b].name, w[b].address) = ("web.a.test".into(), "web.b.test".into(), w[a].address);
+    w.hold(a, bytes(0, 1));
+    w.hold(b, bytes(1, 1));
+    w.notify(a, "web", 5);
+    assert_eq!((w.stats().locks, w.stats().notices_ignored), (2, 1));
+}
+
+#[test]
+fn a_stranger_cannot_announce_anothers_reboot() {
+    let (mut w, [a, stranger]) = world();
+    w.hold(a, whole());
+    w.names.insert("host0".into(), vec![w[a].address.ip()]);
+    for name in ["host0", "10.0.0.1", "\x1b[2J"] {
+        w.notify(stranger, name, 5);
+    }
+    assert_eq!((w.stats().locks, w.stats().notices_ignored), (1, 3));
+}
+
+#[test]
+fn a_name_that_resolves_to_both_addresses_frees_the_hosts_at_the_other() {
+    let (mut w, [a, other_interface, b]) = world();
+    w.hold(a, bytes(0, 1));
+    w.hold(b, bytes(1, 1));
+    w.names.insert("twin".into(), vec![w[other_interface].address.ip(), w[a].address.ip()]);
+    w.notify(other_interface, "twin", 5);
+    assert_eq!((w.held(a, whole()), w.stats().notices_ignored), (Some((1, 1)), 0));
+}
+
+#[test]
+fn a_host_may_name_itself_by_its_address() {
+    let (mut w, [a]) = world();
+    w.hold(a, whole());
+    w.notify(a, "10.0.0.1", 5);
+    assert_eq!(w.stats().locks, 0);
+}
+
+#[test]
+fn a_slow_resolver_stalls_nobody_and_spares_what_was_locked_meanwhile() {
+    let (mut w, [a]) = world();
+    w.hold(a, bytes(0, 1));
+    w.names.insert("alias".into(), vec![w[a].address.ip()]);
+    w.slow_lookups = Some(vec![]);
+    w[a].state = 5;
+    w.notify(a, "alias", 5);
+    w.hold(a, bytes(1, 1));
+    w.finish_lookups();
+    assert_eq!(w.held(a, whole()), Some((1, 1)));
+}
+
+#[test]
+fn a_notice_counts_when_its_number_differs_from_the_last_higher_or_lower() {
+    let (mut w, [a]) = world();
+    w[a].state = 0;
+    for (number, counts) in [(9, true), (9, false), (3, true), (4, true), (0, true), (0, false)] {
+        w.hold(a, whole());
+        w.notify(a, "host0", number);
+        assert_eq!(w.stats().locks == 0, counts, "{number}");
+    }
+}
+
+#[test]
+fn a_late_notice_spares_what_was_requested_with_its_number() {
+    let (mut w, [a, b]) = world();
+    w.hold(b, bytes(50, 1));
+    w.hold(a, bytes(0, 10));
+    w[a].state = 5;
+    // After a reboot the svids start again, so this is the same owner.
+    w.hold(a, bytes(10, 10));
+    w.wait(a, bytes(50, 1));
+    w.notify(a, "host0", 5);
+    assert_eq!((w.held(b, bytes(0, 50)), w.stats().waiters), (Some((10, 10)), 1));
+}
+
+#[test]
+fn the_number_in_a_lock_frees_nothing() {
+    let (mut w, [a]) = world();
+    w.hold(a, bytes(0, 1));
+    w[a].state = 77;
+    assert_eq!(w.lock(a, bytes(0, 1).by(2)), Denied);
+}
+
+#[test]
+fn a_repeated_notice_does_not_free_what_was_reclaimed_after_our_restart() {
+    let (mut w, [a]) = world();
+    w.hold(a, whole());
+    w.reboot(a);
+    w.hold(a, whole());
+    w.crash();
+    w.hold(a, whole().reclaimed());
+    w.notify(a, "host0", w[a].state);
+    assert_eq!(w.stats().locks, 1);
+}
+
+#[test]
+fn a_lock_that_waits_for_the_store_does_not_outlive_its_hosts_reboot() {
+    let (mut w, [a]) = world();
+    w.set_disk(Disk::Hangs);
+    let old = w.send(a, LOCK, bytes(0, 1));
+    w[a].state = 5;
+    let new = w.send(a, LOCK, bytes(1, 1));
+    w.notify(a, "host0", 5);
+    w.set_disk(Disk::Works);
+    assert_eq!((w.status(&old), w.status(&new), w.stats().locks), (None, Some(Granted), 1));
+}
