@@ -1,6 +1,8 @@
 //! What the tests share. It sees Lockward only through its public API and its bytes.
 
+pub mod daemon;
 pub mod nlm;
+pub mod peer;
 pub mod responder;
 pub mod story;
 pub mod wire;

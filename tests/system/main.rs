@@ -1,0 +1,8 @@
+//! The built binary among real peers. These need root and QEMU: run them with `tests/system/run`.
+
+mod capture;
+mod full_disk;
+mod guest;
+mod lab;
+mod linux_clients;
+mod registration;
