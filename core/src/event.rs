@@ -94,7 +94,7 @@ pub enum Event {
     /// Only reclaims are granted from now on.
     #[non_exhaustive]
     GraceBegan {
-        /// How many hosts may reclaim.
+        /// How many NLM hosts may reclaim.
         hosts: usize,
         /// How long they have.
         length: Duration,

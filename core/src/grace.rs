@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use crate::write::{RETRY_WRITE_AFTER, Receipt};
-use crate::{Time, WriteId};
+use crate::{Refusal, Time, WriteId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -22,11 +22,13 @@ enum Phase {
 pub(crate) struct Grace {
     length: Duration,
     phase: Phase,
+    /// While there are any, the time running out does not end it.
+    holds: usize,
 }
 
 impl Grace {
     pub(crate) fn new(length: Duration) -> Self {
-        Self { length, phase: Phase::Over }
+        Self { length, phase: Phase::Over, holds: 0 }
     }
 
     pub(crate) fn length(&self) -> Duration {
@@ -35,6 +37,35 @@ impl Grace {
 
     pub(crate) fn is_on(&self) -> bool {
         self.phase != Phase::Over
+    }
+
+    /// Reclaims are for grace, and grace is for reclaims.
+    pub(crate) fn admit(&self, reclaim: bool) -> Result<(), Refusal> {
+        match (reclaim, self.is_on()) {
+            (false, true) => Err(Refusal::Grace),
+            (true, false) => Err(Refusal::LateReclaim),
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes it last for at least its length from now.
+    pub(crate) fn extend(&mut self, now: Time) {
+        if self.phase != Phase::Unannounced {
+            self.phase = Phase::Running { until: now + self.length };
+        }
+    }
+
+    /// False if it is over.
+    pub(crate) fn hold(&mut self, now: Time) -> bool {
+        if let Phase::Closing(_) = self.phase {
+            self.phase = Phase::Running { until: now };
+        }
+        self.holds += usize::from(self.is_on());
+        self.is_on()
+    }
+
+    pub(crate) fn release(&mut self) {
+        self.holds = self.holds.saturating_sub(1);
     }
 
     pub(crate) fn begin(&mut self) {
@@ -49,7 +80,7 @@ impl Grace {
 
     pub(crate) fn deadline(&self) -> Option<Time> {
         match self.phase {
-            Phase::Running { until } => Some(until),
+            Phase::Running { until } if self.holds == 0 => Some(until),
             _ => None,
         }
     }

@@ -39,10 +39,13 @@ extern crate alloc;
 #[cfg(test)]
 extern crate std;
 
+mod callback;
 mod config;
 mod event;
+pub mod gate;
 mod grace;
 mod limits;
+pub mod local;
 mod locks;
 mod machine;
 mod name;

@@ -70,6 +70,8 @@ limits! {
     UnsentResults, "unsent-results", 10_000;
     /// Reboot notices whose host name is being looked up.
     NameLookups, "name-lookups", 256;
+    /// Entries of the built-in portmapper, beyond which callers can add none.
+    Registrations, "registrations", 512;
 }
 
 impl fmt::Display for Limit {

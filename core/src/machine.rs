@@ -48,6 +48,13 @@ pub enum Input<'a> {
         /// Its two ends.
         path: Path,
     },
+    /// A connection to a Unix socket was accepted. It counts as one from loopback.
+    OpenedLocally {
+        /// From [`StreamId::accepted`].
+        stream: StreamId,
+        /// The caller's user id, as the system gives it.
+        uid: u32,
+    },
     /// Bytes arrived on a connection, cut anywhere.
     Received {
         /// The connection.

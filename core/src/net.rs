@@ -54,6 +54,13 @@ fn canonical(address: SocketAddr) -> SocketAddr {
     }
 }
 
+pub(crate) fn unspecified_like(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
 /// A [`Path`] without ports: the way back to a host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Route {
@@ -66,11 +73,7 @@ pub(crate) struct Route {
 impl Route {
     /// From whichever local address the system picks.
     pub(crate) fn to(peer: IpAddr) -> Self {
-        let local = match peer {
-            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        Self { peer, local, scope: 0 }
+        Self { peer, local: unspecified_like(peer), scope: 0 }
     }
 
     pub(crate) fn path(self, local_port: u16, peer_port: u16) -> Path {

@@ -3,6 +3,7 @@
 use core::fmt;
 
 use crate::Limit;
+use crate::gate::Veto;
 
 /// The one end of a call that reached a machine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -78,6 +79,18 @@ pub enum Refusal {
     /// SM_MON named something that cannot be a host.
     #[error("that is no host name")]
     BadName,
+    /// The portmapper was given a transport or an address that it cannot serve.
+    #[error("that is no UDP or TCP address")]
+    BadAddress,
+    /// The embedding server's gate said no.
+    #[error(transparent)]
+    Vetoed(Veto),
+    /// A local wait was cancelled, or its owner, client or file was freed.
+    #[error("the wait was cancelled")]
+    Cancelled,
+    /// A local request named a client that has been removed.
+    #[error("that client has been removed")]
+    UnknownClient,
 }
 
 impl From<Limit> for Refusal {
@@ -105,6 +118,9 @@ pub enum Discard {
     /// Its host rebooted while it waited.
     #[error("its host has rebooted since")]
     HostRebooted,
+    /// The embedding server's gate gave no verdict in time.
+    #[error("the embedding server gave no verdict in time")]
+    Undecided,
     /// Its connection ended in the middle of it.
     #[error("the connection ended in the middle of a message")]
     CutShort,

@@ -124,6 +124,16 @@ impl Share {
         Self { access, deny }
     }
 
+    /// What it wants for itself.
+    pub fn access(self) -> Access {
+        self.access
+    }
+
+    /// What it denies to others.
+    pub fn deny(self) -> Access {
+        self.deny
+    }
+
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         Access::ALL.into_iter().flat_map(|access| Access::ALL.map(|deny| Self { access, deny }))
     }

@@ -8,7 +8,6 @@ use lockward_core::portmap::{self, Registration};
 use lockward_core::{AnswerError, Question, RpcError, Transport};
 
 use crate::Client;
-use crate::udp::unspecified_like;
 
 const SOCKET: &str = "/run/rpcbind.sock";
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -64,7 +63,7 @@ pub fn register(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<Registe
     }
 
     let mut registered = Registered(Vec::new());
-    for wanted in registrations(programs, bound) {
+    for wanted in Registration::all(programs, bound.iter().copied()) {
         if rpcbind.ask(|xid| wanted.set(xid))? {
             registered.0.push(wanted);
         } else if wanted.address().is_ipv4() || registered.0.is_empty() {
@@ -74,23 +73,6 @@ pub fn register(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<Registe
         }
     }
     Ok(registered)
-}
-
-/// One for each program, transport and address family, IPv4 first.
-fn registrations(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Vec<Registration> {
-    let mut all = Vec::new();
-    for ipv4 in [true, false] {
-        let mut bound = bound.iter().copied().filter(|address| address.is_ipv4() == ipv4);
-        let Some(mut address) = bound.next() else { continue };
-        if bound.next().is_some() {
-            address.set_ip(unspecified_like(address));
-        }
-        for &(program, version) in programs {
-            let transports = [Transport::Udp, Transport::Tcp];
-            all.extend(transports.map(|t| Registration::new(program, version, t, address)));
-        }
-    }
-    all
 }
 
 /// A program that holds its port and says nothing may only be stopped, so it counts as running.

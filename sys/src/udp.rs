@@ -105,7 +105,7 @@ impl Udp {
     }
 }
 
-pub(crate) fn unspecified_like(address: SocketAddr) -> IpAddr {
+fn unspecified_like(address: SocketAddr) -> IpAddr {
     match address {
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),

@@ -5,7 +5,7 @@ use alloc::vec;
 use core::ops::ControlFlow::{Break, Continue};
 
 use super::ledger::Item;
-use super::{Claim, Table};
+use super::{Claim, Scope, Table};
 
 /// How many locks one search looks at. Waiters times holders can be a billion; rather than stall
 /// every client, or report a deadlock that may not be one, we let the request wait.
@@ -26,7 +26,10 @@ impl Table {
                     return Break(holder == wanted.owner);
                 }
                 if self.ledger.owner_has(holder, Item::Waiter) && owners_seen.insert(holder) {
-                    let claims = self.queue.of_owner(holder).map(|(claim, _)| claim);
+                    let claims = self
+                        .queue
+                        .within(Scope { owner: holder, file: None })
+                        .map(|(claim, _)| claim);
                     waits.extend(claims.filter(|claim| lines_seen.insert(claim.line())));
                 }
                 Continue(())

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::{Boot, Claim};
+use super::{Boot, Claim, Scope};
 use crate::{Mode, Range};
 
 /// Neighbours merge only if all of this is equal, as a reboot may free one and spare the other.
@@ -76,10 +76,10 @@ impl Held {
         })
     }
 
-    /// Every lock of an owner.
-    pub(super) fn of_owner(&self, owner: OwnerId) -> impl Iterator<Item = (FileId, NodeId, Boot)> {
-        self.by_owner.range((owner, FileId::MIN, 0)..).map_while(move |(&(o, file, _), &id)| {
-            (o == owner).then(|| (file, id, self.forest[id].value.1))
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, Boot)> {
+        let from_first = self.by_owner.range((scope.owner, scope.first_file(), 0)..);
+        from_first.map_while(move |(&(owner, file, _), &id)| {
+            scope.contains(owner, file).then(|| (file, id, self.forest[id].value.1))
         })
     }
 

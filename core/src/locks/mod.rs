@@ -21,6 +21,7 @@ mod shares;
 
 use alloc::collections::{BTreeMap, VecDeque};
 use core::num::NonZeroI32;
+use core::ops::ControlFlow::{Break, Continue};
 
 use self::held::Held;
 pub(crate) use self::ledger::ClientId;
@@ -30,7 +31,7 @@ use self::queue::Queue;
 use self::shares::Shares;
 use crate::limits::Limits;
 use crate::random::HashKey;
-use crate::{Limit, Mode, Range, Refusal};
+use crate::{Access, Limit, Mode, Range, Refusal, Share};
 
 /// A process on a client, or whatever else holds locks as one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -103,6 +104,23 @@ impl Claim {
     }
 }
 
+/// What one owner has, on one file or on all.
+#[derive(Debug, Clone, Copy)]
+struct Scope {
+    owner: OwnerId,
+    file: Option<FileId>,
+}
+
+impl Scope {
+    fn first_file(self) -> FileId {
+        self.file.unwrap_or(FileId::MIN)
+    }
+
+    fn contains(self, owner: OwnerId, file: FileId) -> bool {
+        owner == self.owner && self.file.is_none_or(|only| only == file)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Table {
     ledger: Ledger,
@@ -112,6 +130,8 @@ pub(crate) struct Table {
     offered: BTreeMap<WaiterId, Claim>,
     shares: Shares,
     signals: VecDeque<Signal>,
+    /// No waiter is served.
+    paused: bool,
 }
 
 impl Table {
@@ -124,6 +144,7 @@ impl Table {
             offered: BTreeMap::new(),
             shares: Shares::default(),
             signals: VecDeque::new(),
+            paused: false,
         }
     }
 
@@ -156,6 +177,26 @@ impl Table {
         let asker = asker.and_then(|asker| self.ledger.find_owner(asker));
         let lock = self.held.conflict(&self.ledger, asker, file, span.range, span.mode)?;
         Some(Holder { owner: self.ledger.owner(lock.owner), range: lock.range, mode: lock.mode })
+    }
+
+    /// Whether reading or writing the span meets a lock or a share of another owner, on a client
+    /// that `counts`.
+    pub(crate) fn forbids(
+        &self,
+        actor: Option<Owner<'_>>,
+        span: Span<'_>,
+        access: Access,
+        counts: impl Fn(ClientId) -> bool,
+    ) -> bool {
+        let Some(file) = self.ledger.find_file(span.file) else { return false };
+        let actor = actor.and_then(|actor| self.ledger.find_owner(actor));
+        let counts = |owner| Some(owner) != actor && counts(self.ledger.owner(owner).client);
+        let stop = |lock: Claim| if counts(lock.owner) { Break(()) } else { Continue(()) };
+        self.shares.rivals(file, Share::new(access, Access::None)).any(counts)
+            || self
+                .held
+                .visit_conflicts(&self.ledger, (actor, file), (span.range, span.mode), stop)
+                .is_break()
     }
 
     pub(crate) fn lock(

@@ -26,9 +26,15 @@ impl Table {
         self.serve(candidates);
     }
 
+    /// While the table is paused, what becomes free stays free, for those who may reclaim it.
+    pub(crate) fn set_paused(&mut self, paused: bool) {
+        self.paused = paused;
+        self.serve(self.queue.all_firsts());
+    }
+
     /// Takes the first waiters of some lines, and serves those lines in order of arrival.
     pub(super) fn serve(&mut self, mut candidates: BTreeSet<WaiterId>) {
-        while let Some(waiter) = candidates.pop_first() {
+        while let Some(waiter) = candidates.pop_first().filter(|_| !self.paused) {
             let Some((claim, boot)) = self.queue.get(waiter) else { continue };
             if let Some(owner) = self.blocker(claim) {
                 // That lock blocks the whole line, but for a request of its own owner.

@@ -8,7 +8,7 @@ use core::ops::ControlFlow;
 
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::{Boot, Claim, WaiterId};
+use super::{Boot, Claim, Scope, WaiterId};
 use crate::{Mode, Range};
 
 pub(super) type Line = (FileId, Range, Mode);
@@ -48,9 +48,21 @@ impl Queue {
         Some(id)
     }
 
-    pub(super) fn of_owner(&self, owner: OwnerId) -> impl Iterator<Item = (Claim, WaiterId)> {
-        let from_first = self.by_claim.range(Claim::least(owner, FileId::MIN)..);
-        from_first.map_while(move |(&claim, &id)| (claim.owner == owner).then_some((claim, id)))
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (Claim, WaiterId)> {
+        let from_first = self.by_claim.range(Claim::least(scope.owner, scope.first_file())..);
+        from_first.map_while(move |(&c, &id)| scope.contains(c.owner, c.file).then_some((c, id)))
+    }
+
+    pub(super) fn owners_on(&self, file: FileId) -> impl Iterator<Item = OwnerId> {
+        let from_first = self.lines.range(Claim::least(OwnerId::MIN, file).line()..);
+        let lines = from_first.take_while(move |((of, ..), _)| *of == file);
+        let waiters = lines.flat_map(|(_, &line)| &self.members[line].value);
+        waiters.filter_map(|&id| self.get(id)).map(|(claim, _)| claim.owner)
+    }
+
+    /// The first waiter of every line.
+    pub(super) fn all_firsts(&self) -> BTreeSet<WaiterId> {
+        self.lines.keys().filter_map(|&line| self.first_in(line)).collect()
     }
 
     pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> WaiterId {

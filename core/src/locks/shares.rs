@@ -3,7 +3,7 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::{Owner, Table};
+use super::{Owner, Scope, Table};
 use crate::{Access, Refusal, Share};
 
 pub(super) type Reservation = (OwnerId, FileId, Share);
@@ -22,17 +22,26 @@ impl Shares {
         self.counts.len()
     }
 
-    fn conflicts(&self, asker: Option<OwnerId>, file: FileId, wanted: Share) -> bool {
-        Share::all().filter(|share| share.conflicts(wanted)).any(|share| {
+    /// The owners of the shares that conflict with `wanted`.
+    pub(super) fn rivals(&self, file: FileId, wanted: Share) -> impl Iterator<Item = OwnerId> {
+        Share::all().filter(move |share| share.conflicts(wanted)).flat_map(move |share| {
             let from_first = self.by_file.range((file, share, OwnerId::MIN)..);
-            let mut holders = from_first.take_while(|&&(f, s, _)| (f, s) == (file, share));
-            holders.any(|&(.., owner)| Some(owner) != asker)
+            from_first.map_while(move |&(f, s, owner)| ((f, s) == (file, share)).then_some(owner))
         })
     }
 
-    pub(super) fn of_owner(&self, owner: OwnerId) -> impl Iterator<Item = Reservation> {
-        let from_first = self.counts.range((owner, FileId::MIN, LEAST)..);
-        from_first.map_while(move |(&found, _)| (found.0 == owner).then_some(found))
+    fn conflicts(&self, asker: Option<OwnerId>, file: FileId, wanted: Share) -> bool {
+        self.rivals(file, wanted).any(|owner| Some(owner) != asker)
+    }
+
+    pub(super) fn owners_on(&self, file: FileId) -> impl Iterator<Item = OwnerId> {
+        let from_first = self.by_file.range((file, LEAST, OwnerId::MIN)..);
+        from_first.map_while(move |&(of, _, owner)| (of == file).then_some(owner))
+    }
+
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = Reservation> {
+        let from_first = self.counts.range((scope.owner, scope.first_file(), LEAST)..);
+        from_first.map_while(move |(&found, _)| scope.contains(found.0, found.1).then_some(found))
     }
 
     fn add(&mut self, ledger: &mut Ledger, reservation: Reservation) -> Result<(), Refusal> {

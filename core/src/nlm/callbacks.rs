@@ -39,10 +39,9 @@ pub(super) struct Callbacks {
 
 /// The caller's own lock manager, reached the way that it reached us.
 fn target_of(exchange: &Exchange) -> Target {
-    let path = exchange.origin.path;
     Target {
-        route: path.route(),
-        local_port: path.local().port(),
+        route: exchange.origin.path.route(),
+        local_port: exchange.origin.our_port(),
         transport: exchange.origin.transport(),
         program: NLM,
         version: exchange.procedure.version,

@@ -7,7 +7,9 @@ use super::callbacks::{self, Callbacks};
 use super::hosts::Admission;
 use super::manager::{Asker, Manager, Obstacle, Terms};
 use super::wire::{self, Alock, LockArgs, Op, Request, Status, Subject};
+use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Span};
+use crate::name::MAX_OPAQUE;
 use crate::rpc::{Endpoint, Exchange};
 use crate::{Event, FileHandle, Lock, Mode, Outcome, Refusal, Transport, xdr};
 
@@ -22,9 +24,10 @@ pub(super) struct Handler<'a> {
     pub(super) exchange: &'a Exchange,
     /// The calling host, if it is known.
     pub(super) client: Option<ClientId>,
+    pub(super) verdict: &'a Verdict,
 }
 
-impl Handler<'_> {
+impl<'a> Handler<'a> {
     /// Runs the request, and writes its results unless it has to wait for the store.
     pub(super) fn run(
         mut self,
@@ -33,24 +36,26 @@ impl Handler<'_> {
     ) -> Admission<Outcome> {
         let done = |()| Admission::Now(Outcome::Done);
         let decision = match request.op {
+            _ if let &Verdict::Refuse(veto) = self.verdict => Err(Refusal::Vetoed(veto)),
             Op::Null => Ok(done(())),
             Op::Test(lock, mode) => return Admission::Now(self.test(request, lock, mode, results)),
             Op::Lock(args) => self.lock(args),
             Op::Cancel(lock, mode) => {
-                self.manager.cancel(self.asker(lock.subject), span(&lock, mode)).map(done)
+                self.manager.cancel(self.asker(lock.subject), self.span(&lock, mode)).map(done)
             }
             Op::Unlock(lock) => {
-                let asker = self.asker(lock.subject);
-                self.manager.unlock(&mut self.io.out, asker, lock.subject.file, lock.range());
+                let (asker, file) = (self.asker(lock.subject), self.file(lock.subject));
+                self.manager.unlock(&mut self.io.out, asker, file, lock.range());
                 Ok(done(()))
             }
             Op::Share { subject, share, reclaim } => {
                 let who = (self.asker(subject), Terms { reclaim, monitored: true });
-                let admission = self.manager.share(&mut self.io.out, who, subject.file, share);
+                let file = self.file(subject);
+                let admission = self.manager.share(&mut self.io.out, who, file, share);
                 admission.map(|admission| admission.map(|()| Outcome::Done))
             }
             Op::Unshare(subject, share) => {
-                self.manager.unshare(self.asker(subject), subject.file, share);
+                self.manager.unshare(self.asker(subject), self.file(subject), share);
                 Ok(done(()))
             }
             Op::FreeAll(name) => {
@@ -78,6 +83,21 @@ impl Handler<'_> {
         Asker { route: self.exchange.origin.path.route(), host, client: self.client, svid, owner }
     }
 
+    /// The file's identity in the table.
+    fn file<'s>(&self, subject: Subject<'s>) -> &'s [u8]
+    where
+        'a: 's,
+    {
+        if let Verdict::AllowAs(identity) = self.verdict { identity } else { subject.file }
+    }
+
+    fn span<'s>(&self, lock: &Alock<'s>, mode: Mode) -> Span<'s>
+    where
+        'a: 's,
+    {
+        Span { file: self.file(lock.subject), range: lock.range(), mode }
+    }
+
     fn test(
         &self,
         request: &Request<'_>,
@@ -85,16 +105,18 @@ impl Handler<'_> {
         mode: Mode,
         results: &mut Vec<u8>,
     ) -> Outcome {
-        let (outcome, holder) = match self.manager.test(self.asker(lock.subject), span(&lock, mode))
-        {
-            None => (Outcome::Done, None),
-            Some(Obstacle::Grace) => (Outcome::Refused(Refusal::Grace), None),
-            Some(Obstacle::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
-        };
+        let (outcome, holder) =
+            match self.manager.obstacle(self.asker(lock.subject).owner(), self.span(&lock, mode)) {
+                None => (Outcome::Done, None),
+                Some(Obstacle::Grace) => (Outcome::Refused(Refusal::Grace), None),
+                Some(Obstacle::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
+            };
         let holder = holder.map(|holder| {
-            let fits = self.exchange.origin.transport() == Transport::Tcp
-                || holder.owner.name.len() <= MAX_OWNER_IN_DATAGRAM;
-            let owner = if fits { holder.owner.name } else { &[] };
+            let longest = match self.exchange.origin.transport() {
+                Transport::Udp => MAX_OWNER_IN_DATAGRAM,
+                Transport::Tcp => MAX_OPAQUE,
+            };
+            let owner = if holder.owner.name.len() <= longest { holder.owner.name } else { &[] };
             wire::Holder {
                 mode: holder.mode,
                 svid: holder.owner.number,
@@ -111,7 +133,8 @@ impl Handler<'_> {
         let who = (self.asker(alock.subject), Terms { reclaim, monitored });
         let how =
             (NonZeroI32::new(state), if block { OnConflict::Wait } else { OnConflict::Refuse });
-        let admission = self.manager.lock(&mut self.io.out, who, span(&alock, mode), how)?;
+        let span = self.span(&alock, mode);
+        let admission = self.manager.lock(&mut self.io.out, who, span, how)?;
         Ok(admission.map(|(client, locked)| {
             let lock = Lock {
                 host: self.manager.hosts[client].host.clone(),
@@ -135,10 +158,6 @@ impl Handler<'_> {
     }
 }
 
-fn span<'a>(lock: &Alock<'a>, mode: Mode) -> Span<'a> {
-    Span { file: lock.subject.file, range: lock.range(), mode }
-}
-
 fn status_of(outcome: Outcome) -> Status {
     match outcome {
         Outcome::Done => Status::Granted,
@@ -146,6 +165,9 @@ fn status_of(outcome: Outcome) -> Status {
         Outcome::Refused(Refusal::Deadlock) => Status::Deadlock,
         Outcome::Refused(Refusal::Grace) => Status::DeniedGracePeriod,
         Outcome::Refused(Refusal::Limit(_) | Refusal::StoreFailed) => Status::DeniedNolocks,
+        Outcome::Refused(Refusal::Vetoed(Veto::StaleHandle)) => Status::StaleHandle,
+        Outcome::Refused(Refusal::Vetoed(Veto::ReadOnly)) => Status::ReadOnly,
+        Outcome::Refused(Refusal::Vetoed(Veto::Failed)) => Status::Failed,
         // Also a refused reclaim: DENIED_GRACE_PERIOD would invite the client to try for ever.
         _ => Status::Denied,
     }

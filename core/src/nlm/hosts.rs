@@ -25,6 +25,16 @@ enum Recording {
     Failed,
 }
 
+/// A host's part in the present grace period.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// It has lost nothing, or there is no grace period.
+    Uninvited,
+    /// It was on record when we restarted, and has reclaimed nothing yet.
+    Awaited,
+    Reclaiming,
+}
+
 #[derive(Debug)]
 pub(super) struct Entry {
     pub(super) host: Host,
@@ -33,14 +43,17 @@ pub(super) struct Entry {
     durable_routes: usize,
     ever_stored: bool,
     recording: Recording,
-    /// It was on record when grace began, and has reclaimed nothing yet.
-    pub(super) awaited: bool,
+    pub(super) standing: Standing,
     idle_since: Time,
 }
 
 impl Entry {
     pub(super) fn is_on_record(&self) -> bool {
         self.durable_routes > 0
+    }
+
+    pub(super) fn may_reclaim(&self) -> bool {
+        self.is_on_record() && self.standing != Standing::Uninvited
     }
 
     pub(super) fn lapse(&mut self) {
@@ -96,6 +109,10 @@ impl Hosts {
         self.by_address.get(&address)?.get(name).copied()
     }
 
+    pub(super) fn get(&self, id: ClientId) -> Option<&Entry> {
+        self.entries.get(id)
+    }
+
     pub(super) fn at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
         self.by_address.get(&address).into_iter().flat_map(|names| names.values().copied())
     }
@@ -118,7 +135,7 @@ impl Hosts {
             ever_stored: !record.routes.is_empty(),
             record,
             recording: Recording::Idle,
-            awaited: false,
+            standing: Standing::Uninvited,
             idle_since: now,
         };
         self.entries.insert(id, entry);

@@ -1,6 +1,8 @@
 //! Decides each request: from the grace period, the host's record and the lock table.
 
-use super::hosts::{Admission, Hosts};
+use alloc::collections::BTreeSet;
+
+use super::hosts::{Admission, Hosts, Standing};
 use crate::grace::Grace;
 use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Span, Table};
 use crate::net::Route;
@@ -19,7 +21,7 @@ pub(super) struct Asker<'a> {
 }
 
 impl<'a> Asker<'a> {
-    fn owner(&self) -> Option<Owner<'a>> {
+    pub(super) fn owner(&self) -> Option<Owner<'a>> {
         self.client.map(|client| self.owner_on(client))
     }
 
@@ -38,16 +40,18 @@ pub(super) struct Terms {
 
 /// Why TEST does not say "free".
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Obstacle<'a> {
+pub(crate) enum Obstacle<'a> {
     Lock(Holder<'a>),
     Grace,
 }
 
 #[derive(Debug)]
-pub(super) struct Manager {
-    pub(super) table: Table,
+pub(crate) struct Manager {
+    pub(crate) table: Table,
+    pub(crate) grace: Grace,
+    /// Each client in the table is one of these two kinds.
     pub(super) hosts: Hosts,
-    pub(super) grace: Grace,
+    pub(crate) local_clients: BTreeSet<ClientId>,
     pub(super) max_pending_writes: usize,
     test_in_grace: bool,
 }
@@ -57,18 +61,31 @@ impl Manager {
         Self {
             table: Table::new(config.limits, out.random.hash_key()),
             hosts: Hosts::new(config),
+            local_clients: BTreeSet::new(),
             grace: Grace::new(config.grace),
             max_pending_writes: config.limits[Limit::PendingWrites],
             test_in_grace: config.test_in_grace,
         }
     }
 
-    pub(super) fn test(&self, asker: Asker<'_>, span: Span<'_>) -> Option<Obstacle<'_>> {
-        let unsure = self.grace.is_on() && !self.test_in_grace;
+    pub(crate) fn host(&self, client: ClientId) -> Option<&Host> {
+        self.hosts.get(client).map(|entry| &entry.host)
+    }
+
+    /// Whether what looks free must not be called free, as it may yet be reclaimed.
+    pub(crate) fn is_unsure(&self) -> bool {
+        self.grace.is_on() && !self.test_in_grace
+    }
+
+    pub(crate) fn obstacle(
+        &self,
+        asker: Option<Owner<'_>>,
+        span: Span<'_>,
+    ) -> Option<Obstacle<'_>> {
         self.table
-            .test(asker.owner(), span)
+            .test(asker, span)
             .map(Obstacle::Lock)
-            .or(unsure.then_some(Obstacle::Grace))
+            .or(self.is_unsure().then_some(Obstacle::Grace))
     }
 
     pub(super) fn lock(
@@ -112,13 +129,9 @@ impl Manager {
         doomed: impl FnOnce(&Table) -> bool,
         take: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
     ) -> Result<Admission<T>, Refusal> {
-        match (terms.reclaim, self.grace.is_on()) {
-            (false, true) => return Err(Refusal::Grace),
-            (true, false) => return Err(Refusal::LateReclaim),
-            (true, true) if !asker.client.is_some_and(|id| self.hosts[id].is_on_record()) => {
-                return Err(Refusal::NotOnRecord);
-            }
-            _ => {}
+        self.grace.admit(terms.reclaim)?;
+        if terms.reclaim && !asker.client.is_some_and(|id| self.hosts[id].may_reclaim()) {
+            return Err(Refusal::NotOnRecord);
         }
         let needs_record = terms.monitored
             && !asker.client.is_some_and(|id| self.hosts.is_recorded_for(id, asker.route));
@@ -137,9 +150,9 @@ impl Manager {
         }
         let taken = take(&mut self.table, asker.owner_on(id));
         match taken {
-            Ok(_) => self.hosts[id].awaited = false,
+            Ok(_) if terms.reclaim => self.hosts[id].standing = Standing::Reclaiming,
             Err(_) if asker.client.is_none() => self.hosts.review(out.now(), &mut self.table, id),
-            Err(_) => {}
+            _ => {}
         }
         taken.map(Admission::Now)
     }

@@ -4,12 +4,15 @@
 //! table, the `hosts` on record and the grace period. `callbacks` carries news back to clients.
 
 mod callbacks;
+mod deferred;
 mod handler;
 mod hosts;
 mod manager;
 mod recovery;
+mod screening;
 mod service;
 pub(crate) mod wire;
 
+pub(crate) use manager::{Manager, Obstacle};
 pub(crate) use recovery::Matched;
 pub(crate) use service::Service;

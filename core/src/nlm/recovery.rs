@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 
+use super::hosts::Standing;
 use super::manager::Manager;
 use crate::locks::ClientId;
 use crate::name::Likeness;
@@ -35,22 +36,38 @@ impl Manager {
         let (mut routes, mut hosts) = (BTreeSet::new(), 0);
         for (_, entry) in self.hosts.iter_mut() {
             routes.extend(&entry.record.routes);
-            entry.awaited |= entry.is_on_record();
-            hosts += usize::from(entry.is_on_record());
+            if entry.is_on_record() {
+                entry.standing = Standing::Awaited;
+                hosts += 1;
+            }
         }
         if hosts > 0 {
             self.grace.begin();
-            out.event(Event::GraceBegan { hosts, length: self.grace.length() });
+            self.grace_began(out, hosts);
         }
         routes
+    }
+
+    /// A grace period for the embedder's clients. NLM hosts have lost nothing, and are not told.
+    pub(crate) fn start_grace(&mut self, out: &mut Outbox) {
+        if !self.grace.is_on() {
+            self.grace_began(out, 0);
+        }
+        self.grace.extend(out.now());
+    }
+
+    fn grace_began(&mut self, out: &mut Outbox, hosts: usize) {
+        self.table.set_paused(true);
+        out.event(Event::GraceBegan { hosts, length: self.grace.length() });
     }
 
     /// Takes the right to reclaim from the hosts that have not used it.
     pub(super) fn close_grace(&mut self, out: &mut Outbox) {
         let mut changes = Vec::new();
         for (id, entry) in self.hosts.iter_mut() {
-            entry.awaited &= self.table.is_idle(id);
-            if entry.awaited {
+            if !self.table.is_idle(id) && entry.standing == Standing::Awaited {
+                entry.standing = Standing::Reclaiming;
+            } else if entry.standing == Standing::Awaited {
                 entry.lapse();
                 changes.push(entry.record.put(&entry.host));
             }
@@ -68,8 +85,13 @@ impl Manager {
     }
 
     fn grace_ended(&mut self, out: &mut Outbox) {
-        let awaited = self.hosts.iter_mut().map(|(_, entry)| core::mem::take(&mut entry.awaited));
-        out.event(Event::GraceEnded { lapsed: awaited.filter(|&lapsed| lapsed).count() });
+        let mut lapsed = 0;
+        for (_, entry) in self.hosts.iter_mut() {
+            lapsed += usize::from(entry.standing == Standing::Awaited);
+            entry.standing = Standing::Uninvited;
+        }
+        self.table.set_paused(false);
+        out.event(Event::GraceEnded { lapsed });
     }
 
     /// `state` is the number in a reboot notice, and `None` for FREE_ALL.

@@ -1,42 +1,37 @@
 //! The NLM program: takes each call through the replay cache to its handler, now or once the
 //! store allows, and passes the table's news on to clients.
 
-use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::callbacks::Callbacks;
+use super::deferred::{Deferred, read};
 use super::handler::Handler;
 use super::hosts::Admission;
 use super::manager::Manager;
 use super::recovery::Matched;
+use super::screening::{Gate, Screening};
 use super::wire::{Form, Op, Request};
-use crate::locks::{ClientId, Signal};
+use crate::callback::Callback;
+use crate::gate::{Ticket, Verdict, Veto};
+use crate::locks::{ClientId, Signal, WaiterId};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
 use crate::saved::HostRecord;
 use crate::time::earliest;
 use crate::write::Receipt;
-use crate::{Config, Delivery, Discard, Host, Name, Outcome, RpcError, Stats, Time};
-
-/// A call that waits for its host's record.
-#[derive(Debug)]
-struct Parked {
-    exchange: Exchange,
-    args: Box<[u8]>,
-}
-
-fn read<'a>(exchange: &Exchange, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
-    Request::read(exchange.procedure.version, exchange.procedure.number, args)
-}
+use crate::{Config, Delivery, Discard, Host, Name, Outcome, Refusal, Stats, Time};
 
 #[derive(Debug)]
 pub(crate) struct Service {
-    manager: Manager,
+    pub(crate) manager: Manager,
+    pub(crate) local_waiters: BTreeMap<WaiterId, Vec<Callback<Result<(), Refusal>>>>,
     callbacks: Callbacks,
-    parked: BTreeMap<ClientId, Vec<Parked>>,
+    screening: Screening,
+    /// Calls that wait for their host's record.
+    parked: BTreeMap<ClientId, Vec<Deferred>>,
 }
 
 impl Service {
@@ -47,7 +42,13 @@ impl Service {
     ) -> Self {
         let mut manager = Manager::new(config, out);
         manager.restore(out.now(), saved);
-        Self { manager, callbacks: Callbacks::default(), parked: BTreeMap::new() }
+        Self {
+            manager,
+            local_waiters: BTreeMap::new(),
+            screening: Screening::default(),
+            callbacks: Callbacks::default(),
+            parked: BTreeMap::new(),
+        }
     }
 
     pub(crate) fn fill_in(&self, stats: &mut Stats) {
@@ -64,32 +65,73 @@ impl Service {
             return io.reply(exchange, Outcome::Done, &[]);
         }
         match io.recall(&mut exchange, call) {
-            Recalled::New => self.run(io, exchange, &request, call.args),
+            Recalled::New => {
+                if let Some((exchange, verdict)) =
+                    self.screening.screen(io, exchange, call, &request.op)
+                {
+                    self.run(io, exchange, (&request, call.args), verdict);
+                }
+            }
             Recalled::InProgress => io.discard(exchange, Discard::InProgress),
             Recalled::Answered(results) => self.answer(io, exchange, Outcome::Replayed, &results),
         }
     }
 
-    fn run(&mut self, io: &mut Endpoint, exchange: Exchange, request: &Request<'_>, args: &[u8]) {
+    fn run(
+        &mut self,
+        io: &mut Endpoint,
+        exchange: Exchange,
+        (request, args): (&Request<'_>, &[u8]),
+        verdict: Verdict,
+    ) {
         let hosts = &self.manager.hosts;
         let client = request.op.caller().and_then(|name| hosts.find(exchange.origin.peer(), name));
         // An UNLOCK or a CANCEL must not overtake the LOCK that it is meant to undo.
         if let Some(client) = client.filter(|&client| hosts.is_being_recorded(client)) {
-            return self.park(io, client, exchange, args);
+            return self.park(io, client, exchange, args, verdict);
         }
         io.with_scratch(|io, results| {
             let Self { manager, callbacks, .. } = self;
-            let handler = Handler { io, manager, callbacks, exchange: &exchange, client };
+            let handler =
+                Handler { io, manager, callbacks, exchange: &exchange, client, verdict: &verdict };
             match handler.run(request, results) {
                 Admission::Now(outcome) => self.answer(io, exchange, outcome, results),
-                Admission::AfterWrite(client) => self.park(io, client, exchange, args),
+                Admission::AfterWrite(client) => self.park(io, client, exchange, args, verdict),
             }
         });
     }
 
-    fn park(&mut self, io: &mut Endpoint, client: ClientId, exchange: Exchange, args: &[u8]) {
-        if let Some(exchange) = io.defer(exchange, args.len()) {
-            self.parked.entry(client).or_default().push(Parked { exchange, args: args.into() });
+    fn park(
+        &mut self,
+        io: &mut Endpoint,
+        client: ClientId,
+        exchange: Exchange,
+        args: &[u8],
+        verdict: Verdict,
+    ) {
+        self.parked.entry(client).or_default().extend(Deferred::new(io, exchange, args, verdict));
+    }
+
+    fn resume(&mut self, io: &mut Endpoint, Deferred { exchange, args, verdict }: Deferred) {
+        match read(&exchange, &args) {
+            Ok(request) => self.run(io, exchange, (&request, &args), verdict),
+            Err(error) => io.reject(exchange, error),
+        }
+    }
+
+    pub(crate) fn set_gate(&mut self, gate: Gate) {
+        self.screening.gate = Some(gate);
+    }
+
+    pub(crate) fn decide(&mut self, ticket: Ticket, verdict: Verdict) {
+        self.screening.decide(ticket, verdict);
+    }
+
+    /// The file is gone, so calls that were allowed while it was there must not run.
+    pub(crate) fn refuse_deferred(&mut self, file: &[u8]) {
+        let calls = self.parked.values_mut().flatten().chain(self.screening.calls_mut());
+        for call in calls.filter(|call| call.is_about(file)) {
+            call.verdict = Verdict::Refuse(Veto::StaleHandle);
         }
     }
 
@@ -113,11 +155,8 @@ impl Service {
     pub(crate) fn on_receipt(&mut self, io: &mut Endpoint, receipt: Receipt) {
         self.manager.confirm_grace_end(&mut io.out, receipt);
         for client in self.manager.hosts.on_receipt(&mut io.out, receipt) {
-            for Parked { exchange, args } in self.parked.remove(&client).unwrap_or_default() {
-                match read(&exchange, &args) {
-                    Ok(request) => self.run(io, exchange, &request, &args),
-                    Err(error) => io.reject(exchange, error),
-                }
+            for call in self.parked.remove(&client).unwrap_or_default() {
+                self.resume(io, call);
             }
             self.manager.hosts.resumed(&mut self.manager.table, client);
         }
@@ -127,29 +166,53 @@ impl Service {
         self.callbacks.call_ended(io, &mut self.manager.table, ended);
     }
 
-    /// Acts on all that the table has to say.
+    /// Runs the calls that have got their verdicts, and acts on all that the table has to say.
     pub(crate) fn settle(&mut self, io: &mut Endpoint) {
-        let Manager { table, hosts, .. } = &mut self.manager;
-        while let Some(signal) = table.poll_signal() {
-            match signal {
-                Signal::Offered(waiter) => self.callbacks.grant(io, waiter),
-                Signal::Ended(waiter) => self.callbacks.withdraw(io, waiter),
-                Signal::Emptied(client) => hosts.review(io.now(), table, client),
+        loop {
+            while let Some(signal) = self.manager.table.poll_signal() {
+                self.signal(io, signal);
             }
+            let Some(call) = self.screening.pop_ready() else { return };
+            self.resume(io, call);
+        }
+    }
+
+    fn signal(&mut self, io: &mut Endpoint, signal: Signal) {
+        let Manager { table, hosts, .. } = &mut self.manager;
+        match signal {
+            Signal::Offered(waiter) => match self.local_waiters.remove(&waiter) {
+                Some(waits) => {
+                    table.accept(waiter);
+                    waits.into_iter().for_each(|done| done.call(Ok(())));
+                }
+                None => self.callbacks.grant(io, waiter),
+            },
+            Signal::Ended(waiter) => match self.local_waiters.remove(&waiter) {
+                Some(waits) => {
+                    waits.into_iter().for_each(|done| done.call(Err(Refusal::Cancelled)))
+                }
+                None => self.callbacks.withdraw(io, waiter),
+            },
+            Signal::Emptied(client) => hosts.review(io.now(), table, client),
         }
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        earliest([self.manager.grace.deadline(), self.manager.hosts.deadline()])
+        earliest([
+            self.manager.grace.deadline(),
+            self.manager.hosts.deadline(),
+            self.screening.deadline(),
+        ])
     }
 
     /// `owed` says whether a notice is still to be delivered over a route.
-    pub(crate) fn on_timer(&mut self, out: &mut Outbox, owed: impl Fn(Route) -> bool) {
-        if self.manager.grace.deadline().is_some_and(|until| until <= out.now()) {
-            self.manager.close_grace(out);
+    pub(crate) fn on_timer(&mut self, io: &mut Endpoint, owed: impl Fn(Route) -> bool) {
+        self.screening.expire(io);
+        if self.manager.grace.deadline().is_some_and(|until| until <= io.now()) {
+            self.manager.close_grace(&mut io.out);
         }
         let Manager { table, hosts, grace, .. } = &mut self.manager;
-        hosts.forget_idle(out, table, |entry| {
+        hosts.forget_idle(&mut io.out, table, |entry| {
             grace.is_on() || entry.record.routes.iter().any(|&route| owed(route))
         });
     }
@@ -180,15 +243,10 @@ impl Service {
         if !self.manager.rebooted(&mut io.out, client, state) {
             return;
         }
-        // Run later, a LOCK from before the reboot would leave a lock that nobody releases.
-        let stale = |parked: &mut Parked| match read(&parked.exchange, &parked.args) {
-            Ok(Request { op: Op::Lock(args), .. }) => state == 0 || args.state != state,
-            Ok(Request { op, .. }) => matches!(op, Op::Share { .. }),
-            Err(_) => false,
-        };
-        for parked in self.parked.get_mut(&client).into_iter().flat_map(|p| p.extract_if(.., stale))
-        {
-            io.discard(parked.exchange, Discard::HostRebooted);
+        self.screening.rebooted(io, &self.manager.hosts[client].host, state);
+        let Some(parked) = self.parked.get_mut(&client) else { return };
+        for call in parked.extract_if(.., |call| call.predates(state)) {
+            io.discard(call.exchange, Discard::HostRebooted);
         }
     }
 

@@ -18,8 +18,6 @@ use crate::time::earliest;
 use crate::write::Receipt;
 use crate::{Config, Delivery, Discard, Name, Outcome, QueryId, Refusal, Time, WriteId};
 
-const FIRST_UNRESERVED_PORT: u16 = 1024;
-
 /// What a call leaves for the machine to do.
 #[derive(Debug)]
 pub(crate) enum Handled {
@@ -93,11 +91,11 @@ impl Service {
     }
 
     fn run(&mut self, io: &mut Endpoint, exchange: Exchange, op: Op) -> Handled {
-        let peer = exchange.origin.path.peer();
-        let local = if peer.ip().is_loopback() { Ok(()) } else { Err(Refusal::NotAllowed) };
+        let local =
+            if exchange.origin.peer().is_loopback() { Ok(()) } else { Err(Refusal::NotAllowed) };
         let (results, write) = match op {
             Op::Notify(notice) => return Handled::Notice(exchange, notice),
-            Op::SimulateCrash if local.is_ok() && peer.port() < FIRST_UNRESERVED_PORT => {
+            Op::SimulateCrash if exchange.origin.is_root_on_this_host() => {
                 io.reply(exchange, Outcome::Done, &[]);
                 return Handled::SimulatedCrash;
             }

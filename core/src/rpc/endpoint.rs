@@ -4,9 +4,10 @@ use alloc::borrow::Cow;
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::mem;
-use core::net::IpAddr;
+use core::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::caller::Caller;
+use super::exchange::{Exchange, Origin, ReplyTo, Via};
 use super::link::Wire;
 use super::message::{Call, Message, Xid, write_reply};
 use super::replay::{Fingerprint, ReplayCache};
@@ -16,40 +17,9 @@ use crate::limits::Limits;
 use crate::outbox::Outbox;
 use crate::time::earliest;
 use crate::{
-    Config, Delivery, Discard, Event, Input, Limit, Outcome, Path, Procedure, RpcError, Seed,
-    Stats, StreamId, Time, Transport,
+    Config, Delivery, Discard, Event, Input, Limit, Outcome, Path, RpcError, Seed, Stats, StreamId,
+    Time,
 };
-
-/// Where a message came from, which is where its reply goes.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Origin {
-    pub(crate) path: Path,
-    stream: Option<StreamId>,
-}
-
-impl Origin {
-    pub(crate) fn transport(&self) -> Transport {
-        if self.stream.is_some() { Transport::Tcp } else { Transport::Udp }
-    }
-
-    pub(crate) fn peer(&self) -> IpAddr {
-        self.path.peer().ip()
-    }
-}
-
-/// A call that has not ended. Ending it consumes this, so each call has one outcome.
-#[derive(Debug)]
-#[must_use]
-pub(crate) struct Exchange {
-    pub(crate) origin: Origin,
-    pub(crate) procedure: Procedure,
-    xid: Xid,
-    uid: Option<u32>,
-    /// Set if the reply is to be kept for repeats.
-    fingerprint: Option<Fingerprint>,
-    /// What it uses of [`Limit::DeferredBytes`]: 0 unless it has been deferred.
-    deferred_bytes: usize,
-}
 
 #[derive(Debug)]
 pub(crate) struct Endpoint {
@@ -101,12 +71,22 @@ impl Endpoint {
         (&mut self.caller, Wire { out: &mut self.out, streams: &mut self.streams })
     }
 
-    /// Takes the timer and the news of connections. Messages have methods of their own.
-    pub(crate) fn handle(&mut self, input: Input<'_>) {
+    pub(crate) fn unread_limit(&self) -> usize {
+        self.limits[Limit::UnreadBytes]
+    }
+
+    /// Takes the time, the timer and the news of connections, and leaves messages for
+    /// [`Self::next_message`].
+    pub(crate) fn handle(&mut self, now: Time, input: Input<'_>) {
+        self.out.advance(now);
         let (caller, mut wire) = self.caller();
         match input {
             Input::Opened { stream, .. } if stream.is_dialled() => caller.opened(&mut wire, stream),
-            Input::Opened { stream, path } => wire.streams.accept(wire.out, stream, path),
+            Input::Opened { stream, path } => wire.streams.accept(wire.out, stream, path, None),
+            Input::OpenedLocally { stream, uid } => {
+                let end = SocketAddr::from((Ipv4Addr::LOCALHOST, u16::MAX));
+                wire.streams.accept(wire.out, stream, Path::new(end, end), Some(uid));
+            }
             Input::Stalled(stream) => self.stalled(stream),
             Input::Closed(stream) => {
                 wire.streams.finish(wire.out, stream);
@@ -131,57 +111,66 @@ impl Endpoint {
         }
     }
 
-    pub(crate) fn datagram<'a>(&mut self, path: Path, bytes: &'a [u8]) -> Option<Arrival<'a>> {
-        self.message(Origin { path, stream: None }, bytes)
-    }
-
-    /// Takes the next whole message off `bytes`, for [`Self::message`].
-    pub(crate) fn next_record<'a>(
+    /// Takes the next whole message out of `input`, for [`Self::open`].
+    pub(crate) fn next_message<'a>(
         &mut self,
-        stream: StreamId,
-        bytes: &mut &'a [u8],
+        input: &mut Input<'a>,
     ) -> Option<(Origin, Cow<'a, [u8]>)> {
-        let found = self.streams.next_message(&mut self.out, stream, bytes);
-        if found.is_none() && self.streams.path(stream).is_none() {
-            self.caller.closed(stream);
+        match input {
+            &mut Input::Datagram { path, bytes } => {
+                // Any input that holds no message marks this one as taken.
+                *input = Input::Timer;
+                Some((Origin::new(path, Via::Datagram), bytes.into()))
+            }
+            Input::Received { stream, bytes } => {
+                let found = self.streams.next_message(&mut self.out, *stream, bytes);
+                if found.is_none() && self.streams.path(*stream).is_none() {
+                    self.caller.closed(*stream);
+                }
+                found
+            }
+            _ => None,
         }
-        found.map(|(path, message)| (Origin { path, stream: Some(stream) }, message))
     }
 
     /// Gives back a well-formed call, and deals with any other message.
-    pub(crate) fn message<'a>(&mut self, origin: Origin, bytes: &'a [u8]) -> Option<Arrival<'a>> {
-        let begin = |xid, procedure, uid| Exchange {
-            origin,
-            procedure,
-            xid,
-            uid,
-            fingerprint: None,
-            deferred_bytes: 0,
+    pub(crate) fn open<'a>(
+        &mut self,
+        origin: Origin,
+        bytes: &'a [u8],
+        mut reply_to: Option<ReplyTo>,
+    ) -> Option<(Exchange, Call<'a>)> {
+        let serving = origin.path.local().port() != 0 || reply_to.is_some();
+        let mut begin = |xid, procedure, uid| {
+            let reply_to = reply_to.take();
+            Exchange { origin, procedure, xid, uid, reply_to, fingerprint: None, deferred_bytes: 0 }
         };
-        let serving = origin.path.local().port() != 0;
-        let reason = match Message::read(bytes) {
+        let discarded = match Message::read(bytes) {
             _ if bytes.len() > self.limits[Limit::MessageBytes] => {
-                Discard::Limit(Limit::MessageBytes)
+                Some(Discard::Limit(Limit::MessageBytes))
             }
             Ok(Message::Call(call)) if serving => {
-                let uid = call.credentials.map(|credentials| credentials.uid);
+                let uid = call.credentials.map(|credentials| credentials.uid());
                 return Some((begin(call.xid, call.procedure, uid), call));
             }
             Ok(Message::BadCall(xid, procedure, error)) if serving => {
                 self.reject(begin(xid, procedure, None), error);
-                return None;
+                None
             }
             Ok(Message::Reply(xid, result)) => {
                 let (caller, mut wire) = self.caller();
-                if caller.reply(&mut wire, (origin.peer(), xid), result) {
-                    return None;
-                }
-                Discard::StrayReply
+                (!caller.reply(&mut wire, (origin.peer(), xid), result))
+                    .then_some(Discard::StrayReply)
             }
-            Ok(_) => Discard::WrongPort,
-            Err(_) => Discard::Malformed,
+            Ok(_) => Some(Discard::WrongPort),
+            Err(_) => Some(Discard::Malformed),
         };
-        self.out.event(Event::Discarded { peer: origin.path.peer(), reason });
+        if let Some(reason) = discarded {
+            self.out.event(Event::Discarded { peer: origin.path.peer(), reason });
+        }
+        if let Some(reply_to) = reply_to {
+            reply_to.call(None);
+        }
         None
     }
 
@@ -211,7 +200,7 @@ impl Endpoint {
         exchange.deferred_bytes = cost;
         self.deferred_bytes += cost;
         self.deferred.extend(exchange.fingerprint);
-        if let Some(stream) = exchange.origin.stream {
+        if let Via::Stream(stream) = exchange.origin.via {
             self.streams.owe_reply(stream);
         }
         Some(exchange)
@@ -227,7 +216,7 @@ impl Endpoint {
 
     pub(crate) fn reply(&mut self, mut exchange: Exchange, outcome: Outcome, results: &[u8]) {
         self.remember(&mut exchange, results);
-        self.send_reply(&exchange, Ok(results));
+        self.send_reply(&mut exchange, Ok(results));
         self.end(exchange, outcome);
     }
 
@@ -239,8 +228,8 @@ impl Endpoint {
         }
     }
 
-    pub(crate) fn reject(&mut self, exchange: Exchange, error: RpcError) {
-        self.send_reply(&exchange, Err(error));
+    pub(crate) fn reject(&mut self, mut exchange: Exchange, error: RpcError) {
+        self.send_reply(&mut exchange, Err(error));
         self.end(exchange, Outcome::Rejected(error));
     }
 
@@ -248,22 +237,31 @@ impl Endpoint {
         self.end(exchange, Outcome::Dropped(reason));
     }
 
-    fn send_reply(&mut self, exchange: &Exchange, result: Result<&[u8], RpcError>) {
+    fn send_reply(&mut self, exchange: &mut Exchange, result: Result<&[u8], RpcError>) {
         let write = |w: &mut Vec<u8>| write_reply(w, exchange.xid, result);
-        match exchange.origin.stream {
-            Some(stream) => self.streams.send(&mut self.out, stream, write),
-            None => self.out.datagram(exchange.origin.path, write),
+        if let Some(reply_to) = exchange.reply_to.take() {
+            let mut reply = Vec::new();
+            write(&mut reply);
+            reply_to.call(Some(reply));
+        } else if let Via::Stream(stream) = exchange.origin.via {
+            self.streams.send(&mut self.out, stream, write);
+        } else {
+            self.out.datagram(exchange.origin.path, write);
         }
     }
 
     fn end(&mut self, exchange: Exchange, outcome: Outcome) {
-        let Exchange { origin, procedure, uid, fingerprint, deferred_bytes, .. } = exchange;
+        let Exchange { origin, procedure, uid, reply_to, fingerprint, deferred_bytes, .. } =
+            exchange;
+        if let Some(reply_to) = reply_to {
+            reply_to.call(None);
+        }
         if deferred_bytes > 0 {
             self.deferred_bytes -= deferred_bytes;
             if let Some(fingerprint) = fingerprint {
                 self.deferred.remove(&fingerprint);
             }
-            if let Some(stream) = origin.stream {
+            if let Via::Stream(stream) = origin.via {
                 self.streams.settle_reply(&mut self.out, stream);
             }
         }
@@ -296,8 +294,6 @@ impl Endpoint {
         self.caller.poll_ended()
     }
 }
-
-pub(crate) type Arrival<'a> = (Exchange, Call<'a>);
 
 /// What the replay cache knows of a call.
 #[derive(Debug)]

@@ -39,14 +39,34 @@ pub(crate) struct Call<'a> {
 
 /// AUTH_UNIX credentials: who the caller says that it is. Nothing proves them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Credentials<'a> {
-    pub(crate) machine: &'a [u8],
-    pub(crate) uid: u32,
-    pub(crate) gid: u32,
+pub struct Credentials<'a> {
+    machine: &'a [u8],
+    uid: u32,
+    gid: u32,
     groups: &'a [[u8; 4]],
 }
 
 impl<'a> Credentials<'a> {
+    /// The name of its machine, as bytes that it chose.
+    pub fn machine(&self) -> &'a [u8] {
+        self.machine
+    }
+
+    /// Its user id.
+    pub fn uid(&self) -> u32 {
+        self.uid
+    }
+
+    /// Its group id.
+    pub fn gid(&self) -> u32 {
+        self.gid
+    }
+
+    /// Its further groups, at most 16.
+    pub fn groups(&self) -> impl Iterator<Item = u32> + use<'a> {
+        self.groups.iter().copied().map(u32::from_be_bytes)
+    }
+
     /// What a lock manager presents in calls of its own.
     pub(crate) fn root(machine: &'a [u8]) -> Self {
         let machine = machine.get(..MAX_MACHINE_NAME).unwrap_or(machine);

@@ -2,6 +2,7 @@
 
 mod caller;
 mod endpoint;
+mod exchange;
 mod link;
 pub(crate) mod lookup;
 pub(crate) mod message;
@@ -10,6 +11,7 @@ mod replay;
 mod request;
 mod streams;
 
-pub(crate) use endpoint::{Endpoint, Exchange, Recalled};
+pub(crate) use endpoint::{Endpoint, Recalled};
+pub(crate) use exchange::{Exchange, Origin, Via};
 pub(crate) use message::Call;
 pub(crate) use request::{Answer, CallId, Patience, Request, Style, Target};

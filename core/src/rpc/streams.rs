@@ -5,6 +5,7 @@ use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use super::exchange::{Origin, Via};
 use super::record::{self, Assembler, TooLong};
 use crate::limits::Limits;
 use crate::outbox::Outbox;
@@ -13,7 +14,7 @@ use crate::{Discard, Event, Limit, Path, StreamId, Time};
 
 #[derive(Debug)]
 struct Stream {
-    path: Path,
+    origin: Origin,
     assembler: Assembler,
     last_message: Time,
     /// Deferred calls, whose replies keep the stream open after the peer has finished.
@@ -39,7 +40,7 @@ impl Streams {
         self.accepted
     }
 
-    pub(super) fn accept(&mut self, out: &mut Outbox, id: StreamId, path: Path) {
+    pub(super) fn accept(&mut self, out: &mut Outbox, id: StreamId, path: Path, user: Option<u32>) {
         if self.all.contains_key(&id) {
             return;
         }
@@ -49,22 +50,23 @@ impl Streams {
         }
         self.accepted += 1;
         self.idle.set(id, out.now() + self.idle_limit);
-        self.insert(out.now(), id, path);
+        self.insert(out.now(), id, path, user);
     }
 
     pub(super) fn dial(&mut self, out: &mut Outbox, path: Path) -> StreamId {
         let id = out.connect(path);
-        self.insert(out.now(), id, path);
+        self.insert(out.now(), id, path, None);
         id
     }
 
-    fn insert(&mut self, last_message: Time, id: StreamId, path: Path) {
-        let assembler = Assembler::default();
-        self.all.insert(id, Stream { path, assembler, last_message, owed: 0, finished: false });
+    fn insert(&mut self, last_message: Time, id: StreamId, path: Path, local_user: Option<u32>) {
+        let (origin, assembler) =
+            (Origin { path, via: Via::Stream(id), local_user }, Assembler::default());
+        self.all.insert(id, Stream { origin, assembler, last_message, owed: 0, finished: false });
     }
 
     pub(super) fn path(&self, id: StreamId) -> Option<Path> {
-        self.all.get(&id).map(|stream| stream.path)
+        self.all.get(&id).map(|stream| stream.origin.path)
     }
 
     /// When the stream last brought a whole message, or else was opened.
@@ -78,17 +80,17 @@ impl Streams {
         out: &mut Outbox,
         id: StreamId,
         bytes: &mut &'a [u8],
-    ) -> Option<(Path, Cow<'a, [u8]>)> {
+    ) -> Option<(Origin, Cow<'a, [u8]>)> {
         let stream = self.all.get_mut(&id)?;
         match stream.assembler.next(bytes, self.limits[Limit::MessageBytes]) {
             Ok(message) => {
                 let message = message?;
                 stream.last_message = out.now();
-                Some((stream.path, message))
+                Some((stream.origin, message))
             }
             Err(TooLong) => {
                 let reason = Discard::Limit(Limit::MessageBytes);
-                out.event(Event::Discarded { peer: stream.path.peer(), reason });
+                out.event(Event::Discarded { peer: stream.origin.path.peer(), reason });
                 self.close(out, id);
                 None
             }
@@ -120,7 +122,10 @@ impl Streams {
         let Some(stream) = self.all.get_mut(&id).filter(|stream| !stream.finished) else { return };
         stream.finished = true;
         if !stream.assembler.is_between_messages() {
-            out.event(Event::Discarded { peer: stream.path.peer(), reason: Discard::CutShort });
+            out.event(Event::Discarded {
+                peer: stream.origin.path.peer(),
+                reason: Discard::CutShort,
+            });
         }
         if stream.owed == 0 {
             self.close(out, id);

@@ -2,22 +2,27 @@
 
 mod notices;
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 
 use self::notices::Lookup;
+use crate::callback::Callback;
+use crate::gate::{Inquiry, Ticket, Verdict};
+use crate::local::Local;
 use crate::procedure::{NLM, NSM};
-use crate::rpc::{Call, Endpoint, Exchange};
+use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
 use crate::time::earliest;
 use crate::{
-    Config, Event, Input, Limit, Machine, Output, QueryId, RpcError, Saved, Seed, Stats, Time,
-    WriteId, nlm, nsm,
+    Config, Event, Input, Machine, Output, Path, QueryId, RpcError, Saved, Seed, Stats, Time,
+    Transport, WriteId, nlm, nsm,
 };
 
 /// A lock manager (NLM) and its status monitor (NSM), as one [`Machine`].
 #[derive(Debug)]
 pub struct LockServer {
-    io: Endpoint,
-    nlm: nlm::Service,
+    pub(crate) io: Endpoint,
+    pub(crate) nlm: nlm::Service,
     nsm: nsm::Service,
     lookups: BTreeMap<QueryId, Lookup>,
 }
@@ -50,6 +55,49 @@ impl LockServer {
         stats
     }
 
+    /// Takes one whole call that the embedding server has read from its own port, with no record
+    /// mark. Hand over the calls for [`Self::PROGRAMS`], and register those on that port.
+    ///
+    /// `reply` is called once, now or later, with the message to send back the way that the call
+    /// came, or with `None`. It runs inside the machine and must not block.
+    pub fn handle_call(
+        &mut self,
+        now: Time,
+        path: Path,
+        transport: Transport,
+        message: &[u8],
+        reply: impl FnOnce(Option<Vec<u8>>) + Send + 'static,
+    ) {
+        self.io.out.advance(now);
+        let origin = Origin::new(path, Via::Embedder(transport));
+        if let Some((exchange, call)) = self.io.open(origin, message, Some(Callback::new(reply))) {
+            self.dispatch(exchange, &call);
+        }
+        self.finish();
+    }
+
+    /// Has `gate` judge each NLM request that names a file, before it is run. Without one, all
+    /// are allowed, and a handle is its file's identity.
+    ///
+    /// It runs inside the machine and must not block: for I/O it answers [`Verdict::Later`].
+    /// Set it before the server runs.
+    pub fn set_gate(&mut self, gate: impl FnMut(&Inquiry<'_>) -> Verdict + Send + 'static) {
+        self.nlm.set_gate(Box::new(gate));
+    }
+
+    /// Gives the verdict that the gate put off. One for a request that has ended is ignored.
+    pub fn decide(&mut self, now: Time, ticket: Ticket, verdict: Verdict) {
+        self.io.out.advance(now);
+        self.nlm.decide(ticket, verdict);
+        self.finish();
+    }
+
+    /// The lock table and the grace period, for the embedding server's own owners.
+    pub fn local(&mut self, now: Time) -> Local<'_> {
+        self.io.out.advance(now);
+        Local(self)
+    }
+
     fn restart(&mut self) {
         let routes = self.nlm.restart(&mut self.io.out);
         self.nsm.restart(&mut self.io, routes);
@@ -78,6 +126,13 @@ impl LockServer {
         self.nlm.on_receipt(&mut self.io, receipt);
     }
 
+    /// Ends each input: our calls go out only now, so that none is sent which it has made void.
+    pub(crate) fn finish(&mut self) {
+        self.settle();
+        self.io.flush();
+        self.settle();
+    }
+
     /// Passes news between the parts until none is left.
     fn settle(&mut self) {
         loop {
@@ -92,18 +147,12 @@ impl LockServer {
 impl Machine for LockServer {
     type Event = Event;
 
-    fn handle(&mut self, now: Time, input: Input<'_>) {
-        self.io.out.advance(now);
-        self.io.handle(input);
+    fn handle(&mut self, now: Time, mut input: Input<'_>) {
+        self.io.handle(now, input);
         match input {
-            Input::Datagram { path, bytes } => {
-                if let Some((exchange, call)) = self.io.datagram(path, bytes) {
-                    self.dispatch(exchange, &call);
-                }
-            }
-            Input::Received { stream, mut bytes } => {
-                while let Some((origin, message)) = self.io.next_record(stream, &mut bytes) {
-                    if let Some((exchange, call)) = self.io.message(origin, &message) {
+            Input::Datagram { .. } | Input::Received { .. } => {
+                while let Some((origin, message)) = self.io.next_message(&mut input) {
+                    if let Some((exchange, call)) = self.io.open(origin, &message, None) {
                         self.dispatch(exchange, &call);
                     }
                     self.settle();
@@ -111,7 +160,7 @@ impl Machine for LockServer {
             }
             Input::Timer => {
                 self.nsm.on_timer(&mut self.io);
-                self.nlm.on_timer(&mut self.io.out, |route| self.nsm.owes(route));
+                self.nlm.on_timer(&mut self.io, |route| self.nsm.owes(route));
             }
             Input::Stored(write) => self.receipt(write, true),
             Input::StoreFailed(write) => self.receipt(write, false),
@@ -119,11 +168,12 @@ impl Machine for LockServer {
                 self.nsm.resolved(&mut self.io, query, addresses);
                 self.resolved(query, addresses);
             }
-            Input::Opened { .. } | Input::Stalled(_) | Input::Closed(_) => {}
+            Input::Opened { .. }
+            | Input::OpenedLocally { .. }
+            | Input::Stalled(_)
+            | Input::Closed(_) => {}
         }
-        self.settle();
-        self.io.flush();
-        self.settle();
+        self.finish();
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
@@ -135,6 +185,6 @@ impl Machine for LockServer {
     }
 
     fn unread_limit(&self) -> usize {
-        self.io.limits[Limit::UnreadBytes]
+        self.io.unread_limit()
     }
 }

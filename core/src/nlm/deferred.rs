@@ -1,0 +1,52 @@
+//! A call that is run later, with its arguments kept as bytes.
+
+use alloc::boxed::Box;
+
+use super::wire::{Op, Request};
+use crate::RpcError;
+use crate::gate::Verdict;
+use crate::rpc::{Endpoint, Exchange};
+
+#[derive(Debug)]
+pub(super) struct Deferred {
+    pub(super) exchange: Exchange,
+    pub(super) args: Box<[u8]>,
+    pub(super) verdict: Verdict,
+}
+
+pub(super) fn read<'a>(exchange: &Exchange, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
+    Request::read(exchange.procedure.version, exchange.procedure.number, args)
+}
+
+impl Deferred {
+    /// `None` if there is no room, in which case the call has been dropped.
+    pub(super) fn new(
+        io: &mut Endpoint,
+        exchange: Exchange,
+        args: &[u8],
+        verdict: Verdict,
+    ) -> Option<Self> {
+        Some(Self { exchange: io.defer(exchange, args.len())?, args: args.into(), verdict })
+    }
+
+    fn op(&self) -> Option<Op<'_>> {
+        read(&self.exchange, &self.args).ok().map(|request| request.op)
+    }
+
+    /// Whether it takes something for a run of its host before the one numbered `state`. Nobody
+    /// would release that.
+    pub(super) fn predates(&self, state: i32) -> bool {
+        match self.op() {
+            Some(Op::Lock(args)) => state == 0 || args.state != state,
+            op => matches!(op, Some(Op::Share { .. })),
+        }
+    }
+
+    pub(super) fn is_about(&self, file: &[u8]) -> bool {
+        match &self.verdict {
+            Verdict::Allow => self.op().and_then(|op| op.subject()).is_some_and(|s| s.file == file),
+            Verdict::AllowAs(identity) => identity == file,
+            Verdict::Refuse(_) | Verdict::Later => false,
+        }
+    }
+}

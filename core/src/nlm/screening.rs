@@ -1,0 +1,160 @@
+//! Puts requests to the embedder's gate, and holds those whose verdict comes later.
+
+use alloc::boxed::Box;
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::fmt;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use super::deferred::Deferred;
+use super::wire::{Op, Subject};
+use crate::gate::{Action, Inquiry, Ticket, Verdict};
+use crate::rpc::{Call, Endpoint, Exchange};
+use crate::xdr::Writer;
+use crate::{Discard, Host, Name, Time, xdr};
+
+/// A gate that forgets a ticket must not hold its owner up for ever.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(crate) type Gate = Box<dyn FnMut(&Inquiry<'_>) -> Verdict + Send>;
+
+/// One owner's requests for one handle. They run in order of arrival, or an UNLOCK could
+/// overtake the LOCK that it undoes, or be overtaken by the next.
+type Lane = (Host, Vec<u8>);
+
+fn lane(address: IpAddr, Subject { caller, file, owner, svid }: Subject<'_>) -> Lane {
+    (
+        Host { address, name: Name::new(caller) },
+        xdr::encode(|w| w.i32(svid).opaque(owner).opaque(file)),
+    )
+}
+
+#[derive(Debug)]
+struct Held {
+    call: Deferred,
+    lane: Lane,
+    expires: Time,
+}
+
+#[derive(Default)]
+pub(super) struct Screening {
+    pub(super) gate: Option<Gate>,
+    last_ticket: u64,
+    /// Oldest first.
+    held: BTreeMap<Ticket, Held>,
+    lanes: BTreeMap<Lane, BTreeSet<Ticket>>,
+    /// Lanes whose first call may have become ready.
+    stirred: Vec<Lane>,
+}
+
+impl Screening {
+    /// Gives the call back with its verdict if it can run now.
+    pub(super) fn screen(
+        &mut self,
+        io: &mut Endpoint,
+        exchange: Exchange,
+        call: &Call<'_>,
+        op: &Op<'_>,
+    ) -> Option<(Exchange, Verdict)> {
+        let (Some(gate), Some(subject)) = (&mut self.gate, op.subject()) else {
+            return Some((exchange, Verdict::Allow));
+        };
+        self.last_ticket += 1;
+        let (ticket, peer) = (Ticket(self.last_ticket), exchange.origin.path.peer());
+        let action = match *op {
+            Op::Test(_, mode) => Action::Test(mode),
+            Op::Lock(args) => Action::Lock(args.mode),
+            Op::Share { share, .. } => Action::Share(share),
+            _ => Action::Release,
+        };
+        let verdict = gate(&Inquiry {
+            ticket,
+            handle: subject.file,
+            peer,
+            credentials: call.credentials,
+            action,
+        });
+        let is_first =
+            || self.lanes.is_empty() || !self.lanes.contains_key(&lane(peer.ip(), subject));
+        if verdict != Verdict::Later && is_first() {
+            return Some((exchange, verdict));
+        }
+        let (call, lane) =
+            (Deferred::new(io, exchange, call.args, verdict)?, lane(peer.ip(), subject));
+        self.lanes.entry(lane.clone()).or_default().insert(ticket);
+        self.held.insert(ticket, Held { call, lane, expires: io.now() + PATIENCE });
+        None
+    }
+
+    /// The first verdict on a ticket stands.
+    pub(super) fn decide(&mut self, ticket: Ticket, verdict: Verdict) {
+        if let Some(held) = self.held.get_mut(&ticket).filter(|h| h.call.verdict == Verdict::Later)
+        {
+            held.call.verdict = verdict;
+            self.stirred.push(held.lane.clone());
+        }
+    }
+
+    /// A call that has its verdict, and none before it in its lane.
+    pub(super) fn pop_ready(&mut self) -> Option<Deferred> {
+        while let Some(lane) = self.stirred.pop() {
+            if let Some(&first) = self.lanes.get(&lane).and_then(BTreeSet::first)
+                && self.held.get(&first).is_some_and(|held| held.call.verdict != Verdict::Later)
+            {
+                return self.take(first);
+            }
+        }
+        None
+    }
+
+    fn take(&mut self, ticket: Ticket) -> Option<Deferred> {
+        let Held { call, lane, .. } = self.held.remove(&ticket)?;
+        let tickets = self.lanes.get_mut(&lane)?;
+        tickets.remove(&ticket);
+        if tickets.is_empty() {
+            self.lanes.remove(&lane);
+        } else {
+            self.stirred.push(lane);
+        }
+        Some(call)
+    }
+
+    pub(super) fn calls_mut(&mut self) -> impl Iterator<Item = &mut Deferred> {
+        self.held.values_mut().map(|held| &mut held.call)
+    }
+
+    pub(super) fn rebooted(&mut self, io: &mut Endpoint, host: &Host, state: i32) {
+        let lanes = self.lanes.range((host.clone(), Vec::new())..);
+        let tickets = lanes.take_while(|((of, _), _)| of == host).flat_map(|(_, tickets)| tickets);
+        let stale = tickets.filter(|t| self.held.get(t).is_some_and(|h| h.call.predates(state)));
+        for ticket in stale.copied().collect::<Vec<_>>() {
+            self.discard(io, ticket, Discard::HostRebooted);
+        }
+    }
+
+    fn discard(&mut self, io: &mut Endpoint, ticket: Ticket, reason: Discard) {
+        if let Some(call) = self.take(ticket) {
+            io.discard(call.exchange, reason);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.held.values().next().map(|oldest| oldest.expires)
+    }
+
+    pub(super) fn expire(&mut self, io: &mut Endpoint) {
+        let now = io.now();
+        let due = self.held.iter().take_while(|(_, held)| held.expires <= now);
+        let undecided = due.filter(|(_, held)| held.call.verdict == Verdict::Later);
+        for ticket in undecided.map(|(&ticket, _)| ticket).collect::<Vec<_>>() {
+            self.discard(io, ticket, Discard::Undecided);
+        }
+    }
+}
+
+impl fmt::Debug for Screening {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Screening").field("held", &self.held).finish_non_exhaustive()
+    }
+}
