@@ -48,6 +48,7 @@ mod limits;
 pub mod local;
 mod locks;
 mod machine;
+mod matching;
 mod name;
 mod net;
 mod nlm;

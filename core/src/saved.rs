@@ -5,6 +5,7 @@
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::num::NonZeroI32;
 
 use smallvec::SmallVec;
 
@@ -36,6 +37,8 @@ pub(crate) struct HostRecord {
     pub(crate) lapsed: bool,
     /// Kept so that a repeat of this notice cannot free what the host reclaims.
     pub(crate) last_notice: Option<i32>,
+    /// The state number in its latest LOCK, for reclaims that come without one.
+    pub(crate) boot: Option<NonZeroI32>,
 }
 
 /// Which host a local lock manager monitors, and how to call that lock manager.
@@ -114,7 +117,7 @@ impl HostRecord {
     pub(crate) fn put(&self, host: &Host) -> Change {
         put(Self::key(host), |w| {
             w.bool(self.lapsed).bool(self.last_notice.is_some()).i32(self.last_notice.unwrap_or(0));
-            w.u32(self.routes.len() as u32);
+            w.i32(self.boot.map_or(0, NonZeroI32::get)).u32(self.routes.len() as u32);
             self.routes.iter().fold(w, |w, route| write_address(w, route.local).u32(route.scope))
         })
     }
@@ -129,11 +132,11 @@ impl HostRecord {
 
     fn read(peer: IpAddr, r: &mut Reader<'_>) -> Result<Self, Malformed> {
         let (lapsed, noticed, state) = (r.bool()?, r.bool()?, r.i32()?);
-        let mut routes = SmallVec::new();
+        let (boot, mut routes) = (NonZeroI32::new(r.i32()?), SmallVec::new());
         for _ in 0..r.u32()? {
             routes.push(Route { peer, local: read_address(r)?, scope: r.u32()? });
         }
-        Ok(Self { routes, lapsed, last_notice: noticed.then_some(state) })
+        Ok(Self { routes, lapsed, last_notice: noticed.then_some(state), boot })
     }
 }
 
@@ -207,7 +210,7 @@ mod tests {
         ) {
             let host = Host { address, name: Name::new(&name) };
             let routes = [Route { peer: address, local, scope }].into();
-            let record = HostRecord { routes, lapsed, last_notice };
+            let record = HostRecord { routes, lapsed, last_notice, boot: NonZeroI32::new(state) };
             let callback = Procedure { program: scope, version: 3, number: 16 };
             let watcher = Watcher { name: Name::new(b"me"), callback };
             let monitor = MonitorKey { peer: host.name.clone(), watcher };

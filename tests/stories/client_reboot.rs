@@ -169,3 +169,78 @@ fn a_lock_that_waits_for_the_store_does_not_outlive_its_hosts_reboot() {
     w.set_disk(Disk::Works);
     assert_eq!((w.status(&old), w.status(&new), w.stats().locks), (None, Some(Granted), 1));
 }
+
+#[test]
+fn a_late_notice_spares_a_reclaim_of_a_lock_from_its_own_run() {
+    for known_before in [false, true] {
+        let (mut w, [a]) = world();
+        if known_before {
+            w.hold(a, bytes(9, 1));
+        }
+        w[a].state = 5;
+        w.hold(a, bytes(0, 1));
+        w.crash();
+        w.hold(a, bytes(0, 1).reclaimed());
+        w.notify(a, "host0", 5);
+        assert_eq!(w.stats().locks, 1);
+    }
+}
+
+#[test]
+fn a_grant_that_is_kept_in_doubt_belongs_to_the_latest_run_that_wants_its_bytes() {
+    for (held_in, awaited_in, spared) in [(3, 5, (0, 20)), (5, 3, (0, 10))] {
+        for exclusive in [false, true] {
+            let (mut w, [a, b]) = world();
+            w[b].services.deaf.insert(NLM);
+            w.hold(a, bytes(10, 10));
+            for state in [3, 5] {
+                w[b].state = state;
+                if state == held_in {
+                    w.hold(b, Ask { exclusive, ..bytes(0, 10) });
+                } else if state == awaited_in {
+                    w.wait(b, Ask { exclusive, ..bytes(0, 20) });
+                }
+            }
+            w.unlock(a, whole());
+            w.pass(secs(16 * 60));
+            w.notify(b, "host1", 5);
+            assert_eq!(w.held(a, whole()), Some(spared));
+        }
+    }
+}
+
+#[test]
+fn a_neighbours_number_hides_a_short_names_reboot_only_for_a_while_and_never_in_silence() {
+    let (mut w, [long, short]) = world();
+    (w[long].name, w[short].name, w[short].address) =
+        ("web.a.test".into(), "web".into(), w[long].address);
+    w.hold(long, bytes(0, 1));
+    w.hold(short, bytes(1, 1));
+    w.reboot(long);
+    w.hold(long, bytes(0, 1));
+    w.notify(short, "web", 5);
+    assert_eq!((w.stats().locks, w.stats().notices_ignored), (2, 1));
+    w.pass(secs(16 * 60));
+    w.notify(short, "web", 5);
+    assert_eq!((w.stats().locks, w.held(long, whole())), (1, Some((0, 1))));
+}
+
+#[test]
+fn a_rebooted_host_that_uses_an_xid_again_gets_a_real_lock() {
+    for (procedure, ask) in [(NM_LOCK, whole()), (SHARE, share(READ, READ))] {
+        let (mut w, [a, b]) = world();
+        let sent = w.send(a, procedure, ask.clone());
+        w.send(a, FREE_ALL, whole());
+        w.resend(&sent);
+        assert_eq!((w.status(&sent), w.ask(b, procedure, ask)), (Some(Granted), Denied));
+    }
+}
+
+#[test]
+fn a_late_copy_of_a_lock_from_before_the_reboot_is_not_run() {
+    let (mut w, [a]) = world();
+    let sent = w.send(a, LOCK, whole());
+    w.reboot(a);
+    w.resend(&sent);
+    assert_eq!(w.stats().locks, 0);
+}

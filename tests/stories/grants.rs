@@ -256,3 +256,43 @@ fn a_broken_connection_is_made_again() {
     w.pass(secs(2));
     assert_eq!(w.count(|e| matches!(e, Event::GrantEnded(_, Delivery::Accepted))), 1);
 }
+
+#[test]
+fn an_unlock_before_any_copy_has_left_does_not_end_the_grant() {
+    let (mut w, [a, b]) = world();
+    w[b].services.deaf.insert(PORTMAP);
+    w.hold(b, bytes(0, 10));
+    w.hold(a, bytes(10, 10));
+    w.wait(b, bytes(0, 100));
+    w.unlock(a, whole());
+    w.unlock(b, bytes(0, 10));
+    (w[b].services.deaf, w[b].services.grant_answer) = ([].into(), Denied);
+    w.pass(secs(2));
+    assert_eq!((w.grants(b), w.held(a, whole())), (vec![(0, 100)], None));
+}
+
+/// No client that we know of compares the mode when it matches a grant to a wait.
+#[test]
+fn a_shared_grant_is_held_back_while_its_owner_waits_for_the_same_bytes_exclusively() {
+    let (mut w, [a, b, reader, other_reader]) = world();
+    w.hold(a, whole());
+    w.wait(reader, whole().shared());
+    w.wait(b, whole().shared());
+    w.wait(b, whole());
+    w.wait(other_reader, whole().shared());
+    w.unlock(a, whole());
+    assert_eq!([reader, b, other_reader].map(|host| w.grants(host).len()), [1, 0, 1]);
+    w.cancel(b, whole());
+    assert_eq!(w.grants(b).len(), 1);
+}
+
+#[test]
+fn a_shared_grant_is_not_sent_again_once_its_owner_waits_to_upgrade() {
+    let (mut w, [a, b]) = world();
+    w[b].services.deaf.insert(NLM);
+    hand_over(&mut w, a, b, whole().shared());
+    w.hold(a, whole().shared());
+    w.wait(b, whole());
+    w.pass(secs(60));
+    assert_eq!((w.grants(b).len(), w.lock(a, whole())), (1, Denied));
+}

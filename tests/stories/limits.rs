@@ -229,3 +229,28 @@ fn name_lookups_of_which_one_sender_gets_only_a_part() {
     assert_eq!((answered, w.reached(Limit::NameLookups)), (2, true));
     w.notify(b, "another", 5);
 }
+
+#[test]
+fn keeping_shared_grants_between_exclusive_locks_cannot_grow_the_table_without_bound() {
+    const END: u64 = 1 << 20;
+    let (mut w, [a, b]) = limited(Limit::LocksPerHost, 20);
+    w[b].services.deaf.insert(PORTMAP);
+    w.hold(a, bytes(END, 100));
+    w.hold(b, bytes(0, END));
+    (1..=10).for_each(|round| w.wait(b, bytes(0, END + round).shared()));
+    // Each round makes every piece exclusive, halves it, and has a grant fill the gaps.
+    for round in 1..=10 {
+        let size = END >> (round - 1);
+        for offset in (0..END).step_by(size as usize) {
+            w[b].state += 2;
+            w.lock(b, bytes(offset, size));
+        }
+        (0..END).step_by(size as usize).for_each(|at| w.unlock(b, bytes(at + size / 2, size / 2)));
+        w.unlock(a, bytes(END + round - 1, 1));
+        assert_eq!(w.cancel(b, bytes(0, END + round).shared()), Denied);
+        w.unlock(b, bytes(END, 0));
+    }
+    assert!(w.stats().locks <= 2 * 20 + 1, "{}", w.stats().locks);
+    w.unlock(b, whole());
+    assert_eq!(w.stats().locks, 1);
+}

@@ -161,3 +161,28 @@ fn a_simulated_crash_needs_a_reserved_port_on_loopback_and_loses_no_lock() {
     assert_eq!((w.lock(peer, bytes(5, 1)), w.stats().locks), (Grace, 1));
     w.hold(peer, bytes(0, 1).reclaimed());
 }
+
+#[test]
+fn a_short_name_reaches_no_lock_manager_about_another_host() {
+    for neighbour in ["web.b.test", "web"] {
+        let (mut w, [lockd, peer]) = with_lockd();
+        w.call(lockd, monitor(SM_MON, "web.a.test", 1));
+        w.call(lockd, monitor(SM_MON, neighbour, 2));
+        w.notify(peer, "web.a.test", 5);
+        w.notify(peer, "web", 5);
+        assert_eq!(callbacks(&w, lockd), [callback("web.a.test", 5, 1)]);
+    }
+}
+
+#[test]
+fn reclaiming_shares_that_a_simulated_crash_kept_does_not_stack_them() {
+    let (mut w, [lockd, peer]) = with_lockd();
+    w[lockd].address.set_port(700);
+    (0..2).for_each(|_| _ = w.ask(peer, SHARE, share(READ, WRITE)));
+    w.call(lockd, Call::new((NSM, 1, SM_SIMU_CRASH), vec![]));
+    (0..2).for_each(|_| _ = w.ask(peer, SHARE, share(READ, WRITE).reclaimed()));
+    for left in [1, 0] {
+        w.ask(peer, UNSHARE, share(READ, WRITE));
+        assert_eq!(w.stats().shares, left);
+    }
+}

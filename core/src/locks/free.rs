@@ -71,6 +71,7 @@ impl Table {
                 self.queue.remove(&mut self.ledger, id);
                 self.signals.push_back(Signal::Ended(id));
                 sweep.freed.waiters += 1;
+                sweep.room.push((claim.file, claim.range));
                 sweep.touched.push((owner, claim.file));
             }
         }

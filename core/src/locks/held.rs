@@ -83,18 +83,34 @@ impl Held {
         })
     }
 
-    /// The parts of the claim that its owner holds in a weaker mode, or not at all.
-    pub(super) fn gaps(&self, claim: Claim) -> SmallVec<[Range; 2]> {
-        let (mut gaps, mut rest) = (SmallVec::new(), Some(claim.range));
-        for lock in self.own(claim.owner, claim.file, claim.range).map(|id| &self.forest[id]) {
-            if let Some(open) = rest.filter(|_| lock.value.0 >= claim.mode) {
-                let [before, after] = open.around(lock.range);
-                gaps.extend(before);
-                rest = after;
+    /// What the owner holds within `range`, in order.
+    pub(super) fn pieces(
+        &self,
+        owner: OwnerId,
+        file: FileId,
+        range: Range,
+    ) -> impl Iterator<Item = (Range, Kind)> {
+        self.own(owner, file, range).map(move |id| {
+            let Range { first, last } = self.forest[id].range;
+            (
+                Range { first: first.max(range.first), last: last.min(range.last) },
+                self.forest[id].value,
+            )
+        })
+    }
+
+    /// Whether the owner holds all of the claim, in its mode or a stronger one.
+    pub(super) fn covers(&self, claim: Claim) -> bool {
+        let mut next = claim.range.first;
+        for (piece, (mode, _)) in self.pieces(claim.owner, claim.file, claim.range) {
+            if piece.first != next || mode < claim.mode {
+                break;
+            } else if piece.last == claim.range.last {
+                return true;
             }
+            next = piece.last + 1;
         }
-        gaps.extend(rest);
-        gaps
+        false
     }
 
     /// What it takes for the owner to have `new` over `range`, or nothing there.

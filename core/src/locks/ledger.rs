@@ -5,9 +5,9 @@ use alloc::vec::Vec;
 
 use slotmap::SlotMap;
 
-use super::Owner;
 use super::forest::Tree;
 use super::interner::Interner;
+use super::{Boot, Owner};
 use crate::Limit;
 use crate::limits::Limits;
 use crate::random::HashKey;
@@ -43,6 +43,8 @@ pub(super) enum Item {
 struct Client {
     items: usize,
     owners: BTreeSet<OwnerId>,
+    /// In its latest request.
+    boot: Boot,
 }
 
 #[derive(Debug, Default)]
@@ -89,6 +91,14 @@ impl Ledger {
 
     pub(super) fn is_idle(&self, client: ClientId) -> bool {
         self.clients.get(client).is_none_or(|client| client.items == 0)
+    }
+
+    pub(super) fn note_boot(&mut self, client: ClientId, boot: Boot) {
+        self.clients[client].boot = boot;
+    }
+
+    pub(super) fn latest_boot(&self, owner: OwnerId) -> Boot {
+        self.clients[self.owner(owner).client].boot
     }
 
     pub(super) fn pop_emptied(&mut self) -> Option<ClientId> {

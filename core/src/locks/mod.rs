@@ -206,6 +206,7 @@ impl Table {
         boot: Boot,
         on_conflict: OnConflict,
     ) -> Result<Locked, Refusal> {
+        self.ledger.note_boot(owner.client, boot);
         let (owner, file) = self.ledger.intern(owner, span.file);
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         let result = match (self.blocker(claim), on_conflict) {
@@ -253,6 +254,10 @@ impl Table {
         if let Some(id) = self.queue.renew(claim, boot) {
             return Ok(id);
         }
+        if claim.mode == Mode::Exclusive {
+            // One more copy of a shared grant for these bytes would be taken for this one's.
+            self.keep_offer(Claim { mode: Mode::Shared, ..claim });
+        }
         self.ledger.admit_waiter(claim.owner, claim.file)?;
         if self.would_deadlock(claim) {
             return Err(Refusal::Deadlock);
@@ -265,10 +270,11 @@ impl Table {
     /// returned.
     pub(crate) fn unlock(&mut self, owner: Owner<'_>, file: &[u8], range: Range) -> Option<Limit> {
         let (owner, file) = self.ledger.find(owner, file)?;
+        let offered = self.has_offers(owner, file, range);
         self.overtake_offers(owner, file, range, None);
         let edit = self.held.plan(owner, file, range, None);
         let passed = self.ledger.admit_split(owner, file, edit.growth()).err();
-        if passed.is_none() && self.held.apply(&mut self.ledger, edit) {
+        if (passed.is_none() && self.held.apply(&mut self.ledger, edit)) || offered {
             self.wake(file, range);
         }
         self.ledger.tidy(owner, file);
@@ -282,11 +288,13 @@ impl Table {
         if let Some(id) = self.queue.find(claim) {
             self.queue.remove(&mut self.ledger, id);
             self.signals.push_back(Signal::Ended(id));
+            self.wake_held_back(claim);
             self.ledger.tidy(owner, file);
             return Ok(());
         }
         // The owner may take our refusal as its grant, so the offer can no longer be undone.
         self.keep_offer(claim);
-        if self.held.gaps(claim).is_empty() { Err(Refusal::AlreadyGranted) } else { Ok(()) }
+        let has_it = self.offers.contains_key(&claim) || self.held.covers(claim);
+        if has_it { Err(Refusal::AlreadyGranted) } else { Ok(()) }
     }
 }

@@ -52,6 +52,7 @@ enum Step {
 
 #[derive(Debug, Clone, Copy)]
 enum Settlement {
+    Tell,
     Accept,
     Keep,
     Retract,
@@ -64,6 +65,7 @@ struct Waiter {
     boot: Boot,
     offered: bool,
     overtaken: bool,
+    told: bool,
 }
 
 #[derive(Debug, Default)]
@@ -72,6 +74,7 @@ struct Model {
     waiters: Vec<Waiter>,
     shares: Vec<(usize, usize, Share)>,
     last_id: u64,
+    latest_boot: [Boot; 2],
 }
 
 impl Model {
@@ -103,9 +106,12 @@ impl Model {
     fn write(&mut self, ask: Ask, boot: Boot, may_weaken: bool) {
         for cell in ask.first..=ask.last {
             let key = (ask.owner, ask.file, cell);
-            if may_weaken || ask.mode == Mode::Exclusive || !self.cells.contains_key(&key) {
-                self.cells.insert(key, (ask.mode, boot));
+            let mut kind = (ask.mode, boot);
+            if let Some(&(old_mode, old_boot)) = self.cells.get(&key).filter(|_| !may_weaken) {
+                let is_latest = old_boot == self.latest_boot[ask.owner % 2];
+                kind = (ask.mode.max(old_mode), if is_latest { old_boot } else { boot });
             }
+            self.cells.insert(key, kind);
         }
         for waiter in self.waiters.iter_mut().filter(|w| w.offered && w.ask.owner == ask.owner) {
             waiter.overtaken |= waiter.ask.meets(ask);
@@ -120,15 +126,19 @@ impl Model {
 
     fn keep_weakened(&mut self, ask: Ask, new: Option<Mode>) {
         let own = |w: &Waiter| w.offered && w.ask.owner == ask.owner && w.ask.meets(ask);
-        for offer in self.take(|w| own(w) && new < Some(w.ask.mode)) {
+        let undone =
+            |w: &Waiter| new.is_none() && ask.first <= w.ask.first && w.ask.last <= ask.last;
+        self.take(|w| own(w) && undone(w));
+        for offer in self.take(|w| own(w) && w.told && new < Some(w.ask.mode)) {
             self.write(offer.ask, offer.boot, false);
         }
         self.waiters.iter_mut().filter(|w| own(w)).for_each(|w| w.overtaken = true);
     }
 
     fn lock(&mut self, ask: Ask, boot: Boot, on_conflict: OnConflict) -> Result<Locked, Refusal> {
+        self.latest_boot[ask.owner % 2] = boot;
         if self.blockers(ask).is_empty() {
-            self.take(|waiter| waiter.ask == ask);
+            self.take(|waiter| waiter.offered && waiter.ask == ask);
             self.keep_weakened(ask, Some(ask.mode));
             self.write(ask, boot, true);
             Ok(Locked::Now)
@@ -137,12 +147,23 @@ impl Model {
         } else if let Some(waiter) = self.waiters.iter_mut().find(|waiter| waiter.ask == ask) {
             waiter.boot = boot;
             Ok(Locked::Later(waiter.id))
-        } else if self.deadlocks(ask) {
-            Err(Refusal::Deadlock)
         } else {
+            for offer in self.take(|w| w.offered && w.ask == Ask { mode: Mode::Shared, ..ask }) {
+                self.write(offer.ask, offer.boot, false);
+            }
+            if self.deadlocks(ask) {
+                return Err(Refusal::Deadlock);
+            }
             self.last_id += 1;
             let id = WaiterId(self.last_id);
-            self.waiters.push(Waiter { id, ask, boot, offered: false, overtaken: false });
+            self.waiters.push(Waiter {
+                id,
+                ask,
+                boot,
+                offered: false,
+                overtaken: false,
+                told: false,
+            });
             Ok(Locked::Later(id))
         }
     }
@@ -159,12 +180,16 @@ impl Model {
     }
 
     fn serve(&mut self) -> Vec<WaiterId> {
+        let is_due = |model: &Self, waiter: &Waiter| {
+            let stronger = Ask { mode: Mode::Exclusive, ..waiter.ask };
+            let held_back =
+                model.waiters.iter().any(|w| w.id != waiter.id && !w.offered && w.ask == stronger);
+            !waiter.offered && !held_back && model.blockers(waiter.ask).is_empty()
+        };
         let mut served = Vec::new();
-        for index in 0..self.waiters.len() {
-            if !self.waiters[index].offered && self.blockers(self.waiters[index].ask).is_empty() {
-                self.waiters[index].offered = true;
-                served.push(self.waiters[index].id);
-            }
+        while let Some(index) = self.waiters.iter().position(|waiter| is_due(self, waiter)) {
+            self.waiters[index].offered = true;
+            served.push(self.waiters[index].id);
         }
         served
     }
@@ -242,6 +267,10 @@ impl Pair {
     fn settle(&mut self, offer: Waiter, how: Settlement) {
         self.model.take(|waiter| waiter.id == offer.id);
         match how {
+            Settlement::Tell => {
+                self.table.mark_told(offer.id);
+                self.model.waiters.push(Waiter { told: true, ..offer });
+            }
             Settlement::Accept => {
                 self.table.accept(offer.id);
                 self.model.write(offer.ask, offer.boot, !offer.overtaken);
@@ -286,7 +315,7 @@ fn step() -> impl Strategy<Value = Step> {
         mode: Mode::ALL[mode],
     });
     let boot = || prop::sample::select(&[0, 3, 3, 3, 5][..]).prop_map(NonZeroI32::new);
-    let how = [Settlement::Accept, Settlement::Accept, Settlement::Keep, Settlement::Retract];
+    let how = [Settlement::Tell, Settlement::Accept, Settlement::Keep, Settlement::Retract];
     let share = prop::sample::select(Share::all().collect::<Vec<_>>());
     prop_oneof![
         2 => (ask.clone(), boot()).prop_map(|(ask, b)| Step::Lock(ask, b, OnConflict::Refuse)),

@@ -4,6 +4,7 @@ use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
 use super::forest::NodeId;
+use super::held::Kind;
 use super::ledger::{FileId, OwnerId};
 use super::{Boot, Claim, Signal, Table, WaiterId};
 use crate::{Mode, Range};
@@ -16,6 +17,8 @@ pub(super) struct Offer {
     /// The owner has locked some of these bytes since. Nobody knows which of the two it took
     /// last, so the offer must not weaken that lock.
     overtaken: bool,
+    /// Word of it has left, so the owner may have heard.
+    told: bool,
 }
 
 impl Table {
@@ -26,9 +29,17 @@ impl Table {
         self.serve(candidates);
     }
 
+    /// An exclusive wait has ended, so its owner's shared one for the same bytes may be served.
+    pub(super) fn wake_held_back(&mut self, ended: Claim) {
+        if self.queue.find(Claim { mode: Mode::Shared, ..ended }).is_some() {
+            self.wake(ended.file, ended.range);
+        }
+    }
+
     /// While the table is paused, what becomes free stays free, for those who may reclaim it.
     pub(crate) fn set_paused(&mut self, paused: bool) {
         self.paused = paused;
+        self.shares.expect_reclaims(paused);
         self.serve(self.queue.all_firsts());
     }
 
@@ -42,24 +53,39 @@ impl Table {
                 candidates.extend(own.filter(|&own| own > waiter));
                 continue;
             }
+            // Clients match a grant to a wait without looking at the mode.
+            if claim.mode == Mode::Shared
+                && self.queue.find(Claim { mode: Mode::Exclusive, ..claim }).is_some()
+            {
+                candidates.extend(self.queue.next_in(claim.line(), waiter));
+                continue;
+            }
             let node = self.held.plant(&mut self.ledger, claim, boot);
             self.queue.remove(&mut self.ledger, waiter);
-            self.offers.insert(claim, Offer { waiter, node, boot, overtaken: false });
+            self.offers.insert(claim, Offer { waiter, node, boot, overtaken: false, told: false });
             self.offered.insert(waiter, claim);
             self.signals.push_back(Signal::Offered(waiter));
-            candidates.extend(self.queue.first_in(claim.line()));
+            candidates.extend(self.queue.next_in(claim.line(), waiter));
+            if claim.mode == Mode::Exclusive {
+                candidates.extend(self.queue.find(Claim { mode: Mode::Shared, ..claim }));
+            }
+        }
+    }
+
+    pub(crate) fn mark_told(&mut self, waiter: WaiterId) {
+        if let Some(&claim) = self.offered.get(&waiter) {
+            self.offers.entry(claim).and_modify(|offer| offer.told = true);
         }
     }
 
     /// The owner has taken the offer. Only now does it downgrade what the owner had.
     pub(crate) fn accept(&mut self, waiter: WaiterId) {
         let Some(&claim) = self.offered.get(&waiter) else { return };
-        let Some(offer) = self.end_offer(claim) else { return };
-        if offer.overtaken {
-            self.strengthen(claim, offer.boot);
-        } else {
-            self.set(claim, offer.boot);
-        }
+        let Some(&Offer { boot, overtaken: false, .. }) = self.offers.get(&claim) else {
+            return self.keep_offer(claim);
+        };
+        self.end_offer(claim);
+        self.set(claim, boot);
         self.mark_overtaken(claim.owner, claim.file, claim.range);
         if claim.mode == Mode::Shared {
             self.wake(claim.file, claim.range);
@@ -82,21 +108,28 @@ impl Table {
     }
 
     pub(super) fn keep_offer(&mut self, claim: Claim) {
-        if let Some(offer) = self.end_offer(claim) {
-            self.strengthen(claim, offer.boot);
-            self.mark_overtaken(claim.owner, claim.file, claim.range);
+        let Some(&Offer { waiter, boot, .. }) = self.offers.get(&claim) else { return };
+        let Claim { owner, file, range, mode } = claim;
+        // The owner's locks that have more to them than the offer: a stronger mode, or the
+        // number of the client's latest boot, for which a late notice will spare them.
+        let latest = self.ledger.latest_boot(owner);
+        let merged = |(held_mode, held_boot): Kind| {
+            (mode.max(held_mode), if held_boot == latest { held_boot } else { boot })
+        };
+        let pieces =
+            self.held.pieces(owner, file, range).map(|(range, kind)| (range, merged(kind)));
+        let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, boot)).collect();
+        if self.ledger.admit_split(owner, file, pieces.len()).is_err() {
+            // Filling the gaps between them would make too many locks, so the offer stays as it is.
+            self.offered.remove(&waiter);
+            return self.signals.push_back(Signal::Ended(waiter));
         }
-    }
-
-    fn strengthen(&mut self, claim: Claim, boot: Boot) {
-        match claim.mode {
-            Mode::Exclusive => self.set(claim, boot),
-            Mode::Shared => {
-                for range in self.held.gaps(claim) {
-                    self.set(Claim { range, ..claim }, boot);
-                }
-            }
+        self.end_offer(claim);
+        self.set(claim, boot);
+        for (range, (mode, boot)) in pieces {
+            self.set(Claim { range, mode, ..claim }, boot);
         }
+        self.mark_overtaken(owner, file, range);
     }
 
     pub(super) fn end_offer(&mut self, claim: Claim) -> Option<Offer> {
@@ -119,7 +152,10 @@ impl Table {
     }
 
     /// The owner is about to have `range` in the `new` mode, or to unlock it. If that gives up
-    /// part of an offer, it has heard of the offer, and its answer is merely late.
+    /// part of an offer that it was told of, it has heard, and its answer is merely late.
+    ///
+    /// If instead another of its threads has crossed the grant, the two calls overlap in time, so
+    /// its program cannot count on either order.
     pub(super) fn overtake_offers(
         &mut self,
         owner: OwnerId,
@@ -127,9 +163,12 @@ impl Table {
         range: Range,
         new: Option<Mode>,
     ) {
-        let weakened = |offer: &Claim| new.is_none_or(|mode| mode < offer.mode);
-        for claim in self.offers_in(owner, file, range).filter(weakened).collect::<Vec<_>>() {
-            self.keep_offer(claim);
+        for claim in self.offers_in(owner, file, range).collect::<Vec<_>>() {
+            if new.is_none() && range.hull(claim.range) == range {
+                self.end_offer(claim);
+            } else if new < Some(claim.mode) && self.offers.get(&claim).is_some_and(|o| o.told) {
+                self.keep_offer(claim);
+            }
         }
         self.mark_overtaken(owner, file, range);
     }

@@ -90,7 +90,11 @@ impl Queue {
         }
     }
 
-    pub(super) fn first_in(&self, line: Line) -> Option<WaiterId> {
+    pub(super) fn next_in(&self, line: Line, after: WaiterId) -> Option<WaiterId> {
+        self.members[*self.lines.get(&line)?].value.range(WaiterId(after.0 + 1)..).next().copied()
+    }
+
+    fn first_in(&self, line: Line) -> Option<WaiterId> {
         self.members[*self.lines.get(&line)?].value.first().copied()
     }
 

@@ -15,11 +15,17 @@ pub(super) struct Shares {
     /// Windows stacks equal shares under one owner, and undoes them one at a time.
     counts: BTreeMap<Reservation, u64>,
     by_file: BTreeSet<(FileId, Share, OwnerId)>,
+    /// Counts from before the grace period, which a reclaim confirms and does not add to.
+    unconfirmed: BTreeMap<Reservation, u64>,
 }
 
 impl Shares {
     pub(super) fn len(&self) -> usize {
         self.counts.len()
+    }
+
+    pub(super) fn expect_reclaims(&mut self, expected: bool) {
+        self.unconfirmed = if expected { self.counts.clone() } else { BTreeMap::new() };
     }
 
     /// The owners of the shares that conflict with `wanted`.
@@ -49,6 +55,10 @@ impl Shares {
         if self.conflicts(Some(owner), file, share) {
             return Err(Refusal::Conflict);
         }
+        if let Some(count @ 1..) = self.unconfirmed.get_mut(&reservation) {
+            *count -= 1;
+            return Ok(());
+        }
         if !self.counts.contains_key(&reservation) {
             ledger.admit_holdings(owner, file, 1)?;
             ledger.charge(owner, file, Item::Holding);
@@ -61,6 +71,7 @@ impl Shares {
     /// Removes the whole stack.
     pub(super) fn remove(&mut self, ledger: &mut Ledger, (owner, file, share): Reservation) {
         self.counts.remove(&(owner, file, share));
+        self.unconfirmed.remove(&(owner, file, share));
         self.by_file.remove(&(file, share, owner));
         ledger.refund(owner, file, Item::Holding);
     }

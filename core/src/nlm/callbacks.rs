@@ -111,6 +111,12 @@ impl Callbacks {
         self.result_calls.insert(call, peer);
     }
 
+    pub(super) fn note_sent(&self, io: &mut Endpoint, table: &mut Table) {
+        while let Some(call) = io.poll_asked() {
+            self.grant_calls.get(&call).into_iter().for_each(|&waiter| table.mark_told(waiter));
+        }
+    }
+
     pub(super) fn call_ended(
         &mut self,
         io: &mut Endpoint,

@@ -49,7 +49,7 @@ impl<'a> Handler<'a> {
                 Ok(done(()))
             }
             Op::Share { subject, share, reclaim } => {
-                let who = (self.asker(subject), Terms { reclaim, monitored: true });
+                let who = (self.asker(subject), Terms { reclaim, monitored: true, boot: None });
                 let file = self.file(subject);
                 let admission = self.manager.share(&mut self.io.out, who, file, share);
                 admission.map(|admission| admission.map(|()| Outcome::Done))
@@ -130,9 +130,9 @@ impl<'a> Handler<'a> {
 
     fn lock(&mut self, args: LockArgs<'_>) -> Result<Admission<Outcome>, Refusal> {
         let LockArgs { lock: alock, mode, block, reclaim, state, monitored } = args;
-        let who = (self.asker(alock.subject), Terms { reclaim, monitored });
-        let how =
-            (NonZeroI32::new(state), if block { OnConflict::Wait } else { OnConflict::Refuse });
+        let who =
+            (self.asker(alock.subject), Terms { reclaim, monitored, boot: NonZeroI32::new(state) });
+        let how = if block { OnConflict::Wait } else { OnConflict::Refuse };
         let span = self.span(&alock, mode);
         let admission = self.manager.lock(&mut self.io.out, who, span, how)?;
         Ok(admission.map(|(client, locked)| {

@@ -9,6 +9,7 @@ use slotmap::SecondaryMap;
 
 use crate::limits::Limits;
 use crate::locks::{ClientId, Table};
+use crate::matching::LastNotice;
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::saved::HostRecord;
@@ -44,12 +45,17 @@ pub(super) struct Entry {
     ever_stored: bool,
     recording: Recording,
     pub(super) standing: Standing,
+    pub(super) noticed_at: Time,
     idle_since: Time,
 }
 
 impl Entry {
     pub(super) fn is_on_record(&self) -> bool {
         self.durable_routes > 0
+    }
+
+    pub(super) fn last_notice(&self) -> Option<LastNotice> {
+        self.record.last_notice.map(|state| LastNotice { state, at: self.noticed_at })
     }
 
     pub(super) fn may_reclaim(&self) -> bool {
@@ -136,6 +142,7 @@ impl Hosts {
             record,
             recording: Recording::Idle,
             standing: Standing::Uninvited,
+            noticed_at: now,
             idle_since: now,
         };
         self.entries.insert(id, entry);
@@ -182,6 +189,15 @@ impl Hosts {
         entry.recording = Recording::Writing;
         self.writes.push_back((out.store([entry.record.put(&entry.host)]), id));
         Ok(())
+    }
+
+    /// Stores a change that nothing waits for. It is left out rather than let a flood of such
+    /// changes pile up.
+    pub(super) fn update_record(&self, out: &mut Outbox, id: ClientId) {
+        let Entry { host, record, .. } = &self[id];
+        if !record.routes.is_empty() && out.pending_writes() < self.limits[Limit::PendingWrites] {
+            out.store([record.put(host)]);
+        }
     }
 
     /// The hosts whose writes have ended. Pass each to [`Self::resumed`] after running the

@@ -2,12 +2,13 @@
 
 use alloc::collections::BTreeSet;
 
+use super::eras::Eras;
 use super::hosts::{Admission, Hosts, Standing};
 use crate::grace::Grace;
 use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Span, Table};
 use crate::net::Route;
 use crate::outbox::Outbox;
-use crate::{Config, Event, Host, Limit, Name, Range, Refusal, Share};
+use crate::{Config, Event, Host, Name, Range, Refusal, Share};
 
 /// Who makes a request.
 #[derive(Debug, Clone, Copy)]
@@ -36,6 +37,7 @@ pub(super) struct Terms {
     pub(super) reclaim: bool,
     /// The host is to be told if we restart.
     pub(super) monitored: bool,
+    pub(super) boot: Boot,
 }
 
 /// Why TEST does not say "free".
@@ -52,7 +54,7 @@ pub(crate) struct Manager {
     /// Each client in the table is one of these two kinds.
     pub(super) hosts: Hosts,
     pub(crate) local_clients: BTreeSet<ClientId>,
-    pub(super) max_pending_writes: usize,
+    pub(super) eras: Eras,
     test_in_grace: bool,
 }
 
@@ -63,7 +65,7 @@ impl Manager {
             hosts: Hosts::new(config),
             local_clients: BTreeSet::new(),
             grace: Grace::new(config.grace),
-            max_pending_writes: config.limits[Limit::PendingWrites],
+            eras: Eras::new(out.random.hash_key()),
             test_in_grace: config.test_in_grace,
         }
     }
@@ -93,10 +95,14 @@ impl Manager {
         out: &mut Outbox,
         (asker, terms): (Asker<'_>, Terms),
         span: Span<'_>,
-        (boot, on_conflict): (Boot, OnConflict),
+        on_conflict: OnConflict,
     ) -> Result<Admission<(ClientId, Locked)>, Refusal> {
         // A reclaim is for what the client holds, so there is nothing for it to wait for.
         let on_conflict = if terms.reclaim { OnConflict::Refuse } else { on_conflict };
+        // Linux sends no number in a reclaim, and a late notice would then free the lock.
+        let recorded =
+            asker.client.filter(|_| terms.reclaim).and_then(|id| self.hosts[id].record.boot);
+        let boot = terms.boot.or(recorded);
         self.admit(
             out,
             (asker, terms),
@@ -145,6 +151,12 @@ impl Manager {
                 self.hosts.add(out.now(), &mut self.table, host)?
             }
         };
+        if terms.boot.is_some() && self.hosts[id].record.boot != terms.boot {
+            self.hosts[id].record.boot = terms.boot;
+            if !needs_record {
+                self.hosts.update_record(out, id);
+            }
+        }
         if needs_record {
             return self.hosts.record(out, id, asker.route).map(|()| Admission::AfterWrite(id));
         }

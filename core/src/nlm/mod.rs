@@ -5,6 +5,7 @@
 
 mod callbacks;
 mod deferred;
+mod eras;
 mod handler;
 mod hosts;
 mod manager;
@@ -14,5 +15,4 @@ mod service;
 pub(crate) mod wire;
 
 pub(crate) use manager::{Manager, Obstacle};
-pub(crate) use recovery::Matched;
 pub(crate) use service::Service;

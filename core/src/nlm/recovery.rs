@@ -8,21 +8,12 @@ use core::num::NonZeroI32;
 use super::hosts::Standing;
 use super::manager::Manager;
 use crate::locks::ClientId;
-use crate::name::Likeness;
+use crate::matching::{self, LastNotice, Matched};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::saved::HostRecord;
 use crate::write::Receipt;
 use crate::{Event, Host, Name, Time};
-
-/// Which hosts at an address a name stands for.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Matched {
-    Hosts(Vec<ClientId>),
-    /// A short name that fits hosts in several domains. All but one of them are alive.
-    Ambiguous,
-    Nobody,
-}
 
 impl Manager {
     pub(super) fn restore(&mut self, now: Time, saved: BTreeMap<Host, HostRecord>) {
@@ -94,34 +85,16 @@ impl Manager {
         out.event(Event::GraceEnded { lapsed });
     }
 
-    /// `state` is the number in a reboot notice, and `None` for FREE_ALL.
-    pub(super) fn named(&self, from: IpAddr, name: &[u8], state: Option<i32>) -> Matched {
-        let alike = |likeness| {
-            let fits =
-                move |&id: &ClientId| self.hosts[id].host.name.likeness(name) == Some(likeness);
-            self.hosts.at(from).filter(fits).collect::<Vec<_>>()
+    pub(super) fn named(
+        &self,
+        from: IpAddr,
+        name: &[u8],
+        is_echo: impl Fn(LastNotice) -> bool,
+    ) -> Matched<ClientId> {
+        let candidate = |id| {
+            (id, &self.hosts[id].host.name, self.hosts[id].last_notice().is_some_and(&is_echo))
         };
-        let (same, close) = (alike(Likeness::Same), alike(Likeness::ButForDomain));
-        // A rebooted host sends its long name and then its short one, which may be another's.
-        let echo = |&id: &ClientId| state.is_some() && self.hosts[id].record.last_notice == state;
-        let one_name = |ids: &[ClientId]| {
-            let [first, others @ ..] = ids else { return false };
-            let first = self.hosts[*first].host.name.as_bytes();
-            others
-                .iter()
-                .all(|&id| self.hosts[id].host.name.likeness(first) == Some(Likeness::Same))
-        };
-        if !name.contains(&b'.') && close.iter().any(echo) {
-            Matched::Hosts(Vec::new())
-        } else if !same.is_empty() {
-            Matched::Hosts(same)
-        } else if one_name(&close) {
-            Matched::Hosts(close)
-        } else if close.is_empty() {
-            Matched::Nobody
-        } else {
-            Matched::Ambiguous
-        }
+        matching::pick(name, self.hosts.at(from).map(candidate))
     }
 
     /// Frees what the host held before it rebooted. False if this notice was seen before.
@@ -130,21 +103,21 @@ impl Manager {
         if entry.record.last_notice.replace(state) == Some(state) {
             return false;
         }
-        // Nothing waits for this write, so it is left out rather than let a flood pile them up.
-        if !entry.record.routes.is_empty() && out.pending_writes() < self.max_pending_writes {
-            out.store([entry.record.put(&entry.host)]);
-        }
+        entry.noticed_at = out.now();
+        self.hosts.update_record(out, id);
+        self.eras.advance(&self.hosts[id].host);
         let freed = self.table.free_client(id, NonZeroI32::new(state));
-        out.event(Event::HostRebooted { host: entry.host.clone(), state, freed });
+        out.event(Event::HostRebooted { host: self.hosts[id].host.clone(), state, freed });
         true
     }
 
     pub(super) fn free_all(&mut self, out: &mut Outbox, from: IpAddr, name: &[u8]) {
-        let Matched::Hosts(ids) = self.named(from, name, None) else {
+        let Matched::These(ids) = self.named(from, name, |_| false) else {
             // Windows sends this at every boot, also to servers on which it held nothing.
             return self.ignore_notice(out, from, name);
         };
         for id in ids {
+            self.eras.advance(&self.hosts[id].host);
             let freed = self.table.free_client(id, None);
             out.event(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
         }

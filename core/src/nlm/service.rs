@@ -10,13 +10,14 @@ use super::deferred::{Deferred, read};
 use super::handler::Handler;
 use super::hosts::Admission;
 use super::manager::Manager;
-use super::recovery::Matched;
 use super::screening::{Gate, Screening};
 use super::wire::{Form, Op, Request};
 use crate::callback::Callback;
 use crate::gate::{Ticket, Verdict, Veto};
 use crate::locks::{ClientId, Signal, WaiterId};
+use crate::matching::Matched;
 use crate::net::Route;
+use crate::nsm::Notice;
 use crate::outbox::Outbox;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
 use crate::saved::HostRecord;
@@ -64,7 +65,8 @@ impl Service {
         if request.op == Op::Null {
             return io.reply(exchange, Outcome::Done, &[]);
         }
-        match io.recall(&mut exchange, call) {
+        let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
+        match io.recall(&mut exchange, call, era) {
             Recalled::New => {
                 if let Some((exchange, verdict)) =
                     self.screening.screen(io, exchange, call, &request.op)
@@ -168,6 +170,7 @@ impl Service {
 
     /// Runs the calls that have got their verdicts, and acts on all that the table has to say.
     pub(crate) fn settle(&mut self, io: &mut Endpoint) {
+        self.callbacks.note_sent(io, &mut self.manager.table);
         loop {
             while let Some(signal) = self.manager.table.poll_signal() {
                 self.signal(io, signal);
@@ -231,8 +234,13 @@ impl Service {
         self.manager.hosts.len() > 0
     }
 
-    pub(crate) fn hosts_named(&self, from: IpAddr, name: &Name, state: i32) -> Matched {
-        self.manager.named(from, name.as_bytes(), Some(state))
+    pub(crate) fn hosts_named(
+        &self,
+        now: Time,
+        from: IpAddr,
+        notice: &Notice,
+    ) -> Matched<ClientId> {
+        self.manager.named(from, notice.name.as_bytes(), |last| last.is_echo(now, notice.state))
     }
 
     pub(crate) fn hosts_at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, Ipv4Addr};
 
 use super::wire::Notice;
+use crate::matching::{self, LastNotice, Matched};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::procedure::{NSM, PORTMAP};
@@ -20,7 +21,7 @@ struct Entry {
     active: bool,
     /// Its host has not been told of our last restart. The record stays while either is true.
     owed_notice: bool,
-    last_notice: Option<i32>,
+    last_notice: Option<LastNotice>,
     callback: Option<CallId>,
 }
 
@@ -137,8 +138,21 @@ impl Monitors {
 
     /// Calls the lock managers that monitor the notice's name. Says whether there are any.
     pub(super) fn named_rebooted(&mut self, io: &mut Endpoint, notice: &Notice) -> bool {
-        let fits = |peer: &Name| peer.likeness(notice.name.as_bytes()).is_some();
-        self.rebooted(io, &Group::of(&notice.name), notice.state, fits)
+        let (group, now) = (Group::of(&notice.name), io.now());
+        let active =
+            self.groups.get(&group).into_iter().flatten().filter(|(_, entry)| entry.active);
+        let candidates = active.map(|(MonitorKey { peer, .. }, entry)| {
+            (
+                peer.clone(),
+                peer,
+                entry.last_notice.is_some_and(|last| last.is_echo(now, notice.state)),
+            )
+        });
+        let Matched::These(peers) = matching::pick(notice.name.as_bytes(), candidates) else {
+            return false;
+        };
+        self.rebooted(io, &group, notice.state, |peer| peers.contains(peer));
+        true
     }
 
     /// Calls the lock managers that monitor an address. Says whether there are any.
@@ -162,9 +176,10 @@ impl Monitors {
         let mut found = false;
         for (key, entry) in entries.filter(|(key, entry)| entry.active && fits(&key.peer)) {
             found = true;
-            if entry.last_notice.replace(state) == Some(state) {
+            if entry.last_notice.is_some_and(|last| last.state == state) {
                 continue;
             }
+            entry.last_notice = Some(LastNotice { state, at: io.now() });
             let call = io.call(callback(key, entry, state, self.patience));
             self.callbacks.insert(call, key.peer.clone());
             if let Some(outdated) = entry.callback.replace(call) {

@@ -81,7 +81,7 @@ impl Service {
         match Op::read(call.procedure.version, call.procedure.number, call.args) {
             Err(error) => io.reject(exchange, error),
             Ok(Op::Null) => io.reply(exchange, Outcome::Done, &[]),
-            Ok(op) => match io.recall(&mut exchange, call) {
+            Ok(op) => match io.recall(&mut exchange, call, 0) {
                 Recalled::New => return self.run(io, exchange, op),
                 Recalled::InProgress => io.discard(exchange, Discard::InProgress),
                 Recalled::Answered(results) => io.reply(exchange, Outcome::Replayed, &results),

@@ -1,6 +1,7 @@
 //! Every call that we make: sent under a window, and sent again until it ends.
 
 use alloc::collections::{BTreeMap, VecDeque, btree_map};
+use alloc::vec::Vec;
 use core::mem;
 use core::net::IpAddr;
 use core::time::Duration;
@@ -72,6 +73,8 @@ pub(super) struct Caller {
     window: VecDeque<Time>,
     timers: Timers<Timer>,
     ended: VecDeque<(CallId, Delivery)>,
+    /// Questions whose first copy has left.
+    asked: Vec<CallId>,
 }
 
 impl Caller {
@@ -88,6 +91,7 @@ impl Caller {
             window: VecDeque::new(),
             timers: Timers::default(),
             ended: VecDeque::new(),
+            asked: Vec::new(),
         }
     }
 
@@ -145,6 +149,10 @@ impl Caller {
 
     pub(super) fn poll_ended(&mut self) -> Option<(CallId, Delivery)> {
         self.ended.pop_front()
+    }
+
+    pub(super) fn poll_asked(&mut self) -> Option<CallId> {
+        self.asked.pop()
     }
 
     fn new_xid(&mut self, out: &mut Outbox, sender: Sender) -> Xid {
@@ -221,8 +229,10 @@ impl Caller {
             self.senders.remove(&call.unanswered.remove(0));
         }
         call.unanswered.push(xid);
-        if let Style::OneWay = style {
-            return self.end(now, id, Delivery::Accepted);
+        match style {
+            Style::OneWay => return self.end(now, id, Delivery::Accepted),
+            Style::Question(_) if call.copies == 0 => self.asked.push(id),
+            _ => {}
         }
         let resend = now + patience.interval(call.copies, now.since(call.started));
         call.copies += 1;

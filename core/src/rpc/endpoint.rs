@@ -175,8 +175,14 @@ impl Endpoint {
     }
 
     /// Looks for an earlier copy of the call. If there is none, its results will be kept.
-    pub(crate) fn recall(&mut self, exchange: &mut Exchange, call: &Call<'_>) -> Recalled {
-        let fingerprint = self.replay.fingerprint(exchange.origin.peer(), call);
+    /// Calls of different `era`s are never copies of each other.
+    pub(crate) fn recall(
+        &mut self,
+        exchange: &mut Exchange,
+        call: &Call<'_>,
+        era: u16,
+    ) -> Recalled {
+        let fingerprint = self.replay.fingerprint(exchange.origin.peer(), call, era);
         if let Some(results) = self.replay.get(self.now(), fingerprint) {
             Recalled::Answered(results.into())
         } else if self.deferred.contains(&fingerprint) {
@@ -288,6 +294,11 @@ impl Endpoint {
     pub(crate) fn flush(&mut self) {
         let (caller, mut wire) = self.caller();
         caller.flush(&mut wire);
+    }
+
+    /// A question whose first copy has left.
+    pub(crate) fn poll_asked(&mut self) -> Option<CallId> {
+        self.caller.poll_asked()
     }
 
     pub(crate) fn poll_ended(&mut self) -> Option<(CallId, Delivery)> {

@@ -59,8 +59,8 @@ impl ReplayCache {
     }
 
     /// The peer's port is left out: a client that reconnects repeats its calls from a new one.
-    pub(super) fn fingerprint(&self, peer: IpAddr, call: &Call<'_>) -> Fingerprint {
-        let hash = self.key.hash((peer, call.xid, call.procedure, call.args));
+    pub(super) fn fingerprint(&self, peer: IpAddr, call: &Call<'_>, era: u16) -> Fingerprint {
+        let hash = self.key.hash((peer, era, call.xid, call.procedure, call.args));
         Fingerprint { hash, xid: call.xid }
     }
 

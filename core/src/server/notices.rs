@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::LockServer;
-use crate::nlm::Matched;
+use crate::matching::Matched;
 use crate::nsm::Notice;
 use crate::rpc::Exchange;
 use crate::{Discard, Limit, Outcome, QueryId};
@@ -26,8 +26,8 @@ impl LockServer {
     pub(super) fn notice(&mut self, exchange: Exchange, notice: Notice) {
         let from = exchange.origin.peer();
         let monitored = self.nsm.peer_rebooted(&mut self.io, from, &notice);
-        match self.nlm.hosts_named(from, &notice.name, notice.state) {
-            Matched::Hosts(hosts) => {
+        match self.nlm.hosts_named(self.io.now(), from, &notice) {
+            Matched::These(hosts) => {
                 hosts
                     .into_iter()
                     .for_each(|host| self.nlm.rebooted(&mut self.io, host, notice.state));

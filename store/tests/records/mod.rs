@@ -16,7 +16,7 @@ pub(crate) fn key(number: u32) -> Vec<u8> {
 
 /// That host, with its last notice, having called 192.0.2.1.
 pub(crate) fn put(number: u32, last_notice: u32) -> Change {
-    put_raw(number, &[1, 0, 1, last_notice, 1, 4, 0xc000_0201, 0])
+    put_raw(number, &[1, 0, 1, last_notice, 3, 1, 4, 0xc000_0201, 0])
 }
 
 pub(crate) fn put_raw(number: u32, value: &[u32]) -> Change {
