@@ -41,6 +41,10 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "SECONDS", default_value_t = 90)]
     pub(crate) grace: u32,
 
+    /// The event loop to run on
+    #[arg(long, value_enum, default_value_t = Runtime::Tokio)]
+    pub(crate) runtime: Runtime,
+
     /// How clients find our port
     #[arg(long, value_enum, default_value_t = Portmap::Auto)]
     pub(crate) portmap: Portmap,
@@ -48,12 +52,20 @@ pub(crate) struct Serve {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Portmap {
-    /// Register with rpcbind if it runs, else warn
+    /// Register with rpcbind if it runs, else serve the portmapper, else warn
     Auto,
     /// Register with rpcbind, or fail
     System,
-    /// Do not register
+    /// Serve the portmapper on port 111, or fail
+    Builtin,
+    /// Do neither
     Off,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Runtime {
+    Tokio,
+    Mio,
 }
 
 #[derive(Debug, Args)]

@@ -77,10 +77,18 @@ fn advice(event: &Event) -> Option<String> {
 pub(crate) struct Log {
     /// For each kind of event: when its period began, and how many there have been in it.
     periods: HashMap<Discriminant<Event>, (Instant, u64)>,
+    /// How many missed events have been owned up to, and when the last were.
+    missed: (u64, Option<Instant>),
 }
 
 impl Log {
-    pub(crate) fn write(&mut self, event: &Event) {
+    /// `missed` counts the events that never got here, because the log could not keep up.
+    pub(crate) fn write(&mut self, event: &Event, missed: u64) {
+        let (known, told_at) = self.missed;
+        if missed > known && told_at.is_none_or(|at| at.elapsed() >= PERIOD) {
+            tracing::warn!("the log fell behind, and {} event(s) are missing", missed - known);
+            self.missed = (missed, Some(Instant::now()));
+        }
         let level = level(event);
         if level == Level::DEBUG {
             return tracing::debug!("{event}");

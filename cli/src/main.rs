@@ -1,7 +1,9 @@
 //! The `lockward` command.
 
 mod args;
+mod job;
 mod log;
+mod portmap;
 mod probe;
 mod serve;
 

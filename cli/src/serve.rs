@@ -1,21 +1,21 @@
 //! `lockward serve`: puts a store, sockets and a lock server together, and runs them.
 
+use std::env;
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, thread};
 
 use anyhow::Context;
 use lockward_core::{Config, LockServer};
 use lockward_store::Embedded;
 use lockward_sys::Sockets;
-use lockward_sys::rpcbind::{self, Registered};
-use lockward_tokio::Driver;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
-use tracing::{info, warn};
+use tracing::info;
 
-use crate::args::{Portmap, Serve};
-use crate::log::{self, Log};
+use crate::args::Serve;
+use crate::job::Job;
+use crate::log;
+use crate::portmap::Listing;
 
 pub(crate) fn run(args: Serve) -> anyhow::Result<()> {
     log::init()?;
@@ -34,64 +34,24 @@ pub(crate) fn run(args: Serve) -> anyhow::Result<()> {
     }?;
     let addresses: Vec<_> = sockets.addresses().collect();
 
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let _entered = runtime.enter();
     let mut hosts = 0;
-    let driver = Driver::new(sockets, store, |saved, seed, now| {
+    let server = Job::new(args.runtime, sockets, store, |saved, seed, now| {
         hosts = saved.hosts().len();
-        LockServer::new(config, saved, seed, now)
+        LockServer::new(config.clone(), saved, seed, now)
     })?;
     // Before the first notice goes out, since a client that gets one looks our port up at once.
-    let registered = register(args.portmap, &addresses)?;
+    let listing = Listing::new(args.portmap, args.runtime, &config, &addresses)?;
 
     let listed: Vec<_> = addresses.iter().map(ToString::to_string).collect();
     info!("serving NLM and NSM as {name:?}, over UDP and TCP, on {}", listed.join(" and "));
     info!("state is in {}, with {hosts} host(s) on record", state_dir.display());
-    match (&registered, args.portmap) {
-        (Some(_), _) => info!("registered with rpcbind, so clients can find this server"),
-        (None, Portmap::Off) => info!(
-            "not registered (--portmap off): clients find this server only if something else \
-             lists it on port 111"
-        ),
-        (None, _) => warn!(
-            "clients cannot find this server: they ask the portmapper on port 111, and none is \
-             running. Start rpcbind, then start this server again"
-        ),
-    }
+    listing.report();
 
-    let handle = driver.handle();
-    let mut events = handle.events(log::is_wanted);
-    // On its own thread, so that a blocked standard error stalls no client.
-    let logger = thread::Builder::new().name("lockward-log".into()).spawn({
-        let (runtime, mut log) = (runtime.handle().clone(), Log::default());
-        move || {
-            while let Some(event) = runtime.block_on(events.next()) {
-                log.write(&event);
-            }
-        }
-    })?;
-    thread::Builder::new().name("lockward-signal".into()).spawn(move || {
-        _ = stop_signals.wait();
-        handle.stop();
-    })?;
-    runtime.block_on(driver.run());
-    drop(registered);
-    _ = logger.join();
-    info!("stopped");
-    Ok(())
-}
-
-fn register(
-    portmap: Portmap,
-    addresses: &[std::net::SocketAddr],
-) -> anyhow::Result<Option<Registered>> {
-    if portmap == Portmap::Off {
-        return Ok(None);
-    }
-    match rpcbind::register(LockServer::PROGRAMS, addresses) {
-        Err(rpcbind::Error::NotRunning) if portmap == Portmap::Auto => Ok(None),
-        result => Ok(Some(result?)),
-    }
+    let server = server.start("locks")?;
+    stop_signals.wait()?;
+    let stopped = server.stop();
+    listing.withdraw()?;
+    stopped.inspect(|()| info!("stopped"))
 }
 
 fn host_name() -> anyhow::Result<String> {

@@ -1,23 +1,12 @@
 //! Reaching a running machine from other tasks.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use lockward_core::{Machine, Time};
-use lockward_sys::engine::Mailbox;
-use tokio::sync::mpsc::error::TrySendError;
+use lockward_sys::engine::{Done, EVENT_BACKLOG, Mailbox, Missed, Stopped};
 use tokio::sync::{mpsc, oneshot};
-
-const EVENT_BACKLOG: usize = 4096;
-
-/// The machine is no longer running.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("the machine has stopped")]
-pub struct Stopped;
 
 /// Calls a running machine, follows its events and stops it. Clones are cheap.
 #[derive(Debug)]
-pub struct Handle<M: Machine>(Mailbox<M>);
+pub struct Handle<M: Machine>(pub(crate) Mailbox<M>);
 
 impl<M: Machine> Clone for Handle<M> {
     fn clone(&self) -> Self {
@@ -26,18 +15,30 @@ impl<M: Machine> Clone for Handle<M> {
 }
 
 impl<M: Machine> Handle<M> {
-    pub(crate) fn new(mailbox: Mailbox<M>) -> Self {
-        Self(mailbox)
-    }
-
     /// Runs `work` on the machine, in its task, and gives the result. `work` must not block.
     pub async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
     ) -> Result<T, Stopped> {
+        self.request(|machine, now, done| done(work(machine, now))).await
+    }
+
+    /// The same for work that ends later, such as a wait for a lock: pass `done` on to it.
+    /// Dropping the future does not undo the work.
+    pub async fn request<T: Send + 'static>(
+        &self,
+        start: impl FnOnce(&mut M, Time, Done<T>) + Send + 'static,
+    ) -> Result<T, Stopped> {
         let (sender, result) = oneshot::channel();
-        self.0.run(move |machine, now| _ = sender.send(work(machine, now)));
+        self.post(move |machine, now| {
+            start(machine, now, Box::new(|value| _ = sender.send(value)))
+        });
         result.await.map_err(|_| Stopped)
+    }
+
+    /// Runs `work` on the machine, after all that was posted before, and does not wait for it.
+    pub fn post(&self, work: impl FnOnce(&mut M, Time) + Send + 'static) {
+        self.0.run(work);
     }
 
     /// Follows the events that `wanted` picks, from now on.
@@ -46,16 +47,10 @@ impl<M: Machine> Handle<M> {
         M::Event: Clone + Send + 'static,
     {
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
-        let missed = Arc::new(AtomicU64::new(0));
-        let counter = missed.clone();
-        self.0.subscribe(move |event| {
-            if wanted(event) && matches!(sender.try_send(event.clone()), Err(TrySendError::Full(_)))
-            {
-                counter.fetch_add(1, Relaxed);
-            }
-            !sender.is_closed()
-        });
-        Events { events, missed }
+        Events {
+            events,
+            missed: self.0.subscribe(wanted, move |event| sender.try_send(event).is_ok()),
+        }
     }
 
     /// Asks the machine to stop. [`Driver::run`](crate::Driver::run) returns once it has.
@@ -68,7 +63,7 @@ impl<M: Machine> Handle<M> {
 #[derive(Debug)]
 pub struct Events<E> {
     events: mpsc::Receiver<E>,
-    missed: Arc<AtomicU64>,
+    missed: Missed,
 }
 
 impl<E> Events<E> {
@@ -79,6 +74,6 @@ impl<E> Events<E> {
 
     /// How many events were dropped because this reader was behind.
     pub fn missed(&self) -> u64 {
-        self.missed.load(Relaxed)
+        self.missed.count()
     }
 }

@@ -27,37 +27,24 @@
 mod handle;
 mod reactor;
 
-use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 
 use lockward_core::{Machine, Saved, Seed, Time};
-use lockward_store::{Store, Writer};
-use lockward_sys::engine::{Engine, Mailbox, Next};
+use lockward_store::Store;
+pub use lockward_sys::engine::{Done, StartError, Stopped};
+use lockward_sys::engine::{Engine, Next};
 pub use lockward_sys::{BindError, Sockets, rpcbind};
 use tokio::time::{Instant, sleep_until};
 
-pub use self::handle::{Events, Handle, Stopped};
+pub use self::handle::{Events, Handle};
 use self::reactor::{Signals, TokioReactor};
-
-/// Why a [`Driver`] could not be made.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// The store could not be loaded.
-    #[error(transparent)]
-    Store(#[from] lockward_store::Error),
-    /// The system refused a thread, a descriptor or a random seed.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
 
 /// A machine with its sockets and its store, ready to run.
 #[derive(Debug)]
 pub struct Driver<M: Machine> {
     engine: Engine<M, TokioReactor>,
     signals: Arc<Signals>,
-    mailbox: Mailbox<M>,
 }
 
 impl<M: Machine + Send + 'static> Driver<M> {
@@ -69,28 +56,25 @@ impl<M: Machine + Send + 'static> Driver<M> {
     /// Outside a tokio runtime that has I/O enabled.
     pub fn new(
         sockets: Sockets,
-        mut store: impl Store,
+        store: impl Store,
         make: impl FnOnce(Saved, Seed, Time) -> M,
     ) -> Result<Self, StartError> {
-        let machine = make(store.load()?, lockward_sys::random_seed()?, Time::ZERO);
         let signals = Arc::new(Signals::default());
         let (reactor, woken) = (TokioReactor::new(signals.clone()), signals.clone());
-        let (mailbox, inbox) = Mailbox::new(move || woken.wake());
-        let reports = mailbox.clone();
-        let writer = Writer::spawn(store, move |report| reports.input(report))?;
-        let engine =
-            Engine::new(machine, sockets, reactor, inbox, move |write| writer.submit(write))?;
-        Ok(Self { engine, signals, mailbox })
+        Ok(Self {
+            engine: Engine::new(sockets, store, make, reactor, move || woken.wake())?,
+            signals,
+        })
     }
 
     /// A way to reach the machine. Subscribe before [`Self::run`] to see its first events.
     pub fn handle(&self) -> Handle<M> {
-        Handle::new(self.mailbox.clone())
+        Handle(self.engine.mailbox())
     }
 
     /// Serves until [`Handle::stop`]. When it returns, the sockets and the store are closed.
     pub async fn run(self) {
-        let Self { mut engine, signals, .. } = self;
+        let Self { mut engine, signals } = self;
         let mut timer = pin!(sleep_until(Instant::now()));
         let mut changed = Vec::new();
         loop {

@@ -36,22 +36,22 @@ pub(crate) struct Connection {
 impl Connection {
     pub(crate) fn accepted(id: StreamId, socket: Socket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        Self::new(id, socket, Phase::Open)
+        Ok(Self::new(id, socket, Phase::Open))
     }
 
     pub(crate) fn dial(id: StreamId, path: Path) -> io::Result<Self> {
         let socket = sockets::open(path.peer(), Type::STREAM)?;
+        socket.set_tcp_nodelay(true)?;
         socket.bind(&path.local().into())?;
         match socket.connect(&path.peer().into()) {
             Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => Err(error),
-            _ => Self::new(id, socket, Phase::Connecting(path)),
+            _ => Ok(Self::new(id, socket, Phase::Connecting(path))),
         }
     }
 
-    fn new(id: StreamId, socket: Socket, phase: Phase) -> io::Result<Self> {
-        socket.set_tcp_nodelay(true)?;
+    fn new(id: StreamId, socket: Socket, phase: Phase) -> Self {
         let (unsent, readiness) = (VecDeque::new(), Readiness::Open);
-        Ok(Self { id, socket: socket.into(), phase, unsent, readiness, stalled: false })
+        Self { id, socket: socket.into(), phase, unsent, readiness, stalled: false }
     }
 
     pub(crate) fn note(&mut self, readiness: Readiness) {

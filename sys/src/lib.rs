@@ -12,6 +12,7 @@ mod resolver;
 pub mod rpcbind;
 mod sockets;
 mod udp;
+mod unix;
 
 use std::io;
 

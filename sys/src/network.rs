@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use lockward_core::{Input, Path, StreamId};
 use nix::errno::Errno;
+use nix::sys::socket::{getsockopt, sockopt};
 use slab::Slab;
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -14,9 +15,10 @@ use crate::Sockets;
 use crate::connection::Connection;
 use crate::engine::{Reactor, Readiness, Token, Watched};
 use crate::udp::Udp;
+use crate::unix::SocketFile;
 
 /// Datagrams for dead hosts fill their socket's buffer until ARP gives up on them. Calls to
-/// live hosts then move on to another socket, up to this many.
+/// live hosts then move on to another socket, up to this many for each address family.
 const MAX_UDP_SOCKETS_FOR_CALLS: usize = 64;
 
 #[derive(Debug)]
@@ -47,7 +49,6 @@ pub(crate) struct Network<R> {
     pub(crate) reactor: R,
     slots: Slab<Slot>,
     udp: Vec<Token>,
-    udp_for_calls: usize,
     streams: BTreeMap<StreamId, Token>,
     /// Sockets that may have work.
     ready: VecDeque<Token>,
@@ -56,6 +57,7 @@ pub(crate) struct Network<R> {
     /// A descriptor to give up when there are no others, so as to turn a caller away at once.
     spare: Option<Socket>,
     unread_limit: usize,
+    _files: Vec<SocketFile>,
 }
 
 impl<R: Reactor> Network<R> {
@@ -64,13 +66,13 @@ impl<R: Reactor> Network<R> {
             reactor,
             slots: Slab::new(),
             udp: Vec::new(),
-            udp_for_calls: 0,
             streams: BTreeMap::new(),
             ready: VecDeque::new(),
             failed_dials: VecDeque::new(),
             accepted: 0,
             spare: spare(),
             unread_limit,
+            _files: sockets.files,
         };
         let listeners = sockets.listeners.into_iter().map(Arc::new).map(Source::Listener);
         for source in sockets.udp.into_iter().map(Source::Udp).chain(listeners) {
@@ -132,12 +134,20 @@ impl<R: Reactor> Network<R> {
     }
 
     fn adopt(&mut self, socket: Socket, peer: &SockAddr) -> io::Result<Input<'static>> {
-        let ends = socket.local_addr()?.as_socket().zip(peer.as_socket());
-        let (local, peer) = ends.ok_or(io::ErrorKind::InvalidData)?;
         self.accepted += 1;
         let stream = StreamId::accepted(self.accepted);
+        let opened = match socket.local_addr()?.as_socket().zip(peer.as_socket()) {
+            Some((local, peer)) => {
+                socket.set_tcp_nodelay(true)?;
+                Input::Opened { stream, path: Path::new(local, peer) }
+            }
+            None => Input::OpenedLocally {
+                stream,
+                uid: getsockopt(&socket, sockopt::PeerCredentials)?.uid(),
+            },
+        };
         self.add(Source::Stream(Connection::accepted(stream, socket)?))?;
-        Ok(Input::Opened { stream, path: Path::new(local, peer) })
+        Ok(opened)
     }
 
     pub(crate) fn send_datagram(&mut self, path: Path, bytes: &[u8]) {
@@ -151,7 +161,7 @@ impl<R: Reactor> Network<R> {
     }
 
     fn try_send_datagram(&mut self, path: Path, bytes: &[u8]) -> io::Result<()> {
-        let mut result = Err(io::ErrorKind::AddrNotAvailable.into());
+        let (mut result, mut full) = (Err(io::ErrorKind::AddrNotAvailable.into()), 0);
         for &token in self.udp.iter().rev() {
             if let Source::Udp(udp) = &self.slots[token].source
                 && udp.can_send_from(path.local())
@@ -160,15 +170,15 @@ impl<R: Reactor> Network<R> {
                 if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
                     return result;
                 }
+                full += 1;
             }
         }
-        if path.local().port() != 0 || self.udp_for_calls == MAX_UDP_SOCKETS_FOR_CALLS {
+        if path.local().port() != 0 || full == MAX_UDP_SOCKETS_FOR_CALLS {
             return result;
         }
         let udp = Udp::for_calls(path.peer())?;
         let result = udp.send(path, bytes);
         self.add(Source::Udp(udp))?;
-        self.udp_for_calls += 1;
         result
     }
 

@@ -9,7 +9,8 @@ use lockward_core::{AnswerError, Question, RpcError, Transport};
 
 use crate::Client;
 
-const SOCKET: &str = "/run/rpcbind.sock";
+/// Where rpcbind takes registrations.
+pub const SOCKET: &str = "/run/rpcbind.sock";
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Why [`register`] failed. It then leaves no registration of ours.
@@ -125,10 +126,9 @@ struct Rpcbind {
 }
 
 impl Rpcbind {
-    /// Port 111 is tried first: the socket file may belong to another network namespace.
     fn connect() -> Result<Self, Error> {
         let port = (Ipv4Addr::LOCALHOST, portmap::PORT).into();
-        let over_tcp = Client::connect(port, Transport::Tcp, TIMEOUT).map_err(|error| {
+        let client = Client::connect(port, Transport::Tcp, TIMEOUT).map_err(|error| {
             if error.kind() == io::ErrorKind::TimedOut {
                 Error::Io(error)
             } else {
@@ -136,7 +136,17 @@ impl Rpcbind {
             }
         })?;
         // Only over its socket file does rpcbind know who we are, and most take changes only there.
-        Ok(Self { client: Client::connect_unix(SOCKET, TIMEOUT).unwrap_or(over_tcp), xid: 0 })
+        // But the file is shared between network namespaces, so it may lead to another rpcbind.
+        let mut over_tcp = Self { client, xid: 0 };
+        let Ok(client) = Client::connect_unix(SOCKET, TIMEOUT) else { return Ok(over_tcp) };
+        let mut over_file = Self { client, xid: 0 };
+        // More than once, as something may register between the two questions.
+        for _ in 0..3 {
+            if over_tcp.ask(Registration::list)? == over_file.ask(Registration::list)? {
+                return Ok(over_file);
+            }
+        }
+        Ok(over_tcp)
     }
 
     fn ask<T>(&mut self, question: impl FnOnce(u32) -> Question<T>) -> io::Result<T> {

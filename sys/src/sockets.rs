@@ -2,12 +2,14 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
 
 use lockward_core::Transport;
 use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
 use crate::udp::Udp;
+use crate::unix::{self, SocketFile};
 
 /// A UDP socket and a TCP listener for each of some addresses, all on one port.
 ///
@@ -16,6 +18,7 @@ use crate::udp::Udp;
 pub struct Sockets {
     pub(crate) udp: Vec<Udp>,
     pub(crate) listeners: Vec<Socket>,
+    pub(crate) files: Vec<SocketFile>,
 }
 
 /// A socket could not be bound.
@@ -101,6 +104,15 @@ impl Sockets {
             sockets.udp.push(udp);
         }
         Ok(sockets)
+    }
+
+    /// Also listens on a Unix socket that every user may connect to, and removes it at the end.
+    /// Programs built on libtirpc register through [`rpcbind::SOCKET`](crate::rpcbind::SOCKET).
+    pub fn listen_locally(&mut self, path: impl AsRef<Path>) -> io::Result<()> {
+        let (listener, file) = unix::listen(path.as_ref())?;
+        self.listeners.push(listener);
+        self.files.push(file);
+        Ok(())
     }
 
     /// What was bound, with the port that was picked.

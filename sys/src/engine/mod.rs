@@ -3,17 +3,19 @@
 //! A runtime adds only the waiting: it tells the [`Engine`] which sockets are ready, lets it take
 //! a turn, and sleeps as long as that says. Nothing here knows what protocol the machine speaks.
 
-use std::fmt;
-use std::io;
-use std::os::fd::{AsRawFd, RawFd};
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+mod mailbox;
+mod reactor;
+
+use std::sync::mpsc::Receiver;
 use std::time::Instant;
+use std::{fmt, io};
 
-use lockward_core::{Input, Machine, Output, Time, Write};
+use lockward_core::{Input, Machine, Output, Saved, Seed, Time};
+use lockward_store::{Store, Writer};
 
-use socket2::Socket;
-
+pub use self::mailbox::{Done, EVENT_BACKLOG, Mailbox, Missed, Stopped};
+use self::mailbox::{Letter, Subscriber};
+pub use self::reactor::{Reactor, Readiness, Token, Watched};
 use crate::Sockets;
 use crate::network::Network;
 use crate::resolver::Resolver;
@@ -24,35 +26,16 @@ const TURN_BUDGET: usize = 64;
 /// Holds the largest datagram.
 const BUFFER_BYTES: usize = 1 << 16;
 
-/// Names a socket to a [`Reactor`]. It is used again once the socket is closed.
-pub type Token = usize;
-
-/// Keeps a socket open for as long as a [`Reactor`] watches it.
-#[derive(Debug)]
-pub struct Watched(pub(crate) Arc<Socket>);
-
-impl AsRawFd for Watched {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
-    }
-}
-
-/// Watches sockets, edge-triggered, for both reading and writing.
-pub trait Reactor {
-    /// Starts watching. Each change must lead to [`Engine::mark_ready`].
-    fn watch(&mut self, token: Token, socket: Watched) -> io::Result<()>;
-
-    /// Stops watching, and lets go of the socket.
-    fn unwatch(&mut self, token: Token);
-}
-
-/// What a [`Reactor`] knows of a socket that has changed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Readiness {
-    /// It may be readable or writable.
-    Open,
-    /// The same, and the peer has closed its end or there is an error.
-    HungUp,
+/// Why a machine could not be started.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The store could not be loaded.
+    #[error(transparent)]
+    Store(#[from] lockward_store::Error),
+    /// The system refused a thread, a descriptor or a random seed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
 }
 
 /// What to do after a turn.
@@ -62,109 +45,62 @@ pub enum Next {
     Again,
     /// Wait for a socket or the mailbox, but not past this moment.
     Sleep(Option<Instant>),
-    /// Drop the engine.
+    /// Drop the engine, which waits for the last commit.
     Stop,
 }
 
-/// Is shown each event, and says whether it wants more. It must not block.
-type Subscriber<E> = Box<dyn FnMut(&E) -> bool + Send>;
-type Errand<M> = Box<dyn FnOnce(&mut M, Time) + Send>;
-
-enum Letter<M: Machine> {
-    Errand(Errand<M>),
-    Subscribe(Subscriber<M::Event>),
-    Stop,
-}
-
-/// Reaches a running machine from any thread. What is posted after it has stopped is dropped.
-pub struct Mailbox<M: Machine> {
-    letters: Sender<Letter<M>>,
-    wake: Arc<dyn Fn() + Send + Sync>,
-}
-
-/// The engine's end of a [`Mailbox`].
-pub struct Inbox<M: Machine> {
-    letters: Receiver<Letter<M>>,
-    mailbox: Mailbox<M>,
-}
-
-impl<M: Machine> Mailbox<M> {
-    /// `wake` must end the runtime's current or next sleep.
-    pub fn new(wake: impl Fn() + Send + Sync + 'static) -> (Self, Inbox<M>) {
-        let (sender, letters) = mpsc::channel();
-        let mailbox = Self { letters: sender, wake: Arc::new(wake) };
-        (mailbox.clone(), Inbox { letters, mailbox })
-    }
-
-    /// Runs `errand` on the machine, in its loop.
-    pub fn run(&self, errand: impl FnOnce(&mut M, Time) + Send + 'static) {
-        self.post(Letter::Errand(Box::new(errand)));
-    }
-
-    /// Gives the machine an input.
-    pub fn input(&self, input: Input<'static>) {
-        self.run(move |machine, now| machine.handle(now, input));
-    }
-
-    /// Shows each event to `subscriber` until it returns false. It must not block.
-    pub fn subscribe(&self, subscriber: impl FnMut(&M::Event) -> bool + Send + 'static) {
-        self.post(Letter::Subscribe(Box::new(subscriber)));
-    }
-
-    /// Ends the loop, after what was posted before.
-    pub fn stop(&self) {
-        self.post(Letter::Stop);
-    }
-
-    fn post(&self, letter: Letter<M>) {
-        if self.letters.send(letter).is_ok() {
-            (self.wake)();
-        }
-    }
-}
-
-impl<M: Machine> Clone for Mailbox<M> {
-    fn clone(&self) -> Self {
-        Self { letters: self.letters.clone(), wake: self.wake.clone() }
-    }
-}
-
-/// A machine with its sockets, its clock and its way to the store.
+/// A machine with its sockets, its clock and its store.
 pub struct Engine<M: Machine, R> {
     machine: M,
     /// The moment that is [`Time::ZERO`].
     origin: Instant,
     buffer: Box<[u8]>,
+    inbox: Receiver<Letter<M>>,
     world: World<M, R>,
 }
 
 /// Where a machine's outputs go.
 struct World<M: Machine, R> {
     network: Network<R>,
-    store: Box<dyn FnMut(Write) + Send>,
+    writer: Writer,
     resolver: Resolver,
-    inbox: Inbox<M>,
+    mailbox: Mailbox<M>,
     subscribers: Vec<Subscriber<M::Event>>,
 }
 
 impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
-    /// The clock starts now, at [`Time::ZERO`]. `store` must not block, and reports through the
-    /// mailbox.
+    /// Loads the store and has `make` build the machine. `wake` must end the runtime's current
+    /// or next sleep.
     pub fn new(
-        machine: M,
         sockets: Sockets,
+        mut store: impl Store,
+        make: impl FnOnce(Saved, Seed, Time) -> M,
         reactor: R,
-        inbox: Inbox<M>,
-        store: impl FnMut(Write) + Send + 'static,
-    ) -> io::Result<Self> {
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Result<Self, StartError> {
+        let machine = make(store.load()?, crate::random_seed()?, Time::ZERO);
+        let (mailbox, inbox) = Mailbox::<M>::new(wake);
+        let reports = mailbox.clone();
+        let report = move |input| reports.run(move |machine, now| machine.handle(now, input));
         let world = World {
             network: Network::new(reactor, sockets, machine.unread_limit())?,
-            store: Box::new(store),
+            writer: Writer::spawn(store, report)?,
             resolver: Resolver::default(),
-            inbox,
+            mailbox,
             subscribers: Vec::new(),
         };
-        Ok(Self { machine, origin: Instant::now(), buffer: vec![0; BUFFER_BYTES].into(), world })
+        Ok(Self {
+            machine,
+            origin: Instant::now(),
+            buffer: vec![0; BUFFER_BYTES].into(),
+            inbox,
+            world,
+        })
+    }
+
+    /// The way to this engine from elsewhere.
+    pub fn mailbox(&self) -> Mailbox<M> {
+        self.world.mailbox.clone()
     }
 
     /// The reactor that was given to [`Self::new`].
@@ -179,12 +115,12 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
 
     /// Does a bounded amount of work, without blocking.
     pub fn turn(&mut self) -> Next {
-        let Self { machine, origin, buffer, world } = self;
+        let Self { machine, origin, buffer, inbox, world } = self;
         let now = || Time::ZERO + origin.elapsed();
         let (mut letters, mut stop) = (0, false);
         while letters < TURN_BUDGET
             && !stop
-            && let Ok(letter) = world.inbox.letters.try_recv()
+            && let Ok(letter) = inbox.try_recv()
         {
             letters += 1;
             match letter {
@@ -225,9 +161,9 @@ impl<M: Machine + 'static, R: Reactor> World<M, R> {
                 Output::Connect { stream, path } => self.network.connect(stream, path),
                 Output::Send { stream, bytes } => self.network.send(stream, bytes),
                 Output::Close(stream) => self.network.close(stream),
-                Output::Store(write) => (self.store)(write),
+                Output::Store(write) => self.writer.submit(write),
                 Output::Resolve { query, name } => {
-                    let mailbox = self.inbox.mailbox.clone();
+                    let mailbox = self.mailbox.clone();
                     self.resolver.resolve(name, move |addresses| {
                         mailbox.run(move |machine, now| {
                             machine.handle(now, Input::Resolved { query, addresses: &addresses });
@@ -239,18 +175,6 @@ impl<M: Machine + 'static, R: Reactor> World<M, R> {
                 }
             }
         }
-    }
-}
-
-impl<M: Machine> fmt::Debug for Mailbox<M> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Mailbox").finish_non_exhaustive()
-    }
-}
-
-impl<M: Machine> fmt::Debug for Inbox<M> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Inbox").finish_non_exhaustive()
     }
 }
 

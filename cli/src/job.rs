@@ -1,0 +1,89 @@
+//! A machine on a thread of its own, on whichever runtime was asked for, with its log.
+
+use std::thread::{self, JoinHandle};
+
+use anyhow::anyhow;
+use lockward_core::{Event, Machine, Saved, Seed, Time};
+use lockward_store::Store;
+use lockward_sys::Sockets;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::args::Runtime;
+use crate::log::{self, Log};
+
+/// A machine that has not begun to run.
+pub(crate) struct Job {
+    run: Box<dyn FnOnce() -> anyhow::Result<()> + Send>,
+    /// Gives the next event, and how many have been missed.
+    next_event: Box<dyn FnMut() -> Option<(Event, u64)> + Send>,
+    stop: Box<dyn Fn()>,
+}
+
+pub(crate) struct Running {
+    machine: JoinHandle<anyhow::Result<()>>,
+    logger: JoinHandle<()>,
+    stop: Box<dyn Fn()>,
+}
+
+impl Job {
+    pub(crate) fn new<M: Machine<Event = Event> + Send + 'static>(
+        runtime: Runtime,
+        sockets: Sockets,
+        store: impl Store,
+        make: impl FnOnce(Saved, Seed, Time) -> M,
+    ) -> anyhow::Result<Self> {
+        Ok(match runtime {
+            Runtime::Tokio => {
+                let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+                let driver =
+                    tokio.block_on(async { lockward_tokio::Driver::new(sockets, store, make) })?;
+                let (handle, waiter) = (driver.handle(), tokio.handle().clone());
+                let mut events = handle.events(log::is_wanted);
+                Self {
+                    run: Box::new(move || {
+                        tokio.block_on(driver.run());
+                        Ok(())
+                    }),
+                    next_event: Box::new(move || {
+                        Some((waiter.block_on(events.next())?, events.missed()))
+                    }),
+                    stop: Box::new(move || handle.stop()),
+                }
+            }
+            Runtime::Mio => {
+                let driver = lockward_mio::Driver::new(sockets, store, make)?;
+                let handle = driver.handle();
+                let mut events = handle.events(log::is_wanted);
+                Self {
+                    run: Box::new(move || Ok(driver.run()?)),
+                    next_event: Box::new(move || Some((events.next()?, events.missed()))),
+                    stop: Box::new(move || handle.stop()),
+                }
+            }
+        })
+    }
+
+    pub(crate) fn start(self, name: &str) -> anyhow::Result<Running> {
+        let Self { run, mut next_event, stop } = self;
+        // On a thread of its own, so that a blocked standard error stalls no client.
+        let logger = thread::Builder::new().name(format!("{name}-log")).spawn(move || {
+            let mut log = Log::default();
+            while let Some((event, missed)) = next_event() {
+                log.write(&event, missed);
+            }
+        })?;
+        // Half a server is worse than none, so one machine's failure stops the process.
+        let run = move || run().inspect_err(|_| _ = kill(Pid::this(), Signal::SIGTERM));
+        Ok(Running { machine: thread::Builder::new().name(name.into()).spawn(run)?, logger, stop })
+    }
+}
+
+impl Running {
+    pub(crate) fn stop(self) -> anyhow::Result<()> {
+        (self.stop)();
+        let result = self.machine.join().map_err(|_| anyhow!("a thread of the server panicked"))?;
+        _ = self.logger.join();
+        result
+    }
+}

@@ -1,0 +1,85 @@
+//! Reaching a running machine from other threads.
+
+use std::sync::mpsc;
+
+use lockward_core::{Machine, Time};
+use lockward_sys::engine::{Done, EVENT_BACKLOG, Mailbox, Missed, Stopped};
+
+/// Calls a running machine, follows its events and stops it. Clones are cheap.
+///
+/// Inside the machine, as in a gate or a callback, use only the methods that do not wait.
+#[derive(Debug)]
+pub struct Handle<M: Machine>(pub(crate) Mailbox<M>);
+
+impl<M: Machine> Clone for Handle<M> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<M: Machine> Handle<M> {
+    /// Runs `work` on the machine, in its thread, and waits for the result. `work` must not block.
+    pub fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
+    ) -> Result<T, Stopped> {
+        self.request(|machine, now, done| done(work(machine, now)))
+    }
+
+    /// The same for work that ends later, such as a wait for a lock: pass `done` on to it.
+    pub fn request<T: Send + 'static>(
+        &self,
+        start: impl FnOnce(&mut M, Time, Done<T>) + Send + 'static,
+    ) -> Result<T, Stopped> {
+        let (sender, result) = mpsc::sync_channel(1);
+        self.post(move |machine, now| {
+            start(machine, now, Box::new(move |value| _ = sender.send(value)))
+        });
+        result.recv().map_err(|_| Stopped)
+    }
+
+    /// Runs `work` on the machine, after all that was posted before, and does not wait for it.
+    pub fn post(&self, work: impl FnOnce(&mut M, Time) + Send + 'static) {
+        self.0.run(work);
+    }
+
+    /// Follows the events that `wanted` picks, from now on.
+    pub fn events(&self, wanted: impl Fn(&M::Event) -> bool + Send + 'static) -> Events<M::Event>
+    where
+        M::Event: Clone + Send + 'static,
+    {
+        let (sender, events) = mpsc::sync_channel(EVENT_BACKLOG);
+        Events {
+            events,
+            missed: self.0.subscribe(wanted, move |event| sender.try_send(event).is_ok()),
+        }
+    }
+
+    /// Asks the machine to stop. [`Driver::run`](crate::Driver::run) returns once it has.
+    pub fn stop(&self) {
+        self.0.stop();
+    }
+}
+
+/// A machine's events, as an iterator that blocks, and ends when the machine has stopped.
+/// A reader that falls behind misses some, and never holds the machine up.
+#[derive(Debug)]
+pub struct Events<E> {
+    events: mpsc::Receiver<E>,
+    missed: Missed,
+}
+
+impl<E> Events<E> {
+    /// How many events were dropped because this reader was behind.
+    pub fn missed(&self) -> u64 {
+        self.missed.count()
+    }
+}
+
+impl<E> Iterator for Events<E> {
+    type Item = E;
+
+    fn next(&mut self) -> Option<E> {
+        self.events.recv().ok()
+    }
+}

@@ -1,0 +1,117 @@
+//! Runs a Lockward machine on one blocking thread, with mio and no async runtime.
+//!
+//! That thread owns the machine and all its sockets. Others reach it through a [`Handle`].
+//!
+//! ```
+//! use lockward_core::{Config, LockServer};
+//! use lockward_mio::{Driver, Sockets};
+//! use lockward_store::Memory;
+//!
+//! let config = Config::builder("files.example.org").build()?;
+//! let sockets = Sockets::bind(&["127.0.0.1".parse()?], 0)?;
+//! let driver = Driver::new(sockets, Memory::default(), |saved, seed, now| {
+//!     LockServer::new(config, saved, seed, now)
+//! })?;
+//! let handle = driver.handle();
+//! let running = std::thread::spawn(|| driver.run());
+//!
+//! assert_eq!(handle.call(|server, _now| server.stats())?.locks, 0);
+//! handle.stop();
+//! running.join().expect("no panic")?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod handle;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use lockward_core::{Machine, Saved, Seed, Time};
+use lockward_store::Store;
+pub use lockward_sys::engine::{Done, StartError, Stopped};
+use lockward_sys::engine::{Engine, Next, Reactor, Readiness, Token, Watched};
+pub use lockward_sys::{BindError, Sockets, rpcbind};
+use mio::unix::SourceFd;
+use mio::{Interest, Poll, Waker};
+
+pub use self::handle::{Events, Handle};
+
+/// No socket has this token.
+const MAILBOX: mio::Token = mio::Token(usize::MAX);
+
+/// A machine with its sockets and its store, ready to run.
+#[derive(Debug)]
+pub struct Driver<M: Machine> {
+    engine: Engine<M, MioReactor>,
+}
+
+impl<M: Machine + 'static> Driver<M> {
+    /// Loads the store, and has `make` build the machine from what was saved, a random seed and
+    /// the time.
+    pub fn new(
+        sockets: Sockets,
+        store: impl Store,
+        make: impl FnOnce(Saved, Seed, Time) -> M,
+    ) -> Result<Self, StartError> {
+        let poll = Poll::new()?;
+        let waker = Waker::new(poll.registry(), MAILBOX)?;
+        let reactor = MioReactor { poll, watched: BTreeMap::new() };
+        Ok(Self { engine: Engine::new(sockets, store, make, reactor, move || _ = waker.wake())? })
+    }
+
+    /// A way to reach the machine. Subscribe before [`Self::run`] to see its first events.
+    pub fn handle(&self) -> Handle<M> {
+        Handle(self.engine.mailbox())
+    }
+
+    /// Serves until [`Handle::stop`]. When it returns, the sockets and the store are closed.
+    pub fn run(self) -> io::Result<()> {
+        let (mut engine, mut events) = (self.engine, mio::Events::with_capacity(1024));
+        loop {
+            let timeout = match engine.turn() {
+                Next::Again => Some(Duration::ZERO),
+                Next::Sleep(until) => until.map(|at| at.saturating_duration_since(Instant::now())),
+                Next::Stop => return Ok(()),
+            };
+            match engine.reactor().poll.poll(&mut events, timeout) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                result => result?,
+            }
+            for event in events.iter().filter(|event| event.token() != MAILBOX) {
+                let hung_up = event.is_read_closed() || event.is_error();
+                engine.mark_ready(
+                    event.token().0,
+                    if hung_up { Readiness::HungUp } else { Readiness::Open },
+                );
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+struct MioReactor {
+    poll: Poll,
+    watched: BTreeMap<Token, Watched>,
+}
+
+impl Reactor for MioReactor {
+    fn watch(&mut self, token: Token, socket: Watched) -> io::Result<()> {
+        let both = Interest::READABLE | Interest::WRITABLE;
+        self.poll.registry().register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            mio::Token(token),
+            both,
+        )?;
+        self.watched.insert(token, socket);
+        Ok(())
+    }
+
+    fn unwatch(&mut self, token: Token) {
+        if let Some(socket) = self.watched.remove(&token) {
+            // Closing the socket ends the watch even if this fails.
+            _ = self.poll.registry().deregister(&mut SourceFd(&socket.as_raw_fd()));
+        }
+    }
+}
