@@ -59,8 +59,8 @@ fn channel(server: &Daemon) -> Channel {
 #[test]
 fn the_probe_passes_and_leaves_no_record() {
     let state = tempdir().unwrap();
-    for _ in 0..2 {
-        let mut server = serve(&state, &["--name", "files"]);
+    for runtime in ["tokio", "mio", "tokio"] {
+        let mut server = serve(&state, &["--name", "files", "--runtime", runtime]);
         let mut probe = probe(server.port());
         assert!(probe.wait().success());
         assert_eq!(

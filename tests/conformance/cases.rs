@@ -11,10 +11,10 @@ use lockward_core::{Delivery, Event, Limit};
 use lockward_tests::nlm::Status::*;
 use lockward_tests::nlm::*;
 use lockward_tests::peer::{Channel, PATIENCE, numbered, until};
-use lockward_tests::story::{Disk, ip};
+use lockward_tests::story::Disk;
 use lockward_tests::wire::*;
 
-use crate::fixture::{Fixture, LOOPBACK, LOOPBACK_6};
+use crate::fixture::{Fixture, LOOPBACK, LOOPBACK_6, SECOND_ADDRESS};
 use crate::runtimes::Start;
 
 fn null() -> Call {
@@ -47,7 +47,7 @@ pub(crate) fn both_transports_and_both_families_share_one_table(start: Start) {
 
 pub(crate) fn replies_and_grants_leave_from_the_address_that_was_called(start: Start) {
     for transport in [Udp, Tcp] {
-        let (f, called) = (Fixture::new(start), ip("127.0.0.77"));
+        let (f, called) = (Fixture::new(start), SECOND_ADDRESS);
         hand_over(&mut f.channel_to(called, transport));
         f.await_event(is_accepted_grant);
         let arrivals = f.client.responder().arrivals.clone();
@@ -188,7 +188,7 @@ pub(crate) fn a_name_is_resolved(start: Start) {
 }
 
 pub(crate) fn stopping_closes_everything_and_the_next_run_recovers(start: Start) {
-    let (mut f, called) = (Fixture::new(start), ip("127.0.0.78"));
+    let (mut f, called) = (Fixture::new(start), SECOND_ADDRESS);
     let mut channel = f.channel_to(called, Tcp);
     assert_eq!(channel.ask(LOCK, whole()), Granted);
     f.stop();

@@ -1,7 +1,12 @@
 //! What every runtime must do, on real sockets. A new one adds a `Start` and a line at the end.
 
 mod cases;
+#[path = "../examples/async-std/connection.rs"]
+mod connection;
+#[path = "../examples/async-std/driver.rs"]
+mod driver;
 mod fixture;
+mod handles;
 mod runtimes;
 
 macro_rules! conformance {
@@ -18,7 +23,7 @@ macro_rules! conformance {
     };
 }
 
-conformance!(on_tokio; [
+conformance!(on_tokio, on_mio, on_async_std; [
     both_transports_and_both_families_share_one_table,
     replies_and_grants_leave_from_the_address_that_was_called,
     a_large_datagram_is_served_and_a_larger_one_is_reported,

@@ -6,3 +6,7 @@ pub mod peer;
 pub mod responder;
 pub mod story;
 pub mod wire;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/embedding.md")]
+struct TheGuideCompiles;

@@ -5,15 +5,6 @@ use lockward_core::Config;
 use crate::prelude::*;
 
 #[test]
-fn the_defaults_are_the_documented_ones() {
-    let manual = include_str!("../../docs/limits.md").replace(',', "");
-    for limit in Limit::ALL {
-        let row = format!("| `{limit}` | {} |", limit.default_value());
-        assert!(manual.contains(&row), "{row}");
-    }
-}
-
-#[test]
 fn settings_that_cannot_work_are_refused_by_name() {
     let error = |builder: lockward_core::ConfigBuilder| builder.build().unwrap_err().to_string();
     assert!(error(Config::builder("")).contains("name"));

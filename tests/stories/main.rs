@@ -1,14 +1,19 @@
 //! Each rule and each limit of the lock server, as a short story on a virtual clock.
 
 mod client_reboot;
+mod gate;
 mod grants;
 mod limits;
+mod local_owners;
 mod locks;
+mod manual;
 mod message_forms;
 mod monitoring;
+mod portmapper;
 mod records;
 mod restart;
 mod rpc;
+mod shared_port;
 mod shares;
 mod waiting;
 

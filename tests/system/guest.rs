@@ -46,7 +46,7 @@ impl Guest {
             mkfs.ext4 -q disk 16M
             ip tuntap add dev {name} mode tap
             ip link set dev {name} master lan up",
-            lockward = lab.built("lockward"),
+            lockward = lab.built("release/lockward"),
             holder = env!("CARGO_BIN_EXE_holder"),
             guest = from_script("LOCKWARD_GUEST").display(),
         ));

@@ -90,13 +90,14 @@ impl Lab {
         self.scratch.join(name)
     }
 
+    /// The path of a program under the build folder.
     pub(crate) fn built(&self, program: &str) -> String {
-        from_script("LOCKWARD_BUILD").join(program).display().to_string()
+        from_script("LOCKWARD_TARGET").join(program).display().to_string()
     }
 
     /// Runs `lockward`, without waiting for anything.
     pub(crate) fn lockward(&self, arguments: &str) -> Daemon {
-        spawn(&format!("{} {arguments}", self.built("lockward")))
+        spawn(&format!("{} {arguments}", self.built("release/lockward")))
     }
 
     pub(crate) fn serve(&self, flags: &str) -> Daemon {
@@ -125,7 +126,7 @@ impl Lab {
                 Access_Type = RW; Squash = No_Root_Squash; FSAL {{ Name = VFS; }}
             }}"
         );
-        fs::create_dir("export").unwrap();
+        fs::create_dir_all("export").unwrap();
         fs::write("ganesha.conf", settings).unwrap();
         let server = spawn(&format!(
             "ganesha.nfsd -F -L STDERR -N CRIT -f {scratch}/ganesha.conf -p /run/g.pid"

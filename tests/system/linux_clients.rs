@@ -8,8 +8,11 @@ use crate::guest::{Guest, assert_sqlite_loses_no_update};
 use crate::lab::{Lab, isolated, spawn};
 
 /// With a log line for every request, by which the test knows what the kernels have sent.
-fn serve(lab: &Lab) -> Daemon {
-    let server = spawn(&format!("env RUST_LOG=debug {} serve --grace 20", lab.built("lockward")));
+fn serve(lab: &Lab, runtime: &str) -> Daemon {
+    let server = spawn(&format!(
+        "env RUST_LOG=debug {} serve --grace 20 --runtime {runtime}",
+        lab.built("release/lockward")
+    ));
     server.port();
     server
 }
@@ -27,7 +30,7 @@ fn causing(server: &Daemon, text: &str, action: impl FnOnce()) {
 fn two_kernels_lock_wait_reboot_and_reclaim() {
     isolated(|lab| {
         let _daemons = (lab.rpcbind(), lab.nfs_server());
-        let (server, mut guests) = (serve(lab), Guest::pair(lab));
+        let (server, mut guests) = (serve(lab, "tokio"), Guest::pair(lab));
         let capture = Capture::start("lan");
         guests[0].mount("server:/export", "vers=3");
         guests[1].mount("server6:/export", "vers=3,proto=tcp6");
@@ -92,7 +95,7 @@ fn holders_and_waiters_survive_a_crash(lab: &Lab, server: Daemon, guests: &[Gues
     causing(&server, ": blocked", || waiter.tell("wait write 0 1"));
     drop(server);
 
-    let server = serve(lab);
+    let server = serve(lab, "mio");
     assert_eq!([a.ask("try write 1 1"), b.ask("try write 0 1")], ["EAGAIN"; 2]);
     server.await_line("grace ended; 0 host(s) reclaimed nothing");
     assert_eq!((waiter.poll(), a.ask("try unlock 0 0")), (None, "ok".into()));

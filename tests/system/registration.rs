@@ -1,14 +1,22 @@
 //! `--portmap`, with the real rpcbind.
 
+use lockward_tests::daemon::Daemon;
+use lockward_tests::peer::until;
 use nix::sys::signal::Signal;
 
-use crate::lab::{await_program, isolated, sh, spawn};
+use crate::lab::{Lab, await_program, isolated, sh, spawn};
 
 /// How many of our registrations rpcbind lists, with this port.
 fn listed(port: u16) -> usize {
     let address_end = format!(".{}.{} ", port >> 8, port & 255);
     let ours = |line: &&str| ["nlockmgr", "status"].iter().any(|name| line.contains(name));
     sh("rpcinfo").lines().filter(ours).filter(|line| line.contains(&address_end)).count()
+}
+
+fn as_user(lab: &Lab, flags: &str) -> Daemon {
+    sh(&format!("cp {} /run/; mkdir -pm 777 /run/home", lab.built("release/lockward")));
+    let user = "env HOME=/run/home setpriv --reuid 4321 --regid 4321 --clear-groups";
+    spawn(&format!("{user} /run/lockward serve {flags}"))
 }
 
 #[test]
@@ -59,10 +67,7 @@ fn a_running_status_monitor_or_lock_server_is_left_alone() {
 fn an_ordinary_user_can_register() {
     isolated(|lab| {
         let _rpcbind = lab.rpcbind();
-        sh(&format!("cp {} /run/; mkdir -m 777 /run/home", lab.built("lockward")));
-        let mut server = spawn(
-            "env HOME=/run/home setpriv --reuid 4321 --regid 4321 --clear-groups /run/lockward serve",
-        );
+        let mut server = as_user(lab, "");
         server.await_line("registered with rpcbind");
         assert_eq!(listed(4045), 16);
         server.stop();
@@ -71,12 +76,28 @@ fn an_ordinary_user_can_register() {
 }
 
 #[test]
-fn without_rpcbind_auto_warns_and_system_fails() {
+fn another_namespaces_rpcbind_is_left_alone() {
+    isolated(|lab| {
+        let (_rpcbind, _server) = (lab.rpcbind(), lab.serve("--port 5000"));
+        let lockward = lab.built("release/lockward");
+        let beside = spawn(&format!(
+            "unshare --net sh -ec 'ip link set lo up
+            unshare --mount sh -c \"mount -t tmpfs none /run; mkdir /run/rpcbind; exec rpcbind\"
+            exec {lockward} serve --state-dir second --portmap system'"
+        ));
+        until("it has tried", || (!beside.log().is_empty()).then_some(()));
+        assert_eq!((listed(5000), listed(4045)), (16, 0));
+    });
+}
+
+#[test]
+fn without_rpcbind_system_fails_and_an_ordinary_user_is_warned() {
     isolated(|lab| {
         assert!(
             lab.lockward("serve --portmap system").failure().contains("rpcbind is not running")
         );
-        let server = lab.serve("");
+        assert!(as_user(lab, "--portmap builtin").failure().contains("CAP_NET_BIND_SERVICE"));
+        let server = as_user(lab, "");
         server.await_line("clients cannot find this server");
         assert!(lab.lockward("probe").wait().success());
     });

@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
+use lockward_core::local::Local;
 use lockward_core::{
     Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId, Seed, Stats,
     Time, Transport, Write,
@@ -144,6 +145,17 @@ impl World {
     pub fn input(&mut self, input: Input<'_>) {
         self.server.handle(self.now, input);
         self.settle();
+    }
+
+    /// Does something as the embedding server, and lets all that follows from it happen.
+    pub fn embed<T>(&mut self, work: impl FnOnce(&mut LockServer, Time) -> T) -> T {
+        let result = work(&mut self.server, self.now);
+        self.settle();
+        result
+    }
+
+    pub fn local<T>(&mut self, work: impl FnOnce(&mut Local<'_>) -> T) -> T {
+        self.embed(|server, now| work(&mut server.local(now)))
     }
 
     pub fn pass(&mut self, time: Duration) {

@@ -1,0 +1,189 @@
+//! One task owns the machine. All others turn I/O into messages for it.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_std::channel::{self, Receiver, Sender};
+use async_std::future::timeout;
+use async_std::net::{TcpListener, TcpStream, ToSocketAddrs, UdpSocket};
+use async_std::task::{self, JoinHandle};
+use lockward_core::{Input, Machine, Output, Path, QueryId, StreamId, Time};
+use lockward_store::{Store, Writer};
+
+use super::connection::Connection;
+
+/// An [`Input`] that owns its bytes, or news for the driver itself.
+pub enum Message {
+    Plain(Input<'static>),
+    Datagram(Path, Vec<u8>),
+    Received(StreamId, Vec<u8>),
+    Resolved(QueryId, Vec<IpAddr>),
+    Accepted(TcpStream, Path),
+    Stop,
+}
+
+pub struct Driver {
+    /// Bounded, so that readers wait when the machine is behind.
+    messages: (Sender<Message>, Receiver<Message>),
+    writer: Writer,
+    udp: HashMap<SocketAddr, Arc<UdpSocket>>,
+    connections: HashMap<StreamId, Connection>,
+    accepted: u64,
+    readers: Vec<JoinHandle<()>>,
+}
+
+impl Driver {
+    pub fn new(store: impl Store) -> io::Result<Self> {
+        let messages = channel::bounded(16);
+        let reports = messages.0.clone();
+        let writer =
+            Writer::spawn(store, move |input| _ = reports.send_blocking(Message::Plain(input)))?;
+        let (udp, connections) = (HashMap::new(), HashMap::new());
+        Ok(Self { messages, writer, udp, connections, accepted: 0, readers: Vec::new() })
+    }
+
+    /// Replies must leave from the address that was called. A socket for each address does that
+    /// with no special system calls, so an unspecified address is refused.
+    pub async fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        if address.ip().is_unspecified() {
+            return Err(io::Error::other("give each address to listen on"));
+        }
+        let listener = TcpListener::bind(address).await?;
+        let (address, messages) = (listener.local_addr()?, self.messages.0.clone());
+        self.udp_socket(address).await?;
+        self.readers.push(task::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, peer)) => {
+                        _ = messages
+                            .send(Message::Accepted(stream, Path::new(address, peer)))
+                            .await;
+                    }
+                    // Out of descriptors, most likely.
+                    Err(_) => task::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        }));
+        Ok(address)
+    }
+
+    /// The socket to send from `local`. One with port 0 is opened when it is first needed, and
+    /// is reported with port 0, so that the machine takes only replies on it.
+    async fn udp_socket(&mut self, local: SocketAddr) -> io::Result<Arc<UdpSocket>> {
+        if let Some(socket) = self.udp.get(&local) {
+            return Ok(socket.clone());
+        }
+        let socket = Arc::new(UdpSocket::bind(local).await?);
+        let (reader, messages) = (socket.clone(), self.messages.0.clone());
+        self.readers.push(task::spawn(async move {
+            let mut buffer = vec![0; 1 << 16];
+            loop {
+                if let Ok((length, peer)) = reader.recv_from(&mut buffer).await {
+                    let path = Path::new(local, peer);
+                    _ = messages.send(Message::Datagram(path, buffer[..length].into())).await;
+                }
+            }
+        }));
+        self.udp.insert(local, socket.clone());
+        Ok(socket)
+    }
+
+    /// Runs a machine that was made at [`Time::ZERO`], until `stop` is ready.
+    pub async fn run<M: Machine>(
+        mut self,
+        mut machine: M,
+        mut on_event: impl FnMut(M::Event),
+        stop: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let messages = self.messages.0.clone();
+        self.readers.push(task::spawn(async move {
+            stop.await;
+            _ = messages.send(Message::Stop).await;
+        }));
+        let (origin, unread_limit) = (Instant::now(), machine.unread_limit());
+        let now = || Time::ZERO + origin.elapsed();
+        loop {
+            // Before each message, so that a flood cannot starve the timer.
+            if machine.deadline().is_some_and(|deadline| deadline <= now()) {
+                machine.handle(now(), Input::Timer);
+            }
+            while let Some(output) = machine.poll() {
+                self.carry_out(output, unread_limit, &mut on_event).await;
+            }
+            let sleep = machine.deadline().map_or(Duration::from_secs(3600), |at| at.since(now()));
+            let Ok(Ok(message)) = timeout(sleep, self.messages.1.recv()).await else { continue };
+            let input = match &message {
+                Message::Plain(input) => *input,
+                Message::Datagram(path, bytes) => Input::Datagram { path: *path, bytes },
+                Message::Received(stream, bytes) => Input::Received { stream: *stream, bytes },
+                Message::Resolved(query, addresses) => Input::Resolved { query: *query, addresses },
+                Message::Accepted(socket, path) => {
+                    self.accepted += 1;
+                    let (stream, messages) =
+                        (StreamId::accepted(self.accepted), self.messages.0.clone());
+                    let connection =
+                        Connection::accepted(stream, socket.clone(), unread_limit, messages);
+                    self.connections.insert(stream, connection);
+                    Input::Opened { stream, path: *path }
+                }
+                Message::Stop => return self.close().await,
+            };
+            machine.handle(now(), input);
+        }
+    }
+
+    /// Nothing here may wait for a peer.
+    async fn carry_out<E>(
+        &mut self,
+        output: Output<'_, E>,
+        unread_limit: usize,
+        on_event: impl FnOnce(E),
+    ) {
+        let messages = self.messages.0.clone();
+        match output {
+            Output::Datagram { path, bytes } => {
+                if let Ok(socket) = self.udp_socket(path.local()).await {
+                    // A datagram for which there is no room is lost, like any other.
+                    _ = socket2::SockRef::from(&*socket).send_to(bytes, &path.peer().into());
+                }
+            }
+            Output::Connect { stream, path } => {
+                self.connections
+                    .insert(stream, Connection::dial(stream, path, unread_limit, messages));
+            }
+            Output::Send { stream, bytes } => {
+                self.connections.get(&stream).into_iter().for_each(|open| open.send(bytes));
+            }
+            Output::Close(stream) => {
+                if let Some(connection) = self.connections.remove(&stream) {
+                    task::spawn(connection.close());
+                }
+            }
+            Output::Store(write) => self.writer.submit(write),
+            Output::Resolve { query, name } => {
+                task::spawn(async move {
+                    let found = (name.as_str(), 0).to_socket_addrs().await.into_iter().flatten();
+                    _ = messages
+                        .send(Message::Resolved(query, found.map(|a| a.ip()).collect()))
+                        .await;
+                });
+            }
+            Output::Event(event) => on_event(event),
+        }
+    }
+
+    async fn close(self) {
+        let Self { messages, writer, connections, readers, .. } = self;
+        for reader in readers {
+            reader.cancel().await;
+        }
+        messages.1.close();
+        for connection in connections.into_values() {
+            connection.close().await;
+        }
+        task::spawn_blocking(|| drop(writer)).await;
+    }
+}

@@ -1,0 +1,251 @@
+//! A folder as an NFS file system. It knows nothing of locks.
+//!
+//! Every change is synced before its reply. With a fixed generation the write verifier is fixed
+//! too, so clients cannot see a restart, and would never send unstable data again.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use nfs3_server::nfs3_types::nfs3::{
+    createverf3, fattr3, filename3, nfspath3, nfsstat3, sattr3, stable_how,
+};
+use nfs3_server::vfs::{
+    DirEntryPlus, NextResult, NfsFileSystem, NfsReadFileSystem, ReadDirPlusIterator,
+};
+
+use crate::attributes;
+use crate::files::{FileId, Files};
+
+type Reply<T> = Result<T, nfsstat3>;
+
+pub struct Folder {
+    root: FileId,
+    files: Mutex<Files>,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let mut files = Files::default();
+        let root = files.learn_tree(&path.canonicalize()?)?;
+        folder(&files, &root)?;
+        Ok(Self { root, files: Mutex::new(files) })
+    }
+
+    /// One request at a time, so that no path changes between its check and its use.
+    fn with<T>(&self, work: impl FnOnce(&mut Files) -> io::Result<T>) -> Reply<T> {
+        let lock = || self.files.lock().unwrap_or_else(PoisonError::into_inner);
+        tokio::task::block_in_place(|| work(&mut lock())).map_err(attributes::status)
+    }
+
+    /// Has `make` add an entry to a folder.
+    fn add(
+        &self,
+        parent: &FileId,
+        name: &filename3<'_>,
+        make: impl FnOnce(&Path) -> io::Result<()>,
+    ) -> Reply<(FileId, fattr3)> {
+        self.with(|files| {
+            let path = child(files, parent, name)?;
+            make(&path)?;
+            File::open(folder(files, parent)?)?.sync_all()?;
+            files.learn(&path).map(|(id, metadata)| (id, attributes::read(&metadata)))
+        })
+    }
+}
+
+/// Links are never followed here, so no path leads out of the export.
+fn folder(files: &Files, id: &FileId) -> io::Result<PathBuf> {
+    let (path, metadata) = files.find(id)?;
+    if metadata.is_dir() { Ok(path) } else { Err(ErrorKind::NotADirectory.into()) }
+}
+
+fn file(files: &Files, id: &FileId) -> io::Result<PathBuf> {
+    let (path, metadata) = files.find(id)?;
+    if metadata.is_file() { Ok(path) } else { Err(ErrorKind::InvalidInput.into()) }
+}
+
+fn child(files: &Files, parent: &FileId, name: &filename3<'_>) -> io::Result<PathBuf> {
+    match name.as_ref() {
+        b"" | b"." | b".." => Err(ErrorKind::InvalidInput.into()),
+        name if name.contains(&b'/') => Err(ErrorKind::InvalidInput.into()),
+        name => Ok(folder(files, parent)?.join(OsStr::from_bytes(name))),
+    }
+}
+
+pub struct Listing(std::vec::IntoIter<DirEntryPlus<FileId>>);
+
+impl ReadDirPlusIterator<FileId> for Listing {
+    async fn next(&mut self) -> NextResult<DirEntryPlus<FileId>> {
+        self.0.next().map_or(NextResult::Eof, NextResult::Ok)
+    }
+}
+
+impl NfsReadFileSystem for Folder {
+    type Handle = FileId;
+
+    fn root_dir(&self) -> FileId {
+        self.root
+    }
+
+    async fn lookup(&self, parent: &FileId, name: &filename3<'_>) -> Reply<FileId> {
+        self.with(|files| {
+            let mut path = folder(files, parent)?;
+            match name.as_ref() {
+                b".." if *parent != self.root => _ = path.pop(),
+                b"." | b".." => {}
+                _ => path = child(files, parent, name)?,
+            }
+            Ok(files.learn(&path)?.0)
+        })
+    }
+
+    async fn getattr(&self, id: &FileId) -> Reply<fattr3> {
+        self.with(|files| Ok(attributes::read(&files.find(id)?.1)))
+    }
+
+    async fn read(&self, id: &FileId, offset: u64, count: u32) -> Reply<(Vec<u8>, bool)> {
+        self.with(|files| {
+            let (mut file, mut data) = (File::open(file(files, id)?)?, Vec::new());
+            file.seek(SeekFrom::Start(offset))?;
+            (&file).take(count.min(1 << 20).into()).read_to_end(&mut data)?;
+            let at_end = offset + data.len() as u64 >= file.metadata()?.len();
+            Ok((data, at_end))
+        })
+    }
+
+    async fn readdirplus(
+        &self,
+        id: &FileId,
+        after: u64,
+    ) -> Reply<impl ReadDirPlusIterator<FileId>> {
+        self.with(|files| {
+            let mut entries = Vec::new();
+            for entry in fs::read_dir(folder(files, id)?)? {
+                let (entry, mut hasher) = (entry?, DefaultHasher::new());
+                // A position would skip entries when others are removed between two calls.
+                entry.file_name().hash(&mut hasher);
+                let (cookie, (id, metadata)) =
+                    (hasher.finish() >> 1 | 1, files.learn(&entry.path())?);
+                let attributes = attributes::read(&metadata);
+                entries.extend((cookie > after).then(|| DirEntryPlus {
+                    fileid: attributes.fileid,
+                    name: entry.file_name().into_vec().into(),
+                    cookie,
+                    name_attributes: Some(attributes),
+                    name_handle: Some(id),
+                }));
+            }
+            entries.sort_by_key(|entry| entry.cookie);
+            Ok(Listing(entries.into_iter()))
+        })
+    }
+
+    async fn readlink(&self, id: &FileId) -> Reply<nfspath3<'_>> {
+        self.with(|files| Ok(fs::read_link(files.find(id)?.0)?.into_os_string().into_vec().into()))
+    }
+}
+
+impl NfsFileSystem for Folder {
+    async fn setattr(&self, id: &FileId, wanted: sattr3) -> Reply<fattr3> {
+        self.with(|files| {
+            let (path, metadata) = files.find(id)?;
+            if metadata.is_file() || metadata.is_dir() {
+                attributes::write(&path, &wanted)?;
+            }
+            Ok(attributes::read(&fs::symlink_metadata(path)?))
+        })
+    }
+
+    async fn write(
+        &self,
+        id: &FileId,
+        offset: u64,
+        data: &[u8],
+        _: stable_how,
+    ) -> Reply<(fattr3, stable_how)> {
+        self.with(|files| {
+            let file = File::options().write(true).open(file(files, id)?)?;
+            file.write_all_at(data, offset)?;
+            file.sync_all()?;
+            Ok((attributes::read(&file.metadata()?), stable_how::FILE_SYNC))
+        })
+    }
+
+    async fn create(
+        &self,
+        parent: &FileId,
+        name: &filename3<'_>,
+        wanted: sattr3,
+    ) -> Reply<(FileId, fattr3)> {
+        self.add(parent, name, |path| {
+            if !fs::symlink_metadata(path).is_ok_and(|existing| existing.is_file()) {
+                File::create_new(path)?;
+            }
+            attributes::write(path, &wanted)
+        })
+    }
+
+    async fn create_exclusive(
+        &self,
+        parent: &FileId,
+        name: &filename3<'_>,
+        _: createverf3,
+    ) -> Reply<FileId> {
+        Ok(self.add(parent, name, |path| File::create_new(path)?.sync_all())?.0)
+    }
+
+    async fn mkdir(&self, parent: &FileId, name: &filename3<'_>) -> Reply<(FileId, fattr3)> {
+        self.add(parent, name, |path| fs::create_dir(path))
+    }
+
+    async fn symlink<'a>(
+        &self,
+        parent: &FileId,
+        name: &filename3<'a>,
+        target: &nfspath3<'a>,
+        _: &sattr3,
+    ) -> Reply<(FileId, fattr3)> {
+        self.add(parent, name, |path| {
+            std::os::unix::fs::symlink(OsStr::from_bytes(target.as_ref()), path)
+        })
+    }
+
+    async fn remove(&self, parent: &FileId, name: &filename3<'_>) -> Reply<()> {
+        self.with(|files| {
+            let path = child(files, parent, name)?;
+            let (id, metadata) = files.learn(&path)?;
+            if metadata.is_dir() { fs::remove_dir(&path) } else { fs::remove_file(&path) }?;
+            files.forget(&id);
+            File::open(folder(files, parent)?)?.sync_all()
+        })
+    }
+
+    async fn rename<'a>(
+        &self,
+        old_parent: &FileId,
+        old_name: &filename3<'a>,
+        new_parent: &FileId,
+        new_name: &filename3<'a>,
+    ) -> Reply<()> {
+        self.with(|files| {
+            let new = child(files, new_parent, new_name)?;
+            let replaced = files.learn(&new);
+            fs::rename(child(files, old_parent, old_name)?, &new)?;
+            replaced.iter().for_each(|(id, _)| files.forget(id));
+            files.learn_tree(&new)?;
+            [old_parent, new_parent]
+                .iter()
+                .try_for_each(|id| File::open(folder(files, id)?)?.sync_all())
+        })
+    }
+
+    async fn commit(&self, id: &FileId, _: u64, _: u32) -> Reply<()> {
+        self.with(|files| File::open(file(files, id)?)?.sync_all())
+    }
+}

@@ -1,0 +1,166 @@
+//! The embedding server has a say in each request.
+
+use std::sync::mpsc::{self, Receiver};
+
+use lockward_core::gate::{Action, Ticket, Verdict, Veto};
+use lockward_core::{Access, Mode, Share};
+
+use crate::prelude::*;
+
+/// Puts off every request for a handle that starts with "slow".
+fn slow_gate(w: &mut World) -> Receiver<Ticket> {
+    let (sender, tickets) = mpsc::channel();
+    w.server.set_gate(move |inquiry| match inquiry.handle.starts_with(b"slow") {
+        true => sender.send(inquiry.ticket).map_or(Verdict::Allow, |()| Verdict::Later),
+        false => Verdict::Allow,
+    });
+    tickets
+}
+
+fn decide(w: &mut World, ticket: Ticket, verdict: Verdict) {
+    w.embed(|server, now| server.decide(now, ticket, verdict));
+}
+
+#[test]
+fn the_gate_is_shown_the_handle_the_peer_the_credentials_and_the_action() {
+    let ((mut w, [a]), (sender, seen)) = (world(), mpsc::channel());
+    let peer = w[a].address;
+    w.server.set_gate(move |inquiry| {
+        let unix = inquiry.credentials.unwrap();
+        assert_eq!(
+            (inquiry.handle, inquiry.peer, unix.machine()),
+            (&b"file"[..], peer, &b"client"[..])
+        );
+        assert_eq!(
+            (unix.uid(), unix.gid(), unix.groups().collect()),
+            (Call::UID, 100, vec![100, 27])
+        );
+        sender.send(inquiry.action).unwrap();
+        Verdict::Allow
+    });
+    for procedure in [TEST, LOCK + MSG, NM_LOCK, CANCEL, UNLOCK, SHARE, UNSHARE, FREE_ALL] {
+        let sent = w.send(a, procedure, share(READ, WRITE).shared());
+        w.resend(&sent);
+    }
+    let (lock, share) =
+        (Action::Lock(Mode::Shared), Action::Share(Share::new(Access::Read, Access::Write)));
+    let expected = [
+        Action::Test(Mode::Shared),
+        lock,
+        lock,
+        Action::Release,
+        Action::Release,
+        share,
+        Action::Release,
+    ];
+    assert_eq!(seen.try_iter().collect::<Vec<_>>(), expected);
+}
+
+#[test]
+fn two_handles_of_one_file_conflict_and_a_grant_has_the_handle_that_was_sent() {
+    let (mut w, [a, b]) = world();
+    w.server.set_gate(|inquiry| Verdict::AllowAs(inquiry.handle[..1].into()));
+    w.hold(a, whole().of("1a"));
+    w.hold(b, whole().of("2a"));
+    assert_eq!(w.ask(a, SHARE, share(READ, READ).of("1a")), Granted);
+    assert_eq!(w.ask(b, SHARE, share(READ, 0).of("1b")), Denied);
+    w.wait(b, whole().of("1b"));
+    w.unlock(a, whole().of("1c"));
+    assert_eq!(w[b].services.grants()[0].file, b"1b");
+}
+
+#[test]
+fn a_veto_is_told_in_each_versions_terms_and_leaves_no_trace() {
+    for (veto, status) in
+        [(Veto::StaleHandle, Stale), (Veto::ReadOnly, ReadOnly), (Veto::Failed, Failed)]
+    {
+        let (mut w, [a]) = world();
+        w.server.set_gate(move |_| Verdict::Refuse(veto));
+        for procedure in [TEST, LOCK, CANCEL, UNLOCK, SHARE, UNSHARE] {
+            assert_eq!(w.ask(a, procedure, whole()), status);
+            assert_eq!(w.ask(a, procedure, whole().version(3)), NoLocks);
+        }
+        assert_eq!(w.last_outcome(), Some(Outcome::Refused(Refusal::Vetoed(veto))));
+        assert_eq!(w.stats().hosts, 0);
+    }
+}
+
+#[test]
+fn a_verdict_may_come_later_and_nothing_else_waits_for_it() {
+    let (mut w, [a, b]) = world();
+    let tickets = slow_gate(&mut w);
+    let slow = w.send(a, LOCK, whole().of("slow"));
+    w.resend(&slow);
+    assert_eq!(w.last_outcome(), Some(Outcome::Dropped(Discard::InProgress)));
+    w.hold(a, whole().of("quick"));
+    let other_owner = w.send(a, TEST, whole().of("slow").by(2));
+    let [first, second] = tickets.try_iter().collect::<Vec<_>>()[..] else { panic!("not two") };
+    decide(&mut w, second, Verdict::Allow);
+    assert_eq!((w.status(&other_owner), w.status(&slow)), (Some(Granted), None));
+
+    decide(&mut w, first, Verdict::AllowAs("file".into()));
+    decide(&mut w, first, Verdict::Refuse(Veto::Failed));
+    assert_eq!(
+        (w.status(&slow), w.status(&slow), w.lock(b, whole())),
+        (Some(Granted), None, Denied)
+    );
+}
+
+#[test]
+fn one_owners_requests_for_one_handle_run_in_order_whichever_is_decided_first() {
+    let (mut w, [a]) = world();
+    let tickets = slow_gate(&mut w);
+    let sent = [UNLOCK, LOCK].map(|procedure| w.send(a, procedure, whole().of("slow")));
+    for ticket in tickets.try_iter().collect::<Vec<_>>().into_iter().rev() {
+        assert_eq!(w.stats().locks, 0);
+        decide(&mut w, ticket, Verdict::Allow);
+    }
+    assert_eq!((sent.map(|sent| w.status(&sent)), w.stats().locks), ([Some(Granted); 2], 1));
+}
+
+#[test]
+fn a_forgotten_ticket_is_dropped_in_time_and_holds_its_owner_up_no_longer() {
+    let (mut w, [a]) = world();
+    let tickets = slow_gate(&mut w);
+    let forgotten = w.send(a, LOCK, bytes(0, 1).of("slow"));
+    let ticket = tickets.try_recv().unwrap();
+    drop(tickets);
+    let next = w.send(a, LOCK, bytes(5, 1).of("slow"));
+    w.pass(secs(29));
+    assert_eq!(w.status(&next), None);
+    w.pass(secs(1));
+    decide(&mut w, ticket, Verdict::Allow);
+    assert_eq!((w.status(&forgotten), w.status(&next), w.stats().locks), (None, Some(Granted), 1));
+    w.resend(&forgotten);
+    assert_eq!(w.status(&forgotten), Some(Granted));
+}
+
+#[test]
+fn undecided_requests_count_against_the_limit_on_deferred_calls() {
+    let (mut w, [a]) = limited(Limit::DeferredBytes, 2000);
+    let _tickets = slow_gate(&mut w);
+    (0..20).for_each(|svid| _ = w.send(a, LOCK, whole().of("slow").by(svid)));
+    assert!(w.reached(Limit::DeferredBytes));
+}
+
+#[test]
+fn an_undecided_lock_does_not_outlive_its_hosts_reboot() {
+    let (mut w, [a]) = world();
+    let tickets = slow_gate(&mut w);
+    w.hold(a, whole());
+    w.send(a, LOCK, whole().of("slow"));
+    w.reboot(a);
+    decide(&mut w, tickets.try_recv().unwrap(), Verdict::Allow);
+    assert_eq!(w.stats().locks, 0);
+}
+
+#[test]
+fn a_lock_that_was_allowed_does_not_land_on_a_file_deleted_since() {
+    let (mut w, [a]) = world();
+    w.server.set_gate(|_| Verdict::AllowAs("inode".into()));
+    w.set_disk(Disk::Hangs);
+    let sent = w.send(a, LOCK, whole());
+    w.local(|local| local.free_file(b"inode"));
+    w.set_disk(Disk::Works);
+    assert_eq!((w.status(&sent), w.stats().locks), (Some(Stale), 0));
+}
