@@ -73,9 +73,20 @@ impl Job {
                 log.write(&event, missed);
             }
         })?;
-        // Half a server is worse than none, so one machine's failure stops the process.
-        let run = move || run().inspect_err(|_| _ = kill(Pid::this(), Signal::SIGTERM));
+        let run = move || {
+            let _stop_the_rest = StopOnDrop;
+            run()
+        };
         Ok(Running { machine: thread::Builder::new().name(name.into()).spawn(run)?, logger, stop })
+    }
+}
+
+/// Half a server is worse than none, so however a machine ends, the process stops.
+struct StopOnDrop;
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        _ = kill(Pid::this(), Signal::SIGTERM);
     }
 }
 

@@ -52,8 +52,8 @@ pub enum Verdict {
     /// Do not run it.
     Refuse(Veto),
     /// The verdict will come through [`LockServer::decide`](crate::LockServer::decide). Only the
-    /// same owner's later requests for the same handle wait behind this one. After 30 seconds it
-    /// is dropped, and the client sends it again.
+    /// same owner's later requests for the same handle wait behind this one. After 30 seconds they
+    /// are all dropped, and the client sends them again, so give up on a look-up by then.
     Later,
 }
 

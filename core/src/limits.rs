@@ -64,6 +64,8 @@ limits! {
     ReplayBytes, "replay-bytes", 16 * MIB;
     /// Calls that cannot be answered yet, such as those that wait for the store.
     DeferredBytes, "deferred-bytes", 32 * MIB;
+    /// Requests that wait for the embedder's gate. One address gets a quarter of them.
+    Inquiries, "inquiries", 4096;
     /// Writes that the store has not reported on, before SM_MON is refused.
     PendingWrites, "pending-writes", 10_000;
     /// Results of _MSG calls that wait for their client's port to be found.

@@ -320,7 +320,7 @@ impl Local<'_> {
         if manager.table.forbids(owner, span, access, is_other) {
             return Err(Refusal::Conflict);
         }
-        if manager.is_unsure() { Err(Refusal::Grace) } else { Ok(()) }
+        if manager.grace.is_on() { Err(Refusal::Grace) } else { Ok(()) }
     }
 
     /// Whether only reclaims are granted at present.

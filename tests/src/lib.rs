@@ -1,11 +1,11 @@
 //! What the tests share. It sees Lockward only through its public API and its bytes.
 
 pub mod daemon;
-pub mod nlm;
 pub mod peer;
 pub mod responder;
 pub mod story;
-pub mod wire;
+
+pub use lockward_test_wire::{nlm, rpc as wire};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/embedding.md")]

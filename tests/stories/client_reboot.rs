@@ -244,3 +244,35 @@ fn a_late_copy_of_a_lock_from_before_the_reboot_is_not_run() {
     w.resend(&sent);
     assert_eq!(w.stats().locks, 0);
 }
+
+#[test]
+fn a_hosts_new_number_is_on_disk_before_a_lock_is_granted_under_it() {
+    let (mut w, [a]) = world();
+    w.hold(a, bytes(0, 1));
+    w[a].state = 5;
+    w.set_disk(Disk::Fails);
+    assert_eq!(w.lock(a, bytes(5, 1)), NoLocks);
+    w.set_disk(Disk::Hangs);
+    let sent = w.send(a, LOCK, bytes(5, 1));
+    assert_eq!(w.status(&sent), None);
+    w.set_disk(Disk::Works);
+    assert_eq!(w.status(&sent), Some(Granted));
+    assert_eq!(w.count(|event| matches!(event, Event::HostRecorded(_))), 2);
+}
+
+#[test]
+fn a_grant_for_the_run_before_belongs_to_the_run_that_accepts_it() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.wait(b, whole());
+    w[b].state = 5;
+    w.wait(b, whole().shared());
+    w[b].services.deaf.insert(NLM);
+    w.unlock(a, whole());
+    // It takes the first grant for its shared wait, and so refuses the second.
+    for (grant, status) in w[b].services.grants().iter().zip([Granted, Denied]) {
+        w.call(b, granted_res(grant, status));
+    }
+    w.notify(b, "host1", 5);
+    assert_eq!(w.lock(a, whole()), Denied);
+}

@@ -119,39 +119,74 @@ fn one_owners_requests_for_one_handle_run_in_order_whichever_is_decided_first() 
 }
 
 #[test]
-fn a_forgotten_ticket_is_dropped_in_time_and_holds_its_owner_up_no_longer() {
+fn a_forgotten_ticket_is_dropped_in_time_with_all_behind_it() {
     let (mut w, [a]) = world();
     let tickets = slow_gate(&mut w);
-    let forgotten = w.send(a, LOCK, bytes(0, 1).of("slow"));
+    let forgotten = w.send(a, UNLOCK, whole().of("slow"));
     let ticket = tickets.try_recv().unwrap();
     drop(tickets);
-    let next = w.send(a, LOCK, bytes(5, 1).of("slow"));
-    w.pass(secs(29));
-    assert_eq!(w.status(&next), None);
-    w.pass(secs(1));
+    // If this ran, the next copy of the UNLOCK would free it.
+    let next = w.send(a, LOCK, whole().of("slow"));
+    w.pass(secs(30));
     decide(&mut w, ticket, Verdict::Allow);
-    assert_eq!((w.status(&forgotten), w.status(&next), w.stats().locks), (None, Some(Granted), 1));
-    w.resend(&forgotten);
-    assert_eq!(w.status(&forgotten), Some(Granted));
+    assert_eq!(w.last_outcome(), Some(Outcome::Dropped(Discard::Undecided)));
+    for sent in [forgotten, next] {
+        assert_eq!(w.status(&sent), None);
+        w.resend(&sent);
+        assert_eq!(w.status(&sent), Some(Granted));
+    }
 }
 
 #[test]
-fn undecided_requests_count_against_the_limit_on_deferred_calls() {
-    let (mut w, [a]) = limited(Limit::DeferredBytes, 2000);
-    let _tickets = slow_gate(&mut w);
+fn the_gate_is_asked_no_more_than_the_limit_allows_and_one_peer_gets_only_a_part() {
+    let (mut w, [a, b]) = limited(Limit::Inquiries, 8);
+    let tickets = slow_gate(&mut w);
     (0..20).for_each(|svid| _ = w.send(a, LOCK, whole().of("slow").by(svid)));
-    assert!(w.reached(Limit::DeferredBytes));
+    assert_eq!((tickets.try_iter().count(), w.reached(Limit::Inquiries)), (2, true));
+    w.hold(b, whole());
 }
 
 #[test]
-fn an_undecided_lock_does_not_outlive_its_hosts_reboot() {
+fn an_undecided_request_does_not_outlive_its_hosts_reboot_even_if_it_is_the_first() {
+    for (procedure, reboot) in [(LOCK, notify("host0", 5)), (SHARE, whole().call(FREE_ALL))] {
+        let (mut w, [a]) = world();
+        let tickets = slow_gate(&mut w);
+        w.send(a, procedure, whole().of("slow"));
+        w.call(a, reboot);
+        decide(&mut w, tickets.try_recv().unwrap(), Verdict::Allow);
+        assert_eq!(w.stats().hosts, 0);
+    }
+}
+
+#[test]
+fn grace_waits_for_a_reclaim_that_came_in_time_but_not_for_a_later_one() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole().of("slow"));
+    w.crash();
+    let tickets = slow_gate(&mut w);
+    w.pass(secs(80));
+    let in_time = w.send(a, LOCK, bytes(0, 1).of("slow").reclaimed());
+    w.pass(secs(20));
+    w.send(a, LOCK, bytes(1, 1).of("slow").by(2).reclaimed());
+    assert_eq!(w.lock(b, whole()), Grace);
+    decide(&mut w, tickets.try_recv().unwrap(), Verdict::Allow);
+    w.pass(secs(1));
+    assert_eq!((w.status(&in_time), w.lock(b, whole())), (Some(Granted), Granted));
+}
+
+#[test]
+fn a_verdict_that_crosses_its_files_deletion_takes_no_lock() {
     let (mut w, [a]) = world();
     let tickets = slow_gate(&mut w);
-    w.hold(a, whole());
-    w.send(a, LOCK, whole().of("slow"));
-    w.reboot(a);
-    decide(&mut w, tickets.try_recv().unwrap(), Verdict::Allow);
-    assert_eq!(w.stats().locks, 0);
+    let before = w.send(a, LOCK, whole().of("slow"));
+    w.local(|local| local.free_file(b"inode"));
+    let after = w.send(a, LOCK, whole().of("slow, and a new file"));
+    tickets
+        .try_iter()
+        .collect::<Vec<_>>()
+        .into_iter()
+        .for_each(|t| decide(&mut w, t, Verdict::AllowAs("inode".into())));
+    assert_eq!((w.status(&before), w.status(&after)), (Some(Stale), Some(Granted)));
 }
 
 #[test]

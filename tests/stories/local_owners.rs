@@ -249,3 +249,13 @@ fn a_hold_taken_while_grace_is_closing_keeps_it_open() {
     w.pass(secs(0));
     w.hold(b, whole());
 }
+
+#[test]
+fn the_setting_for_test_in_grace_lets_no_write_through() {
+    let (mut w, []) = World::with(|config| config.test_in_grace(true)).and_hosts();
+    w.local(|local| local.start_grace());
+    assert_eq!(
+        w.local(|local| local.check_write(Actor::Stranger, FILE, Range::ALL)),
+        Err(Refusal::Grace)
+    );
+}

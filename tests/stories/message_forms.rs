@@ -76,12 +76,15 @@ fn a_repeated_message_gets_its_result_again_and_is_not_run_again() {
 
 #[test]
 fn a_result_follows_a_port_that_has_moved() {
-    let (mut w, [a]) = world();
-    exchange(&mut w, a, TEST, whole());
-    w[a].services.ports.insert(NLM, 33_000);
-    w.pass(secs(4));
-    exchange(&mut w, a, TEST, whole());
-    assert_eq!(w[a].services.arrivals.last().unwrap().port, 33_000);
+    for transport in [Transport::Udp, Transport::Tcp] {
+        let (mut w, [a]) = world();
+        w[a].transport = transport;
+        exchange(&mut w, a, TEST, whole());
+        w[a].services.ports.insert(NLM, 33_000);
+        w.pass(secs(4));
+        exchange(&mut w, a, TEST, whole());
+        assert_eq!(w[a].services.arrivals.last().unwrap().port, 33_000);
+    }
 }
 
 #[test]

@@ -244,3 +244,28 @@ fn nobody_is_forgotten_during_a_long_grace() {
     w.pass(secs(3599));
     w.hold(a, whole().reclaimed());
 }
+
+/// Refused, a Linux client would never reclaim the lock again, and lose it at the next restart.
+#[test]
+fn a_notice_that_comes_after_grace_does_not_cost_a_host_the_locks_that_it_has_taken_since() {
+    let (mut w, [a]) = restarted();
+    w.pass(secs(90));
+    w.hold(a, bytes(20, 10));
+    w.ask(a, SHARE, share(READ, 0));
+    w.hold(a, bytes(20, 10).reclaimed());
+    assert_eq!(w.ask(a, SHARE, share(READ, 0).reclaimed()), Granted);
+    assert_eq!([bytes(0, 10), bytes(20, 11)].map(|ask| w.lock(a, ask.reclaimed())), [Denied; 2]);
+    w.ask(a, UNSHARE, share(READ, 0));
+    assert_eq!(w.stats().shares, 0);
+}
+
+#[test]
+fn a_late_reclaim_of_a_grant_whose_acceptance_was_lost_is_confirmed() {
+    let (mut w, [a, b]) = restarted();
+    w.pass(secs(90));
+    w[a].services.deaf.insert(NLM);
+    w.hold(b, whole());
+    w.wait(a, whole());
+    w.unlock(b, whole());
+    w.hold(a, whole().reclaimed());
+}

@@ -297,4 +297,16 @@ impl Table {
         let has_it = self.offers.contains_key(&claim) || self.held.covers(claim);
         if has_it { Err(Refusal::AlreadyGranted) } else { Ok(()) }
     }
+
+    /// The owner says that it holds the span, so it has heard of its offers there. Says whether
+    /// it does hold all of it, in that mode or a stronger one.
+    pub(crate) fn confirm(
+        &mut self,
+        owner: Owner<'_>,
+        Span { file, range, mode }: Span<'_>,
+    ) -> bool {
+        let Some((owner, file)) = self.ledger.find(owner, file) else { return false };
+        self.keep_told_offers(owner, file, range, |_| true);
+        self.held.covers(Claim { owner, file, range, mode })
+    }
 }

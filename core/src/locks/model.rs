@@ -273,7 +273,8 @@ impl Pair {
             }
             Settlement::Accept => {
                 self.table.accept(offer.id);
-                self.model.write(offer.ask, offer.boot, !offer.overtaken);
+                let boot = self.model.latest_boot[offer.ask.owner % 2].or(offer.boot);
+                self.model.write(offer.ask, boot, !offer.overtaken);
             }
             Settlement::Keep => {
                 self.table.keep(offer.id);

@@ -81,9 +81,13 @@ impl Table {
     /// The owner has taken the offer. Only now does it downgrade what the owner had.
     pub(crate) fn accept(&mut self, waiter: WaiterId) {
         let Some(&claim) = self.offered.get(&waiter) else { return };
-        let Some(&Offer { boot, overtaken: false, .. }) = self.offers.get(&claim) else {
+        let Some(offer) = self.offers.get_mut(&claim) else { return };
+        // The client may have rebooted since it asked, and taken this for a wait of its new run.
+        offer.boot = self.ledger.latest_boot(claim.owner).or(offer.boot);
+        let boot = offer.boot;
+        if offer.overtaken {
             return self.keep_offer(claim);
-        };
+        }
         self.end_offer(claim);
         self.set(claim, boot);
         self.mark_overtaken(claim.owner, claim.file, claim.range);
@@ -163,14 +167,27 @@ impl Table {
         range: Range,
         new: Option<Mode>,
     ) {
-        for claim in self.offers_in(owner, file, range).collect::<Vec<_>>() {
-            if new.is_none() && range.hull(claim.range) == range {
-                self.end_offer(claim);
-            } else if new < Some(claim.mode) && self.offers.get(&claim).is_some_and(|o| o.told) {
-                self.keep_offer(claim);
-            }
+        let undone = |claim: &Claim| new.is_none() && range.hull(claim.range) == range;
+        for claim in self.offers_in(owner, file, range).filter(undone).collect::<Vec<_>>() {
+            self.end_offer(claim);
         }
+        self.keep_told_offers(owner, file, range, |claim| new < Some(claim.mode));
         self.mark_overtaken(owner, file, range);
+    }
+
+    pub(super) fn keep_told_offers(
+        &mut self,
+        owner: OwnerId,
+        file: FileId,
+        range: Range,
+        which: impl Fn(&Claim) -> bool,
+    ) {
+        let told = |claim: &Claim| self.offers.get(claim).is_some_and(|offer| offer.told);
+        for claim in
+            self.offers_in(owner, file, range).filter(told).filter(which).collect::<Vec<_>>()
+        {
+            self.keep_offer(claim);
+        }
     }
 
     fn mark_overtaken(&mut self, owner: OwnerId, file: FileId, range: Range) {

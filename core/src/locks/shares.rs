@@ -96,6 +96,11 @@ impl Table {
         result
     }
 
+    pub(crate) fn holds_share(&self, owner: Owner<'_>, file: &[u8], share: Share) -> bool {
+        let found = self.ledger.find(owner, file);
+        found.is_some_and(|(owner, file)| self.shares.counts.contains_key(&(owner, file, share)))
+    }
+
     pub(crate) fn unshare(&mut self, owner: Owner<'_>, file: &[u8], share: Share) {
         let Some((owner, file)) = self.ledger.find(owner, file) else { return };
         match self.shares.counts.get_mut(&(owner, file, share)) {

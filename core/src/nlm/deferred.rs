@@ -2,16 +2,17 @@
 
 use alloc::boxed::Box;
 
-use super::wire::{Op, Request};
-use crate::RpcError;
+use super::wire::{LockArgs, Op, Request};
 use crate::gate::Verdict;
 use crate::rpc::{Endpoint, Exchange};
+use crate::{RpcError, Time};
 
 #[derive(Debug)]
 pub(super) struct Deferred {
     pub(super) exchange: Exchange,
     pub(super) args: Box<[u8]>,
     pub(super) verdict: Verdict,
+    pub(super) arrived: Time,
 }
 
 pub(super) fn read<'a>(exchange: &Exchange, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
@@ -26,7 +27,12 @@ impl Deferred {
         args: &[u8],
         verdict: Verdict,
     ) -> Option<Self> {
-        Some(Self { exchange: io.defer(exchange, args.len())?, args: args.into(), verdict })
+        Some(Self {
+            exchange: io.defer(exchange, args.len())?,
+            args: args.into(),
+            verdict,
+            arrived: io.now(),
+        })
     }
 
     fn op(&self) -> Option<Op<'_>> {
@@ -40,6 +46,13 @@ impl Deferred {
             Some(Op::Lock(args)) => state == 0 || args.state != state,
             op => matches!(op, Some(Op::Share { .. })),
         }
+    }
+
+    pub(super) fn is_reclaim(&self) -> bool {
+        matches!(
+            self.op(),
+            Some(Op::Lock(LockArgs { reclaim: true, .. }) | Op::Share { reclaim: true, .. })
+        )
     }
 
     pub(super) fn is_about(&self, file: &[u8]) -> bool {

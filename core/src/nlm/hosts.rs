@@ -8,7 +8,7 @@ use core::time::Duration;
 use slotmap::SecondaryMap;
 
 use crate::limits::Limits;
-use crate::locks::{ClientId, Table};
+use crate::locks::{Boot, ClientId, Table};
 use crate::matching::LastNotice;
 use crate::net::Route;
 use crate::outbox::Outbox;
@@ -42,6 +42,8 @@ pub(super) struct Entry {
     pub(super) record: HostRecord,
     /// How many of the record's routes the disk certainly has, with a right to reclaim.
     durable_routes: usize,
+    /// The state number that the disk certainly has.
+    durable_boot: Boot,
     ever_stored: bool,
     recording: Recording,
     pub(super) standing: Standing,
@@ -138,6 +140,7 @@ impl Hosts {
         let entry = Entry {
             host,
             durable_routes,
+            durable_boot: record.boot,
             ever_stored: !record.routes.is_empty(),
             record,
             recording: Recording::Idle,
@@ -166,16 +169,20 @@ impl Hosts {
         self[id].recording == Recording::Writing
     }
 
-    pub(super) fn is_recorded_for(&self, id: ClientId, route: Route) -> bool {
-        self[id].record.routes[..self[id].durable_routes].contains(&route)
+    pub(super) fn is_recorded_for(&self, id: ClientId, route: Route, boot: Boot) -> bool {
+        let Entry { record, durable_routes, durable_boot, .. } = &self[id];
+        record.routes[..*durable_routes].contains(&route)
+            && (boot.is_none() || boot == *durable_boot)
     }
 
-    /// Asks for the record that lets us tell the host, over `route`, of a restart.
+    /// Asks for the record that lets us tell the host, over `route`, of a restart, and know which
+    /// of its runs then reclaims.
     pub(super) fn record(
         &mut self,
         out: &mut Outbox,
         id: ClientId,
         route: Route,
+        boot: Boot,
     ) -> Result<(), Refusal> {
         let entry = &mut self.entries[id];
         if entry.recording == Recording::Failed {
@@ -186,6 +193,7 @@ impl Hosts {
             entry.record.routes.push(route);
         }
         entry.record.lapsed = false;
+        entry.record.boot = boot.or(entry.record.boot);
         entry.recording = Recording::Writing;
         self.writes.push_back((out.store([entry.record.put(&entry.host)]), id));
         Ok(())
@@ -208,6 +216,9 @@ impl Hosts {
             let entry = &mut self.entries[id];
             entry.recording = if receipt.stored { Recording::Idle } else { Recording::Failed };
             entry.ever_stored |= receipt.stored;
+            if receipt.stored || entry.durable_boot != entry.record.boot {
+                entry.durable_boot = entry.record.boot.filter(|_| receipt.stored);
+            }
             if !receipt.stored {
                 // A later write of this record must not give it a right that it never got.
                 entry.record.lapsed = !entry.is_on_record();

@@ -55,6 +55,8 @@ pub(crate) struct Manager {
     pub(super) hosts: Hosts,
     pub(crate) local_clients: BTreeSet<ClientId>,
     pub(super) eras: Eras,
+    /// This run has told hosts of a restart.
+    pub(super) has_notified: bool,
     test_in_grace: bool,
 }
 
@@ -66,6 +68,7 @@ impl Manager {
             local_clients: BTreeSet::new(),
             grace: Grace::new(config.grace),
             eras: Eras::new(out.random.hash_key()),
+            has_notified: false,
             test_in_grace: config.test_in_grace,
         }
     }
@@ -74,20 +77,14 @@ impl Manager {
         self.hosts.get(client).map(|entry| &entry.host)
     }
 
-    /// Whether what looks free must not be called free, as it may yet be reclaimed.
-    pub(crate) fn is_unsure(&self) -> bool {
-        self.grace.is_on() && !self.test_in_grace
-    }
-
     pub(crate) fn obstacle(
         &self,
         asker: Option<Owner<'_>>,
         span: Span<'_>,
     ) -> Option<Obstacle<'_>> {
-        self.table
-            .test(asker, span)
-            .map(Obstacle::Lock)
-            .or(self.is_unsure().then_some(Obstacle::Grace))
+        // What looks free may yet be reclaimed.
+        let is_unsure = self.grace.is_on() && !self.test_in_grace;
+        self.table.test(asker, span).map(Obstacle::Lock).or(is_unsure.then_some(Obstacle::Grace))
     }
 
     pub(super) fn lock(
@@ -97,6 +94,11 @@ impl Manager {
         span: Span<'_>,
         on_conflict: OnConflict,
     ) -> Result<Admission<(ClientId, Locked)>, Refusal> {
+        if let Some(owner) =
+            self.late_reclaimer(asker, terms).filter(|&owner| self.table.confirm(owner, span))
+        {
+            return Ok(Admission::Now((owner.client, Locked::Now)));
+        }
         // A reclaim is for what the client holds, so there is nothing for it to wait for.
         let on_conflict = if terms.reclaim { OnConflict::Refuse } else { on_conflict };
         // Linux sends no number in a reclaim, and a late notice would then free the lock.
@@ -118,12 +120,25 @@ impl Manager {
         file: &[u8],
         share: Share,
     ) -> Result<Admission<()>, Refusal> {
+        if self
+            .late_reclaimer(asker, terms)
+            .is_some_and(|owner| self.table.holds_share(owner, file, share))
+        {
+            return Ok(Admission::Now(()));
+        }
         self.admit(
             out,
             (asker, terms),
             |table| table.test_share(asker.owner(), file, share),
             |table, owner| table.share(owner, file, share),
         )
+    }
+
+    /// The owner of a reclaim that has no right to one, but that a late notice of ours may have
+    /// caused. What it holds already must be confirmed, or it would never reclaim that again.
+    fn late_reclaimer<'a>(&self, asker: Asker<'a>, terms: Terms) -> Option<Owner<'a>> {
+        let is_late = |owner: &Owner<'_>| !self.hosts[owner.client].may_reclaim();
+        asker.owner().filter(|owner| terms.reclaim && self.has_notified && is_late(owner))
     }
 
     /// Runs `take` if grace allows it and the host is on record. A request that is `doomed` by
@@ -140,7 +155,9 @@ impl Manager {
             return Err(Refusal::NotOnRecord);
         }
         let needs_record = terms.monitored
-            && !asker.client.is_some_and(|id| self.hosts.is_recorded_for(id, asker.route));
+            && !asker
+                .client
+                .is_some_and(|id| self.hosts.is_recorded_for(id, asker.route, terms.boot));
         if needs_record && doomed(&self.table) {
             return Err(Refusal::Conflict);
         }
@@ -151,14 +168,11 @@ impl Manager {
                 self.hosts.add(out.now(), &mut self.table, host)?
             }
         };
-        if terms.boot.is_some() && self.hosts[id].record.boot != terms.boot {
-            self.hosts[id].record.boot = terms.boot;
-            if !needs_record {
-                self.hosts.update_record(out, id);
-            }
-        }
         if needs_record {
-            return self.hosts.record(out, id, asker.route).map(|()| Admission::AfterWrite(id));
+            return self
+                .hosts
+                .record(out, id, asker.route, terms.boot)
+                .map(|()| Admission::AfterWrite(id));
         }
         let taken = take(&mut self.table, asker.owner_on(id));
         match taken {

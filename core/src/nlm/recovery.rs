@@ -32,6 +32,7 @@ impl Manager {
                 hosts += 1;
             }
         }
+        self.has_notified = true;
         if hosts > 0 {
             self.grace.begin();
             self.grace_began(out, hosts);

@@ -1,7 +1,7 @@
 //! Puts requests to the embedder's gate, and holds those whose verdict comes later.
 
 use alloc::boxed::Box;
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::fmt;
 use core::net::IpAddr;
@@ -9,13 +9,16 @@ use core::time::Duration;
 
 use super::deferred::Deferred;
 use super::wire::{Op, Subject};
-use crate::gate::{Action, Inquiry, Ticket, Verdict};
+use crate::gate::{Action, Inquiry, Ticket, Verdict, Veto};
 use crate::rpc::{Call, Endpoint, Exchange};
 use crate::xdr::Writer;
-use crate::{Discard, Host, Name, Time, xdr};
+use crate::{Discard, Host, Limit, Name, Time, xdr};
 
 /// A gate that forgets a ticket must not hold its owner up for ever.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// One address gets this part of the inquiries, so that it cannot keep out all others.
+const SHARE_OF_INQUIRIES: usize = 4;
 
 pub(crate) type Gate = Box<dyn FnMut(&Inquiry<'_>) -> Verdict + Send>;
 
@@ -34,7 +37,6 @@ fn lane(address: IpAddr, Subject { caller, file, owner, svid }: Subject<'_>) -> 
 struct Held {
     call: Deferred,
     lane: Lane,
-    expires: Time,
 }
 
 #[derive(Default)]
@@ -44,6 +46,9 @@ pub(super) struct Screening {
     /// Oldest first.
     held: BTreeMap<Ticket, Held>,
     lanes: BTreeMap<Lane, BTreeSet<Ticket>>,
+    held_by_address: BTreeMap<IpAddr, usize>,
+    /// Files that were deleted while tickets up to that one were out, oldest first.
+    deleted: VecDeque<(Ticket, Vec<u8>)>,
     /// Lanes whose first call may have become ready.
     stirred: Vec<Lane>,
 }
@@ -60,6 +65,13 @@ impl Screening {
         let (Some(gate), Some(subject)) = (&mut self.gate, op.subject()) else {
             return Some((exchange, Verdict::Allow));
         };
+        // Before the gate is asked, since it may start work for each inquiry.
+        let by_peer = self.held_by_address.get(&exchange.origin.peer()).copied().unwrap_or(0);
+        let used = self.held.len().max(by_peer * SHARE_OF_INQUIRIES);
+        if let Err(limit) = io.limits.check(Limit::Inquiries, used + 1) {
+            io.discard(exchange, Discard::Limit(limit));
+            return None;
+        }
         self.last_ticket += 1;
         let (ticket, peer) = (Ticket(self.last_ticket), exchange.origin.path.peer());
         let action = match *op {
@@ -83,7 +95,8 @@ impl Screening {
         let (call, lane) =
             (Deferred::new(io, exchange, call.args, verdict)?, lane(peer.ip(), subject));
         self.lanes.entry(lane.clone()).or_default().insert(ticket);
-        self.held.insert(ticket, Held { call, lane, expires: io.now() + PATIENCE });
+        *self.held_by_address.entry(peer.ip()).or_default() += 1;
+        self.held.insert(ticket, Held { call, lane });
         None
     }
 
@@ -92,6 +105,11 @@ impl Screening {
         if let Some(held) = self.held.get_mut(&ticket).filter(|h| h.call.verdict == Verdict::Later)
         {
             held.call.verdict = verdict;
+            let mut deleted_since =
+                self.deleted.iter().rev().take_while(|(last, _)| *last >= ticket);
+            if deleted_since.any(|(_, file)| held.call.is_about(file)) {
+                held.call.verdict = Verdict::Refuse(Veto::StaleHandle);
+            }
             self.stirred.push(held.lane.clone());
         }
     }
@@ -109,7 +127,18 @@ impl Screening {
     }
 
     fn take(&mut self, ticket: Ticket) -> Option<Deferred> {
-        let Held { call, lane, .. } = self.held.remove(&ticket)?;
+        let Held { call, lane } = self.held.remove(&ticket)?;
+        let oldest = self.held.keys().next().copied();
+        while self
+            .deleted
+            .pop_front_if(|(last, _)| oldest.is_none_or(|oldest| *last < oldest))
+            .is_some()
+        {}
+        let by_peer = self.held_by_address.get_mut(&lane.0.address)?;
+        *by_peer -= 1;
+        if *by_peer == 0 {
+            self.held_by_address.remove(&lane.0.address);
+        }
         let tickets = self.lanes.get_mut(&lane)?;
         tickets.remove(&ticket);
         if tickets.is_empty() {
@@ -124,9 +153,19 @@ impl Screening {
         self.held.values_mut().map(|held| &mut held.call)
     }
 
-    pub(super) fn rebooted(&mut self, io: &mut Endpoint, host: &Host, state: i32) {
-        let lanes = self.lanes.range((host.clone(), Vec::new())..);
-        let tickets = lanes.take_while(|((of, _), _)| of == host).flat_map(|(_, tickets)| tickets);
+    /// A verdict that is on its way may still name this file.
+    pub(super) fn note_deleted(&mut self, file: &[u8]) {
+        if !self.held.is_empty() {
+            self.deleted.push_back((Ticket(self.last_ticket), file.into()));
+        }
+    }
+
+    /// Some host at this address has rebooted, and may not be known yet. A neighbour whose
+    /// request is dropped with its sends that again.
+    pub(super) fn rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
+        let lanes = self.lanes.range((Host { address, name: Name::new(b"") }, Vec::new())..);
+        let tickets =
+            lanes.take_while(|((of, _), _)| of.address == address).flat_map(|(_, tickets)| tickets);
         let stale = tickets.filter(|t| self.held.get(t).is_some_and(|h| h.call.predates(state)));
         for ticket in stale.copied().collect::<Vec<_>>() {
             self.discard(io, ticket, Discard::HostRebooted);
@@ -140,15 +179,17 @@ impl Screening {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.held.values().next().map(|oldest| oldest.expires)
+        self.held.values().next().map(|oldest| oldest.call.arrived + PATIENCE)
     }
 
+    /// Drops the whole lane: if the rest ran, the client's next copy of the first would follow them.
     pub(super) fn expire(&mut self, io: &mut Endpoint) {
-        let now = io.now();
-        let due = self.held.iter().take_while(|(_, held)| held.expires <= now);
-        let undecided = due.filter(|(_, held)| held.call.verdict == Verdict::Later);
-        for ticket in undecided.map(|(&ticket, _)| ticket).collect::<Vec<_>>() {
-            self.discard(io, ticket, Discard::Undecided);
+        while let Some(oldest) =
+            self.held.values().next().filter(|_| self.deadline() <= Some(io.now()))
+        {
+            for ticket in self.lanes.get(&oldest.lane).cloned().unwrap_or_default() {
+                self.discard(io, ticket, Discard::Undecided);
+            }
         }
     }
 }

@@ -4,6 +4,7 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::time::Duration;
 
 use super::callbacks::Callbacks;
 use super::deferred::{Deferred, read};
@@ -33,6 +34,8 @@ pub(crate) struct Service {
     screening: Screening,
     /// Calls that wait for their host's record.
     parked: BTreeMap<ClientId, Vec<Deferred>>,
+    /// Grace does not close before this, as a reclaim that came in time has not been run yet.
+    grace_put_off_until: Time,
 }
 
 impl Service {
@@ -49,6 +52,7 @@ impl Service {
             screening: Screening::default(),
             callbacks: Callbacks::default(),
             parked: BTreeMap::new(),
+            grace_put_off_until: Time::ZERO,
         }
     }
 
@@ -68,6 +72,9 @@ impl Service {
         let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
         match io.recall(&mut exchange, call, era) {
             Recalled::New => {
+                if let Op::FreeAll(_) = request.op {
+                    self.address_rebooted(io, exchange.origin.peer(), 0);
+                }
                 if let Some((exchange, verdict)) =
                     self.screening.screen(io, exchange, call, &request.op)
                 {
@@ -114,7 +121,7 @@ impl Service {
         self.parked.entry(client).or_default().extend(Deferred::new(io, exchange, args, verdict));
     }
 
-    fn resume(&mut self, io: &mut Endpoint, Deferred { exchange, args, verdict }: Deferred) {
+    fn resume(&mut self, io: &mut Endpoint, Deferred { exchange, args, verdict, .. }: Deferred) {
         match read(&exchange, &args) {
             Ok(request) => self.run(io, exchange, (&request, &args), verdict),
             Err(error) => io.reject(exchange, error),
@@ -129,10 +136,14 @@ impl Service {
         self.screening.decide(ticket, verdict);
     }
 
+    fn deferred(&mut self) -> impl Iterator<Item = &mut Deferred> {
+        self.parked.values_mut().flatten().chain(self.screening.calls_mut())
+    }
+
     /// The file is gone, so calls that were allowed while it was there must not run.
     pub(crate) fn refuse_deferred(&mut self, file: &[u8]) {
-        let calls = self.parked.values_mut().flatten().chain(self.screening.calls_mut());
-        for call in calls.filter(|call| call.is_about(file)) {
+        self.screening.note_deleted(file);
+        for call in self.deferred().filter(|call| call.is_about(file)) {
             call.verdict = Verdict::Refuse(Veto::StaleHandle);
         }
     }
@@ -202,7 +213,7 @@ impl Service {
 
     pub(crate) fn deadline(&self) -> Option<Time> {
         earliest([
-            self.manager.grace.deadline(),
+            self.manager.grace.deadline().map(|until| until.max(self.grace_put_off_until)),
             self.manager.hosts.deadline(),
             self.screening.deadline(),
         ])
@@ -211,8 +222,12 @@ impl Service {
     /// `owed` says whether a notice is still to be delivered over a route.
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint, owed: impl Fn(Route) -> bool) {
         self.screening.expire(io);
-        if self.manager.grace.deadline().is_some_and(|until| until <= io.now()) {
-            self.manager.close_grace(&mut io.out);
+        if let Some(until) = self.manager.grace.deadline().filter(|&until| until <= io.now()) {
+            if self.deferred().any(|call| call.arrived < until && call.is_reclaim()) {
+                self.grace_put_off_until = io.now() + Duration::from_millis(250);
+            } else {
+                self.manager.close_grace(&mut io.out);
+            }
         }
         let Manager { table, hosts, grace, .. } = &mut self.manager;
         hosts.forget_idle(&mut io.out, table, |entry| {
@@ -247,11 +262,15 @@ impl Service {
         self.manager.hosts.at(address)
     }
 
+    /// Some host at this address says that it has rebooted, whether or not we know it.
+    pub(crate) fn address_rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
+        self.screening.rebooted(io, address, state);
+    }
+
     pub(crate) fn rebooted(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
         if !self.manager.rebooted(&mut io.out, client, state) {
             return;
         }
-        self.screening.rebooted(io, &self.manager.hosts[client].host, state);
         let Some(parked) = self.parked.get_mut(&client) else { return };
         for call in parked.extract_if(.., |call| call.predates(state)) {
             io.discard(call.exchange, Discard::HostRebooted);

@@ -21,7 +21,8 @@ pub struct Registration {
 }
 
 impl Registration {
-    /// `address` is what the program has bound, and may be unspecified.
+    /// `address` is what the program has bound, and may be unspecified. It stands for one family,
+    /// so a socket that takes both IPv4 and IPv6 needs an entry for each.
     pub fn new(program: u32, version: u32, transport: Transport, address: SocketAddr) -> Self {
         Self { program, version, transport, address }
     }

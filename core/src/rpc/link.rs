@@ -14,8 +14,8 @@ use super::streams::Streams;
 use crate::outbox::Outbox;
 use crate::{RpcError, StreamId, Time, Transport};
 
-/// How long a port is trusted with no connection to prove it. Shorter than any client's wait
-/// before it repeats a call, so that the repeat finds a port that has moved.
+/// How long a port is trusted, since nothing tells us that a one-way call was lost. Shorter than
+/// any client's wait before it repeats a call, so that the repeat finds a port that has moved.
 const PORT_LIFETIME: Duration = Duration::from_secs(2);
 
 /// What a link sends through.
@@ -82,7 +82,6 @@ impl Link {
         self.pace = (now, patience);
         self.failures = 0;
         if let Phase::Ready { since } = self.phase
-            && self.to_service.is_none()
             && now.since(since) > PORT_LIFETIME
         {
             self.phase = Phase::Idle;

@@ -25,6 +25,7 @@ pub(super) struct Lookup {
 impl LockServer {
     pub(super) fn notice(&mut self, exchange: Exchange, notice: Notice) {
         let from = exchange.origin.peer();
+        self.nlm.address_rebooted(&mut self.io, from, notice.state);
         let monitored = self.nsm.peer_rebooted(&mut self.io, from, &notice);
         match self.nlm.hosts_named(self.io.now(), from, &notice) {
             Matched::These(hosts) => {
@@ -71,6 +72,7 @@ impl LockServer {
         let addresses: BTreeSet<_> = addresses.iter().map(IpAddr::to_canonical).collect();
         let mut about_anybody = *monitored;
         for &address in addresses.iter().filter(|_| addresses.contains(from)) {
+            self.nlm.address_rebooted(&mut self.io, address, notice.state);
             about_anybody |= self.nsm.address_rebooted(&mut self.io, address, notice.state);
             for host in self.nlm.hosts_at(address).collect::<Vec<_>>() {
                 self.nlm.rebooted(&mut self.io, host, notice.state);

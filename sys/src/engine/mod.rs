@@ -56,6 +56,8 @@ pub struct Engine<M: Machine, R> {
     origin: Instant,
     buffer: Box<[u8]>,
     inbox: Receiver<Letter<M>>,
+    /// All that was posted before the start has been done, so clients may be heard.
+    is_set_up: bool,
     world: World<M, R>,
 }
 
@@ -94,6 +96,7 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
             origin: Instant::now(),
             buffer: vec![0; BUFFER_BYTES].into(),
             inbox,
+            is_set_up: false,
             world,
         })
     }
@@ -115,7 +118,7 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
 
     /// Does a bounded amount of work, without blocking.
     pub fn turn(&mut self) -> Next {
-        let Self { machine, origin, buffer, inbox, world } = self;
+        let Self { machine, origin, buffer, inbox, is_set_up, world } = self;
         let now = || Time::ZERO + origin.elapsed();
         let (mut letters, mut stop) = (0, false);
         while letters < TURN_BUDGET
@@ -137,8 +140,9 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
             return Next::Stop;
         }
 
+        *is_set_up |= letters < TURN_BUDGET;
         for _ in 0..TURN_BUDGET {
-            if !world.network.has_work() {
+            if !*is_set_up || !world.network.has_work() {
                 break;
             }
             if let Some(input) = world.network.step(buffer) {

@@ -8,7 +8,7 @@ use lockward_store::{Embedded, Memory};
 use lockward_tokio::{Driver, Sockets};
 
 /// Adds locks, crash recovery and a portmapper to the NFS server at `nfs`.
-pub fn start(config: Config, state_dir: &str, nfs: SocketAddr) -> anyhow::Result<()> {
+pub async fn serve(config: Config, state_dir: &str, nfs: SocketAddr) -> anyhow::Result<()> {
     let lock_sockets = Sockets::bind_all(4045)?;
     let portmap_sockets = Sockets::bind_all(portmap::PORT)?;
 
@@ -26,7 +26,6 @@ pub fn start(config: Config, state_dir: &str, nfs: SocketAddr) -> anyhow::Result
     let locks = Driver::new(lock_sockets, Embedded::open(state_dir)?, |saved, seed, now| {
         LockServer::new(config, saved, seed, now)
     })?;
-    tokio::spawn(portmapper.run());
-    tokio::spawn(locks.run());
+    tokio::join!(portmapper.run(), locks.run());
     Ok(())
 }

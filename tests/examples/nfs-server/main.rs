@@ -42,7 +42,11 @@ async fn main() -> anyhow::Result<()> {
         Folder::open(folder.as_ref()).with_context(|| format!("cannot export {folder}"))?;
     let nfs = NFSTcpListener::bind_with_generation("0.0.0.0:2049", folder, HANDLE_GENERATION).await;
     let nfs = nfs.context("cannot listen on port 2049")?;
-    locks::start(config, state_dir, (nfs.get_listen_ip(), nfs.get_listen_port()).into())?;
+    let address = (nfs.get_listen_ip(), nfs.get_listen_port()).into();
     println!("serving NFSv3 with locks");
-    Ok(nfs.handle_forever().await?)
+    // If either half ends, so does the other: NFS must not go on without its locks.
+    tokio::select! {
+        result = locks::serve(config, state_dir, address) => result,
+        result = nfs.handle_forever() => Ok(result?),
+    }
 }

@@ -1,4 +1,4 @@
-//! XDR and ONC RPC, written apart from the core's so that the two cannot share a mistake.
+//! XDR, ONC RPC and NSM.
 
 pub const PORTMAP: u32 = 100_000;
 pub const NLM: u32 = 100_021;
@@ -104,7 +104,7 @@ pub fn encode_reply(xid: u32, reply: &Reply) -> Vec<u8> {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub enum Message {
     Call(Call),
     Reply(u32, Reply),

@@ -1,6 +1,6 @@
 //! NLM as a client speaks it.
 
-use crate::wire::{Call, Cursor, NLM, opaque, words};
+use crate::rpc::{Call, Cursor, NLM, opaque, words};
 
 pub const TEST: u32 = 1;
 pub const LOCK: u32 = 2;

@@ -1,0 +1,87 @@
+//! `cargo simulate run 0..100000` checks many seeds, and `cargo simulate replay 7` shows one.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{panic, thread};
+
+use clap::Parser;
+use indicatif::{ProgressBar, ProgressStyle};
+use lockward_sim::{Counters, Report, simulate};
+
+/// Runs Lockward's core in a simulated world full of faults
+#[derive(Debug, Parser)]
+enum Command {
+    /// Check a range of seeds, and stop at the first that fails
+    Run {
+        #[arg(value_name = "FIRST..END", value_parser = seeds)]
+        seeds: Range<u64>,
+    },
+    /// Print all that happens in one seed
+    Replay { seed: u64 },
+}
+
+fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
+    let parse = || {
+        text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?))
+    };
+    parse().filter(|seeds| !seeds.is_empty()).ok_or("expected a range such as 0..1000")
+}
+
+fn main() -> ExitCode {
+    let failure = match Command::parse() {
+        Command::Run { seeds } => run(seeds),
+        Command::Replay { seed } => {
+            let (report, mut out) = (simulate(seed, true), io::stdout().lock());
+            // The reader may have had enough, as `head` does.
+            _ = report.trace.iter().try_for_each(|line| writeln!(out, "{line}"));
+            report.failure.map(|failure| (seed, failure))
+        }
+    };
+    let Some((seed, failure)) = failure else { return ExitCode::SUCCESS };
+    eprintln!("seed {seed} failed: {failure}\nsee it with: cargo simulate replay {seed}");
+    ExitCode::FAILURE
+}
+
+/// Gives the lowest seed that fails.
+fn run(seeds: Range<u64>) -> Option<(u64, String)> {
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} seeds, {eta} left");
+    let progress =
+        ProgressBar::new(seeds.end - seeds.start).with_style(style.expect("a valid template"));
+    let (next, end) = (AtomicU64::new(seeds.start), AtomicU64::new(seeds.end));
+    let results = Mutex::new((Counters::new(), Vec::new()));
+    let work = || {
+        while let Some(seed) =
+            Some(next.fetch_add(1, Relaxed)).filter(|&seed| seed < end.load(Relaxed))
+        {
+            let panicked = |_| Report { failure: Some("a panic".into()), ..Report::default() };
+            let report = panic::catch_unwind(|| simulate(seed, false)).unwrap_or_else(panicked);
+            let (counters, failures) = &mut *results.lock().expect("no panic while it is held");
+            report
+                .counters
+                .into_iter()
+                .for_each(|(path, _)| *counters.entry(path).or_default() += 1);
+            if let Some(failure) = report.failure {
+                failures.push((seed, failure));
+                end.fetch_min(seed, Relaxed);
+            }
+            progress.inc(1);
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, Into::into) {
+            scope.spawn(work);
+        }
+    });
+    progress.finish_and_clear();
+
+    let (counters, failures) = results.into_inner().expect("no panic while it is held");
+    if failures.is_empty() {
+        println!("{:>8}  in which this happened", "seeds");
+        counters.iter().for_each(|(path, count)| println!("{count:8}  {path}"));
+        println!("{} seeds passed", seeds.end - seeds.start);
+    }
+    failures.into_iter().min()
+}

@@ -1,0 +1,78 @@
+//! What a run gives back, and the names of the paths that it counts.
+
+use std::collections::BTreeMap;
+
+use lockward_core::{Delivery, Discard, Event, Outcome, Refusal};
+
+pub type Counters = BTreeMap<&'static str, u64>;
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    /// The first way in which safety or liveness failed.
+    pub failure: Option<String>,
+    /// Of every byte that the server put out.
+    pub digest: u64,
+    pub counters: Counters,
+    pub trace: Vec<String>,
+}
+
+/// A few hundred seeds must reach each of these, or the simulator proves little.
+pub const RARE_PATHS: &[&str] = &[
+    "call: deadlock",
+    "call: late reclaim",
+    "call: reclaim with no right",
+    "call: refused by the store",
+    "call: repeat of a deferred one",
+    "call: replayed",
+    "call: vetoed",
+    "cancel: too late",
+    "client: rebooted, with locks freed",
+    "client: sent FREE_ALL",
+    "embedder: reclaimed",
+    "embedder: waited",
+    "grace: ended with lapsed hosts",
+    "grant: accepted",
+    "grant: in doubt",
+    "grant: refused",
+    "host: forgotten",
+    "notice: delivered",
+    "notice: ignored",
+    "reclaim: granted",
+    "result: undelivered",
+    "server: crashed between two outputs",
+    "server: crashed in grace",
+    "store: unknown outcome",
+    "store: write lost in a crash",
+    "stream: cut in a message",
+];
+
+pub(crate) fn path_of(event: &Event) -> Option<&'static str> {
+    Some(match event {
+        Event::Request { outcome, .. } => match outcome {
+            Outcome::Replayed => "call: replayed",
+            Outcome::Refused(Refusal::Deadlock) => "call: deadlock",
+            Outcome::Refused(Refusal::LateReclaim) => "call: late reclaim",
+            Outcome::Refused(Refusal::NotOnRecord) => "call: reclaim with no right",
+            Outcome::Refused(Refusal::StoreFailed) => "call: refused by the store",
+            Outcome::Refused(Refusal::Vetoed(_)) => "call: vetoed",
+            Outcome::Refused(Refusal::AlreadyGranted) => "cancel: too late",
+            Outcome::Dropped(Discard::InProgress) => "call: repeat of a deferred one",
+            Outcome::Dropped(Discard::HostRebooted) => "call: outlived by a reboot",
+            _ => return None,
+        },
+        Event::Discarded { reason: Discard::CutShort, .. } => "stream: cut in a message",
+        Event::GrantEnded(_, Delivery::Accepted) => "grant: accepted",
+        Event::GrantEnded(_, Delivery::Refused) => "grant: refused",
+        Event::GrantEnded(_, Delivery::InDoubt) => "grant: in doubt",
+        Event::ResultUndelivered { .. } => "result: undelivered",
+        Event::HostForgotten(_) => "host: forgotten",
+        Event::HostRebooted { freed, .. } if freed.locks > 0 => {
+            "client: rebooted, with locks freed"
+        }
+        Event::HostFreed { .. } => "client: sent FREE_ALL",
+        Event::NoticeIgnored { .. } => "notice: ignored",
+        Event::NoticeDelivered(_) => "notice: delivered",
+        Event::GraceEnded { lapsed: 1.., .. } => "grace: ended with lapsed hosts",
+        _ => return None,
+    })
+}

@@ -1,0 +1,27 @@
+//! A few hundred seeds on every change. `cargo simulate` runs more.
+
+use std::collections::BTreeSet;
+
+use lockward_sim::{RARE_PATHS, simulate};
+
+#[test]
+fn three_hundred_seeds_pass_and_reach_every_rare_path() {
+    let mut reached = BTreeSet::new();
+    for seed in 0..300 {
+        let report = simulate(seed, false);
+        assert_eq!(report.failure, None, "see it with: cargo simulate replay {seed}");
+        reached.extend(report.counters.into_keys());
+    }
+    let missed: Vec<_> = RARE_PATHS.iter().filter(|path| !reached.contains(*path)).collect();
+    assert!(missed.is_empty(), "{missed:?}");
+}
+
+#[test]
+fn a_seed_gives_the_same_bytes_each_time_traced_or_not_and_another_gives_others() {
+    for seed in 0..10 {
+        let (first, second) = (simulate(seed, true), simulate(seed, true));
+        assert!(first == second && !first.trace.is_empty());
+        assert_eq!(first.digest, simulate(seed, false).digest);
+        assert_ne!(first.digest, simulate(seed + 1, false).digest);
+    }
+}
