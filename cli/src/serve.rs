@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
-use lockward_core::{Config, LockServer};
+use lockward_core::{Config, Limit, LockServer};
 use lockward_store::Embedded;
 use lockward_sys::Sockets;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -22,10 +22,12 @@ pub(crate) fn run(args: Serve) -> anyhow::Result<()> {
     // Blocked before any thread starts, so that only the one that waits for them gets them.
     let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     stop_signals.thread_block()?;
-    raise_descriptor_limit();
 
     let name = args.name.map_or_else(host_name, Ok)?;
-    let config = Config::builder(&name).grace(Duration::from_secs(args.grace.into())).build()?;
+    let config = Config::builder(&name)
+        .grace(Duration::from_secs(args.grace.into()))
+        .limit(Limit::Connections, room_for_connections())
+        .build()?;
     let state_dir = args.state_dir.map_or_else(default_state_dir, Ok)?;
     let store = Embedded::open(&state_dir)?;
     let sockets = match &args.listen[..] {
@@ -68,9 +70,14 @@ fn default_state_dir() -> anyhow::Result<PathBuf> {
     Ok(base.context("there is no home folder to keep state in; give --state-dir")?.join("lockward"))
 }
 
-/// The usual soft limit of 1,024 is far below our limit on connections.
-fn raise_descriptor_limit() {
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
+/// Raises the limit on file descriptors as far as it goes. Each of our two machines gets a third,
+/// so that connections can never leave the store and our own calls without any.
+fn room_for_connections() -> usize {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return Limit::Connections.default_value();
+    };
+    let descriptors = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
+    usize::try_from(descriptors / 3)
+        .unwrap_or(usize::MAX)
+        .clamp(1, Limit::Connections.default_value())
 }

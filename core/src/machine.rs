@@ -55,6 +55,8 @@ pub enum Input<'a> {
         /// The caller's user id, as the system gives it.
         uid: u32,
     },
+    /// A connection from this peer was closed at once, for lack of file descriptors.
+    TurnedAway(IpAddr),
     /// Bytes arrived on a connection, cut anywhere.
     Received {
         /// The connection.

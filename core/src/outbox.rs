@@ -122,6 +122,12 @@ impl Outbox {
         })
     }
 
+    pub(crate) fn release_spare_memory(&mut self) {
+        self.actions.shrink_to_fit();
+        self.events.shrink_to_fit();
+        self.bytes.shrink_to_fit();
+    }
+
     pub(crate) fn poll(&mut self) -> Option<Output<'_, Event>> {
         Some(match self.actions.pop_front() {
             Some(Queued::Datagram { path, length }) => {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::mem;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use lockward_core::{Input, Path, StreamId};
@@ -122,10 +123,13 @@ impl<R: Reactor> Network<R> {
                 udp.receive(buffer)
                     .map(|(path, length)| Input::Datagram { path, bytes: &buffer[..length] }),
             ),
-            Source::Listener(listener) => {
-                let accepted = accept(listener, &mut self.spare);
-                outcome(accepted.and_then(|(socket, peer)| self.adopt(socket, &peer)))
-            }
+            Source::Listener(listener) => outcome(match accept(listener, &mut self.spare) {
+                Ok((Some(socket), peer)) => self.adopt(socket, &peer),
+                Ok((None, peer)) => Ok(Input::TurnedAway(
+                    peer.as_socket().map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.ip()),
+                )),
+                Err(error) => Err(error),
+            }),
         };
         if again {
             self.mark_ready(token, Readiness::Open);
@@ -225,20 +229,20 @@ fn spare() -> Option<Socket> {
     Socket::new(Domain::UNIX, Type::DGRAM, None).ok()
 }
 
+/// The socket is `None` if the caller had to be turned away.
 fn accept(
     listener: &Socket,
     spare_descriptor: &mut Option<Socket>,
-) -> io::Result<(Socket, SockAddr)> {
+) -> io::Result<(Option<Socket>, SockAddr)> {
     let out_of_descriptors = |error: &io::Error| {
         matches!(error.raw_os_error().map(Errno::from_raw), Some(Errno::EMFILE | Errno::ENFILE))
     };
-    let error = match listener.accept() {
-        Err(error) if out_of_descriptors(&error) => error,
-        result => return result,
-    };
-    *spare_descriptor = None;
-    let turned_away = listener.accept().is_ok();
+    match listener.accept() {
+        Err(error) if out_of_descriptors(&error) => *spare_descriptor = None,
+        result => return result.map(|(socket, peer)| (Some(socket), peer)),
+    }
+    let turned_away = listener.accept().map(|(_closed, peer)| (None, peer));
     *spare_descriptor = spare();
     // If even that failed, wait for the next caller rather than spin.
-    Err(if turned_away { error } else { io::ErrorKind::WouldBlock.into() })
+    turned_away.map_err(|_| io::ErrorKind::WouldBlock.into())
 }

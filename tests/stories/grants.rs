@@ -95,7 +95,7 @@ fn a_lock_manager_that_registers_late_gets_its_grant() {
     let (mut w, [a, b]) = world();
     w[b].services.ports.remove(&NLM);
     hand_over(&mut w, a, b, whole());
-    w.pass(secs(30));
+    w.pass(secs(20));
     w[b].services.ports.insert(NLM, 33_000);
     w.pass(secs(5));
     assert_eq!(w.grants(b).len(), 1);

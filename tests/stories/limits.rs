@@ -245,3 +245,40 @@ fn keeping_shared_grants_between_exclusive_locks_cannot_grow_the_table_without_b
     w.unlock(b, whole());
     assert_eq!(w.stats().locks, 1);
 }
+
+#[test]
+fn one_address_cannot_keep_all_the_connections_from_another() {
+    let (mut w, [greedy, b]) = limited(Limit::Connections, 4);
+    let held = [(); 4].map(|()| w.connect(greedy));
+    let others = [(); 3].map(|()| w.connect(b));
+    assert_eq!(held.map(|stream| w.is_open(stream)), [false, false, true, true]);
+    assert_eq!(others.map(|stream| w.is_open(stream)), [true, true, false]);
+}
+
+#[test]
+fn a_forged_wait_makes_us_send_its_victim_only_a_few_calls() {
+    for (deaf, most) in [(PORTMAP, 8), (NLM, 16)] {
+        let (mut w, [attacker, victim]) = world();
+        w[victim].services.deaf.insert(deaf);
+        w.hold(attacker, whole());
+        w.wait(victim, whole());
+        w.unlock(attacker, whole());
+        w.pass(secs(24 * 3600));
+        assert_eq!(w[victim].services.arrivals.len(), most);
+    }
+}
+
+#[test]
+fn the_memory_of_a_crowd_is_given_back_once_it_has_left() {
+    let size = |w: World| -allocation_counter::measure(|| drop(w.server)).bytes_current;
+    let (mut w, [a]) = world();
+    for n in 0..5000 {
+        w[a].name = format!("host{}", n % 1000).into();
+        w.hold(a, whole().of(n.to_string()).by(n));
+        w.wait(a, whole().of(n.to_string()).by(n + 1));
+    }
+    (0..1000).for_each(|n| w.notify(a, format!("host{n}"), 5));
+    w.pass(secs(3600));
+    let kept = size(w) - size(World::default());
+    assert!(kept < 128 << 10, "{kept}");
+}

@@ -65,6 +65,11 @@ impl<P: Copy + Eq + Hash, V: Default> Interner<P, V> {
         Some(entry.prefix)
     }
 
+    pub(super) fn shrink(&mut self) {
+        self.entries.shrink_to_fit();
+        self.ids.shrink_to_fit(|&id| spread(self.entries[id as usize].hash));
+    }
+
     #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty() && self.ids.is_empty()

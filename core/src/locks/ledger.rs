@@ -101,6 +101,12 @@ impl Ledger {
         self.clients[self.owner(owner).client].boot
     }
 
+    pub(super) fn release_spare_memory(&mut self) {
+        self.owners.shrink();
+        self.files.shrink();
+        self.emptied.shrink_to_fit();
+    }
+
     pub(super) fn pop_emptied(&mut self) -> Option<ClientId> {
         self.emptied.pop()
     }

@@ -167,6 +167,16 @@ impl Table {
         [self.held.len(), self.queue.len(), self.shares.len()]
     }
 
+    /// Arenas cannot shrink while anything is in them, so they start afresh when nothing is.
+    pub(crate) fn release_spare_memory(&mut self) {
+        if self.counts() == [0; 3] {
+            self.held = Held::default();
+            self.queue.release_spare_memory();
+            self.ledger.release_spare_memory();
+            self.signals.shrink_to_fit();
+        }
+    }
+
     pub(crate) fn poll_signal(&mut self) -> Option<Signal> {
         self.signals.pop_front().or_else(|| self.ledger.pop_emptied().map(Signal::Emptied))
     }

@@ -33,6 +33,11 @@ impl Queue {
         self.waiters.len()
     }
 
+    /// Nobody may be waiting.
+    pub(super) fn release_spare_memory(&mut self) {
+        *self = Self { last_id: self.last_id, ..Self::default() };
+    }
+
     pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Boot)> {
         self.waiters.get(&id).copied()
     }

@@ -9,10 +9,14 @@ use super::wire::{self, Form, Status};
 use crate::locks::{Table, WaiterId};
 use crate::procedure::NLM;
 use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
-use crate::{Delivery, Event, Limit, Lock};
+use crate::{Delivery, Event, Limit, Lock, Transport};
 
-/// A waiting client asks again every 30 s, so by the end only a dead one has not heard.
-const GRANT_PATIENCE: Patience =
+/// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
+/// forged request, whose source address is some third party's.
+const UDP_GRANT_PATIENCE: Patience =
+    Patience { brisk: Duration::from_secs(30), in_all: Duration::from_secs(30) };
+/// This client is real, and a late refusal from it still frees the lock for others.
+const TCP_GRANT_PATIENCE: Patience =
     Patience { brisk: Duration::from_mins(1), in_all: Duration::from_mins(15) };
 /// After this the client has sent its _MSG again.
 const RESULT_PATIENCE: Patience =
@@ -82,7 +86,11 @@ impl Callbacks {
         };
         io.out.event(Event::LockGranted(lock.clone()));
         let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
-        let call = io.call(Request { target, procedure, args, style, patience: GRANT_PATIENCE });
+        let patience = match target.transport {
+            Transport::Udp => UDP_GRANT_PATIENCE,
+            Transport::Tcp => TCP_GRANT_PATIENCE,
+        };
+        let call = io.call(Request { target, procedure, args, style, patience });
         self.grant_calls.insert(call, waiter);
         self.grants.insert(waiter, Grant { lock, stage: Stage::Sent(call) });
     }

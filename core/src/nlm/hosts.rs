@@ -289,6 +289,10 @@ impl Hosts {
         if !deletions.is_empty() {
             out.store(deletions);
         }
+        if self.entries.is_empty() {
+            self.entries = SecondaryMap::new();
+            self.writes.shrink_to_fit();
+        }
     }
 
     fn remove(&mut self, table: &mut Table, id: ClientId) {

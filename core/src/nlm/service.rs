@@ -230,6 +230,7 @@ impl Service {
             }
         }
         let Manager { table, hosts, grace, .. } = &mut self.manager;
+        table.release_spare_memory();
         hosts.forget_idle(&mut io.out, table, |entry| {
             grace.is_on() || entry.record.routes.iter().any(|&route| owed(route))
         });

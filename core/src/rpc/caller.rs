@@ -155,6 +155,12 @@ impl Caller {
         self.asked.pop()
     }
 
+    pub(super) fn release_spare_memory(&mut self) {
+        self.runnable.shrink_to_fit();
+        self.ended.shrink_to_fit();
+        self.asked.shrink_to_fit();
+    }
+
     fn new_xid(&mut self, out: &mut Outbox, sender: Sender) -> Xid {
         loop {
             let xid = Xid(out.random.u32());

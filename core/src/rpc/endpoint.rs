@@ -87,6 +87,9 @@ impl Endpoint {
                 let end = SocketAddr::from((Ipv4Addr::LOCALHOST, u16::MAX));
                 wire.streams.accept(wire.out, stream, Path::new(end, end), Some(uid));
             }
+            Input::TurnedAway(peer) => {
+                self.out.event(Event::LimitReached { peer, limit: Limit::Connections });
+            }
             Input::Stalled(stream) => self.stalled(stream),
             Input::Closed(stream) => {
                 wire.streams.finish(wire.out, stream);
@@ -96,6 +99,10 @@ impl Endpoint {
                 caller.on_timer(&mut wire);
                 self.streams.close_idle(&mut self.out);
                 self.replay.expire(self.out.now());
+                if self.replay.bytes() == 0 {
+                    self.out.release_spare_memory();
+                    self.caller.release_spare_memory();
+                }
             }
             _ => {}
         }

@@ -1,8 +1,9 @@
 //! The TCP connections of an endpoint, accepted and dialled.
 
 use alloc::borrow::Cow;
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
+use core::net::IpAddr;
 use core::time::Duration;
 
 use super::exchange::{Origin, Via};
@@ -28,12 +29,20 @@ pub(super) struct Streams {
     idle_limit: Duration,
     all: BTreeMap<StreamId, Stream>,
     accepted: usize,
+    accepted_by_address: BTreeMap<IpAddr, BTreeSet<StreamId>>,
     idle: Timers<StreamId>,
 }
 
 impl Streams {
     pub(super) fn new(limits: Limits, idle_limit: Duration) -> Self {
-        Self { limits, idle_limit, all: BTreeMap::new(), accepted: 0, idle: Timers::default() }
+        Self {
+            limits,
+            idle_limit,
+            all: BTreeMap::new(),
+            accepted: 0,
+            accepted_by_address: BTreeMap::new(),
+            idle: Timers::default(),
+        }
     }
 
     pub(super) fn accepted(&self) -> usize {
@@ -44,13 +53,28 @@ impl Streams {
         if self.all.contains_key(&id) {
             return;
         }
+        let address = path.peer().ip();
         if let Err(limit) = self.limits.check(Limit::Connections, self.accepted + 1) {
-            out.event(Event::LimitReached { peer: path.peer().ip(), limit });
-            return out.close(id);
+            let Some((peer, oldest)) = self.displaced_by(address) else {
+                out.event(Event::LimitReached { peer: address, limit });
+                return out.close(id);
+            };
+            out.event(Event::LimitReached { peer, limit });
+            self.close(out, oldest);
         }
+        self.accepted_by_address.entry(address).or_default().insert(id);
         self.accepted += 1;
         self.idle.set(id, out.now() + self.idle_limit);
         self.insert(out.now(), id, path, user);
+    }
+
+    /// At the limit, the address with the most connections gives way to one with clearly fewer.
+    /// It loses no lock by that.
+    fn displaced_by(&self, newcomer: IpAddr) -> Option<(IpAddr, StreamId)> {
+        let (&address, streams) =
+            self.accepted_by_address.iter().max_by_key(|(_, streams)| streams.len())?;
+        let newcomers = self.accepted_by_address.get(&newcomer).map_or(0, BTreeSet::len);
+        streams.first().filter(|_| streams.len() > newcomers + 1).map(|&oldest| (address, oldest))
     }
 
     pub(super) fn dial(&mut self, out: &mut Outbox, path: Path) -> StreamId {
@@ -133,11 +157,15 @@ impl Streams {
     }
 
     pub(super) fn close(&mut self, out: &mut Outbox, id: StreamId) {
-        if self.all.remove(&id).is_some() {
-            self.accepted -= usize::from(!id.is_dialled());
-            self.idle.cancel(id);
-            out.close(id);
+        let Some(address) = self.all.remove(&id).map(|stream| stream.origin.peer()) else { return };
+        if let Some(streams) = self.accepted_by_address.get_mut(&address) {
+            self.accepted -= usize::from(streams.remove(&id));
+            if streams.is_empty() {
+                self.accepted_by_address.remove(&address);
+            }
         }
+        self.idle.cancel(id);
+        out.close(id);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {

@@ -170,6 +170,7 @@ impl Machine for LockServer {
             }
             Input::Opened { .. }
             | Input::OpenedLocally { .. }
+            | Input::TurnedAway(_)
             | Input::Stalled(_)
             | Input::Closed(_) => {}
         }

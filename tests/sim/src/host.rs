@@ -65,7 +65,8 @@ pub(crate) struct Host {
     announces_alias: bool,
     portmap_version: u32,
     first_port: u16,
-    server_state: Option<u32>,
+    /// The number in the last notice, and the run that sent it.
+    server_state: Option<(u32, u32)>,
 
     pub(crate) may_have_stranded_locks: bool,
     /// A stale notice may take effect until then, once its name has been looked up.
@@ -73,6 +74,8 @@ pub(crate) struct Host {
     /// By run of the server: when it first tried to notify this host.
     pub(crate) notice_attempts: BTreeMap<u32, Time>,
     notified_by_run: u32,
+    /// The runs that have given it a whole grace period.
+    pub(crate) graces_passed: BTreeSet<u32>,
     /// The runs that have had a request from it for a monitored lock.
     pub(crate) heard_by_runs: BTreeSet<u32>,
     /// By xid: the run that got this call first, and when.
@@ -105,6 +108,7 @@ impl Host {
             stale_notice_until: None,
             notice_attempts: BTreeMap::new(),
             notified_by_run: 0,
+            graces_passed: BTreeSet::new(),
             heard_by_runs: BTreeSet::new(),
             delivered: BTreeMap::new(),
         }
@@ -246,7 +250,10 @@ impl World {
         let mut args = Cursor(&call.args);
         let (_name, state, machine) = (args.opaque(), args.u32(), &mut self.hosts[host]);
         machine.notified_by_run = machine.notified_by_run.max(postmark.run);
-        if machine.server_state.replace(state) != Some(state) {
+        let last = machine.server_state.replace((state, postmark.run));
+        if last.is_some_and(|(number, run)| number == state && run != postmark.run) {
+            self.fail(format_args!("safety: host {host} is told of two restarts under one number"));
+        } else if last != Some((state, postmark.run)) {
             self.trace(format_args!("host {host} hears of run {}", postmark.run));
             self.owners_on(host).into_iter().for_each(|owner| self.begin_reclaims(owner));
         }
@@ -279,6 +286,7 @@ impl World {
         }
         self.hosts[host].notice_attempts.insert(run, self.now);
         self.in_this_run(self.server.grace, move |world| {
+            world.hosts[host].graces_passed.insert(run);
             for owner in world.owners_on(host) {
                 for belief in
                     world.beliefs[owner].within(0..=SLOTS - 1).filter(|belief| belief.run < run)

@@ -8,6 +8,7 @@ mod embedder;
 mod faults;
 mod host;
 mod network;
+pub mod planted;
 mod process;
 mod report;
 mod server;

@@ -9,7 +9,7 @@ use std::{panic, thread};
 
 use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
-use lockward_sim::{Counters, Report, simulate};
+use lockward_sim::{Counters, Report, planted, simulate};
 
 /// Runs Lockward's core in a simulated world full of faults
 #[derive(Debug, Parser)]
@@ -21,6 +21,8 @@ enum Command {
     },
     /// Print all that happens in one seed
     Replay { seed: u64 },
+    /// Plant ten bugs in a copy of the source, one at a time, and check that each is caught
+    Planted,
 }
 
 fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
@@ -33,6 +35,7 @@ fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
 fn main() -> ExitCode {
     let failure = match Command::parse() {
         Command::Run { seeds } => run(seeds),
+        Command::Planted => return hunt_planted_bugs(),
         Command::Replay { seed } => {
             let (report, mut out) = (simulate(seed, true), io::stdout().lock());
             // The reader may have had enough, as `head` does.
@@ -43,6 +46,26 @@ fn main() -> ExitCode {
     let Some((seed, failure)) = failure else { return ExitCode::SUCCESS };
     eprintln!("seed {seed} failed: {failure}\nsee it with: cargo simulate replay {seed}");
     ExitCode::FAILURE
+}
+
+fn hunt_planted_bugs() -> ExitCode {
+    let mut caught = 0;
+    for bug in &planted::BUGS {
+        match bug.hunt() {
+            Ok(Some(complaint)) => {
+                caught += 1;
+                println!("caught  {}\n        {complaint:.100}", bug.name);
+            }
+            Ok(None) => println!("MISSED  {}", bug.name),
+            Err(error) => println!("ERROR   {}\n{error}", bug.name),
+        }
+    }
+    println!(
+        "{caught} of {} bugs caught within {} seeds",
+        planted::BUGS.len(),
+        planted::SEEDS_FOR_A_BUG
+    );
+    if caught == planted::BUGS.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// Gives the lowest seed that fails.

@@ -386,6 +386,9 @@ impl World {
             }
             return self.proceed(owner);
         }
+        // It may have sat on a grant from before a restart for all of the grace period.
+        let missed = self.hosts[self.processes[owner].host].graces_passed.range(run + 1..).next();
+        let hole = hole.or(missed.map(|&run| Hole::MissedGrace { run }));
         self.tainted |= hole.is_some();
         self.beliefs[owner].take_up(item, run, hole);
         self.judge(owner, item);

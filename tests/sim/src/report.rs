@@ -34,6 +34,7 @@ pub const RARE_PATHS: &[&str] = &[
     "grant: accepted",
     "grant: in doubt",
     "grant: refused",
+    "grant: unanswered",
     "host: forgotten",
     "notice: delivered",
     "notice: ignored",
@@ -64,6 +65,7 @@ pub(crate) fn path_of(event: &Event) -> Option<&'static str> {
         Event::GrantEnded(_, Delivery::Accepted) => "grant: accepted",
         Event::GrantEnded(_, Delivery::Refused) => "grant: refused",
         Event::GrantEnded(_, Delivery::InDoubt) => "grant: in doubt",
+        Event::GrantEnded(_, Delivery::Unanswered) => "grant: unanswered",
         Event::ResultUndelivered { .. } => "result: undelivered",
         Event::HostForgotten(_) => "host: forgotten",
         Event::HostRebooted { freed, .. } if freed.locks > 0 => {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use lockward_sim::{RARE_PATHS, simulate};
+use lockward_sim::{RARE_PATHS, planted, simulate};
 
 #[test]
 fn three_hundred_seeds_pass_and_reach_every_rare_path() {
@@ -23,5 +23,13 @@ fn a_seed_gives_the_same_bytes_each_time_traced_or_not_and_another_gives_others(
         assert!(first == second && !first.trace.is_empty());
         assert_eq!(first.digest, simulate(seed, false).digest);
         assert_ne!(first.digest, simulate(seed + 1, false).digest);
+    }
+}
+
+#[test]
+fn every_planted_bug_still_has_its_place_in_the_source() {
+    for bug in planted::BUGS {
+        let source = std::fs::read_to_string(planted::workspace().join("core/src").join(bug.file));
+        assert_eq!(source.unwrap().matches(bug.right).count(), 1, "{}", bug.name);
     }
 }

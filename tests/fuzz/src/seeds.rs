@@ -1,0 +1,78 @@
+//! Valid inputs to start each target from.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use lockward_core::portmap::Registration;
+use lockward_core::{Saved, Transport};
+use lockward_test_wire::nlm::{self, LOCK, Status, whole};
+use lockward_test_wire::rpc::{self, Call, PORTMAP, opaque, words};
+
+use crate::harness::{Harness, config, path};
+
+fn messages() -> Vec<Vec<u8>> {
+    let nlm = (1..=10).chain(20..=23).map(|procedure| whole().call(procedure));
+    let nsm = (2..=5).map(|procedure| rpc::monitor(procedure, "host", 0));
+    let others = [
+        whole().version(1).call(LOCK),
+        nlm::granted_res(&whole(), Status::Granted),
+        rpc::stat(),
+        rpc::notify("host", 5),
+        Call::new((PORTMAP, 2, 3), words(&[rpc::NLM, 4, 6, 0])),
+    ];
+    let entry = Registration::new(100_003, 3, Transport::Tcp, path(1).local());
+    let list =
+        Harness::portmapper(config()).datagram(0, Registration::list(0).bytes(Transport::Udp));
+    let replies = [
+        list.expect("a reply"),
+        Ok(words(&[1])),
+        Ok(opaque("::.0.1")),
+        Ok(nlm::results(b"1", Status::Denied)),
+    ];
+    let calls = nlm.chain(nsm).chain(others).map(|call| call.encode());
+    let ours =
+        [entry.set(0), entry.unset(0)].map(|question| question.bytes(Transport::Udp).to_vec());
+    calls.chain(ours).chain(replies.iter().map(|reply| rpc::encode_reply(0, reply))).collect()
+}
+
+fn records() -> Vec<u8> {
+    let mut server = Harness::lock_server(config(), Saved::default());
+    for (host, call) in [
+        (1, whole().call(LOCK)),
+        (2, whole().of("2").call(LOCK)),
+        (0, rpc::monitor(rpc::SM_MON, "host", 7)),
+    ] {
+        server.datagram(host, &call.encode());
+    }
+    while server.commit(true) {}
+    let parts = server.disk.into_iter().flat_map(|(key, value)| [key, value]);
+    parts.flat_map(|part| [vec![part.len() as u8], part]).flatten().collect()
+}
+
+/// The targets that decode their input into steps take any bytes as valid.
+fn noise(seed: u32) -> Vec<u8> {
+    let word = |index: u32| {
+        let mut hasher = DefaultHasher::new();
+        (seed, index).hash(&mut hasher);
+        hasher.finish().to_le_bytes()
+    };
+    (0..128).flat_map(word).collect()
+}
+
+/// The seeds of one of [`TARGETS`](crate::TARGETS).
+pub fn seeds(target: &str) -> Vec<Vec<u8>> {
+    let with_each =
+        |prefix: &[u8], all: Vec<Vec<u8>>| all.iter().map(|one| [prefix, one].concat()).collect();
+    match target {
+        "messages" => {
+            (0..8).flat_map(|host| -> Vec<_> { with_each(&[host], messages()) }).collect()
+        }
+        "record_marking" => {
+            let in_two = |m: &[u8]| {
+                [words(&[8]), m[..8].to_vec(), rpc::record(&m[8..]), rpc::record(m)].concat()
+            };
+            with_each(&[0, 2, 6, 40], messages().iter().map(|message| in_two(message)).collect())
+        }
+        "stored_records" => vec![records()],
+        _ => (0..40).map(noise).collect(),
+    }
+}

@@ -1,0 +1,123 @@
+//! Ten bugs that the simulator must catch. Each is an edit to a copy of the source, so none can
+//! reach a build of Lockward.
+
+use std::path::Path;
+use std::process::Command;
+use std::{fs, io};
+
+#[derive(Debug)]
+pub struct Bug {
+    pub name: &'static str,
+    /// Under `core/src`.
+    pub file: &'static str,
+    /// Must stand in the file exactly once.
+    pub right: &'static str,
+    pub wrong: &'static str,
+}
+
+/// Each bug must be caught by one of this many seeds, counted from 0.
+pub const SEEDS_FOR_A_BUG: u64 = 5000;
+
+pub const BUGS: [Bug; 10] = [
+    Bug {
+        name: "a lock is granted before its host's record is stored",
+        file: "nlm/manager.rs",
+        right: ".map(|()| Admission::AfterWrite(id));",
+        wrong: ".and_then(|()| take(&mut self.table, asker.owner_on(id))).map(Admission::Now);",
+    },
+    Bug {
+        name: "there is no replay cache",
+        file: "rpc/endpoint.rs",
+        right: "self.replay.insert(self.out.now(), fingerprint, results);",
+        wrong: "",
+    },
+    Bug {
+        name: "grace ends on the first reclaim",
+        file: "nlm/manager.rs",
+        right: "self.hosts[id].standing = Standing::Reclaiming,",
+        wrong: "self.close_grace(out),",
+    },
+    Bug {
+        name: "a lock is freed when its grant gets no answer",
+        file: "nlm/callbacks.rs",
+        right: "Delivery::InDoubt | Delivery::Unanswered => table.keep(waiter),",
+        wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter),",
+    },
+    Bug {
+        name: "refusing a grant's second copy frees the lock",
+        file: "rpc/caller.rs",
+        right: "call.refused && call.void_copies == call.copies",
+        wrong: "call.refused",
+    },
+    Bug {
+        name: "a late notice frees the locks taken since the reboot",
+        file: "nlm/recovery.rs",
+        right: "free_client(id, NonZeroI32::new(state))",
+        wrong: "free_client(id, None)",
+    },
+    Bug {
+        name: "a host that missed grace may reclaim after the next restart",
+        file: "nlm/recovery.rs",
+        right: "entry.lapse();",
+        wrong: "",
+    },
+    Bug {
+        name: "the state number is not raised",
+        file: "nsm/state.rs",
+        right: ".map_or(1, |next| next.max(0) | 1)",
+        wrong: ".map_or(1, |next| next - 1)",
+    },
+    Bug {
+        name: "only the first of the readers that wait is served",
+        file: "locks/offers.rs",
+        right: "self.signals.push_back(Signal::Offered(waiter));",
+        wrong: "self.signals.push_back(Signal::Offered(waiter)); if true { return; }",
+    },
+    Bug {
+        name: "a shared grant is sent again while its owner waits to upgrade",
+        file: "locks/mod.rs",
+        right: "self.keep_offer(Claim { mode: Mode::Shared, ..claim });",
+        wrong: "",
+    },
+];
+
+pub fn workspace() -> &'static Path {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."))
+}
+
+impl Bug {
+    /// Builds the simulator with this bug under `target/planted`, and gives its complaint, if any.
+    pub fn hunt(&self) -> io::Result<Option<String>> {
+        let copy = workspace().join("target/planted");
+        sync(workspace(), &copy)?;
+        let file = copy.join("core/src").join(self.file);
+        fs::write(&file, fs::read_to_string(&file)?.replacen(self.right, self.wrong, 1))?;
+        let output = Command::new(env!("CARGO"))
+            .args(["simulate", "run", &format!("0..{SEEDS_FOR_A_BUG}")])
+            .current_dir(&copy)
+            .env("CARGO_TARGET_DIR", "target")
+            .output()?;
+        let printed = String::from_utf8_lossy(&output.stderr);
+        match printed.lines().find(|line| line.starts_with("seed ")) {
+            None if !output.status.success() => Err(io::Error::other(printed.into_owned())),
+            complaint => Ok(complaint.map(str::to_owned)),
+        }
+    }
+}
+
+/// Leaves equal files alone, so that Cargo builds only what has changed.
+fn sync(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir_all(to)?;
+    for entry in fs::read_dir(from)? {
+        let name = entry?.file_name();
+        let (from, to) = (from.join(&name), to.join(&name));
+        if ["target", ".git", "corpus"].iter().any(|skipped| name == *skipped) {
+            continue;
+        } else if from.is_dir() {
+            sync(&from, &to)?;
+        } else if fs::read(&to).ok() != Some(fs::read(&from)?) {
+            fs::write(&to, fs::read(&from)?)?;
+        }
+    }
+    Ok(())
+}
