@@ -2,6 +2,7 @@
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
+use core::mem;
 
 use crate::random::Random;
 use crate::write::Receipt;
@@ -30,6 +31,7 @@ pub(crate) struct Outbox {
     events: VecDeque<Event>,
     bytes: Vec<u8>,
     taken: usize,
+    shrink_when_empty: bool,
     last_write: u64,
     last_reported: u64,
     last_id: u64,
@@ -45,6 +47,7 @@ impl Outbox {
             events: VecDeque::new(),
             bytes: Vec::new(),
             taken: 0,
+            shrink_when_empty: false,
             last_write: 0,
             last_reported: 0,
             last_id: 0,
@@ -122,10 +125,9 @@ impl Outbox {
         })
     }
 
+    /// Takes effect once all that is queued has been taken.
     pub(crate) fn release_spare_memory(&mut self) {
-        self.actions.shrink_to_fit();
-        self.events.shrink_to_fit();
-        self.bytes.shrink_to_fit();
+        self.shrink_when_empty = true;
     }
 
     pub(crate) fn poll(&mut self) -> Option<Output<'_, Event>> {
@@ -140,6 +142,9 @@ impl Outbox {
             None => {
                 self.bytes.clear();
                 self.taken = 0;
+                if self.events.is_empty() && mem::take(&mut self.shrink_when_empty) {
+                    (self.actions, self.events, self.bytes) = Default::default();
+                }
                 Output::Event(self.events.pop_front()?)
             }
         })

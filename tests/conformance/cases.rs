@@ -139,6 +139,30 @@ pub(crate) fn connections_past_the_limit_are_closed_until_others_end(start: Star
     f.channel(Tcp).call(null());
 }
 
+pub(crate) fn each_limit_on_the_table_refuses_at_once_and_harms_no_holder(start: Start) {
+    let new_file: fn(u32) -> Ask = |n| whole().of(n.to_string());
+    let new_host: fn(u32) -> Ask =
+        |n| Ask { name: n.to_string().into(), ..whole().of(n.to_string()) };
+    for (limit, ask) in [
+        (Limit::Locks, new_file),
+        (Limit::LocksPerHost, new_file),
+        (Limit::LocksPerFile, |n| whole().of("other").shared().by(n)),
+        (Limit::WaitersPerFile, |n| whole().waiting().by(n + 2)),
+        (Limit::Hosts, new_host),
+        (Limit::HostsPerAddress, new_host),
+    ] {
+        let f = Fixture::with(start, LOOPBACK, |config| config.limit(limit, 20));
+        let mut channel = f.channel(Tcp);
+        assert_eq!(channel.ask(LOCK, whole()), Granted);
+        assert!((0..21).any(|n| channel.ask(LOCK, ask(n)) == NoLocks), "{limit}");
+        f.await_event(|event| event.limit() == Some(limit));
+        assert_eq!(
+            [TEST, UNLOCK].map(|call| channel.ask(call, whole().by(999))),
+            [Denied, Granted]
+        );
+    }
+}
+
 pub(crate) fn a_flood_starves_no_timer(start: Start) {
     let f = Fixture::new(start);
     f.client.responder().deaf.insert(NLM);

@@ -32,6 +32,7 @@ conformance!(on_tokio, on_mio, on_async_std; [
     a_peer_that_has_finished_sending_gets_its_replies_and_then_the_end,
     a_slow_reader_is_held_back_and_loses_nothing,
     connections_past_the_limit_are_closed_until_others_end,
+    each_limit_on_the_table_refuses_at_once_and_harms_no_holder,
     a_flood_starves_no_timer,
     a_hanging_or_failing_store_harms_no_holder,
     a_name_is_resolved,

@@ -1,6 +1,7 @@
 //! The built binary among real peers. These need root and QEMU: run them with `tests/system/run`.
 
 mod capture;
+mod descriptors;
 mod example;
 mod full_disk;
 mod guest;
