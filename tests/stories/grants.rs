@@ -296,3 +296,17 @@ fn a_shared_grant_is_not_sent_again_once_its_owner_waits_to_upgrade() {
     w.pass(secs(60));
     assert_eq!((w.grants(b).len(), w.lock(a, whole())), (1, Denied));
 }
+
+#[test]
+fn an_unlock_inside_a_grant_frees_that_part_and_leaves_the_rest_to_the_answer() {
+    for (status, left) in [(Granted, Some((10, 10))), (Denied, None)] {
+        let (mut w, [a, b]) = world();
+        w[b].services.deaf.insert(NLM);
+        hand_over(&mut w, a, b, bytes(0, 20));
+        w.unlock(b, bytes(0, 10));
+        assert_eq!(w.held(a, whole()), Some((10, 10)));
+        w.pass(secs(2));
+        answer(&mut w, b, 0, status);
+        assert_eq!((w.grants(b).len(), w.held(a, whole())), (1, left));
+    }
+}

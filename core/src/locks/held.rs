@@ -42,6 +42,10 @@ impl Held {
         self.forest.len()
     }
 
+    pub(super) fn range_of(&self, id: NodeId) -> Range {
+        self.forest[id].range
+    }
+
     /// Visits the locks and offers that keep `asker` from having `range` in `mode`.
     pub(super) fn visit_conflicts<B>(
         &self,

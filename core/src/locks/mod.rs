@@ -82,6 +82,8 @@ pub(crate) struct WaiterId(u64);
 pub(crate) enum Signal {
     /// Tell the waiter, then [`Table::accept`], [`Table::keep`] or [`Table::retract`] the offer.
     Offered(WaiterId),
+    /// The offer is no longer what the waiter asked for, so it must not be told again.
+    Outdated(WaiterId),
     /// The waiter or its offer is gone.
     Ended(WaiterId),
     /// The client had nothing left, at least for a moment.
@@ -264,10 +266,9 @@ impl Table {
         if let Some(id) = self.queue.renew(claim, boot) {
             return Ok(id);
         }
-        if claim.mode == Mode::Exclusive {
-            // One more copy of a shared grant for these bytes would be taken for this one's.
-            self.keep_offer(Claim { mode: Mode::Shared, ..claim });
-        }
+        // One more copy of an earlier grant for these bytes would be taken for this wait's.
+        self.keep_offer(Claim { mode: Mode::Shared, ..claim });
+        self.keep_offer(Claim { mode: Mode::Exclusive, ..claim });
         self.ledger.admit_waiter(claim.owner, claim.file)?;
         if self.would_deadlock(claim) {
             return Err(Refusal::Deadlock);
@@ -304,7 +305,7 @@ impl Table {
         }
         // The owner may take our refusal as its grant, so the offer can no longer be undone.
         self.keep_offer(claim);
-        let has_it = self.offers.contains_key(&claim) || self.held.covers(claim);
+        let has_it = self.is_whole_offer(claim) || self.held.covers(claim);
         if has_it { Err(Refusal::AlreadyGranted) } else { Ok(()) }
     }
 
@@ -316,7 +317,7 @@ impl Table {
         Span { file, range, mode }: Span<'_>,
     ) -> bool {
         let Some((owner, file)) = self.ledger.find(owner, file) else { return false };
-        self.keep_told_offers(owner, file, range, |_| true);
+        self.keep_told_offers(owner, file, range);
         self.held.covers(Claim { owner, file, range, mode })
     }
 }

@@ -66,6 +66,18 @@ struct Waiter {
     offered: bool,
     overtaken: bool,
     told: bool,
+    /// A bit for each cell that has been taken out of its offer.
+    carved: u8,
+}
+
+impl Waiter {
+    /// What is left of its offer.
+    fn parts(self) -> Vec<Ask> {
+        let cells: Vec<_> =
+            (self.ask.first..=self.ask.last).filter(|c| self.carved >> c & 1 == 0).collect();
+        let part = |run: &[usize]| Ask { first: run[0], last: run[run.len() - 1], ..self.ask };
+        cells.chunk_by(|a, b| a + 1 == *b).map(part).filter(|_| self.offered).collect()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -86,7 +98,7 @@ impl Model {
             last: cell,
             mode,
         });
-        let offers = self.waiters.iter().filter(|w| w.offered).map(|w| w.ask);
+        let offers = self.waiters.iter().flat_map(|waiter| waiter.parts());
         let rivals = cells.chain(offers).filter(|held| held.mode.max(ask.mode) == Mode::Exclusive);
         rivals.filter(|held| held.owner != ask.owner && held.meets(ask)).map(|h| h.owner).collect()
     }
@@ -113,6 +125,14 @@ impl Model {
             }
             self.cells.insert(key, kind);
         }
+    }
+
+    fn keep(&mut self, offer: Waiter) {
+        offer.parts().into_iter().for_each(|part| self.write(part, offer.boot, false));
+        self.overtake(offer.ask);
+    }
+
+    fn overtake(&mut self, ask: Ask) {
         for waiter in self.waiters.iter_mut().filter(|w| w.offered && w.ask.owner == ask.owner) {
             waiter.overtaken |= waiter.ask.meets(ask);
         }
@@ -129,10 +149,12 @@ impl Model {
         let undone =
             |w: &Waiter| new.is_none() && ask.first <= w.ask.first && w.ask.last <= ask.last;
         self.take(|w| own(w) && undone(w));
-        for offer in self.take(|w| own(w) && w.told && new < Some(w.ask.mode)) {
-            self.write(offer.ask, offer.boot, false);
+        for offer in self.waiters.iter_mut().filter(|w| own(w) && w.told && new < Some(w.ask.mode))
+        {
+            (ask.first..=ask.last).for_each(|cell| offer.carved |= 1 << cell);
         }
-        self.waiters.iter_mut().filter(|w| own(w)).for_each(|w| w.overtaken = true);
+        self.take(|waiter| waiter.offered && waiter.parts().is_empty());
+        self.overtake(ask);
     }
 
     fn lock(&mut self, ask: Ask, boot: Boot, on_conflict: OnConflict) -> Result<Locked, Refusal> {
@@ -144,12 +166,12 @@ impl Model {
             Ok(Locked::Now)
         } else if on_conflict == OnConflict::Refuse {
             Err(Refusal::Conflict)
-        } else if let Some(waiter) = self.waiters.iter_mut().find(|waiter| waiter.ask == ask) {
+        } else if let Some(waiter) = self.waiters.iter_mut().find(|w| !w.offered && w.ask == ask) {
             waiter.boot = boot;
             Ok(Locked::Later(waiter.id))
         } else {
-            for offer in self.take(|w| w.offered && w.ask == Ask { mode: Mode::Shared, ..ask }) {
-                self.write(offer.ask, offer.boot, false);
+            for offer in self.take(|w| w.offered && w.ask == Ask { mode: w.ask.mode, ..ask }) {
+                self.keep(offer);
             }
             if self.deadlocks(ask) {
                 return Err(Refusal::Deadlock);
@@ -163,6 +185,7 @@ impl Model {
                 offered: false,
                 overtaken: false,
                 told: false,
+                carved: 0,
             });
             Ok(Locked::Later(id))
         }
@@ -170,7 +193,7 @@ impl Model {
 
     fn cancel(&mut self, ask: Ask) -> Result<(), Refusal> {
         match self.take(|waiter| waiter.ask == ask).pop() {
-            Some(offer) if offer.offered => self.write(ask, offer.boot, false),
+            Some(offer) if offer.offered => self.keep(offer),
             Some(_) => return Ok(()),
             None => {}
         }
@@ -199,9 +222,10 @@ impl Model {
         let starts_a_run = |(&(owner, file, cell), kind): (&(usize, usize, usize), _)| {
             cell == 0 || self.cells.get(&(owner, file, cell - 1)) != Some(kind)
         };
-        let offers = self.waiters.iter().filter(|waiter| waiter.offered).count();
+        let offers = self.waiters.iter().flat_map(|waiter| waiter.parts()).count();
+        let waiters = self.waiters.iter().filter(|waiter| !waiter.offered).count();
         let locks = self.cells.iter().filter(|&cell| starts_a_run(cell)).count();
-        [locks + offers, self.waiters.len() - offers, BTreeSet::from_iter(&self.shares).len()]
+        [locks + offers, waiters, BTreeSet::from_iter(&self.shares).len()]
     }
 }
 
@@ -274,11 +298,16 @@ impl Pair {
             Settlement::Accept => {
                 self.table.accept(offer.id);
                 let boot = self.model.latest_boot[offer.ask.owner % 2].or(offer.boot);
-                self.model.write(offer.ask, boot, !offer.overtaken);
+                if offer.overtaken {
+                    self.model.keep(Waiter { boot, ..offer });
+                } else {
+                    self.model.write(offer.ask, boot, true);
+                    self.model.overtake(offer.ask);
+                }
             }
             Settlement::Keep => {
                 self.table.keep(offer.id);
-                self.model.write(offer.ask, offer.boot, false);
+                self.model.keep(offer);
             }
             Settlement::Retract => self.table.retract(offer.id),
         }

@@ -2,6 +2,9 @@
 
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
+use core::mem;
+
+use smallvec::SmallVec;
 
 use super::forest::NodeId;
 use super::held::Kind;
@@ -9,10 +12,11 @@ use super::ledger::{FileId, OwnerId};
 use super::{Boot, Claim, Signal, Table, WaiterId};
 use crate::{Mode, Range};
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug)]
 pub(super) struct Offer {
     waiter: WaiterId,
-    node: NodeId,
+    /// One for the whole range, until its owner gives up a part.
+    nodes: SmallVec<[NodeId; 1]>,
     pub(super) boot: Boot,
     /// The owner has locked some of these bytes since. Nobody knows which of the two it took
     /// last, so the offer must not weaken that lock.
@@ -61,8 +65,13 @@ impl Table {
                 continue;
             }
             let node = self.held.plant(&mut self.ledger, claim, boot);
+            // This covers whatever is left of an earlier offer for the same claim.
+            let told = self.end_offer(claim).is_some_and(|earlier| earlier.told);
             self.queue.remove(&mut self.ledger, waiter);
-            self.offers.insert(claim, Offer { waiter, node, boot, overtaken: false, told: false });
+            self.offers.insert(
+                claim,
+                Offer { waiter, nodes: [node].into(), boot, overtaken: false, told },
+            );
             self.offered.insert(waiter, claim);
             self.signals.push_back(Signal::Offered(waiter));
             candidates.extend(self.queue.next_in(claim.line(), waiter));
@@ -112,16 +121,17 @@ impl Table {
     }
 
     pub(super) fn keep_offer(&mut self, claim: Claim) {
-        let Some(&Offer { waiter, boot, .. }) = self.offers.get(&claim) else { return };
-        let Claim { owner, file, range, mode } = claim;
+        let Some(offer) = self.offers.get(&claim) else { return };
+        let (Claim { owner, file, mode, .. }, waiter, boot) = (claim, offer.waiter, offer.boot);
+        let parts: Vec<_> = offer.nodes.iter().map(|&node| self.held.range_of(node)).collect();
         // The owner's locks that have more to them than the offer: a stronger mode, or the
         // number of the client's latest boot, for which a late notice will spare them.
         let latest = self.ledger.latest_boot(owner);
         let merged = |(held_mode, held_boot): Kind| {
             (mode.max(held_mode), if held_boot == latest { held_boot } else { boot })
         };
-        let pieces =
-            self.held.pieces(owner, file, range).map(|(range, kind)| (range, merged(kind)));
+        let pieces = parts.iter().flat_map(|&part| self.held.pieces(owner, file, part));
+        let pieces = pieces.map(|(range, kind)| (range, merged(kind)));
         let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, boot)).collect();
         if self.ledger.admit_split(owner, file, pieces.len()).is_err() {
             // Filling the gaps between them would make too many locks, so the offer stays as it is.
@@ -129,17 +139,49 @@ impl Table {
             return self.signals.push_back(Signal::Ended(waiter));
         }
         self.end_offer(claim);
-        self.set(claim, boot);
-        for (range, (mode, boot)) in pieces {
+        for (range, (mode, boot)) in
+            parts.into_iter().map(|part| (part, (mode, boot))).chain(pieces)
+        {
             self.set(Claim { range, mode, ..claim }, boot);
         }
-        self.mark_overtaken(owner, file, range);
+        self.mark_overtaken(owner, file, claim.range);
+    }
+
+    /// Takes `hole` out of an offer. The rest still waits for the owner's answer.
+    fn carve(&mut self, claim: Claim, hole: Range) {
+        let Some(offer) = self.offers.get_mut(&claim) else { return };
+        for node in mem::take(&mut offer.nodes) {
+            let part = self.held.range_of(node);
+            let rest = part.overlaps(hole).then(|| part.around(hole));
+            let more = rest.map_or(0, |rest| usize::from(rest.iter().all(Option::is_some)));
+            let Some(rest) =
+                rest.filter(|_| self.ledger.admit_split(claim.owner, claim.file, more).is_ok())
+            else {
+                offer.nodes.push(node);
+                continue;
+            };
+            for range in rest.into_iter().flatten() {
+                offer.nodes.push(self.held.plant(
+                    &mut self.ledger,
+                    Claim { range, ..claim },
+                    offer.boot,
+                ));
+            }
+            self.held.uproot(&mut self.ledger, claim.file, node);
+        }
+        if offer.nodes.is_empty() {
+            self.end_offer(claim);
+        } else {
+            self.signals.push_back(Signal::Outdated(offer.waiter));
+        }
     }
 
     pub(super) fn end_offer(&mut self, claim: Claim) -> Option<Offer> {
         let offer = self.offers.remove(&claim)?;
         self.offered.remove(&offer.waiter);
-        self.held.uproot(&mut self.ledger, claim.file, offer.node);
+        for &node in &offer.nodes {
+            self.held.uproot(&mut self.ledger, claim.file, node);
+        }
         self.signals.push_back(Signal::Ended(offer.waiter));
         Some(offer)
     }
@@ -155,8 +197,8 @@ impl Table {
         self.offers_in(owner, file, range).next().is_some()
     }
 
-    /// The owner is about to have `range` in the `new` mode, or to unlock it. If that gives up
-    /// part of an offer that it was told of, it has heard, and its answer is merely late.
+    /// The owner is about to have `range` in the `new` mode, or to unlock it. If it was told
+    /// of an offer there, it may have heard, and be giving up that part before its answer arrives.
     ///
     /// If instead another of its threads has crossed the grant, the two calls overlap in time, so
     /// its program cannot count on either order.
@@ -167,27 +209,35 @@ impl Table {
         range: Range,
         new: Option<Mode>,
     ) {
-        let undone = |claim: &Claim| new.is_none() && range.hull(claim.range) == range;
-        for claim in self.offers_in(owner, file, range).filter(undone).collect::<Vec<_>>() {
-            self.end_offer(claim);
+        for claim in self.offers_in(owner, file, range).collect::<Vec<_>>() {
+            if new.is_none() && range.hull(claim.range) == range {
+                self.end_offer(claim);
+            } else if new < Some(claim.mode) && self.is_told(claim) {
+                self.carve(claim, range);
+            }
         }
-        self.keep_told_offers(owner, file, range, |claim| new < Some(claim.mode));
         self.mark_overtaken(owner, file, range);
     }
 
-    pub(super) fn keep_told_offers(
-        &mut self,
-        owner: OwnerId,
-        file: FileId,
-        range: Range,
-        which: impl Fn(&Claim) -> bool,
-    ) {
-        let told = |claim: &Claim| self.offers.get(claim).is_some_and(|offer| offer.told);
-        for claim in
-            self.offers_in(owner, file, range).filter(told).filter(which).collect::<Vec<_>>()
+    fn is_told(&self, claim: Claim) -> bool {
+        self.offers.get(&claim).is_some_and(|offer| offer.told)
+    }
+
+    pub(super) fn keep_told_offers(&mut self, owner: OwnerId, file: FileId, range: Range) {
+        for claim in self
+            .offers_in(owner, file, range)
+            .filter(|&claim| self.is_told(claim))
+            .collect::<Vec<_>>()
         {
             self.keep_offer(claim);
         }
+    }
+
+    /// Whether an offer has all of its range, as none of that has been given up.
+    pub(super) fn is_whole_offer(&self, claim: Claim) -> bool {
+        let is_whole =
+            |offer: &Offer| offer.nodes.iter().all(|&node| self.held.range_of(node) == claim.range);
+        self.offers.get(&claim).is_some_and(is_whole)
     }
 
     fn mark_overtaken(&mut self, owner: OwnerId, file: FileId, range: Range) {

@@ -103,6 +103,12 @@ impl Callbacks {
         }
     }
 
+    pub(super) fn mute(&self, io: &mut Endpoint, waiter: WaiterId) {
+        if let Some(&Grant { stage: Stage::Sent(call), .. }) = self.grants.get(&waiter) {
+            io.mute(call);
+        }
+    }
+
     /// Sends the _RES for a _MSG call.
     pub(super) fn result(&mut self, io: &mut Endpoint, exchange: &Exchange, results: &[u8]) {
         let peer = exchange.origin.peer();

@@ -207,6 +207,7 @@ impl Service {
                 }
                 None => self.callbacks.withdraw(io, waiter),
             },
+            Signal::Outdated(waiter) => self.callbacks.mute(io, waiter),
             Signal::Emptied(client) => hosts.review(io.now(), table, client),
         }
     }

@@ -35,8 +35,9 @@ struct Outgoing {
     /// Copies that are known to have had no effect.
     void_copies: u32,
     unanswered: SmallVec<[Xid; 2]>,
-    /// It is sent no more, and only waits to hear about its other copies.
     refused: bool,
+    /// It is sent no more, and only waits to hear about the copies that have left.
+    muted: bool,
 }
 
 impl Outgoing {
@@ -121,6 +122,7 @@ impl Caller {
             void_copies: 0,
             unanswered: SmallVec::new(),
             refused: false,
+            muted: false,
         };
         self.timers.set(Timer::Call(id), call.expiry());
         self.calls.insert(id, call);
@@ -304,10 +306,16 @@ impl Caller {
         if call.refused && call.void_copies == call.copies {
             self.end(now, id, Delivery::Refused);
         } else if call.refused {
-            let target = call.request.target;
-            self.timers.set(Timer::Call(id), now + LONGEST_ATTEMPT);
-            self.drive(target, |link| _ = link.waiting.remove(&id));
+            self.mute(now, id);
         }
+    }
+
+    pub(super) fn mute(&mut self, now: Time, id: CallId) {
+        let Some(call) = self.calls.get_mut(&id).filter(|call| !call.muted) else { return };
+        call.muted = true;
+        let target = call.request.target;
+        self.timers.set(Timer::Call(id), now + LONGEST_ATTEMPT);
+        self.drive(target, |link| _ = link.waiting.remove(&id));
     }
 
     pub(super) fn opened(&mut self, wire: &mut Wire<'_>, stream: StreamId) {
@@ -347,7 +355,7 @@ impl Caller {
         let (now, Some(call)) = (wire.out.now(), self.calls.get(&id)) else { return };
         if call.refused {
             self.end(now, id, Delivery::InDoubt);
-        } else if now >= call.expiry() {
+        } else if call.muted || now >= call.expiry() {
             self.end(now, id, Delivery::Unanswered);
         } else {
             let (target, last_sent) = (call.request.target, call.last_sent);

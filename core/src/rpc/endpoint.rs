@@ -287,6 +287,11 @@ impl Endpoint {
         caller.start(&mut wire, request)
     }
 
+    /// Sends no more copies of a call, but waits a while for answers to those that have left.
+    pub(crate) fn mute(&mut self, call: CallId) {
+        self.caller.mute(self.out.now(), call);
+    }
+
     pub(crate) fn cancel(&mut self, call: CallId) {
         self.caller.cancel(self.out.now(), call);
     }

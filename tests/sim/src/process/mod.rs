@@ -1,14 +1,15 @@
 //! A process on a client, with its kernel's side of NLM. It has one call out at a time.
 
+mod callbacks;
+mod calls;
+
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use lockward_test_wire::nlm::{self, Ask, Status};
-use lockward_test_wire::rpc::{Call, Cursor};
 
 use crate::beliefs::{CELLS, FILES, Hole, Item, Rights, SHARE_CELL};
-use crate::host::{Label, System};
-use crate::network::Postmark;
+use crate::host::System;
 use crate::world::{Phase, World};
 
 pub(crate) const RESEND_AFTER: Duration = Duration::from_secs(4);
@@ -211,116 +212,6 @@ impl World {
         self.call(owner, item, step, false);
     }
 
-    fn call(&mut self, owner: usize, item: Item, step: Step, is_reclaim: bool) {
-        let (host, system) = (&self.hosts[self.processes[owner].host], self.system(owner));
-        let procedure = match step {
-            Step::Test => nlm::TEST,
-            Step::Cancel { .. } => nlm::CANCEL,
-            Step::Take { .. } if item.is_share() => nlm::SHARE,
-            Step::Take { .. } if system == System::Windows => nlm::NM_LOCK,
-            Step::Take { .. } => nlm::LOCK,
-            Step::Release if item.is_share() => nlm::UNSHARE,
-            Step::Release => nlm::UNLOCK,
-        };
-        let ((offset, length), cookie, svid) =
-            (item.offset_and_length(), self.rng.u64(..), self.processes[owner].svid);
-        let ask = Ask {
-            cookie: cookie.to_be_bytes().into(),
-            name: host.name.clone().into(),
-            owner: format!("{svid}@client").into(),
-            exclusive: item.rights == Rights::EXCLUSIVE,
-            block: matches!(step, Step::Take { block: true } | Step::Cancel { .. }),
-            reclaim: is_reclaim,
-            state: match system {
-                System::Windows => 0,
-                System::Linux if is_reclaim => 0,
-                _ => host.state_number(),
-            },
-            access: item.rights.access,
-            deny: item.rights.deny,
-            ..nlm::bytes(offset, length)
-                .by(svid)
-                .of(self.embedder.handle(item.file, self.processes[owner].host))
-        };
-        self.trace(format_args!(
-            "owner {owner} asks {step:?} {item:?}{}",
-            if is_reclaim { " as a reclaim" } else { "" }
-        ));
-        let (xid, sent_in) = (self.rng.u32(..), self.phase);
-        self.processes[owner].rpc = Some(Rpc {
-            is_reclaim,
-            procedure,
-            item,
-            cookie,
-            xid,
-            ask,
-            sent_in,
-            resent_as_new: false,
-        });
-        self.transmit(owner);
-    }
-
-    fn transmit(&mut self, owner: usize) {
-        let (host, Some(rpc)) = (self.processes[owner].host, &self.processes[owner].rpc) else {
-            return;
-        };
-        let Rpc { procedure, item, cookie, xid, .. } = *rpc;
-        let form = if let System::MacOs { .. } = self.system(owner) { nlm::MSG } else { 0 };
-        let message = Call { xid, ..rpc.ask.call(procedure + form) }.encode();
-        let label =
-            Label::Request { owner, boots: self.hosts[host].boots, cookie, xid, procedure, item };
-        self.call_server(host, self.hosts[host].transport, message, label);
-        self.set_alarm(owner, RESEND_AFTER, Self::retransmit);
-    }
-
-    fn retransmit(&mut self, owner: usize) {
-        let as_new = self.system(owner) == System::MacOs { new_xid_for_each_resend: true };
-        if let Some(rpc) = self.processes[owner].rpc.as_mut().filter(|_| as_new) {
-            (rpc.xid, rpc.resent_as_new) = (self.rng.u32(..), true);
-        }
-        self.hosts[self.processes[owner].host].stream = None;
-        self.transmit(owner);
-    }
-
-    pub(crate) fn take_reply(&mut self, host: usize, postmark: Postmark, xid: u32, results: &[u8]) {
-        // The reply to a _MSG is empty.
-        self.take_results(host, postmark, results, |rpc| rpc.xid == xid && !results.is_empty());
-    }
-
-    pub(crate) fn take_result(
-        &mut self,
-        host: usize,
-        postmark: Postmark,
-        procedure: u32,
-        results: &[u8],
-    ) {
-        let cookie = Cursor(results).opaque();
-        self.take_results(host, postmark, results, |rpc| {
-            (rpc.procedure, &rpc.ask.cookie) == (procedure, &cookie)
-        });
-    }
-
-    fn take_results(
-        &mut self,
-        host: usize,
-        postmark: Postmark,
-        results: &[u8],
-        fits: impl Fn(&Rpc) -> bool,
-    ) {
-        for owner in self.owners_on(host) {
-            let Some(rpc) = self.processes[owner].rpc.take_if(|rpc| fits(rpc)) else { continue };
-            let (status, _) = rpc.ask.results(rpc.procedure, results);
-            self.trace(format_args!(
-                "owner {owner} is answered {status:?} by run {}",
-                postmark.run
-            ));
-            match rpc.is_reclaim {
-                true => self.reclaim_answered(owner, rpc.item, status, postmark),
-                false => self.task_answered(owner, status, postmark.run, rpc.sent_in),
-            }
-        }
-    }
-
     fn task_answered(&mut self, owner: usize, status: Status, run: u32, sent_in: Phase) {
         let system = self.system(owner);
         let Some(task) = &mut self.processes[owner].task else { return };
@@ -393,90 +284,5 @@ impl World {
         self.beliefs[owner].take_up(item, run, hole);
         self.judge(owner, item);
         self.think(owner);
-    }
-
-    /// Like the real ones, it matches on the process, the file and the range, and not the mode.
-    pub(crate) fn take_grant(&mut self, host: usize, postmark: Postmark, grant: &Ask) -> Status {
-        let found = self
-            .owners_on(host)
-            .into_iter()
-            .find(|&owner| self.processes[owner].svid == grant.svid);
-        let owner = found.expect("the grant is for one of the host's processes");
-        let process = &mut self.processes[owner];
-        let fits = |task: &&mut Task| {
-            task.next == Step::Take { block: true }
-                && task.item.offset_and_length() == (grant.offset, grant.length)
-                && task.item.file == grant.file[0].into()
-        };
-        let Some(task) = process.task.as_mut().filter(fits) else {
-            if let Some((_, item)) =
-                process.last_grant.clone().filter(|(cookie, _)| *cookie == grant.cookie)
-            {
-                self.undermine(owner, item.slots(), Hole::DoubledGrant);
-            }
-            self.trace(format_args!("owner {owner} refuses a grant"));
-            return Status::Denied;
-        };
-        if task.answered.is_none_or(|answered| postmark.step < answered) {
-            task.hole = Some(Hole::StaleGrant);
-        }
-        process.last_grant = Some((grant.cookie.clone(), task.item));
-        if process.rpc.is_some() {
-            task.granted_by = Some(postmark.run);
-            self.trace(format_args!("owner {owner} accepts a grant, with a call still out"));
-        } else {
-            self.trace(format_args!("owner {owner} accepts a grant"));
-            self.acquire(owner, postmark.run);
-        }
-        Status::Granted
-    }
-
-    pub(crate) fn begin_reclaims(&mut self, owner: usize) {
-        let is_windows = self.system(owner) == System::Windows;
-        let process = &mut self.processes[owner];
-        process.reclaims = self.beliefs[owner].items(|belief| belief.reclaimable);
-        process.reclaims.retain(|item| item.is_share() || !is_windows);
-        if let Some(task) = process.task.as_mut().filter(|task| !is_windows || task.item.is_share())
-        {
-            task.must_ask_again = true;
-        }
-        if process.rpc.is_none() {
-            self.proceed(owner);
-        }
-    }
-
-    fn reclaim_answered(&mut self, owner: usize, item: Item, status: Status, postmark: Postmark) {
-        let (host, run) = (&self.hosts[self.processes[owner].host], postmark.run);
-        if status != Status::Granted {
-            let in_time = host
-                .notice_attempts
-                .get(&run)
-                .is_some_and(|&at| postmark.sent < at + self.server.grace);
-            let is_current =
-                self.beliefs[owner].within(item.slots()).all(|b| b.run == run && b.hole.is_none());
-            if (in_time || is_current) && !self.tainted {
-                self.fail(format_args!("safety: owner {owner}'s reclaim of {item:?} was refused"));
-            }
-            self.beliefs[owner].within(item.slots()).for_each(|belief| belief.reclaimable = false);
-            return self.proceed(owner);
-        }
-        let mut is_second = false;
-        for belief in self.beliefs[owner].within(item.slots()) {
-            is_second |= belief.run == run;
-            belief.run = belief.run.max(run);
-            if let Some(Hole::MissedGrace { run: missed }) = belief.hole
-                && missed <= run
-            {
-                // A host that has asked for nothing since it missed grace must have been refused.
-                belief.hole =
-                    host.heard_by_runs.range(missed..run).next().map(|_| Hole::ReclaimedTooLate);
-            }
-        }
-        if is_second && item.is_share() {
-            self.may_strand(self.processes[owner].host, "it has reclaimed a share twice");
-        }
-        self.count("reclaim: granted");
-        self.judge(owner, item);
-        self.proceed(owner);
     }
 }

@@ -1,0 +1,113 @@
+//! The judge's view of a host's traffic: where a hole in NLM has opened, and for which locks.
+
+use std::time::Duration;
+
+use lockward_test_wire::nlm;
+use lockward_test_wire::rpc::{Cursor, Message, NSM, PORTMAP};
+
+use super::{Label, System};
+use crate::beliefs::{CELLS, FILES, Hole, SLOTS};
+use crate::faults::SLOWEST_LOOKUP;
+use crate::world::World;
+
+impl World {
+    /// Looks at a message as it leaves the server.
+    pub(crate) fn note_departure(&mut self, host: usize, message: &Message) {
+        match message {
+            Message::Call(call) if call.program == PORTMAP && Cursor(&call.args).u32() == NSM => {
+                self.note_notice_attempt(host);
+            }
+            Message::Call(_) => {}
+            Message::Reply(xid, _) => {
+                if let Some(&(.., Label::Request { owner, cookie, .. })) =
+                    self.hosts[host].delivered.get(xid)
+                {
+                    self.processes[owner].note_answer(cookie, self.step);
+                }
+            }
+        }
+    }
+
+    /// One grace period after the server first tries to tell a host, that host's time is up.
+    /// A server that never tries, or that ends grace sooner, has no excuse.
+    fn note_notice_attempt(&mut self, host: usize) {
+        let run = self.server.run;
+        if self.hosts[host].notice_attempts.contains_key(&run) {
+            return;
+        }
+        self.hosts[host].notice_attempts.insert(run, self.now);
+        self.in_this_run(self.server.grace, move |world| {
+            world.hosts[host].graces_passed.insert(run);
+            for owner in world.owners_on(host) {
+                for belief in
+                    world.beliefs[owner].within(0..=SLOTS - 1).filter(|belief| belief.run < run)
+                {
+                    belief.hole.get_or_insert(Hole::MissedGrace { run });
+                    world.tainted = true;
+                }
+            }
+        });
+    }
+
+    pub(crate) fn lose_unmonitored_locks(&mut self) {
+        for owner in 0..self.processes.len() {
+            if self.hosts[self.processes[owner].host].system == System::Windows {
+                for base in (0..FILES).map(|file| file * (CELLS + 1)) {
+                    self.undermine(owner, base..=base + CELLS - 1, Hole::Unmonitored);
+                }
+            }
+        }
+    }
+
+    pub(crate) fn may_strand(&mut self, host: usize, why: &str) {
+        self.trace(format_args!(
+            "host {host} may be left with a lock that it does not know of: {why}"
+        ));
+        (self.hosts[host].may_have_stranded_locks, self.tainted) = (true, true);
+    }
+
+    /// Looks for the holes that open when a message reaches the server.
+    pub(crate) fn note_delivery(&mut self, host: usize, label: Label) {
+        let (Label::Request { boots, xid, .. } | Label::Announcement { boots, xid }) = label else {
+            return;
+        };
+        let (run, now, machine) = (self.server.run, self.now, &mut self.hosts[host]);
+        let earlier = machine.delivered.get(&xid).copied();
+        // The server must know a repeat in the same run, for as long as it keeps replies.
+        let is_known_repeat =
+            earlier.is_some_and(|(of, at, _)| of == run && now.since(at) < Duration::from_mins(2));
+        if !is_known_repeat {
+            machine.delivered.insert(xid, (run, now, label));
+        }
+        let (from_earlier_boot, is_windows) =
+            (boots != machine.boots, machine.system == System::Windows);
+
+        let Label::Request { owner, cookie, procedure, item, .. } = label else {
+            let is_finished = from_earlier_boot || (is_windows && machine.announcing != Some(xid));
+            if is_finished && !is_known_repeat {
+                machine.stale_notice_until = Some(now + SLOWEST_LOOKUP);
+                let hole = if is_windows { Hole::StaleRequest } else { Hole::StaleNotice };
+                self.owners_on(host)
+                    .into_iter()
+                    .for_each(|owner| self.undermine(owner, 0..=SLOTS - 1, hole));
+            }
+            return;
+        };
+        if let nlm::LOCK | nlm::SHARE = procedure {
+            machine.heard_by_runs.insert(run);
+        }
+        let is_awaited = self.processes[owner].awaits(cookie);
+        // FREE_ALL makes the server forget what it has answered to that host.
+        let is_run = !is_known_repeat || (from_earlier_boot && is_windows);
+        let takes = matches!(procedure, nlm::LOCK | nlm::NM_LOCK | nlm::SHARE);
+        if is_run && !is_awaited && procedure != nlm::TEST {
+            self.undermine(owner, item.slots(), Hole::StaleRequest);
+        }
+        if is_run
+            && takes
+            && (!is_awaited || earlier.is_some() || self.processes[owner].has_resent_as_new())
+        {
+            self.may_strand(host, "a request ran again, or after its owner had finished with it");
+        }
+    }
+}

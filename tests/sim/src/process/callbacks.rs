@@ -1,0 +1,102 @@
+//! What a process does when the server calls: it takes grants, and reclaims after a notice.
+
+use lockward_test_wire::nlm::{Ask, Status};
+
+use super::{Step, Task};
+use crate::beliefs::{Hole, Item};
+use crate::host::System;
+use crate::network::Postmark;
+use crate::world::World;
+
+impl World {
+    /// Like the real ones, it matches on the process, the file and the range, and not the mode.
+    pub(crate) fn take_grant(&mut self, host: usize, postmark: Postmark, grant: &Ask) -> Status {
+        let found = self
+            .owners_on(host)
+            .into_iter()
+            .find(|&owner| self.processes[owner].svid == grant.svid);
+        let owner = found.expect("the grant is for one of the host's processes");
+        let process = &mut self.processes[owner];
+        let fits = |task: &&mut Task| {
+            task.next == Step::Take { block: true }
+                && task.item.offset_and_length() == (grant.offset, grant.length)
+                && task.item.file == grant.file[0].into()
+        };
+        let Some(task) = process.task.as_mut().filter(fits) else {
+            if let Some((_, item)) =
+                process.last_grant.clone().filter(|(cookie, _)| *cookie == grant.cookie)
+            {
+                self.undermine(owner, item.slots(), Hole::DoubledGrant);
+            }
+            self.trace(format_args!("owner {owner} refuses a grant"));
+            return Status::Denied;
+        };
+        if task.answered.is_none_or(|answered| postmark.step < answered) {
+            task.hole = Some(Hole::StaleGrant);
+        }
+        process.last_grant = Some((grant.cookie.clone(), task.item));
+        if process.rpc.is_some() {
+            task.granted_by = Some(postmark.run);
+            self.trace(format_args!("owner {owner} accepts a grant, with a call still out"));
+        } else {
+            self.trace(format_args!("owner {owner} accepts a grant"));
+            self.acquire(owner, postmark.run);
+        }
+        Status::Granted
+    }
+
+    pub(crate) fn begin_reclaims(&mut self, owner: usize) {
+        let is_windows = self.system(owner) == System::Windows;
+        let process = &mut self.processes[owner];
+        process.reclaims = self.beliefs[owner].items(|belief| belief.reclaimable);
+        process.reclaims.retain(|item| item.is_share() || !is_windows);
+        if let Some(task) = process.task.as_mut().filter(|task| !is_windows || task.item.is_share())
+        {
+            task.must_ask_again = true;
+        }
+        if process.rpc.is_none() {
+            self.proceed(owner);
+        }
+    }
+
+    pub(super) fn reclaim_answered(
+        &mut self,
+        owner: usize,
+        item: Item,
+        status: Status,
+        postmark: Postmark,
+    ) {
+        let (host, run) = (&self.hosts[self.processes[owner].host], postmark.run);
+        if status != Status::Granted {
+            let in_time = host
+                .notice_attempts
+                .get(&run)
+                .is_some_and(|&at| postmark.sent < at + self.server.grace);
+            let is_current =
+                self.beliefs[owner].within(item.slots()).all(|b| b.run == run && b.hole.is_none());
+            if (in_time || is_current) && !self.tainted {
+                self.fail(format_args!("safety: owner {owner}'s reclaim of {item:?} was refused"));
+            }
+            self.beliefs[owner].within(item.slots()).for_each(|belief| belief.reclaimable = false);
+            return self.proceed(owner);
+        }
+        let mut is_second = false;
+        for belief in self.beliefs[owner].within(item.slots()) {
+            is_second |= belief.run == run;
+            belief.run = belief.run.max(run);
+            if let Some(Hole::MissedGrace { run: missed }) = belief.hole
+                && missed <= run
+            {
+                // A host that has asked for nothing since it missed grace must have been refused.
+                belief.hole =
+                    host.heard_by_runs.range(missed..run).next().map(|_| Hole::ReclaimedTooLate);
+            }
+        }
+        if is_second && item.is_share() {
+            self.may_strand(self.processes[owner].host, "it has reclaimed a share twice");
+        }
+        self.count("reclaim: granted");
+        self.judge(owner, item);
+        self.proceed(owner);
+    }
+}
