@@ -105,16 +105,18 @@ impl Bug {
     }
 }
 
-/// Leaves equal files alone, so that Cargo builds only what has changed.
+/// Makes `to` a copy of `from`. Equal files are left alone, so Cargo builds only what has changed.
 fn sync(from: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir_all(to)?;
-    for entry in fs::read_dir(from)? {
+    for entry in fs::read_dir(from)?.chain(fs::read_dir(to)?) {
         let name = entry?.file_name();
         let (from, to) = (from.join(&name), to.join(&name));
         if ["target", ".git", "corpus"].iter().any(|skipped| name == *skipped) {
             continue;
         } else if from.is_dir() {
             sync(&from, &to)?;
+        } else if !from.exists() {
+            if to.is_dir() { fs::remove_dir_all(&to) } else { fs::remove_file(&to) }?;
         } else if fs::read(&to).ok() != Some(fs::read(&from)?) {
             fs::write(&to, fs::read(&from)?)?;
         }
