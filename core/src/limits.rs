@@ -91,6 +91,18 @@ impl Limits {
     pub(crate) fn check(&self, limit: Limit, count: usize) -> Result<(), Limit> {
         if count <= self[limit] { Ok(()) } else { Err(limit) }
     }
+
+    /// Whether there is room for one more, for a peer that has `by_peer` of the `in_all`. It gets
+    /// only one of `parts` parts of the limit, so that it cannot keep out all others.
+    pub(crate) fn check_part(
+        &self,
+        limit: Limit,
+        in_all: usize,
+        by_peer: usize,
+        parts: usize,
+    ) -> Result<(), Limit> {
+        self.check(limit, in_all.max(by_peer * parts) + 1)
+    }
 }
 
 impl Default for Limits {

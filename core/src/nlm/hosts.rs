@@ -216,8 +216,11 @@ impl Hosts {
             let entry = &mut self.entries[id];
             entry.recording = if receipt.stored { Recording::Idle } else { Recording::Failed };
             entry.ever_stored |= receipt.stored;
-            if receipt.stored || entry.durable_boot != entry.record.boot {
-                entry.durable_boot = entry.record.boot.filter(|_| receipt.stored);
+            if receipt.stored {
+                entry.durable_boot = entry.record.boot;
+            } else if entry.durable_boot != entry.record.boot {
+                // The disk may now have either number.
+                entry.durable_boot = None;
             }
             if !receipt.stored {
                 // A later write of this record must not give it a right that it never got.

@@ -56,12 +56,15 @@ impl Manager {
     /// Takes the right to reclaim from the hosts that have not used it.
     pub(super) fn close_grace(&mut self, out: &mut Outbox) {
         let mut changes = Vec::new();
-        for (id, entry) in self.hosts.iter_mut() {
-            if !self.table.is_idle(id) && entry.standing == Standing::Awaited {
-                entry.standing = Standing::Reclaiming;
-            } else if entry.standing == Standing::Awaited {
+        let awaited =
+            self.hosts.iter_mut().filter(|(_, entry)| entry.standing == Standing::Awaited);
+        for (id, entry) in awaited {
+            if self.table.is_idle(id) {
                 entry.lapse();
                 changes.push(entry.record.put(&entry.host));
+            } else {
+                // It kept its locks through a simulated crash, so it has missed nothing.
+                entry.standing = Standing::Reclaiming;
             }
         }
         let write = (!changes.is_empty()).then(|| out.store(changes));

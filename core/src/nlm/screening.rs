@@ -17,7 +17,7 @@ use crate::{Discard, Host, Limit, Name, Time, xdr};
 /// A gate that forgets a ticket must not hold its owner up for ever.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// One address gets this part of the inquiries, so that it cannot keep out all others.
+/// One address gets this part of the inquiries.
 const SHARE_OF_INQUIRIES: usize = 4;
 
 pub(crate) type Gate = Box<dyn FnMut(&Inquiry<'_>) -> Verdict + Send>;
@@ -67,8 +67,9 @@ impl Screening {
         };
         // Before the gate is asked, since it may start work for each inquiry.
         let by_peer = self.held_by_address.get(&exchange.origin.peer()).copied().unwrap_or(0);
-        let used = self.held.len().max(by_peer * SHARE_OF_INQUIRIES);
-        if let Err(limit) = io.limits.check(Limit::Inquiries, used + 1) {
+        let room =
+            io.limits.check_part(Limit::Inquiries, self.held.len(), by_peer, SHARE_OF_INQUIRIES);
+        if let Err(limit) = room {
             io.discard(exchange, Discard::Limit(limit));
             return None;
         }
@@ -160,8 +161,8 @@ impl Screening {
         }
     }
 
-    /// Some host at this address has rebooted, and may not be known yet. A neighbour whose
-    /// request is dropped with its sends that again.
+    /// Some host at this address has rebooted, and may not be known yet. If this drops a
+    /// neighbour's request too, the neighbour sends it again.
     pub(super) fn rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
         let lanes = self.lanes.range((Host { address, name: Name::new(b"") }, Vec::new())..);
         let tickets =

@@ -10,7 +10,7 @@ use crate::nsm::Notice;
 use crate::rpc::Exchange;
 use crate::{Discard, Limit, Outcome, QueryId};
 
-/// One sender gets this part of the look-ups, so that it cannot keep out all others.
+/// One sender gets this part of the look-ups.
 const SHARE_OF_LOOKUPS: usize = 16;
 
 /// A notice whose name is being resolved.
@@ -54,8 +54,12 @@ impl LockServer {
         };
         if !self.lookups.values().any(|other| *other == lookup) {
             let by_sender = self.lookups.values().filter(|other| other.from == lookup.from).count();
-            let used = self.lookups.len().max(by_sender * SHARE_OF_LOOKUPS);
-            self.io.limits.check(Limit::NameLookups, used + 1)?;
+            self.io.limits.check_part(
+                Limit::NameLookups,
+                self.lookups.len(),
+                by_sender,
+                SHARE_OF_LOOKUPS,
+            )?;
             self.lookups.insert(self.io.out.resolve(name), lookup);
         }
         Ok(())
