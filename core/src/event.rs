@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use crate::{Discard, FileHandle, Host, Limit, Mode, Name, Outcome, Procedure, Range, Refusal};
 
-/// Something that happened in a [`LockServer`](crate::LockServer).
+/// Something that happened in a machine.
 ///
 /// Events only inform: the server is correct whether or not anybody reads them. `Display` gives
 /// one line for a log, with everything that a peer sent escaped.
@@ -83,6 +83,30 @@ pub enum Event {
         /// How many known hosts call from that address.
         hosts_at_address: usize,
     },
+    /// A reboot notice has reached a [`StatusMonitor`](crate::statd::StatusMonitor).
+    #[non_exhaustive]
+    NoticeHeard {
+        /// The name in it.
+        name: Name,
+        /// Who sent it.
+        from: IpAddr,
+        /// The host's new state number.
+        state: i32,
+    },
+    /// A `StatusMonitor` has put a host on its list, on disk.
+    MonitorAdded(Name),
+    /// A `StatusMonitor` has taken a host off its list.
+    MonitorRemoved(Name),
+    /// A `StatusMonitor` cannot monitor a host, so the lock manager will refuse its locks.
+    #[non_exhaustive]
+    MonitorRefused {
+        /// The host, as it was given to SM_MON.
+        name: Name,
+        /// Why not.
+        reason: Refusal,
+    },
+    /// SM_SIMU_CRASH has emptied a `StatusMonitor`'s list. Its hosts are now to be notified.
+    CrashSimulated,
     /// We have stopped telling a local lock manager that a host which it monitors has rebooted.
     #[non_exhaustive]
     MonitorCalled {
@@ -109,6 +133,14 @@ pub enum Event {
     NoticeDelivered(Recipient),
     /// A host's status monitor never answered. It may still believe that it holds locks.
     NoticeGivenUp(Recipient),
+    /// The first look-up of a host that is owed a notice has failed. It will be tried again.
+    NameUnresolved(Name),
+    /// A [`Notifier`](crate::statd::Notifier) has nothing more to do.
+    #[non_exhaustive]
+    NoticesEnded {
+        /// How many hosts have not replied.
+        unreached: usize,
+    },
     /// A write failed. New hosts are refused until one succeeds.
     StoreFailed,
 }
@@ -151,6 +183,13 @@ impl fmt::Display for Event {
             Self::NoticeIgnored { name, from, .. } => {
                 write!(f, "ignored a reboot of {name:?} told by {from}: it fits no single host")
             }
+            Self::NoticeHeard { name, from, state } => {
+                write!(f, "{from} says that {name:?} has rebooted (state {state})")
+            }
+            Self::MonitorAdded(name) => write!(f, "{name:?} is monitored"),
+            Self::MonitorRemoved(name) => write!(f, "{name:?} is no longer monitored"),
+            Self::MonitorRefused { name, reason } => write!(f, "cannot monitor {name:?}: {reason}"),
+            Self::CrashSimulated => f.write_str("a crash is simulated: nobody is monitored now"),
             Self::MonitorCalled { name, delivery } => {
                 write!(f, "the call to a local lock manager about {name:?} was {delivery}")
             }
@@ -162,6 +201,12 @@ impl fmt::Display for Event {
             }
             Self::NoticeDelivered(to) => write!(f, "{to} was told of our restart"),
             Self::NoticeGivenUp(to) => write!(f, "gave up telling {to} of our restart"),
+            Self::NameUnresolved(name) => {
+                write!(f, "cannot tell {name:?} of our restart yet: its name does not resolve")
+            }
+            Self::NoticesEnded { unreached } => {
+                write!(f, "the notices have ended, with {unreached} host(s) not reached")
+            }
             Self::StoreFailed => f.write_str("a write to the store failed"),
         }
     }

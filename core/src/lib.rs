@@ -64,6 +64,7 @@ mod range;
 mod rpc;
 mod saved;
 mod server;
+pub mod statd;
 mod stats;
 #[cfg(test)]
 mod testing;

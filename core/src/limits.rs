@@ -34,6 +34,9 @@ macro_rules! limits {
     };
 }
 
+/// One sender gets this part of [`Limit::NameLookups`].
+pub(crate) const SHARE_OF_LOOKUPS: usize = 16;
+
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 

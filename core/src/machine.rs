@@ -81,6 +81,8 @@ pub enum Input<'a> {
         query: QueryId,
         /// Empty if the name is unknown or the look-up failed.
         addresses: &'a [IpAddr],
+        /// The name behind any aliases, or the one that an address has, if it is known.
+        canonical: Option<&'a str>,
     },
 }
 
@@ -119,7 +121,9 @@ pub enum Output<'a, E> {
     Resolve {
         /// The id to report it under.
         query: QueryId,
-        /// A host name: letters, digits, `.`, `-` and `_`.
+        /// A host name: letters, digits, `.`, `-` and `_`. A
+        /// [`StatusMonitor`](crate::statd::StatusMonitor) also gives IP addresses: find the name of
+        /// one, and report the addresses of that name.
         name: String,
     },
     /// Something for the machine's user.

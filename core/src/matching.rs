@@ -49,7 +49,7 @@ pub(crate) fn pick<'a, K>(
             None => {}
         }
     }
-    let alike = |pair: &[&Name]| pair[0].likeness(pair[1].as_bytes()) == Some(Likeness::Same);
+    let alike = |pair: &[&Name]| pair[0].is_same(pair[1]);
     match (echo, same.is_empty(), close.is_empty()) {
         (true, true, _) => Matched::These(Vec::new()),
         (true, false, _) => Matched::Ambiguous,

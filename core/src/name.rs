@@ -6,6 +6,8 @@ use core::net::IpAddr;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
+use crate::net::Route;
+
 /// The longest name, file handle, owner or cookie that the protocols carry.
 pub(crate) const MAX_OPAQUE: usize = 1024;
 
@@ -33,9 +35,35 @@ impl Name {
         str::from_utf8(&self.0).ok().filter(|_| fit)
     }
 
+    /// Whether it is [a host name](Self::as_host_name) or an IP address, which may end in the
+    /// number of an interface. Neither can be a path or an option.
+    pub fn is_of_a_host(&self) -> bool {
+        self.as_host_name().is_some() || self.as_route().is_some()
+    }
+
     /// The address that the name spells out, if it does.
     pub(crate) fn as_address(&self) -> Option<IpAddr> {
-        Some(str::from_utf8(&self.0).ok()?.parse::<IpAddr>().ok()?.to_canonical())
+        self.as_route().map(|route| route.peer)
+    }
+
+    /// The same with its interface, which Linux gives for a link-local peer, as in `fe80::1%2`.
+    pub(crate) fn as_route(&self) -> Option<Route> {
+        let text = str::from_utf8(&self.0).ok()?;
+        let (address, scope) = text.split_once('%').unwrap_or((text, "0"));
+        let (address, scope) = (address.parse::<IpAddr>().ok()?, scope.parse().ok()?);
+        Some(Route { scope, ..Route::to(address.to_canonical()) })
+    }
+
+    /// The first label, of a name that has more.
+    pub(crate) fn without_domain(&self) -> Option<Self> {
+        let label = first_label(&self.0);
+        let has_domain = (1..self.0.len()).contains(&label.len()) && self.as_address().is_none();
+        has_domain.then(|| Self::new(label))
+    }
+
+    /// Whether they differ at most in case and a last dot.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.likeness(&other.0) == Some(Likeness::Same)
     }
 
     /// The first label in lower case, which all names with any [`Likeness`] have in common.

@@ -6,7 +6,9 @@ use core::mem;
 
 use crate::random::Random;
 use crate::write::Receipt;
-use crate::{Change, Event, Output, Path, QueryId, Seed, Stats, StreamId, Time, Write, WriteId};
+use crate::{
+    Change, Event, Input, Output, Path, QueryId, Seed, Stats, StreamId, Time, Write, WriteId,
+};
 
 #[derive(Debug)]
 enum Queued {
@@ -117,12 +119,19 @@ impl Outbox {
         (self.last_write - self.last_reported) as usize
     }
 
-    /// `None` for a write that was reported before or never asked for, which confirms nothing.
-    pub(crate) fn receipt(&mut self, up_to: WriteId, stored: bool) -> Option<Receipt> {
-        (self.last_reported + 1..=self.last_write).contains(&up_to.0).then(|| {
-            self.last_reported = up_to.0;
-            Receipt { up_to, stored }
-        })
+    /// What the store says in `input`. `None` for any other input, and for a write that was
+    /// reported before or never asked for, which confirms nothing.
+    pub(crate) fn receipt(&mut self, input: Input<'_>) -> Option<Receipt> {
+        let (Input::Stored(up_to) | Input::StoreFailed(up_to)) = input else { return None };
+        if !(self.last_reported + 1..=self.last_write).contains(&up_to.0) {
+            return None;
+        }
+        self.last_reported = up_to.0;
+        let stored = matches!(input, Input::Stored(_));
+        if !stored {
+            self.event(Event::StoreFailed);
+        }
+        Some(Receipt { up_to, stored })
     }
 
     /// Takes effect once all that is queued has been taken.

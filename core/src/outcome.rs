@@ -79,6 +79,9 @@ pub enum Refusal {
     /// SM_MON named something that cannot be a host.
     #[error("that is no host name")]
     BadName,
+    /// SM_MON or SM_STAT named a host that the resolver does not know.
+    #[error("the name does not resolve")]
+    UnknownName,
     /// The portmapper was given a transport or an address that it cannot serve.
     #[error("that is no UDP or TCP address")]
     BadAddress,

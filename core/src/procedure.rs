@@ -21,6 +21,11 @@ pub struct Procedure {
 }
 
 impl Procedure {
+    /// One procedure of one version of a program.
+    pub fn new(program: u32, version: u32, number: u32) -> Self {
+        Self { program, version, number }
+    }
+
     /// The program: 100021 for NLM, 100024 for NSM.
     pub fn program(self) -> u32 {
         self.program

@@ -46,6 +46,8 @@ pub(crate) struct HostRecord {
 pub(crate) struct MonitorKey {
     pub(crate) peer: Name,
     pub(crate) watcher: Watcher,
+    /// Where our reboot notice goes: `peer`, or the name that a look-up gave for it.
+    pub(crate) host: Name,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -89,7 +91,7 @@ impl Saved {
                 self.hosts.insert(host, record);
             }
             (MONITOR, VERSION) => {
-                self.monitors.insert(MonitorKey::read(&mut key)?, value.fixed()?);
+                self.monitors.insert(MonitorKey::read_stored(&mut key)?, value.fixed()?);
             }
             _ => return Err(RecordError::Newer),
         }
@@ -102,6 +104,11 @@ impl Saved {
     /// The hosts on record.
     pub fn hosts(&self) -> impl ExactSizeIterator<Item = &Host> {
         self.hosts.keys()
+    }
+
+    /// How many SM_MON entries there are.
+    pub fn monitors(&self) -> usize {
+        self.monitors.len()
     }
 }
 
@@ -143,7 +150,24 @@ impl HostRecord {
 impl MonitorKey {
     /// The layout is that of SM_UNMON's arguments.
     pub(crate) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
-        Ok(Self { peer: read_name(r)?, watcher: Watcher::read(r)? })
+        let peer = read_name(r)?;
+        Ok(Self { host: peer.clone(), peer, watcher: Watcher::read(r)? })
+    }
+
+    fn read_stored(r: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let asked = Self::read(r)?;
+        Ok(Self { host: read_name(r)?, ..asked })
+    }
+
+    /// `None` for the key of another kind of record.
+    pub(crate) fn of_record(key: &[u8]) -> Option<Self> {
+        let r = &mut Reader::new(key);
+        (r.u32() == Ok(MONITOR)).then(|| Self::read_stored(r).ok())?
+    }
+
+    /// Whether a lock manager means the same entry by both.
+    pub(crate) fn is_same_request(&self, other: &Self) -> bool {
+        self.peer.is_same(&other.peer) && self.watcher.is_same(&other.watcher)
     }
 
     pub(crate) fn put(&self, private: &Private) -> Change {
@@ -158,7 +182,7 @@ impl MonitorKey {
         let Watcher { name, callback: Procedure { program, version, number } } = &self.watcher;
         xdr::encode(|w| {
             w.u32(MONITOR).opaque(self.peer.as_bytes()).opaque(name.as_bytes());
-            w.u32(*program).u32(*version).u32(*number)
+            w.u32(*program).u32(*version).u32(*number).opaque(self.host.as_bytes())
         })
     }
 }
@@ -168,6 +192,10 @@ impl Watcher {
         let name = read_name(r)?;
         let callback = Procedure { program: r.u32()?, version: r.u32()?, number: r.u32()? };
         Ok(Self { name, callback })
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.callback == other.callback && self.name.is_same(&other.name)
     }
 }
 
@@ -213,7 +241,7 @@ mod tests {
             let record = HostRecord { routes, lapsed, last_notice, boot: NonZeroI32::new(state) };
             let callback = Procedure { program: scope, version: 3, number: 16 };
             let watcher = Watcher { name: Name::new(b"me"), callback };
-            let monitor = MonitorKey { peer: host.name.clone(), watcher };
+            let monitor = MonitorKey { peer: host.name.clone(), watcher, host: Name::new(b"it") };
 
             let mut saved = Saved::default();
             for change in [put_state(state), record.put(&host), monitor.put(&private)] {

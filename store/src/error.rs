@@ -40,6 +40,15 @@ pub enum Error {
         /// What is wrong with it.
         detail: String,
     },
+    /// One record cannot be changed, though others can. Nothing was written.
+    #[error("{place} is in the way of a record, and was left as it is: {cause}")]
+    #[non_exhaustive]
+    Obstructed {
+        /// What stands where the record belongs.
+        place: String,
+        /// Why it cannot be used.
+        cause: std::io::Error,
+    },
     /// Reading or writing failed.
     #[error("cannot {action} {place}: {cause}")]
     #[non_exhaustive]
@@ -60,6 +69,11 @@ impl Error {
             RecordError::Newer => Self::Newer { place: place.to_string() },
             error => Self::Damaged { place: place.to_string(), detail: error.to_string() },
         }
+    }
+
+    /// For one record that cannot be changed. The writes that share its commit are tried again.
+    pub fn obstructed(place: impl Display, cause: std::io::Error) -> Self {
+        Self::Obstructed { place: place.to_string(), cause }
     }
 
     /// For a failure to read or write. It reads "cannot `action` `place`: `cause`".

@@ -1,7 +1,8 @@
 //! Keeps what a Lockward machine must remember across a crash.
 //!
 //! A [`Store`] is a durable map from bytes to bytes. [`Embedded`] keeps it in a folder, and
-//! [`Memory`] keeps it nowhere. A [`Writer`] commits to either on a thread of its own.
+//! [`Memory`] keeps it nowhere. With the feature `nfs-folder`, `NfsFolder` keeps a status
+//! monitor's records as nfs-utils does. A [`Writer`] commits to any on a thread of its own.
 //!
 //! ```
 //! use lockward_store::{Embedded, Store};
@@ -17,6 +18,8 @@
 mod embedded;
 mod error;
 mod memory;
+#[cfg(feature = "nfs-folder")]
+mod nfs_folder;
 mod writer;
 
 #[cfg(feature = "embedded")]
@@ -24,6 +27,8 @@ pub use embedded::Embedded;
 pub use error::Error;
 use lockward_core::{Change, RecordError, Saved};
 pub use memory::Memory;
+#[cfg(feature = "nfs-folder")]
+pub use nfs_folder::NfsFolder;
 pub use writer::Writer;
 
 /// Takes the key and the value of one record, and may refuse it.

@@ -1,12 +1,12 @@
 //! The thread that commits, so that no event loop waits for a disk.
 
-use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
+use std::{io, mem};
 
-use lockward_core::{Input, Write};
+use lockward_core::{Change, Input, Write, WriteId};
 
-use crate::Store;
+use crate::{Error, Store};
 
 /// Commits writes in order. Those that arrive during one commit share the next, and its sync.
 ///
@@ -25,7 +25,8 @@ impl Writer {
     ) -> io::Result<Self> {
         let (sender, writes) = mpsc::channel();
         let builder = thread::Builder::new().name("lockward-store".into());
-        let thread = builder.spawn(move || commit_in_groups(store, &writes, report))?;
+        let committer = Committer { store, report, failing: false };
+        let thread = builder.spawn(move || committer.commit_in_groups(&writes))?;
         Ok(Self { running: Some((sender, thread)) })
     }
 
@@ -47,29 +48,45 @@ impl Drop for Writer {
     }
 }
 
-fn commit_in_groups(
-    mut store: impl Store,
-    writes: &Receiver<Write>,
-    mut report: impl FnMut(Input<'static>),
-) {
-    /// Bounds how long the first write of a group waits for the rest.
-    const LARGEST_GROUP: usize = 10_000;
-    let mut failing = false;
-    while let Ok(first) = writes.recv() {
-        let (mut last, mut changes) = (first.id(), first.into_changes());
-        for write in writes.try_iter().take(LARGEST_GROUP) {
-            last = write.id();
-            changes.extend(write.into_changes());
+struct Committer<S, R> {
+    store: S,
+    report: R,
+    failing: bool,
+}
+
+impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
+    fn commit_in_groups(mut self, writes: &Receiver<Write>) {
+        /// Bounds how long the first write of a group waits for the rest.
+        const LARGEST_GROUP: usize = 10_000;
+        while let Ok(first) = writes.recv() {
+            let (mut changes, mut ends) = (Vec::new(), Vec::new());
+            for write in [first].into_iter().chain(writes.try_iter().take(LARGEST_GROUP)) {
+                let id = write.id();
+                changes.extend(write.into_changes());
+                ends.push((id, changes.len()));
+            }
+            self.commit(&changes, 0, &ends);
         }
-        let result = store.commit(&changes);
+    }
+
+    /// Commits the writes that begin at `start` in `changes`, and end where `ends` says.
+    fn commit(&mut self, changes: &[Change], start: usize, ends: &[(WriteId, usize)]) {
+        let Some(&(last, end)) = ends.last() else { return };
+        let result = self.store.commit(&changes[start..end]);
         match &result {
-            Err(error) if !failing => {
+            // The other writes of the group must not fail with the one that it is about.
+            Err(Error::Obstructed { .. }) if ends.len() > 1 => {
+                let (earlier, later) = ends.split_at(ends.len() / 2);
+                self.commit(changes, start, earlier);
+                return self.commit(changes, earlier[earlier.len() - 1].1, later);
+            }
+            Err(error @ Error::Obstructed { .. }) => tracing::error!("{error}"),
+            Err(error) if !mem::replace(&mut self.failing, true) => {
                 tracing::error!("{error}; new hosts are refused until a write succeeds");
             }
-            Ok(()) if failing => tracing::info!("the store works again"),
+            Ok(()) if mem::take(&mut self.failing) => tracing::info!("the store works again"),
             _ => {}
         }
-        failing = result.is_err();
-        report(if failing { Input::StoreFailed(last) } else { Input::Stored(last) });
+        (self.report)(if result.is_ok() { Input::Stored(last) } else { Input::StoreFailed(last) });
     }
 }

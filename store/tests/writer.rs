@@ -49,3 +49,36 @@ fn writes_that_arrive_during_a_commit_share_the_next_and_its_fate() {
     verdict.send(true).unwrap();
     assert!(matches!(reports.recv(), Ok(Input::Stored(id)) if id == WriteId::new(51)));
 }
+
+/// Refuses the key "bad", after it has been told to go on.
+struct Picky(Receiver<()>);
+
+impl Store for Picky {
+    fn scan(&mut self, _: &mut Visitor<'_>) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
+        _ = self.0.recv();
+        match changes.contains(&Change::Delete { key: "bad".into() }) {
+            true => Err(Error::obstructed("a file", std::io::ErrorKind::IsADirectory.into())),
+            false => Ok(()),
+        }
+    }
+}
+
+#[test]
+fn a_record_that_is_obstructed_fails_no_other_write() {
+    let ((go_on, wait), (sender, reports)) = (mpsc::channel(), mpsc::channel());
+    let writer = Writer::spawn(Picky(wait), move |report| _ = sender.send(report)).unwrap();
+    for number in 1..=20 {
+        let key = if number == 13 { "bad" } else { "good" }.into();
+        writer.submit(Write::new(WriteId::new(number), vec![Change::Delete { key }]));
+    }
+    drop((go_on, writer));
+    let reports: Vec<_> = reports.iter().map(|report| format!("{report:?}")).collect();
+    let failed = reports.iter().position(|report| report.contains("Failed")).unwrap();
+    assert_eq!(reports[failed - 1..=failed], ["Stored(WriteId(12))", "StoreFailed(WriteId(13))"]);
+    assert!(reports[failed + 1..].iter().all(|report| report.starts_with("Stored")));
+    assert_eq!(reports.last().unwrap(), "Stored(WriteId(20))");
+}

@@ -18,6 +18,7 @@ use std::io;
 
 pub use client::Client;
 use lockward_core::Seed;
+pub use resolver::Found;
 pub use sockets::{BindError, Sockets};
 
 /// A seed from the operating system.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::mem;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use lockward_core::{Input, Path, StreamId};
@@ -50,6 +50,8 @@ pub(crate) struct Network<R> {
     pub(crate) reactor: R,
     slots: Slab<Slot>,
     udp: Vec<Token>,
+    /// The sockets for calls were given, and no others may be opened.
+    calls_are_bound: bool,
     streams: BTreeMap<StreamId, Token>,
     /// Sockets that may have work.
     ready: VecDeque<Token>,
@@ -67,6 +69,7 @@ impl<R: Reactor> Network<R> {
             reactor,
             slots: Slab::new(),
             udp: Vec::new(),
+            calls_are_bound: !sockets.for_calls.is_empty(),
             streams: BTreeMap::new(),
             ready: VecDeque::new(),
             failed_dials: VecDeque::new(),
@@ -76,7 +79,9 @@ impl<R: Reactor> Network<R> {
             _files: sockets.files,
         };
         let listeners = sockets.listeners.into_iter().map(Arc::new).map(Source::Listener);
-        for source in sockets.udp.into_iter().map(Source::Udp).chain(listeners) {
+        for source in
+            sockets.udp.into_iter().chain(sockets.for_calls).map(Source::Udp).chain(listeners)
+        {
             network.add(source)?;
         }
         Ok(network)
@@ -177,10 +182,15 @@ impl<R: Reactor> Network<R> {
                 full += 1;
             }
         }
-        if path.local().port() != 0 || full == MAX_UDP_SOCKETS_FOR_CALLS {
+        if path.local().port() != 0 || full == MAX_UDP_SOCKETS_FOR_CALLS || self.calls_are_bound {
             return result;
         }
-        let udp = Udp::for_calls(path.peer())?;
+        let any: IpAddr = if path.peer().is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        let udp = Udp::for_calls((any, 0).into())?;
         let result = udp.send(path, bytes);
         self.add(Source::Udp(udp))?;
         result

@@ -53,16 +53,7 @@ pub struct Registered(Vec<Registration>);
 /// registrations. It blocks.
 pub fn register(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<Registered, Error> {
     let mut rpcbind = Rpcbind::connect()?;
-    let mut old = rpcbind.ask(Registration::list)?;
-    old.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
-    if let Some(&running) = old.iter().find(|old| is_running(old, bound)) {
-        return Err(Error::Taken(running));
-    }
-    for dead in old {
-        // If this is refused and it matters, the new registration is refused too.
-        rpcbind.ask(|xid| dead.unset(xid))?;
-    }
-
+    rpcbind.vacate(programs, bound)?;
     let mut registered = Registered(Vec::new());
     for wanted in Registration::all(programs, bound.iter().copied()) {
         if rpcbind.ask(|xid| wanted.set(xid))? {
@@ -74,6 +65,13 @@ pub fn register(programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<Registe
         }
     }
     Ok(registered)
+}
+
+/// Does the first half of [`register`]: it fails if one of the programs is running, and removes
+/// their dead registrations. Only root can remove another user's, so do this before dropping
+/// privileges.
+pub fn vacate(programs: &[(u32, u32)]) -> Result<(), Error> {
+    Rpcbind::connect()?.vacate(programs, &[])
 }
 
 /// A program that holds its port and says nothing may only be stopped, so it counts as running.
@@ -147,6 +145,19 @@ impl Rpcbind {
             }
         }
         Ok(over_tcp)
+    }
+
+    fn vacate(&mut self, programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<(), Error> {
+        let mut old = self.ask(Registration::list)?;
+        old.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
+        if let Some(&running) = old.iter().find(|old| is_running(old, bound)) {
+            return Err(Error::Taken(running));
+        }
+        for dead in old {
+            // If this is refused and it matters, the new registration is refused too.
+            self.ask(|xid| dead.unset(xid))?;
+        }
+        Ok(())
     }
 
     fn ask<T>(&mut self, question: impl FnOnce(u32) -> Question<T>) -> io::Result<T> {

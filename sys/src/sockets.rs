@@ -17,6 +17,7 @@ use crate::unix::{self, SocketFile};
 #[derive(Debug, Default)]
 pub struct Sockets {
     pub(crate) udp: Vec<Udp>,
+    pub(crate) for_calls: Vec<Udp>,
     pub(crate) listeners: Vec<Socket>,
     pub(crate) files: Vec<SocketFile>,
 }
@@ -104,6 +105,14 @@ impl Sockets {
             sockets.udp.push(udp);
         }
         Ok(sockets)
+    }
+
+    /// Sends the machine's own UDP calls from `address`, and not from ports that the system picks.
+    /// Give one for each address family that is to be called.
+    pub fn call_from(&mut self, address: SocketAddr) -> Result<(), BindError> {
+        let failed = |cause| BindError { address, transport: Transport::Udp, cause };
+        self.for_calls.push(Udp::for_calls(address).map_err(failed)?);
+        Ok(())
     }
 
     /// Also listens on a Unix socket that every user may connect to, and removes it at the end.

@@ -1,7 +1,7 @@
 //! UDP that knows which local address a datagram came to, and picks the one that it leaves from.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
@@ -45,10 +45,9 @@ impl Udp {
         Ok(Self { socket: socket.into(), address, control: nix::cmsg_space!(in6_pktinfo) })
     }
 
-    /// A socket on any port, for calls to hosts of the same family as `peer`.
-    pub(crate) fn for_calls(peer: SocketAddr) -> io::Result<Self> {
-        let address = SocketAddr::new(unspecified_like(peer), 0);
-        Ok(Self { address, ..Self::bind(address)? })
+    /// A socket that only makes calls.
+    pub(crate) fn for_calls(from: SocketAddr) -> io::Result<Self> {
+        Ok(Self { address: SocketAddr::new(from.ip(), 0), ..Self::bind(from)? })
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -60,7 +59,7 @@ impl Udp {
         let ours = self.address.ip();
         self.address.port() == local.port()
             && ours.is_ipv4() == local.is_ipv4()
-            && (ours.is_unspecified() || ours == local.ip())
+            && (ours.is_unspecified() || local.ip().is_unspecified() || ours == local.ip())
     }
 
     pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<(Path, usize)> {
@@ -78,10 +77,7 @@ impl Udp {
             ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
             _ => None,
         });
-        let peer = message.address.and_then(|peer| {
-            let v4 = peer.as_sockaddr_in().map(|&v4| SocketAddr::V4(v4.into()));
-            v4.or_else(|| peer.as_sockaddr_in6().map(|&v6| SocketAddr::V6(v6.into())))
-        });
+        let peer = message.address.as_ref().and_then(socket_address);
         let local = SocketAddr::new(called.unwrap_or(self.address.ip()), self.address.port());
         Ok((Path::new(local, peer.ok_or(io::ErrorKind::InvalidData)?), message.bytes))
     }
@@ -90,7 +86,9 @@ impl Udp {
         let (fd, peer) = (self.socket.as_raw_fd(), SockaddrStorage::from(path.peer()));
         let send =
             |source| sendmsg(fd, &[IoSlice::new(bytes)], &[source], MsgFlags::empty(), Some(&peer));
-        match path.local().ip() {
+        // An unspecified source would override the address that the socket is bound to.
+        let named = Some(path.local().ip()).filter(|local| !local.is_unspecified());
+        match named.unwrap_or(self.address.ip()) {
             IpAddr::V4(local) => send(ControlMessage::Ipv4PacketInfo(&in_pktinfo {
                 ipi_ifindex: 0,
                 ipi_spec_dst: in_addr { s_addr: u32::from_ne_bytes(local.octets()) },
@@ -105,9 +103,7 @@ impl Udp {
     }
 }
 
-fn unspecified_like(address: SocketAddr) -> IpAddr {
-    match address {
-        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-    }
+pub(crate) fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|&v4| SocketAddr::V4(v4.into()));
+    v4.or_else(|| address.as_sockaddr_in6().map(|&v6| SocketAddr::V6(v6.into())))
 }

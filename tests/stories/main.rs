@@ -9,12 +9,14 @@ mod locks;
 mod manual;
 mod message_forms;
 mod monitoring;
+mod notifier;
 mod portmapper;
 mod records;
 mod restart;
 mod rpc;
 mod shared_port;
 mod shares;
+mod status_monitor;
 mod waiting;
 
 mod prelude {

@@ -127,7 +127,7 @@ fn a_monitored_host_is_told_of_our_restart_through_failed_look_ups_and_dead_addr
     w.pass(secs(10));
     w.crash();
     w.names.insert("host1".into(), vec![ip("10.9.9.9"), w[peer].address.ip()]);
-    w.pass(secs(2));
+    w.pass(secs(3));
     assert_eq!((w[peer].services.notices().len(), w.stats().outgoing_calls), (1, 0));
     w.crash();
     assert_eq!((w[peer].services.notices().len(), w.stats().monitors), (1, 0));

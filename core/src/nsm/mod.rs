@@ -1,11 +1,16 @@
 //! The Network Status Monitor, version 1: telling others of our restarts, and local lock managers
 //! of theirs.
 
+mod identity;
 mod monitors;
-mod notifier;
+mod notices;
 mod service;
 mod state;
 mod wire;
 
-pub(crate) use service::{Handled, Service};
-pub(crate) use wire::{Notice, VERSION};
+pub(crate) use identity::Identity;
+pub(crate) use monitors::{EntryId, Monitors, Removal};
+pub(crate) use notices::{Destination, Notices, OurNames};
+pub(crate) use service::{Handled, Service, admit, patience};
+pub(crate) use state::next_number;
+pub(crate) use wire::{Notice, Op, Results, VERSION};

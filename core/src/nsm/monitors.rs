@@ -2,8 +2,10 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
+use core::mem;
 use core::net::{IpAddr, Ipv4Addr};
 
+use super::identity::{Group, Identity};
 use super::wire::Notice;
 use crate::matching::{self, LastNotice, Matched};
 use crate::net::Route;
@@ -12,197 +14,309 @@ use crate::procedure::{NSM, PORTMAP};
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
 use crate::saved::{MonitorKey, Private, Watcher};
 use crate::xdr::Writer;
-use crate::{Delivery, Event, Limit, Name, Procedure, Refusal, Transport, WriteId};
+use crate::{Delivery, Event, Limit, Name, Procedure, Refusal, Time, Transport, WriteId};
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct EntryId(u64);
+
+#[derive(Debug)]
 struct Entry {
+    key: MonitorKey,
     private: Private,
-    /// Its lock manager has asked for it since our last restart.
+    identity: Identity,
+    /// A notice that came before this is about locks that its lock manager never had.
+    since: Time,
+    /// Its lock manager wants it.
     active: bool,
-    /// Its host has not been told of our last restart. The record stays while either is true.
+    /// Its lock manager has been told, in this run, that it is on disk.
+    confirmed: bool,
+    /// Its host has not been told of our last restart. The record stays for that too.
     owed_notice: bool,
     last_notice: Option<LastNotice>,
     callback: Option<CallId>,
 }
 
-/// What all names for one host have in common, so that a notice finds its entries at once.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Group {
-    Address(IpAddr),
-    Stem(Name),
-}
-
-impl Group {
-    fn of(name: &Name) -> Self {
-        name.as_address().map_or_else(|| Self::Stem(name.stem()), Self::Address)
-    }
+/// Entries that are no longer wanted, and the write that removes them.
+#[derive(Debug)]
+pub(crate) struct Removal {
+    pub(crate) keys: Vec<MonitorKey>,
+    pub(crate) write: Option<WriteId>,
 }
 
 #[derive(Debug)]
-pub(super) struct Monitors {
+pub(crate) struct Monitors {
     patience: Patience,
-    groups: BTreeMap<Group, BTreeMap<MonitorKey, Entry>>,
-    len: usize,
-    callbacks: BTreeMap<CallId, Name>,
+    entries: BTreeMap<EntryId, Entry>,
+    groups: BTreeSet<(Group, EntryId)>,
+    callbacks: BTreeMap<CallId, EntryId>,
+    last_id: u64,
 }
 
 impl Monitors {
-    pub(super) fn new(saved: BTreeMap<MonitorKey, Private>, patience: Patience) -> Self {
-        let mut groups = BTreeMap::<_, BTreeMap<_, _>>::new();
-        let len = saved.len();
+    /// `patience` is that of the calls to lock managers.
+    pub(crate) fn new(saved: BTreeMap<MonitorKey, Private>, patience: Patience) -> Self {
+        let (entries, groups, callbacks) = Default::default();
+        let mut monitors = Self { patience, entries, groups, callbacks, last_id: 0 };
         for (key, private) in saved {
-            let entry = Entry { private, ..Entry::default() };
-            groups.entry(Group::of(&key.peer)).or_default().insert(key, entry);
+            monitors.insert(Time::ZERO, key, private);
         }
-        Self { patience, groups, len, callbacks: BTreeMap::new() }
+        monitors
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.len
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    fn insert(&mut self, since: Time, key: MonitorKey, private: Private) -> EntryId {
+        self.last_id += 1;
+        let entry = Entry {
+            key,
+            private,
+            identity: Identity::default(),
+            since,
+            active: true,
+            confirmed: false,
+            owed_notice: false,
+            last_notice: None,
+            callback: None,
+        };
+        self.entries.insert(EntryId(self.last_id), entry);
+        self.identify(EntryId(self.last_id), Identity::default());
+        EntryId(self.last_id)
+    }
+
+    /// Replaces what look-ups have found about an entry's host.
+    pub(crate) fn identify(&mut self, id: EntryId, found: Identity) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        let identity = found.and_name(&entry.key.peer).and_name(&entry.key.host);
+        for group in mem::replace(&mut entry.identity, identity).groups() {
+            self.groups.remove(&(group, id));
+        }
+        self.groups.extend(entry.identity.groups().map(|group| (group, id)));
+    }
+
+    fn remove(&mut self, io: &mut Endpoint, id: EntryId) -> Option<Entry> {
+        self.end_callback(io, id);
+        let entry = self.entries.remove(&id)?;
+        entry.identity.groups().for_each(|group| _ = self.groups.remove(&(group, id)));
+        Some(entry)
+    }
+
+    fn in_group(&self, group: Group) -> impl Iterator<Item = (EntryId, &Entry)> {
+        let ids = self.groups.range((group.clone(), EntryId(0))..=(group, EntryId(u64::MAX)));
+        ids.filter_map(|(_, id)| Some((*id, self.entries.get(id)?)))
+    }
+
+    fn select(&self, group: Group, fits: impl Fn(&Entry) -> bool) -> Vec<EntryId> {
+        self.in_group(group).filter(|(_, entry)| fits(entry)).map(|(id, _)| id).collect()
+    }
+
+    fn like(&self, key: &MonitorKey) -> Vec<EntryId> {
+        self.select(Group::of(&key.peer), |entry| entry.key.is_same_request(key))
+    }
+
+    /// The entries that are filed under a name, and not under an address.
+    pub(crate) fn by_name(&self) -> impl Iterator<Item = (EntryId, &str)> {
+        let named = self.entries.iter().filter(|(_, entry)| entry.key.host.as_address().is_none());
+        named.filter_map(|(&id, entry)| Some((id, entry.key.host.as_host_name()?)))
     }
 
     /// A restart ends all monitoring, and gives the hosts that must be told of it.
     pub(super) fn retire(&mut self) -> BTreeSet<Name> {
-        let entries = self.groups.values_mut().flatten();
-        entries
-            .map(|(key, entry)| {
-                (entry.active, entry.owed_notice) = (false, true);
-                key.peer.clone()
-            })
-            .collect()
+        let retire = |entry: &mut Entry| {
+            (entry.active, entry.owed_notice) = (false, true);
+            entry.key.host.clone()
+        };
+        self.entries.values_mut().map(retire).collect()
     }
 
-    /// Adds or updates an entry. It is always written, as an earlier write may have failed.
-    pub(super) fn monitor(
+    /// Ends all monitoring, and leaves the records for another program to retire.
+    pub(crate) fn forget_all(&mut self, io: &mut Endpoint) {
+        mem::take(&mut self.callbacks).into_keys().for_each(|call| io.cancel(call));
+        self.entries.clear();
+        self.groups.clear();
+    }
+
+    /// Whether SM_MON may ask for this at all.
+    pub(crate) fn check(key: &MonitorKey) -> Result<(), Refusal> {
+        if !key.peer.is_of_a_host() {
+            Err(Refusal::BadName)
+        } else if [PORTMAP, NSM].contains(&key.watcher.callback.program) {
+            // These trust callers on loopback, and we would call them on another user's behalf.
+            Err(Refusal::NotAllowed)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Adds or updates an entry. It is always written, as an earlier write may have failed, or
+    /// another program may have moved the record.
+    pub(crate) fn monitor(
         &mut self,
         io: &mut Endpoint,
         key: MonitorKey,
         private: Private,
-    ) -> Result<WriteId, Refusal> {
-        if key.peer.as_address().is_none() && key.peer.as_host_name().is_none() {
-            return Err(Refusal::BadName);
-        }
-        // These trust callers on loopback, and we would call them on another user's behalf.
-        if [PORTMAP, NSM].contains(&key.watcher.callback.program) {
-            return Err(Refusal::NotAllowed);
-        }
+    ) -> Result<(EntryId, WriteId), Refusal> {
+        Self::check(&key)?;
         io.limits.check(Limit::PendingWrites, io.out.pending_writes() + 1)?;
-        let group = Group::of(&key.peer);
-        if !self.groups.get(&group).is_some_and(|entries| entries.contains_key(&key)) {
-            io.limits.check(Limit::Monitors, self.len + 1)?;
-            self.len += 1;
+        let earlier = self.like(&key);
+        if earlier.is_empty() {
+            io.limits.check(Limit::Monitors, self.len() + 1)?;
         }
-        let write = io.out.store([key.put(&private)]);
-        let entry = self.groups.entry(group).or_default().entry(key).or_default();
-        (entry.private, entry.active) = (private, true);
-        Ok(write)
-    }
-
-    pub(super) fn unmonitor(&mut self, out: &mut Outbox, key: &MonitorKey) {
-        self.update(out, [Group::of(&key.peer)], |other, entry| entry.active &= other != key);
-    }
-
-    pub(super) fn unmonitor_all(&mut self, out: &mut Outbox, watcher: &Watcher) {
-        let groups: Vec<_> = self.groups.keys().cloned().collect();
-        self.update(out, groups, |key, entry| entry.active &= key.watcher != *watcher);
-    }
-
-    pub(super) fn notified(&mut self, out: &mut Outbox, peer: &Name) {
-        self.update(out, [Group::of(peer)], |key, entry| entry.owed_notice &= key.peer != *peer);
-    }
-
-    /// Changes the entries of some groups, and removes those that have no purpose left.
-    fn update(
-        &mut self,
-        out: &mut Outbox,
-        groups: impl IntoIterator<Item = Group>,
-        change: impl Fn(&MonitorKey, &mut Entry),
-    ) {
-        let mut deletions = Vec::new();
-        for group in groups {
-            let Some(entries) = self.groups.get_mut(&group) else { continue };
-            let spent = entries.extract_if(.., |key, entry| {
-                change(key, entry);
-                !entry.active && !entry.owed_notice
-            });
-            deletions.extend(spent.map(|(key, _)| key.delete()));
-            if entries.is_empty() {
-                self.groups.remove(&group);
+        let (mut changes, mut kept, mut owed_notice) =
+            (Vec::from([key.put(&private)]), None, false);
+        for id in earlier {
+            let Some(entry) = self.entries.get_mut(&id) else { continue };
+            owed_notice |= entry.owed_notice;
+            if entry.key != key {
+                changes.push(entry.key.delete());
+            }
+            // Other private bytes mean that the lock manager has forgotten the host in between.
+            if entry.private == private && kept.is_none() {
+                (entry.key, kept) = (key.clone(), Some(id));
+            } else {
+                self.remove(io, id);
             }
         }
-        self.len -= deletions.len();
-        if !deletions.is_empty() {
-            out.store(deletions);
+        let id = kept.unwrap_or_else(|| self.insert(io.now(), key, private));
+        self.identify(id, Identity::default());
+        if let Some(entry) = self.entries.get_mut(&id) {
+            (entry.active, entry.owed_notice) = (true, owed_notice);
         }
+        Ok((id, io.out.store(changes)))
     }
 
-    /// Calls the lock managers that monitor the notice's name. Says whether there are any.
+    /// Notes that an entry is on disk. Gives its key if that is news.
+    pub(crate) fn confirm(&mut self, id: EntryId) -> Option<&MonitorKey> {
+        let entry = self.entries.get_mut(&id)?;
+        (!mem::replace(&mut entry.confirmed, true)).then_some(&entry.key)
+    }
+
+    /// Writes every confirmed entry again, if there is any.
+    pub(crate) fn store_again(&self, out: &mut Outbox) -> Option<WriteId> {
+        let confirmed = self.entries.values().filter(|entry| entry.confirmed);
+        let changes: Vec<_> = confirmed.map(|entry| entry.key.put(&entry.private)).collect();
+        (!changes.is_empty()).then(|| out.store(changes))
+    }
+
+    pub(crate) fn unmonitor(&mut self, io: &mut Endpoint, key: &MonitorKey) -> Removal {
+        self.update(io, self.like(key), |entry| entry.active = false)
+    }
+
+    pub(crate) fn unmonitor_all(&mut self, io: &mut Endpoint, watcher: &Watcher) -> Removal {
+        let watched = self.entries.iter().filter(|(_, entry)| entry.key.watcher.is_same(watcher));
+        self.update(io, watched.map(|(&id, _)| id).collect(), |entry| entry.active = false)
+    }
+
+    pub(super) fn notified(&mut self, io: &mut Endpoint, host: &Name) {
+        let ids = self.select(Group::of(host), |entry| entry.key.host == *host);
+        self.update(io, ids, |entry| entry.owed_notice = false);
+    }
+
+    /// Changes some entries, and removes those that have no purpose left.
+    fn update(
+        &mut self,
+        io: &mut Endpoint,
+        ids: Vec<EntryId>,
+        change: impl Fn(&mut Entry),
+    ) -> Removal {
+        let mut keys = Vec::new();
+        for id in ids {
+            let Some(entry) = self.entries.get_mut(&id) else { continue };
+            change(entry);
+            if !entry.active && !entry.owed_notice {
+                keys.extend(self.remove(io, id).map(|entry| entry.key));
+            }
+        }
+        let write = (!keys.is_empty()).then(|| io.out.store(keys.iter().map(MonitorKey::delete)));
+        Removal { keys, write }
+    }
+
+    /// Calls the lock managers that monitor the notice's name, or one that differs by a domain.
+    /// Says whether there are any.
     pub(super) fn named_rebooted(&mut self, io: &mut Endpoint, notice: &Notice) -> bool {
-        let (group, now) = (Group::of(&notice.name), io.now());
-        let active =
-            self.groups.get(&group).into_iter().flatten().filter(|(_, entry)| entry.active);
-        let candidates = active.map(|(MonitorKey { peer, .. }, entry)| {
-            (
-                peer.clone(),
-                peer,
-                entry.last_notice.is_some_and(|last| last.is_echo(now, notice.state)),
-            )
+        let (state, at) = (notice.state, io.now());
+        let active = self.in_group(Group::of(&notice.name)).filter(|(_, entry)| entry.active);
+        let candidates = active.map(|(id, entry)| {
+            (id, &entry.key.peer, entry.last_notice.is_some_and(|last| last.is_echo(at, state)))
         });
-        let Matched::These(peers) = matching::pick(notice.name.as_bytes(), candidates) else {
+        let Matched::These(ids) = matching::pick(notice.name.as_bytes(), candidates) else {
             return false;
         };
-        self.rebooted(io, &group, notice.state, |peer| peers.contains(peer));
+        ids.into_iter().for_each(|id| self.call_back(io, id, LastNotice { state, at }));
         true
     }
 
     /// Calls the lock managers that monitor an address. Says whether there are any.
-    pub(super) fn address_rebooted(
-        &mut self,
-        io: &mut Endpoint,
-        address: IpAddr,
-        state: i32,
-    ) -> bool {
-        self.rebooted(io, &Group::Address(address), state, |_| true)
+    pub(super) fn address_rebooted(&mut self, io: &mut Endpoint, at: IpAddr, state: i32) -> bool {
+        let notice = LastNotice { state, at: io.now() };
+        self.rebooted(io, &Identity::default().and_address(at), notice)
     }
 
-    fn rebooted(
+    /// Calls the lock managers that monitor any of a host's names or addresses. Says whether
+    /// there are any.
+    pub(crate) fn rebooted(
         &mut self,
         io: &mut Endpoint,
-        group: &Group,
-        state: i32,
-        fits: impl Fn(&Name) -> bool,
+        host: &Identity,
+        notice: LastNotice,
     ) -> bool {
-        let entries = self.groups.get_mut(group).into_iter().flatten();
-        let mut found = false;
-        for (key, entry) in entries.filter(|(key, entry)| entry.active && fits(&key.peer)) {
-            found = true;
-            if entry.last_notice.is_some_and(|last| last.state == state) {
-                continue;
-            }
-            entry.last_notice = Some(LastNotice { state, at: io.now() });
-            let call = io.call(callback(key, entry, state, self.patience));
-            self.callbacks.insert(call, key.peer.clone());
-            if let Some(outdated) = entry.callback.replace(call) {
-                self.callbacks.remove(&outdated);
-                io.cancel(outdated);
-            }
-        }
-        found
+        let fits = |entry: &Entry| entry.active && entry.identity.overlaps(host);
+        let ids: BTreeSet<_> = host.groups().flat_map(|group| self.select(group, fits)).collect();
+        ids.iter().for_each(|&id| self.call_back(io, id, notice));
+        !ids.is_empty()
     }
 
-    pub(super) fn call_ended(&mut self, out: &mut Outbox, (call, delivery): (CallId, Delivery)) {
-        if let Some(name) = self.callbacks.remove(&call) {
-            out.event(Event::MonitorCalled { name, delivery });
+    /// The same for one entry.
+    pub(crate) fn rebooted_if_it_is(
+        &mut self,
+        io: &mut Endpoint,
+        id: EntryId,
+        host: &Identity,
+        notice: LastNotice,
+    ) {
+        if self.entries.get(&id).is_some_and(|entry| entry.identity.overlaps(host)) {
+            self.call_back(io, id, notice);
         }
+    }
+
+    fn call_back(&mut self, io: &mut Endpoint, id: EntryId, notice: LastNotice) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        // A notice may be matched long after it came, and must not free what was taken since.
+        let last = entry.last_notice.unwrap_or(LastNotice { state: 0, at: entry.since });
+        if notice.state == last.state || notice.at < last.at {
+            return;
+        }
+        entry.last_notice = Some(notice);
+        let call = io.call(callback(entry, notice.state, self.patience));
+        self.end_callback(io, id);
+        self.callbacks.insert(call, id);
+        self.entries.entry(id).and_modify(|entry| entry.callback = Some(call));
+    }
+
+    fn end_callback(&mut self, io: &mut Endpoint, id: EntryId) {
+        if let Some(call) = self.entries.get_mut(&id).and_then(|entry| entry.callback.take()) {
+            self.callbacks.remove(&call);
+            io.cancel(call);
+        }
+    }
+
+    pub(crate) fn call_ended(&mut self, out: &mut Outbox, (call, delivery): (CallId, Delivery)) {
+        let Some(entry) = self.callbacks.remove(&call).and_then(|id| self.entries.get_mut(&id))
+        else {
+            return;
+        };
+        entry.callback = None;
+        out.event(Event::MonitorCalled { name: entry.key.peer.clone(), delivery });
     }
 }
 
 /// It goes to loopback whatever the lock manager called itself, so it cannot be aimed at others.
 /// It has the host's name as that was registered, by which some lock managers find the host.
-fn callback(key: &MonitorKey, entry: &Entry, state: i32, patience: Patience) -> Request {
-    let Procedure { program, version, number } = key.watcher.callback;
+fn callback(entry: &Entry, state: i32, patience: Patience) -> Request {
+    let Procedure { program, version, number } = entry.key.watcher.callback;
     let route = Route::to(Ipv4Addr::LOCALHOST.into());
-    let mut args = Notice { name: key.peer.clone(), state }.encode();
+    let mut args = Notice { name: entry.key.peer.clone(), state }.encode();
     args.fixed(&entry.private);
     Request {
         target: Target { route, local_port: 0, transport: Transport::Udp, program, version },

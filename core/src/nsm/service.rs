@@ -1,22 +1,21 @@
 //! The NSM program: checks who calls, and holds back what depends on a write.
 
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::mem;
 use core::net::IpAddr;
 use core::time::Duration;
 
 use super::monitors::Monitors;
-use super::notifier::{Destination, Notifier};
+use super::notices::{Destination, Notices, OurNames};
 use super::state::{Durability, StateNumber};
-use super::wire::{Notice, Op, Results};
+use super::wire::{NULL, Notice, Op, Results, VERSION};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Patience, Recalled};
-use crate::saved::{MonitorKey, Private};
 use crate::time::earliest;
 use crate::write::Receipt;
-use crate::{Config, Delivery, Discard, Name, Outcome, QueryId, Refusal, Time, WriteId};
+use crate::{Config, Delivery, Discard, Name, Outcome, Procedure, QueryId, Refusal, Time, WriteId};
 
 /// What a call leaves for the machine to do.
 #[derive(Debug)]
@@ -40,11 +39,35 @@ pub(crate) struct Service {
     name: Name,
     patience: Patience,
     state: StateNumber,
-    monitors: Monitors,
+    pub(crate) monitors: Monitors,
     /// Who is to be told of our restart, once the new number is stored.
     unannounced: Option<BTreeSet<Destination>>,
-    notifier: Option<Notifier>,
+    notices: Option<Notices>,
     held: Vec<Held>,
+}
+
+/// A notice is worth most while its host can still reclaim.
+pub(crate) fn patience(config: &Config) -> Patience {
+    Patience { brisk: config.grace.max(Duration::from_mins(1)), in_all: config.notify_for }
+}
+
+/// Gives back a call that has work to do, and deals with any other.
+pub(crate) fn admit(
+    io: &mut Endpoint,
+    mut exchange: Exchange,
+    call: &Call<'_>,
+) -> Option<(Exchange, Op)> {
+    let Procedure { version, number, .. } = call.procedure;
+    match Op::read(version, number, call.args) {
+        _ if (version, number) == (VERSION, NULL) => io.reply(exchange, Outcome::Done, &[]),
+        Err(error) => io.reject(exchange, error),
+        Ok(op) => match io.recall(&mut exchange, call, 0) {
+            Recalled::New => return Some((exchange, op)),
+            Recalled::InProgress => io.discard(exchange, Discard::InProgress),
+            Recalled::Answered(results) => io.reply(exchange, Outcome::Replayed, &results),
+        },
+    }
+    None
 }
 
 impl Service {
@@ -52,45 +75,31 @@ impl Service {
         config: &Config,
         out: &mut Outbox,
         state: Option<i32>,
-        monitors: BTreeMap<MonitorKey, Private>,
+        monitors: Monitors,
     ) -> Self {
-        // A notice is worth most while its host can still reclaim.
-        let patience =
-            Patience { brisk: config.grace.max(Duration::from_mins(1)), in_all: config.notify_for };
         Self {
             name: config.name.clone(),
-            patience,
+            patience: patience(config),
             state: StateNumber::new(out, state),
-            monitors: Monitors::new(monitors, patience),
+            monitors,
             unannounced: None,
-            notifier: None,
+            notices: None,
             held: Vec::new(),
         }
     }
 
-    pub(crate) fn monitors(&self) -> usize {
-        self.monitors.len()
+    /// Takes a number that another program has stored. Says whether it is new.
+    pub(crate) fn adopt_state(&mut self, state: i32) -> bool {
+        mem::replace(&mut self.state.number, state) != state
     }
 
     pub(crate) fn call(
         &mut self,
         io: &mut Endpoint,
-        mut exchange: Exchange,
+        exchange: Exchange,
         call: &Call<'_>,
     ) -> Handled {
-        match Op::read(call.procedure.version, call.procedure.number, call.args) {
-            Err(error) => io.reject(exchange, error),
-            Ok(Op::Null) => io.reply(exchange, Outcome::Done, &[]),
-            Ok(op) => match io.recall(&mut exchange, call, 0) {
-                Recalled::New => return self.run(io, exchange, op),
-                Recalled::InProgress => io.discard(exchange, Discard::InProgress),
-                Recalled::Answered(results) => io.reply(exchange, Outcome::Replayed, &results),
-            },
-        }
-        Handled::Nothing
-    }
-
-    fn run(&mut self, io: &mut Endpoint, exchange: Exchange, op: Op) -> Handled {
+        let Some((exchange, op)) = admit(io, exchange, call) else { return Handled::Nothing };
         let local =
             if exchange.origin.peer().is_loopback() { Ok(()) } else { Err(Refusal::NotAllowed) };
         let (results, write) = match op {
@@ -103,18 +112,16 @@ impl Service {
                 io.reply(exchange, Outcome::Refused(Refusal::NotAllowed), &[]);
                 return Handled::Nothing;
             }
-            Op::Null | Op::Stat => (Results::SuccessAndState, Ok(None)),
+            Op::Stat(_) => (Results::VerdictAndState, Ok(None)),
             Op::Monitor(key, private) => {
-                let write = local.and_then(|()| self.monitors.monitor(io, key, private));
-                (Results::SuccessAndState, write.map(Some))
+                let made = local.and_then(|()| self.monitors.monitor(io, key, private));
+                (Results::SuccessAndState, made.map(|(_, write)| Some(write)))
             }
             Op::Unmonitor(key) => {
-                let done = local.map(|()| self.monitors.unmonitor(&mut io.out, &key));
-                (Results::State, done.map(|()| None))
+                (Results::State, local.map(|()| self.monitors.unmonitor(io, &key).write))
             }
             Op::UnmonitorAll(watcher) => {
-                let done = local.map(|()| self.monitors.unmonitor_all(&mut io.out, &watcher));
-                (Results::State, done.map(|()| None))
+                (Results::State, local.map(|()| self.monitors.unmonitor_all(io, &watcher).write))
             }
         };
         self.answer(io, exchange, results, write);
@@ -122,7 +129,7 @@ impl Service {
     }
 
     /// Answers once the call's own write, and then our state number, are on disk.
-    fn answer(
+    pub(crate) fn answer(
         &mut self,
         io: &mut Endpoint,
         exchange: Exchange,
@@ -138,11 +145,8 @@ impl Service {
             (Ok(None), Durability::Failed { .. }) => Err(Refusal::StoreFailed),
             (Err(refusal), _) => Err(refusal),
         };
-        let told = match results {
-            Results::SuccessAndState => decided.is_ok(),
-            Results::State => self.state.durability == Durability::Stored,
-        };
-        io.reply(exchange, decided.into(), &results.encode(told.then_some(self.state.number)));
+        let state = (self.state.durability == Durability::Stored).then_some(self.state.number);
+        io.reply(exchange, decided.into(), &results.encode(decided.is_ok(), state));
     }
 
     /// Raises our number, and then tells `routes` and the monitored hosts.
@@ -150,7 +154,7 @@ impl Service {
         let names = self.monitors.retire().into_iter().map(Destination::Name);
         let destinations: BTreeSet<_> =
             routes.into_iter().map(Destination::Route).chain(names).collect();
-        if let Some(outdated) = self.notifier.take() {
+        if let Some(outdated) = self.notices.take() {
             outdated.stop(io);
         }
         self.state.raise(&mut io.out);
@@ -170,8 +174,9 @@ impl Service {
         }
         let stored = self.state.durability == Durability::Stored;
         let Some(destinations) = self.unannounced.take_if(|_| stored) else { return false };
-        let notice = Notice { name: self.name.clone(), state: self.state.number };
-        self.notifier = Some(Notifier::start(io, &notice, self.patience, destinations));
+        let hosts =
+            destinations.into_iter().map(|to| (to, OurNames::from_iter([self.name.clone()])));
+        self.notices = Some(Notices::start(io, self.state.number, self.patience, hosts));
         true
     }
 
@@ -179,7 +184,7 @@ impl Service {
     pub(crate) fn owes(&self, route: Route) -> bool {
         let to = Destination::Route(route);
         self.unannounced.as_ref().is_some_and(|all| all.contains(&to))
-            || self.notifier.as_ref().is_some_and(|notifier| notifier.owes(&to))
+            || self.notices.as_ref().is_some_and(|notices| notices.owes(&to))
     }
 
     /// Tells the lock managers that monitor this name or address. Says whether there are any.
@@ -202,28 +207,27 @@ impl Service {
     }
 
     pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
-        if let Some(notifier) = &mut self.notifier {
-            notifier.resolved(io, query, addresses);
+        if let Some(notices) = &mut self.notices {
+            notices.resolved(io, query, addresses);
         }
     }
 
     pub(crate) fn call_ended(&mut self, io: &mut Endpoint, ended: (CallId, Delivery)) {
         self.monitors.call_ended(&mut io.out, ended);
-        let Some(notifier) = &mut self.notifier else { return };
-        notifier.call_ended(io, ended);
-        while let Some(name) = notifier.pop_delivered_name() {
-            self.monitors.notified(&mut io.out, &name);
+        let reached = self.notices.as_mut().and_then(|notices| notices.call_ended(io, ended));
+        if let Some(Destination::Name(host)) = reached {
+            self.monitors.notified(io, &host);
         }
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        earliest([self.state.deadline(), self.notifier.as_ref().and_then(Notifier::deadline)])
+        earliest([self.state.deadline(), self.notices.as_ref().and_then(Notices::deadline)])
     }
 
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint) {
         self.state.on_timer(&mut io.out);
-        if let Some(notifier) = &mut self.notifier {
-            notifier.on_timer(io);
+        if let Some(notices) = &mut self.notices {
+            notices.on_timer(io);
         }
     }
 }

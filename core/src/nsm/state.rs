@@ -17,6 +17,11 @@ pub(super) struct StateNumber {
     pub(super) durability: Durability,
 }
 
+/// The next odd number, which stays positive.
+pub(crate) fn next_number(number: i32) -> i32 {
+    number.checked_add(1).map_or(1, |next| next.max(0) | 1)
+}
+
 impl StateNumber {
     /// A first number is random. If it were always 1, a server that lost its state would repeat
     /// numbers, and clients ignore a notice with the number that they saw last.
@@ -29,9 +34,8 @@ impl StateNumber {
         state
     }
 
-    /// Goes to the next odd number, which stays positive.
     pub(super) fn raise(&mut self, out: &mut Outbox) {
-        self.number = self.number.checked_add(1).map_or(1, |next| next.max(0) | 1);
+        self.number = next_number(self.number);
         self.write(out);
     }
 

@@ -7,6 +7,7 @@ use crate::xdr::{self, Reader, Writer};
 use crate::{Name, RpcError};
 
 pub(crate) const VERSION: u32 = 1;
+pub(super) const NULL: u32 = 0;
 pub(super) const NOTIFY: u32 = 6;
 
 /// A host says that it has rebooted, and gives its new state number.
@@ -23,9 +24,8 @@ impl Notice {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Op {
-    Null,
-    Stat,
+pub(crate) enum Op {
+    Stat(Name),
     Monitor(MonitorKey, Private),
     Unmonitor(MonitorKey),
     UnmonitorAll(Watcher),
@@ -40,8 +40,7 @@ impl Op {
         }
         let r = &mut Reader::new(args);
         Ok(match procedure {
-            0 => Self::Null,
-            1 => read_name(r).map(|_| Self::Stat)?,
+            1 => Self::Stat(read_name(r)?),
             2 => Self::Monitor(MonitorKey::read(r)?, r.fixed()?),
             3 => Self::Unmonitor(MonitorKey::read(r)?),
             4 => Self::UnmonitorAll(Watcher::read(r)?),
@@ -52,23 +51,25 @@ impl Op {
     }
 }
 
-/// The two shapes of results that carry our state number.
+/// The shapes of results that carry our state number.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Results {
-    /// Of SM_STAT and SM_MON.
+pub(crate) enum Results {
+    /// Of SM_STAT.
+    VerdictAndState,
+    /// Of SM_MON, which has no number with a failure.
     SuccessAndState,
     /// Of SM_UNMON and SM_UNMON_ALL, which cannot tell of a failure.
     State,
 }
 
 impl Results {
-    /// `state` is `None` for a failure.
-    pub(super) fn encode(self, state: Option<i32>) -> Vec<u8> {
-        xdr::encode(|w| {
-            if let Self::SuccessAndState = self {
-                w.bool(state.is_none());
-            }
-            w.i32(state.unwrap_or(-1))
+    /// `state` is `None` while it is not on disk.
+    pub(super) fn encode(self, succeeded: bool, state: Option<i32>) -> Vec<u8> {
+        let state = state.unwrap_or(-1);
+        xdr::encode(|w| match self {
+            Self::SuccessAndState if !succeeded => w.bool(true).i32(-1),
+            Self::SuccessAndState | Self::VerdictAndState => w.bool(!succeeded).i32(state),
+            Self::State => w.i32(state),
         })
     }
 }

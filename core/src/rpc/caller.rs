@@ -12,7 +12,6 @@ use super::link::{Link, Phase, Wire};
 use super::message::{Call, Credentials, Xid};
 use super::request::{Answer, CallId, FIRST_ATTEMPT, LONGEST_ATTEMPT, Request, Style, Target};
 use crate::outbox::Outbox;
-use crate::procedure::NLM;
 use crate::time::{Timers, earliest};
 use crate::xdr::Writer;
 use crate::{Delivery, Name, Procedure, RpcError, StreamId, Time};
@@ -224,7 +223,8 @@ impl Caller {
         let Request { procedure: number, ref args, style, patience, .. } = call.request;
         let procedure = Procedure { program: target.program, version: target.version, number };
         // Lock managers call each other as root; status monitors send no credentials.
-        let credentials = (target.program == NLM).then(|| Credentials::root(self.name.as_bytes()));
+        let credentials = (!matches!(style, Style::Acknowledged))
+            .then(|| Credentials::root(self.name.as_bytes()));
         link.send(wire, |w| {
             Call { xid, procedure, credentials, args: &[] }.write(w);
             if let Style::Question(_) = style {

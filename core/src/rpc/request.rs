@@ -40,7 +40,7 @@ pub(crate) struct Request {
 pub(crate) enum Style {
     /// Sending it once.
     OneWay,
-    /// Any successful reply.
+    /// Any successful reply. All calls of a status monitor are of this kind.
     Acknowledged,
     /// An [`Answer`], which this function looks for in a reply. Each copy leads its arguments
     /// with its xid as a cookie, so that an answer which comes as a call says which copy it is for.

@@ -15,7 +15,7 @@ use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
 use crate::time::earliest;
 use crate::{
     Config, Event, Input, Machine, Output, Path, QueryId, RpcError, Saved, Seed, Stats, Time,
-    Transport, WriteId, nlm, nsm,
+    Transport, nlm, nsm,
 };
 
 /// A lock manager (NLM) and its status monitor (NSM), as one [`Machine`].
@@ -40,6 +40,7 @@ impl LockServer {
         let anybody_on_record = !hosts.is_empty() || !monitors.is_empty();
         let mut io = Endpoint::new(&config, now, seed);
         let nlm = nlm::Service::new(&config, &mut io.out, hosts);
+        let monitors = nsm::Monitors::new(monitors, nsm::patience(&config));
         let nsm = nsm::Service::new(&config, &mut io.out, state, monitors);
         let mut server = Self { io, nlm, nsm, lookups: BTreeMap::new() };
         if anybody_on_record {
@@ -50,7 +51,7 @@ impl LockServer {
 
     /// What the server holds, and what it has seen.
     pub fn stats(&self) -> Stats {
-        let mut stats = Stats { monitors: self.nsm.monitors(), ..self.io.stats() };
+        let mut stats = Stats { monitors: self.nsm.monitors.len(), ..self.io.stats() };
         self.nlm.fill_in(&mut stats);
         stats
     }
@@ -115,11 +116,8 @@ impl LockServer {
         }
     }
 
-    fn receipt(&mut self, up_to: WriteId, stored: bool) {
-        let Some(receipt) = self.io.out.receipt(up_to, stored) else { return };
-        if !stored {
-            self.io.out.event(Event::StoreFailed);
-        }
+    fn on_receipt(&mut self, input: Input<'_>) {
+        let Some(receipt) = self.io.out.receipt(input) else { return };
         if self.nsm.on_receipt(&mut self.io, receipt) {
             self.nlm.announced(self.io.now());
         }
@@ -162,9 +160,8 @@ impl Machine for LockServer {
                 self.nsm.on_timer(&mut self.io);
                 self.nlm.on_timer(&mut self.io, |route| self.nsm.owes(route));
             }
-            Input::Stored(write) => self.receipt(write, true),
-            Input::StoreFailed(write) => self.receipt(write, false),
-            Input::Resolved { query, addresses } => {
+            Input::Stored(_) | Input::StoreFailed(_) => self.on_receipt(input),
+            Input::Resolved { query, addresses, .. } => {
                 self.nsm.resolved(&mut self.io, query, addresses);
                 self.resolved(query, addresses);
             }

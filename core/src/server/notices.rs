@@ -5,13 +5,11 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::LockServer;
+use crate::limits::SHARE_OF_LOOKUPS;
 use crate::matching::Matched;
 use crate::nsm::Notice;
 use crate::rpc::Exchange;
 use crate::{Discard, Limit, Outcome, QueryId};
-
-/// One sender gets this part of the look-ups.
-const SHARE_OF_LOOKUPS: usize = 16;
 
 /// A notice whose name is being resolved.
 #[derive(Debug, PartialEq, Eq)]
@@ -46,7 +44,7 @@ impl LockServer {
 
     fn look_up(&mut self, lookup: Lookup) -> Result<(), Limit> {
         let name = &lookup.notice.name;
-        let anybody_known = self.nlm.has_hosts() || self.nsm.monitors() > 0;
+        let anybody_known = self.nlm.has_hosts() || self.nsm.monitors.len() > 0;
         let address = name.as_address();
         let Some(name) = name.as_host_name().filter(|_| anybody_known && address.is_none()) else {
             self.apply(&lookup, address.as_slice());

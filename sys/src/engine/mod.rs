@@ -5,20 +5,21 @@
 
 mod mailbox;
 mod reactor;
+mod workers;
 
 use std::sync::mpsc::Receiver;
 use std::time::Instant;
 use std::{fmt, io};
 
-use lockward_core::{Input, Machine, Output, Saved, Seed, Time};
+use lockward_core::{Input, Machine, Output, QueryId, Saved, Seed, Time};
 use lockward_store::{Store, Writer};
 
 pub use self::mailbox::{Done, EVENT_BACKLOG, Mailbox, Missed, Stopped};
 use self::mailbox::{Letter, Subscriber};
 pub use self::reactor::{Reactor, Readiness, Token, Watched};
-use crate::Sockets;
+pub use self::workers::Workers;
 use crate::network::Network;
-use crate::resolver::Resolver;
+use crate::{Found, Sockets};
 
 /// How many socket steps and letters a turn takes, so that a flood starves neither the timer,
 /// nor the store's reports, nor other tasks.
@@ -65,7 +66,7 @@ pub struct Engine<M: Machine, R> {
 struct World<M: Machine, R> {
     network: Network<R>,
     writer: Writer,
-    resolver: Resolver,
+    resolvers: Workers,
     mailbox: Mailbox<M>,
     subscribers: Vec<Subscriber<M::Event>>,
 }
@@ -87,7 +88,7 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
         let world = World {
             network: Network::new(reactor, sockets, machine.unread_limit())?,
             writer: Writer::spawn(store, report)?,
-            resolver: Resolver::default(),
+            resolvers: Workers::default(),
             mailbox,
             subscribers: Vec::new(),
         };
@@ -166,18 +167,24 @@ impl<M: Machine + 'static, R: Reactor> World<M, R> {
                 Output::Send { stream, bytes } => self.network.send(stream, bytes),
                 Output::Close(stream) => self.network.close(stream),
                 Output::Store(write) => self.writer.submit(write),
-                Output::Resolve { query, name } => {
-                    let mailbox = self.mailbox.clone();
-                    self.resolver.resolve(name, move |addresses| {
-                        mailbox.run(move |machine, now| {
-                            machine.handle(now, Input::Resolved { query, addresses: &addresses });
-                        });
-                    });
-                }
+                Output::Resolve { query, name } => self.resolve(query, name),
                 Output::Event(event) => {
                     self.subscribers.retain_mut(|subscriber| subscriber(&event))
                 }
             }
+        }
+    }
+
+    fn resolve(&self, query: QueryId, name: String) {
+        let report = move |mailbox: &Mailbox<M>, found: Found| {
+            mailbox.run(move |machine, now| {
+                let (addresses, canonical) = (found.addresses(), found.canonical());
+                machine.handle(now, Input::Resolved { query, addresses, canonical });
+            });
+        };
+        let mailbox = self.mailbox.clone();
+        if self.resolvers.run(move || report(&mailbox, Found::look_up(&name))).is_err() {
+            report(&self.mailbox, Found::default());
         }
     }
 }

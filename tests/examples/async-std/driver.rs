@@ -119,7 +119,9 @@ impl Driver {
                 Message::Plain(input) => *input,
                 Message::Datagram(path, bytes) => Input::Datagram { path: *path, bytes },
                 Message::Received(stream, bytes) => Input::Received { stream: *stream, bytes },
-                Message::Resolved(query, addresses) => Input::Resolved { query: *query, addresses },
+                Message::Resolved(query, addresses) => {
+                    Input::Resolved { query: *query, addresses, canonical: None }
+                }
                 Message::Accepted(socket, path) => {
                     self.accepted += 1;
                     let (stream, messages) =

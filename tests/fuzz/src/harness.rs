@@ -65,7 +65,7 @@ impl Harness<Portmapper> {
 }
 
 impl<M: Machine<Event = Event>> Harness<M> {
-    fn new(machine: M) -> Self {
+    pub(crate) fn new(machine: M) -> Self {
         let mut harness = Self {
             machine,
             now: Time::ZERO,
@@ -162,7 +162,7 @@ impl<M: Machine<Event = Event>> Harness<M> {
         for _ in 0..200 {
             while self.commit(true) {}
             for query in std::mem::take(&mut self.queries) {
-                self.input(Input::Resolved { query, addresses: &[] });
+                self.input(Input::Resolved { query, addresses: &[], canonical: None });
             }
             if self.machine.deadline().is_none()
                 && self.unstored.is_empty()

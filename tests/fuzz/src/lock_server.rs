@@ -160,6 +160,7 @@ impl Run {
                     server.input(Input::Resolved {
                         query,
                         addresses: &addresses[..2 * usize::from(found)],
+                        canonical: None,
                     });
                 }
             }

@@ -199,7 +199,7 @@ impl World {
         let address = host.map(|host| self.hosts[host].address);
         let time = self.latency(self.faults.delay, SLOWEST_LOOKUP);
         self.in_this_run(time, move |world| {
-            world.input(Input::Resolved { query, addresses: address.as_slice() })
+            world.input(Input::Resolved { query, addresses: address.as_slice(), canonical: None })
         });
     }
 

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use lockward_core::local::Local;
 use lockward_core::{
-    Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId, Seed, Stats,
-    Time, Transport, Write,
+    Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId, Saved, Seed,
+    Stats, Time, Transport, Write,
 };
 use lockward_store::{Memory, Store};
 
@@ -45,8 +45,8 @@ pub enum Disk {
 }
 
 #[derive(Debug)]
-pub struct World {
-    pub server: LockServer,
+pub struct World<M = LockServer> {
+    pub server: M,
     /// Everything that the server has reported.
     pub events: Vec<Event>,
     pub names: BTreeMap<String, Vec<IpAddr>>,
@@ -111,6 +111,66 @@ impl World {
         world
     }
 
+    pub fn stats(&self) -> Stats {
+        self.server.stats()
+    }
+
+    pub fn local<T>(&mut self, work: impl FnOnce(&mut Local<'_>) -> T) -> T {
+        self.embed(|server, now| work(&mut server.local(now)))
+    }
+
+    /// The server dies, and starts again from what is on disk.
+    pub fn crash(&mut self) {
+        let (saved, seed) = self.power_cycle();
+        self.server = LockServer::new(self.config.clone(), saved, seed, self.now);
+        self.settle();
+    }
+}
+
+impl<M: Machine<Event = Event>> World<M> {
+    /// The server dies, and another kind of machine starts from what is on disk.
+    pub fn replace<N: Machine<Event = Event>>(
+        mut self,
+        make: impl FnOnce(&Config, Saved, Seed, Time) -> N,
+    ) -> World<N> {
+        let (saved, seed) = self.power_cycle();
+        let server = make(&self.config, saved, seed, self.now);
+        let Self { events, names, slow_lookups, transcript, config, now, runs, .. } = self;
+        let Self { hosts, network, disk, store, unstored, .. } = self;
+        let mut world = World {
+            server,
+            events,
+            names,
+            slow_lookups,
+            transcript,
+            config,
+            now,
+            runs,
+            hosts,
+            network,
+            disk,
+            store,
+            unstored,
+        };
+        world.settle();
+        world
+    }
+
+    fn power_cycle(&mut self) -> (Saved, Seed) {
+        self.unstored.clear();
+        self.network.reset();
+        self.runs += 1;
+        (self.saved(), [self.runs; 16].into())
+    }
+
+    pub fn saved(&mut self) -> Saved {
+        self.store.load().expect("the server can read its own records")
+    }
+
+    pub fn disk(&self) -> Memory {
+        self.store.clone()
+    }
+
     pub fn and_hosts<const N: usize>(mut self) -> (Self, [HostId; N]) {
         let hosts = std::array::from_fn(|_| self.add_host());
         (self, hosts)
@@ -137,10 +197,6 @@ impl World {
         self.now.since(Time::ZERO)
     }
 
-    pub fn stats(&self) -> Stats {
-        self.server.stats()
-    }
-
     /// Gives the server an input, and lets all that follows from it happen.
     pub fn input(&mut self, input: Input<'_>) {
         self.server.handle(self.now, input);
@@ -148,14 +204,10 @@ impl World {
     }
 
     /// Does something as the embedding server, and lets all that follows from it happen.
-    pub fn embed<T>(&mut self, work: impl FnOnce(&mut LockServer, Time) -> T) -> T {
+    pub fn embed<T>(&mut self, work: impl FnOnce(&mut M, Time) -> T) -> T {
         let result = work(&mut self.server, self.now);
         self.settle();
         result
-    }
-
-    pub fn local<T>(&mut self, work: impl FnOnce(&mut Local<'_>) -> T) -> T {
-        self.embed(|server, now| work(&mut server.local(now)))
     }
 
     pub fn pass(&mut self, time: Duration) {
@@ -174,18 +226,8 @@ impl World {
         self.settle();
     }
 
-    /// The server dies, and starts again from what is on disk.
-    pub fn crash(&mut self) {
-        self.unstored.clear();
-        self.network.reset();
-        self.runs += 1;
-        let saved = self.store.load().expect("the server can read its own records");
-        self.server = LockServer::new(self.config.clone(), saved, [self.runs; 16].into(), self.now);
-        self.settle();
-    }
-
     pub fn hosts_on_disk(&mut self) -> usize {
-        self.store.load().expect("the server can read its own records").hosts().len()
+        self.saved().hosts().len()
     }
 
     pub fn finish_lookups(&mut self) {
@@ -196,11 +238,16 @@ impl World {
     }
 
     fn resolve(&mut self, query: QueryId, name: String) {
-        let addresses = self.names.get(&name).map_or(&[][..], Vec::as_slice);
-        match &mut self.slow_lookups {
-            Some(waiting) => waiting.push((query, name)),
-            None => self.server.handle(self.now, Input::Resolved { query, addresses }),
+        if let Some(waiting) = &mut self.slow_lookups {
+            return waiting.push((query, name));
         }
+        // As in a hosts file, a host's canonical name is the first with its address.
+        let name_of = |address| self.names.iter().find(|(_, all)| all.contains(&address));
+        let asked = name.parse().ok().or_else(|| self.names.get(&name)?.first().copied());
+        let canonical = asked.and_then(name_of).map(|(name, _)| name.as_str());
+        let addresses = self.names.get(&name).or_else(|| self.names.get(canonical?));
+        let addresses = addresses.map_or(&[][..], Vec::as_slice);
+        self.server.handle(self.now, Input::Resolved { query, addresses, canonical });
     }
 
     /// Says whether there was anything to commit.
@@ -237,7 +284,7 @@ impl World {
     }
 }
 
-impl Index<HostId> for World {
+impl<M> Index<HostId> for World<M> {
     type Output = Host;
 
     fn index(&self, id: HostId) -> &Host {
@@ -245,7 +292,7 @@ impl Index<HostId> for World {
     }
 }
 
-impl IndexMut<HostId> for World {
+impl<M> IndexMut<HostId> for World<M> {
     fn index_mut(&mut self, id: HostId) -> &mut Host {
         &mut self.hosts[id.0]
     }

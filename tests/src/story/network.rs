@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 
-use lockward_core::{Input, Machine, Output, Path, StreamId, Transport};
+use lockward_core::{Event, Input, Machine, Output, Path, StreamId, Transport};
 
 use super::{HostId, World};
 use crate::responder::Arrival;
@@ -35,7 +35,7 @@ impl Network {
     }
 }
 
-impl World {
+impl<M: Machine<Event = Event>> World<M> {
     /// Runs until nothing is left to do at this moment.
     pub fn settle(&mut self) {
         loop {

@@ -1,5 +1,7 @@
 //! What a host asks of the server.
 
+use lockward_core::{Event, Machine};
+
 use super::{HostId, World};
 use crate::nlm::{Ask, CANCEL, Holder, LOCK, Status, TEST, UNLOCK};
 use crate::wire::{self, Call, Cursor, Reply};
@@ -12,7 +14,7 @@ pub struct Sent {
     pub call: Call,
 }
 
-impl World {
+impl<M: Machine<Event = Event>> World<M> {
     pub fn try_call(&mut self, host: HostId, call: Call) -> Option<Reply> {
         let call = self.numbered(call);
         self.send_bytes(host, &call.encode());

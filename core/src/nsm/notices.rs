@@ -1,0 +1,210 @@
+//! Tells other hosts' status monitors that we have restarted, all at once and until they answer.
+
+use alloc::collections::BTreeMap;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::identity::MAX_ADDRESSES;
+use super::wire::{self, Notice};
+use crate::net::Route;
+use crate::procedure::NSM;
+use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
+use crate::time::{Timers, earliest};
+use crate::{Delivery, Event, Name, QueryId, Recipient, Time, Transport};
+
+/// How long a host's other addresses are still tried once one has answered. A host matches a
+/// notice by its source too, and may know us only by the address that another one sees.
+const STRAGGLERS_GET: Duration = Duration::from_millis(1500);
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Destination {
+    /// One notice serves all hosts behind an address, as they share its status monitor.
+    Route(Route),
+    Name(Name),
+}
+
+/// What we call ourselves to one host: a notice for each, in this order.
+pub(crate) type OurNames = SmallVec<[Name; 2]>;
+
+#[derive(Debug)]
+struct Pending {
+    to: Destination,
+    our_names: OurNames,
+    /// One for each address.
+    calls: SmallVec<[CallId; 1]>,
+    failed_lookups: u32,
+    /// One address has taken every notice.
+    reached: bool,
+}
+
+/// One notice on its way to one address.
+#[derive(Debug, Clone, Copy)]
+struct Step {
+    index: usize,
+    route: Route,
+    our_name: usize,
+}
+
+/// The notices of one restart.
+#[derive(Debug)]
+pub(crate) struct Notices {
+    state: i32,
+    began: Time,
+    patience: Patience,
+    pending: BTreeMap<usize, Pending>,
+    unreached: BTreeMap<Destination, usize>,
+    calls: BTreeMap<CallId, Step>,
+    queries: BTreeMap<QueryId, usize>,
+    /// The next look-up of a host, or the end of its stragglers.
+    timers: Timers<usize>,
+}
+
+impl Notices {
+    pub(crate) fn start(
+        io: &mut Endpoint,
+        state: i32,
+        patience: Patience,
+        hosts: impl IntoIterator<Item = (Destination, OurNames)>,
+    ) -> Self {
+        let (pending, unreached, calls, queries, timers) = Default::default();
+        let mut notices =
+            Self { state, began: io.now(), patience, pending, unreached, calls, queries, timers };
+        for (index, (to, our_names)) in hosts.into_iter().enumerate() {
+            notices.unreached.insert(to.clone(), index);
+            let calls = SmallVec::new();
+            let pending = Pending { to, our_names, calls, failed_lookups: 0, reached: false };
+            notices.pending.insert(index, pending);
+            notices.begin(io, index);
+        }
+        notices
+    }
+
+    pub(crate) fn stop(self, io: &mut Endpoint) {
+        self.calls.into_keys().for_each(|call| io.cancel(call));
+    }
+
+    pub(super) fn owes(&self, to: &Destination) -> bool {
+        self.unreached.contains_key(to)
+    }
+
+    pub(crate) fn have_ended(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    fn begin(&mut self, io: &mut Endpoint, index: usize) {
+        let route = match self.pending.get(&index).map(|pending| &pending.to) {
+            Some(&Destination::Route(route)) => route,
+            Some(Destination::Name(name)) => match (name.as_route(), name.as_host_name()) {
+                (Some(route), _) => route,
+                (None, Some(name)) => {
+                    self.queries.insert(io.out.resolve(name), index);
+                    return;
+                }
+                (None, None) => return self.finish(io, index),
+            },
+            None => return,
+        };
+        self.send(io, Step { index, route, our_name: 0 });
+    }
+
+    /// False if there is no such notice, as the address has had them all.
+    fn send(&mut self, io: &mut Endpoint, step: Step) -> bool {
+        let Some(pending) = self.pending.get_mut(&step.index) else { return false };
+        let Some(name) = pending.our_names.get(step.our_name).cloned() else { return false };
+        let (route, transport, version) = (step.route, Transport::Udp, wire::VERSION);
+        let call = io.call(Request {
+            target: Target { route, local_port: 0, transport, program: NSM, version },
+            procedure: wire::NOTIFY,
+            args: Notice { name, state: self.state }.encode(),
+            style: Style::Acknowledged,
+            patience: Patience { in_all: Duration::MAX, ..self.patience },
+        });
+        pending.calls.push(call);
+        self.calls.insert(call, step);
+        true
+    }
+
+    pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
+        let Some(index) = self.queries.remove(&query) else { return };
+        for address in addresses.iter().take(MAX_ADDRESSES) {
+            self.send(io, Step { index, route: Route::to(address.to_canonical()), our_name: 0 });
+        }
+        let Some(pending) = self.pending.get_mut(&index).filter(|_| addresses.is_empty()) else {
+            return;
+        };
+        if let (Destination::Name(name), 0) = (&pending.to, pending.failed_lookups) {
+            io.out.event(Event::NameUnresolved(name.clone()));
+        }
+        let pause = self.patience.interval(pending.failed_lookups, io.now().since(self.began));
+        self.timers.set(index, io.now() + pause);
+        pending.failed_lookups += 1;
+    }
+
+    /// Gives the host if this has been the last reply that it owed.
+    pub(crate) fn call_ended(
+        &mut self,
+        io: &mut Endpoint,
+        (call, delivery): (CallId, Delivery),
+    ) -> Option<Destination> {
+        let step = self.calls.remove(&call)?;
+        let next = Step { our_name: step.our_name + 1, ..step };
+        let has_had_all = delivery == Delivery::Accepted && !self.send(io, next);
+        let pending = self.pending.get_mut(&step.index)?;
+        pending.calls.retain(|other| *other != call);
+        let reached = (has_had_all && !pending.reached).then(|| pending.to.clone());
+        if let Some(to) = &reached {
+            pending.reached = true;
+            self.unreached.remove(to);
+            self.timers.set(step.index, io.now() + STRAGGLERS_GET);
+            io.out.event(Event::NoticeDelivered(recipient(to.clone())));
+        }
+        if pending.calls.is_empty() {
+            self.finish(io, step.index);
+        }
+        reached
+    }
+
+    fn finish(&mut self, io: &mut Endpoint, index: usize) {
+        let Some(Pending { to, calls, reached, .. }) = self.pending.remove(&index) else { return };
+        self.timers.cancel(index);
+        for call in calls {
+            self.calls.remove(&call);
+            io.cancel(call);
+        }
+        if !reached {
+            self.unreached.remove(&to);
+            io.out.event(Event::NoticeGivenUp(recipient(to)));
+        }
+    }
+
+    fn end(&self) -> Time {
+        self.began + self.patience.in_all
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Time> {
+        earliest([self.timers.next(), (!self.have_ended()).then(|| self.end())])
+    }
+
+    pub(crate) fn on_timer(&mut self, io: &mut Endpoint) {
+        while io.now() >= self.end()
+            && let Some(&index) = self.pending.keys().next()
+        {
+            self.finish(io, index);
+        }
+        while let Some(index) = self.timers.pop_due(io.now()) {
+            match self.pending.get(&index) {
+                Some(Pending { reached: true, .. }) => self.finish(io, index),
+                _ => self.begin(io, index),
+            }
+        }
+    }
+}
+
+fn recipient(to: Destination) -> Recipient {
+    match to {
+        Destination::Route(route) => Recipient::Address(route.peer),
+        Destination::Name(name) => Recipient::Name(name),
+    }
+}

@@ -1,0 +1,131 @@
+//! What any host may send: SM_NOTIFY and SM_STAT. Both can lead to look-ups, which are bounded.
+
+use alloc::collections::BTreeMap;
+use alloc::string::ToString;
+use core::net::IpAddr;
+
+use super::callout::{Arguments, Waiter};
+use super::monitor::Parts;
+use super::survey::Survey;
+use crate::limits::SHARE_OF_LOOKUPS;
+use crate::matching::LastNotice;
+use crate::nsm::{Identity, Notice, Results};
+use crate::rpc::Exchange;
+use crate::{Discard, Event, Limit, Name, Outcome, QueryId, Refusal};
+
+#[derive(Debug)]
+struct Hearing {
+    from: IpAddr,
+    name: Name,
+    matter: Matter,
+    lookups_left: usize,
+}
+
+#[derive(Debug)]
+enum Matter {
+    Notice(LastNotice),
+    Stat(Exchange),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Hearings {
+    all: BTreeMap<u64, Hearing>,
+    last_id: u64,
+    queries: BTreeMap<QueryId, u64>,
+    survey: Survey,
+}
+
+impl Hearings {
+    fn check_room(&self, parts: &Parts, from: IpAddr) -> Result<(), Limit> {
+        let by_sender = self.all.values().filter(|hearing| hearing.from == from).count();
+        parts.io.limits.check_part(Limit::NameLookups, self.all.len(), by_sender, SHARE_OF_LOOKUPS)
+    }
+
+    fn open(&mut self, from: IpAddr, name: Name, matter: Matter) -> u64 {
+        self.last_id += 1;
+        self.all.insert(self.last_id, Hearing { from, name, matter, lookups_left: 0 });
+        self.last_id
+    }
+
+    fn look_up(&mut self, parts: &mut Parts, id: u64, name: &str) {
+        self.queries.insert(parts.io.out.resolve(name), id);
+        self.all.entry(id).and_modify(|hearing| hearing.lookups_left += 1);
+    }
+
+    /// SM_STAT succeeds for an address, or a name that resolves.
+    pub(super) fn stat(&mut self, parts: &mut Parts, exchange: Exchange, name: &Name) {
+        let (from, results) = (exchange.origin.peer(), Results::VerdictAndState);
+        let text = match (name.as_address(), name.as_host_name()) {
+            (Some(_), _) => return parts.answer(exchange, results, Ok(())),
+            (None, None) => return parts.answer(exchange, results, Err(Refusal::BadName)),
+            (None, Some(text)) => text,
+        };
+        if let Err(limit) = self.check_room(parts, from) {
+            parts.io.discard(exchange, Discard::Limit(limit));
+        } else if let Some(exchange) = parts.io.defer(exchange, 0) {
+            let id = self.open(from, name.clone(), Matter::Stat(exchange));
+            self.look_up(parts, id, text);
+        }
+    }
+
+    pub(super) fn notice(&mut self, parts: &mut Parts, exchange: Exchange, notice: Notice) {
+        let from = exchange.origin.peer();
+        let heard = LastNotice { state: notice.state, at: parts.io.now() };
+        if let Err(limit) = self.check_room(parts, from) {
+            // What needs no look-up cannot be held up by others. For the rest it is sent again.
+            parts.nsm.monitors.rebooted(&mut parts.io, &sender(&notice.name, from), heard);
+            return parts.io.discard(exchange, Discard::Limit(limit));
+        }
+        parts.io.reply(exchange, Outcome::Done, &[]);
+        let (arguments, Notice { name, state }) = (Arguments::notified(&notice, from), notice);
+        parts.io.out.event(Event::NoticeHeard { name: name.clone(), from, state });
+        let id = self.open(from, name, Matter::Notice(heard));
+        if !parts.callout.run(Waiter::Hearing(id), arguments) {
+            self.match_notice(parts, id);
+        }
+    }
+
+    /// Matches by what is known now, and asks the resolver for more.
+    pub(super) fn match_notice(&mut self, parts: &mut Parts, id: u64) {
+        let Some(&Hearing { from, ref name, matter: Matter::Notice(heard), lookups_left: 0 }) =
+            self.all.get(&id)
+        else {
+            return;
+        };
+        if parts.nsm.monitors.len() == 0 {
+            self.all.remove(&id);
+            return;
+        }
+        let name = name.clone();
+        self.survey.compare(parts, sender(&name, from), heard);
+        self.look_up(parts, id, &from.to_string());
+        if name.is_of_a_host() && name.as_address() != Some(from) {
+            self.look_up(parts, id, &name.to_string());
+        }
+    }
+
+    pub(super) fn resolved(&mut self, parts: &mut Parts, query: QueryId, found: Identity) {
+        let Some((id, mut hearing)) =
+            self.queries.remove(&query).and_then(|id| self.all.remove_entry(&id))
+        else {
+            return self.survey.resolved(parts, query, found);
+        };
+        match hearing.matter {
+            Matter::Stat(exchange) => {
+                let known = found.has_any_address().then_some(()).ok_or(Refusal::UnknownName);
+                parts.answer(exchange, Results::VerdictAndState, known);
+            }
+            Matter::Notice(heard) => {
+                self.survey.compare(parts, found, heard);
+                hearing.lookups_left -= 1;
+                if hearing.lookups_left > 0 {
+                    self.all.insert(id, hearing);
+                }
+            }
+        }
+    }
+}
+
+fn sender(name: &Name, from: IpAddr) -> Identity {
+    Identity::default().and_name(name).and_address(from)
+}

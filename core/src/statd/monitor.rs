@@ -1,0 +1,205 @@
+//! The machine that stands in for `rpc.statd`. It checks who calls, and routes.
+
+use alloc::boxed::Box;
+use core::net::Ipv4Addr;
+use core::time::Duration;
+
+use super::callout::{Callout, CalloutId, Program, Waiter};
+use super::hearings::Hearings;
+use super::requests::{Requests, Task};
+use crate::nsm::{self, Identity, Monitors, Op, Results};
+use crate::procedure::NSM;
+use crate::rpc::{Call, Endpoint, Exchange, Patience};
+use crate::time::earliest;
+use crate::write::{RETRY_WRITE_AFTER, Receipt};
+use crate::{
+    Config, Event, Input, Machine, Outcome, Output, Refusal, RpcError, Saved, Seed, Stats, Time,
+    WriteId,
+};
+
+/// A status monitor (NSM) for a lock manager in another program, as a [`Machine`].
+///
+/// The kernel takes its calls only from a reserved port on loopback, so the runtime must send
+/// from one where the machine leaves it the choice.
+#[derive(Debug)]
+pub struct StatusMonitor {
+    parts: Parts,
+    requests: Requests,
+    hearings: Hearings,
+    rewrite: Option<Rewrite>,
+}
+
+/// What every kind of call works on.
+#[derive(Debug)]
+pub(super) struct Parts {
+    pub(super) io: Endpoint,
+    pub(super) nsm: nsm::Service,
+    pub(super) callout: Program,
+}
+
+/// Putting back the records that a notifier has taken while they were in use.
+#[derive(Debug, Clone, Copy)]
+enum Rewrite {
+    Writing(WriteId),
+    Due(Time),
+}
+
+impl Parts {
+    pub(super) fn answer(&mut self, call: Exchange, results: Results, result: Result<(), Refusal>) {
+        self.nsm.answer(&mut self.io, call, results, result.map(|()| None));
+    }
+}
+
+impl StatusMonitor {
+    /// The program and version that it serves, to be registered with the portmapper.
+    pub const PROGRAMS: &[(u32, u32)] = &[(NSM, nsm::VERSION)];
+
+    /// A monitor that goes on with the list that was `saved`. Of `config` it uses the limits.
+    pub fn new(config: &Config, saved: Saved, seed: Seed, now: Time) -> Self {
+        let mut io = Endpoint::new(config, now, seed);
+        // A lock manager that misses a reboot loses locks, so it is called for as long as it cares.
+        let patience = Patience { in_all: Duration::MAX, ..nsm::patience(config) };
+        let monitors = Monitors::new(saved.monitors, patience);
+        let nsm = nsm::Service::new(config, &mut io.out, saved.state, monitors);
+        Self {
+            parts: Parts { io, nsm, callout: Program::default() },
+            requests: Requests::default(),
+            hearings: Hearings::default(),
+            rewrite: None,
+        }
+    }
+
+    /// What the monitor holds, and what it has seen.
+    pub fn stats(&self) -> Stats {
+        Stats { monitors: self.parts.nsm.monitors.len(), ..self.parts.io.stats() }
+    }
+
+    /// Has `run` start the callout program for each change to the list, and for each notice.
+    /// That request alone then waits for [`Self::callout_ended`].
+    ///
+    /// `run` is called inside the machine and must not block.
+    pub fn set_callout(&mut self, run: impl FnMut(Callout) + Send + 'static) {
+        self.parts.callout = Program(Some(Box::new(run)));
+    }
+
+    /// Says that a callout has ended, however it did. Call this once for each.
+    pub fn callout_ended(&mut self, now: Time, callout: CalloutId) {
+        self.parts.io.out.advance(now);
+        match callout.0 {
+            Waiter::Request(id) => self.requests.call_out(&mut self.parts, id),
+            Waiter::Hearing(id) => self.hearings.match_notice(&mut self.parts, id),
+        }
+        self.finish();
+    }
+
+    /// Says what state number the store has now, since a [`Notifier`](super::Notifier) may run
+    /// after this machine has started.
+    ///
+    /// If the number is new, the records have been retired too. Those that the lock manager has
+    /// asked for in this run are stored again, as it will not ask twice.
+    pub fn set_state(&mut self, now: Time, state: i32) {
+        self.parts.io.out.advance(now);
+        if self.parts.nsm.adopt_state(state | 1) {
+            self.store_again();
+        }
+    }
+
+    fn store_again(&mut self) {
+        let Parts { io, nsm, .. } = &mut self.parts;
+        self.rewrite = nsm.monitors.store_again(&mut io.out).map(Rewrite::Writing);
+    }
+
+    fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
+        let parts = &mut self.parts;
+        if call.procedure.program != NSM {
+            return parts.io.reject(exchange, RpcError::ProgramUnavailable);
+        }
+        let Some((exchange, op)) = nsm::admit(&mut parts.io, exchange, call) else { return };
+        let is_local = exchange.origin.peer() == Ipv4Addr::LOCALHOST;
+        let task = match op {
+            Op::Stat(name) => return self.hearings.stat(parts, exchange, &name),
+            Op::Notify(notice) => return self.hearings.notice(parts, exchange, notice),
+            Op::SimulateCrash if is_local && exchange.origin.is_root_on_this_host() => {
+                parts.nsm.monitors.forget_all(&mut parts.io);
+                parts.io.out.event(Event::CrashSimulated);
+                return parts.io.reply(exchange, Outcome::Done, &[]);
+            }
+            Op::SimulateCrash => {
+                return parts.io.reply(exchange, Outcome::Refused(Refusal::NotAllowed), &[]);
+            }
+            Op::Monitor(key, private) => Task::Monitor(key, private),
+            Op::Unmonitor(key) => Task::Unmonitor(key),
+            Op::UnmonitorAll(watcher) => Task::UnmonitorAll(watcher),
+        };
+        if is_local {
+            self.requests.take(parts, exchange, task);
+        } else {
+            parts.answer(exchange, task.results(), Err(Refusal::NotAllowed));
+        }
+    }
+
+    fn on_receipt(&mut self, receipt: Receipt) {
+        self.parts.nsm.on_receipt(&mut self.parts.io, receipt);
+        self.requests.on_receipt(&mut self.parts, receipt);
+        if matches!(self.rewrite, Some(Rewrite::Writing(write)) if receipt.covers(write)) {
+            let retry = Rewrite::Due(self.parts.io.now() + RETRY_WRITE_AFTER);
+            self.rewrite = (!receipt.stored).then_some(retry);
+        }
+    }
+
+    fn rewrite_due(&self) -> Option<Time> {
+        if let Some(Rewrite::Due(at)) = self.rewrite { Some(at) } else { None }
+    }
+
+    fn finish(&mut self) {
+        self.requests.start_all(&mut self.parts);
+        let Parts { io, nsm, .. } = &mut self.parts;
+        while let Some(ended) = io.poll_ended() {
+            nsm.call_ended(io, ended);
+        }
+        io.flush();
+    }
+}
+
+impl Machine for StatusMonitor {
+    type Event = Event;
+
+    fn handle(&mut self, now: Time, mut input: Input<'_>) {
+        self.parts.io.handle(now, input);
+        if let Some(receipt) = self.parts.io.out.receipt(input) {
+            self.on_receipt(receipt);
+        }
+        match input {
+            Input::Timer => {
+                self.parts.nsm.on_timer(&mut self.parts.io);
+                if self.rewrite_due().is_some_and(|at| at <= self.parts.io.now()) {
+                    self.store_again();
+                }
+            }
+            Input::Resolved { query, addresses, canonical } => {
+                let found = Identity::found(canonical, addresses);
+                self.requests.resolved(&mut self.parts, query, canonical, &found);
+                self.hearings.resolved(&mut self.parts, query, found);
+            }
+            _ => {}
+        }
+        while let Some((origin, message)) = self.parts.io.next_message(&mut input) {
+            if let Some((exchange, call)) = self.parts.io.open(origin, &message, None) {
+                self.dispatch(exchange, &call);
+            }
+        }
+        self.finish();
+    }
+
+    fn poll(&mut self) -> Option<Output<'_, Event>> {
+        self.parts.io.out.poll()
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        earliest([self.parts.io.deadline(), self.parts.nsm.deadline(), self.rewrite_due()])
+    }
+
+    fn unread_limit(&self) -> usize {
+        self.parts.io.unread_limit()
+    }
+}
