@@ -1,5 +1,6 @@
 //! The commands and their flags.
 
+use std::ffi::OsString;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
@@ -16,6 +17,19 @@ pub(crate) enum Command {
     Serve(Serve),
     /// Take, test and release a lock on a server, and time each step
     Probe(Probe),
+    /// Be rpc.statd, the status monitor for the kernel's lock manager
+    #[command(disable_help_flag = true)]
+    Statd(Verbatim),
+    /// Be sm-notify, which tells NFS peers that this host has rebooted
+    #[command(disable_help_flag = true)]
+    SmNotify(Verbatim),
+}
+
+/// Flags that a command reads itself, since it must treat mistakes as nfs-utils does.
+#[derive(Debug, Args)]
+pub(crate) struct Verbatim {
+    #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+    pub(crate) flags: Vec<OsString>,
 }
 
 #[derive(Debug, Args)]

@@ -3,9 +3,10 @@
 use std::thread::{self, JoinHandle};
 
 use anyhow::anyhow;
-use lockward_core::{Event, Machine, Saved, Seed, Time};
+use lockward_core::{Event, Limit, Machine, Saved, Seed, Time};
 use lockward_store::Store;
 use lockward_sys::Sockets;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -24,6 +25,18 @@ pub(crate) struct Running {
     machine: JoinHandle<anyhow::Result<()>>,
     logger: JoinHandle<()>,
     stop: Box<dyn Fn()>,
+}
+
+impl<M: Machine<Event = Event> + Send + 'static> From<lockward_mio::Driver<M>> for Job {
+    fn from(driver: lockward_mio::Driver<M>) -> Self {
+        let handle = driver.handle();
+        let mut events = handle.events(log::is_wanted);
+        Self {
+            run: Box::new(move || Ok(driver.run()?)),
+            next_event: Box::new(move || Some((events.next()?, events.missed()))),
+            stop: Box::new(move || handle.stop()),
+        }
+    }
 }
 
 impl Job {
@@ -51,16 +64,7 @@ impl Job {
                     stop: Box::new(move || handle.stop()),
                 }
             }
-            Runtime::Mio => {
-                let driver = lockward_mio::Driver::new(sockets, store, make)?;
-                let handle = driver.handle();
-                let mut events = handle.events(log::is_wanted);
-                Self {
-                    run: Box::new(move || Ok(driver.run()?)),
-                    next_event: Box::new(move || Some((events.next()?, events.missed()))),
-                    stop: Box::new(move || handle.stop()),
-                }
-            }
+            Runtime::Mio => lockward_mio::Driver::new(sockets, store, make)?.into(),
         })
     }
 
@@ -97,4 +101,16 @@ impl Running {
         _ = self.logger.join();
         result
     }
+}
+
+/// Raises the limit on file descriptors as far as it goes. Each of up to two machines gets a third,
+/// so that connections can never leave the store and our own calls without any.
+pub(crate) fn room_for_connections() -> usize {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return Limit::Connections.default_value();
+    };
+    let descriptors = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
+    usize::try_from(descriptors / 3)
+        .unwrap_or(usize::MAX)
+        .clamp(1, Limit::Connections.default_value())
 }

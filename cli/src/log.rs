@@ -43,9 +43,14 @@ fn level(event: &Event) -> Level {
         | Event::MonitorCalled { delivery: Delivery::Unanswered, .. }
         | Event::ResultUndelivered { .. }
         | Event::NoticeIgnored { .. }
+        | Event::MonitorRefused { .. }
+        | Event::NameUnresolved(_)
         | Event::NoticeGivenUp(_) => Level::WARN,
         Event::HostRebooted { .. }
         | Event::HostFreed { .. }
+        | Event::NoticeHeard { .. }
+        | Event::MonitorCalled { .. }
+        | Event::CrashSimulated
         | Event::GraceBegan { .. }
         | Event::GraceEnded { .. }
         | Event::NoticeDelivered(_) => Level::INFO,

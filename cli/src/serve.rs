@@ -8,20 +8,18 @@ use anyhow::Context;
 use lockward_core::{Config, Limit, LockServer};
 use lockward_store::Embedded;
 use lockward_sys::Sockets;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::{SigSet, Signal};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 use tracing::info;
 
 use crate::args::Serve;
-use crate::job::Job;
+use crate::job::{Job, room_for_connections};
 use crate::log;
 use crate::portmap::Listing;
 
 pub(crate) fn run(args: Serve) -> anyhow::Result<()> {
     log::init()?;
-    // Blocked before any thread starts, so that only the one that waits for them gets them.
-    let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
-    stop_signals.thread_block()?;
+    let mut stop_signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
 
     let name = args.name.map_or_else(host_name, Ok)?;
     let config = Config::builder(&name)
@@ -50,7 +48,7 @@ pub(crate) fn run(args: Serve) -> anyhow::Result<()> {
     listing.report();
 
     let server = server.start("locks")?;
-    stop_signals.wait()?;
+    stop_signals.forever().next();
     let stopped = server.stop();
     listing.withdraw()?;
     stopped.inspect(|()| info!("stopped"))
@@ -68,16 +66,4 @@ fn default_state_dir() -> anyhow::Result<PathBuf> {
     let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
     let base = xdg.or_else(|| Some(env::home_dir()?.join(".local/state")));
     Ok(base.context("there is no home folder to keep state in; give --state-dir")?.join("lockward"))
-}
-
-/// Raises the limit on file descriptors as far as it goes. Each of our two machines gets a third,
-/// so that connections can never leave the store and our own calls without any.
-fn room_for_connections() -> usize {
-    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
-        return Limit::Connections.default_value();
-    };
-    let descriptors = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
-    usize::try_from(descriptors / 3)
-        .unwrap_or(usize::MAX)
-        .clamp(1, Limit::Connections.default_value())
 }

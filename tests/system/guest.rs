@@ -37,11 +37,12 @@ impl Guest {
         number: u8,
         kernel_flags: &'static str,
     ) -> Self {
-        sh(&format!("mkdir -p {name}/added/etc {name}/added/sbin"));
+        sh(&format!("mkdir -p {name}/added/etc {name}/added/sbin {name}/added/ours"));
         fs::write(format!("{name}/added/etc/hosts"), HOSTS).unwrap();
         sh(&format!(
             "cd {name}
             cp {lockward} {holder} added/sbin/
+            for link in rpc.statd sm-notify; do ln -s /sbin/lockward added/ours/$link; done
             (cat {guest}/root; cd added; find . | cpio --create --format newc --quiet) >root
             mkfs.ext4 -q disk 16M
             ip tuntap add dev {name} mode tap
@@ -88,7 +89,12 @@ impl Guest {
 
     /// Starts what a distribution starts at boot, and mounts `export` on `/mnt`.
     pub(crate) fn mount(&self, export: &str, options: &str) {
-        self.run("rpcbind && sm-notify && rpc.statd --no-notify");
+        self.mount_with("/sbin", export, options);
+    }
+
+    /// The same with the `sm-notify` and the `rpc.statd` of one folder: `/sbin` or `/ours`.
+    pub(crate) fn mount_with(&self, suite: &str, export: &str, options: &str) {
+        self.run(&format!("rpcbind && {suite}/sm-notify && {suite}/rpc.statd --no-notify"));
         self.run(&format!("mount.nfs {export} /mnt -o {options}"));
     }
 

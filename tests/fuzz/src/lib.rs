@@ -3,21 +3,28 @@
 mod codecs;
 mod harness;
 mod lock_server;
+mod nfs_utils;
 mod portmapper;
 mod seeds;
+mod status_monitor;
 
 pub use codecs::{messages, record_marking, round_trips, stored_records};
 pub use lock_server::lock_server;
+pub use nfs_utils::{host_files, nfs_conf};
 pub use portmapper::portmapper;
 pub use seeds::seeds;
+pub use status_monitor::status_monitor;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("messages", messages),
     ("round_trips", round_trips),
     ("record_marking", record_marking),
     ("stored_records", stored_records),
     ("lock_server", lock_server),
     ("portmapper", portmapper),
+    ("status_monitor", status_monitor),
+    ("host_files", host_files),
+    ("nfs_conf", nfs_conf),
 ];

@@ -73,6 +73,16 @@ pub fn seeds(target: &str) -> Vec<Vec<u8>> {
             with_each(&[0, 2, 6, 40], messages().iter().map(|message| in_two(message)).collect())
         }
         "stored_records" => vec![records()],
+        "host_files" => {
+            let line = format!("0100007f 000186b5 00000003 00000010 {} 192.0.2.7 server", "0f".repeat(16));
+            [format!("{line}\n"), format!("{line}\r\njunk\n{line}.test")].map(Vec::from).into()
+        }
+        "nfs_conf" => [
+            "[statd]\nport = 662 # fixed\nname = '$a' \\\n;\n[environment]\na = $b\nb = c",
+            "[ lockd ]\r\ninclude = -1\r\ninclude = 2\r\n\x1cport = \"1\"\x1c[a \"b\"]\ninclude = 1",
+        ]
+        .map(Vec::from)
+        .into(),
         _ => (0..40).map(noise).collect(),
     }
 }

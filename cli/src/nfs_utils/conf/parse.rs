@@ -1,0 +1,222 @@
+//! The syntax of `nfs.conf`. It uses only the standard library, so that it can be fuzzed alone.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+/// The sections that we read. Mistakes in the others are for their own programs to report.
+const OURS: [&str; 4] = ["statd", "sm-notify", "lockd", "environment"];
+const MAX_INCLUDES: usize = 256;
+
+/// The same for all paths to one file.
+pub(crate) type FileId = (u64, u64);
+pub(crate) type ReadFile<'a> = dyn Fn(&Path) -> io::Result<(FileId, Vec<u8>)> + 'a;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Place {
+    file: PathBuf,
+    line: usize,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file.to_string_lossy().escape_debug(), self.line)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Value {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) place: Place,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Parsed {
+    /// By section and key, in lower case. The last assignment wins.
+    pub(crate) values: BTreeMap<(String, String), Value>,
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Section {
+    None,
+    Ours(String),
+    /// Another program's, or one with an argument. It can still include a file.
+    Other,
+    Unclosed,
+}
+
+struct Parser<'a> {
+    parsed: &'a mut Parsed,
+    read: &'a ReadFile<'a>,
+    open: Vec<FileId>,
+    includes: usize,
+}
+
+impl Parsed {
+    /// Adds a file, and those that it includes. Only an include without end is an error.
+    pub(crate) fn add(
+        &mut self,
+        path: &Path,
+        (id, content): (FileId, Vec<u8>),
+        read: &ReadFile<'_>,
+    ) -> Result<(), String> {
+        Parser { parsed: self, read, open: vec![id], includes: 0 }.file(
+            path,
+            content,
+            Section::None,
+        )
+    }
+
+    /// A value, with `$NAME` replaced from the environment or else from `[environment]`.
+    pub(crate) fn get(
+        &self,
+        section: &str,
+        key: &str,
+        environment: impl Fn(&OsStr) -> Option<Vec<u8>>,
+    ) -> Result<Option<Value>, String> {
+        let Some(first) = self.values.get(&(section.into(), key.into())) else { return Ok(None) };
+        let mut value = first;
+        for _ in 0..=self.values.len() {
+            let Some(name) = value.bytes.strip_prefix(b"$") else { return Ok(Some(value.clone())) };
+            if let Some(bytes) = environment(OsStr::from_bytes(name)).filter(|set| !set.is_empty())
+            {
+                return Ok(Some(Value { bytes, place: value.place.clone() }));
+            }
+            match self.values.get(&("environment".into(), lower_case(name))) {
+                Some(next) => value = next,
+                None => return Ok(None),
+            }
+        }
+        Err(format!("{}: the $ names in {key} refer to each other; it is ignored", first.place))
+    }
+}
+
+impl Parser<'_> {
+    fn file(&mut self, path: &Path, content: Vec<u8>, mut section: Section) -> Result<(), String> {
+        let content = decode(content);
+        for (number, line) in logical_lines(&content) {
+            let place = Place { file: path.into(), line: number };
+            match trim(&line) {
+                [] | [b'#' | b';', ..] => {}
+                line if line.contains(&0) => {
+                    self.warn(&place, "this is not text; save the file as UTF-8");
+                    break;
+                }
+                [b'[', header @ ..] => section = self.header(header, &place),
+                line => self.assignment(line, &section, place)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn warn(&mut self, place: &Place, what: &str) {
+        self.parsed.warnings.push(format!("{place}: {what}"));
+    }
+
+    fn header(&mut self, header: &[u8], place: &Place) -> Section {
+        let Some((name, _)) = split_once(header, b']') else {
+            self.warn(place, "the ] is missing, so all up to the next section is ignored");
+            return Section::Unclosed;
+        };
+        let name = lower_case(trim(name));
+        if OURS.contains(&name.as_str()) { Section::Ours(name) } else { Section::Other }
+    }
+
+    fn assignment(&mut self, line: &[u8], section: &Section, place: Place) -> Result<(), String> {
+        let parts = split_once(line, b'=')
+            .ok_or("this line has no =, and is ignored")
+            .and_then(|(key, value)| Ok((lower_case(trim(key)), unquote(trim(value))?)));
+        match (section, parts) {
+            (Section::None, _) => self.warn(&place, "this line is in no [section], and is ignored"),
+            (Section::Ours(_), Err(mistake)) => self.warn(&place, mistake),
+            (Section::Unclosed, _) | (_, Err(_) | Ok((_, []))) => {}
+            (_, Ok((key, path))) if key == "include" => return self.include(path, section, &place),
+            (Section::Ours(name), Ok((key, value))) => {
+                self.parsed
+                    .values
+                    .insert((name.clone(), key), Value { bytes: value.into(), place });
+            }
+            (Section::Other, _) => {}
+        }
+        Ok(())
+    }
+
+    fn include(&mut self, value: &[u8], section: &Section, place: &Place) -> Result<(), String> {
+        let optional = value.strip_prefix(b"-");
+        let path = place.file.with_file_name("").join(OsStr::from_bytes(optional.unwrap_or(value)));
+        self.includes += 1;
+        match (self.read)(&path) {
+            Ok((id, _)) if self.open.contains(&id) => {
+                return Err(format!("{place}: an include loop: {path:?} is being read already"));
+            }
+            Ok(_) if self.includes > MAX_INCLUDES => {
+                return Err(format!("{place}: more than {MAX_INCLUDES} files are included"));
+            }
+            Ok((id, content)) => {
+                self.open.push(id);
+                self.file(&path, content, section.clone())?;
+                self.open.pop();
+            }
+            Err(error) if optional.is_some() && error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => self.warn(place, &format!("cannot include {path:?}: {error}")),
+        }
+        Ok(())
+    }
+}
+
+/// Follows a byte-order mark. Other bytes are taken as they are, so a comment may be in any
+/// encoding that has ASCII in it.
+fn decode(content: Vec<u8>) -> Vec<u8> {
+    let unit = match content[..] {
+        [0xef, 0xbb, 0xbf, ..] => return content[3..].into(),
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return content,
+    };
+    let units: Vec<_> = content[2..].as_chunks().0.iter().copied().map(unit).collect();
+    String::from_utf16_lossy(&units).into()
+}
+
+/// Each line with its number. One that ends in a backslash goes on in the next.
+fn logical_lines(content: &[u8]) -> Vec<(usize, Vec<u8>)> {
+    let lines = content.split(|&byte| byte == b'\n');
+    let lines =
+        lines.flat_map(|line| line.strip_suffix(b"\r").unwrap_or(line).split(|&b| b == b'\r'));
+    let (mut joined, mut goes_on) = (Vec::<(usize, Vec<u8>)>::new(), false);
+    for (index, line) in lines.enumerate() {
+        let text = line.strip_suffix(b"\\").unwrap_or(line);
+        match joined.last_mut().filter(|_| goes_on) {
+            Some((_, begun)) => begun.extend(b"  ".iter().chain(text)),
+            None => joined.push((index + 1, text.into())),
+        }
+        goes_on = text.len() < line.len();
+    }
+    joined
+}
+
+fn unquote(value: &[u8]) -> Result<&[u8], &'static str> {
+    match value {
+        [quote @ (b'"' | b'\''), rest @ ..] => split_once(rest, *quote)
+            .map(|(quoted, _)| quoted)
+            .ok_or("the closing quote is missing, so this line is ignored"),
+        _ => Ok(trim(value.split(|byte| b"#;".contains(byte)).next().unwrap_or(value))),
+    }
+}
+
+fn split_once(bytes: &[u8], at: u8) -> Option<(&[u8], &[u8])> {
+    let index = bytes.iter().position(|&byte| byte == at)?;
+    Some((&bytes[..index], &bytes[index + 1..]))
+}
+
+/// Also takes off what cannot be seen in pasted text, such as a no-break space.
+fn trim(bytes: &[u8]) -> &[u8] {
+    let is_blank = |c: char| c.is_whitespace() || ['\u{200b}', '\u{feff}'].contains(&c);
+    str::from_utf8(bytes).map_or(bytes.trim_ascii(), |text| text.trim_matches(is_blank).as_bytes())
+}
+
+fn lower_case(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).to_ascii_lowercase()
+}

@@ -1,0 +1,25 @@
+//! `rpc.statd` and `sm-notify`: the command lines, files and exit codes of nfs-utils, around the
+//! core's status monitor and notifier.
+
+mod conf;
+mod detach;
+mod folder;
+mod kernel;
+mod log;
+mod ports;
+pub(crate) mod sm_notify;
+pub(crate) mod statd;
+
+use std::ffi::CStr;
+use std::process::ExitCode;
+
+use self::log::Log;
+
+/// Runs one of the two under its own name, by which init scripts and the system log know it.
+fn run_as(name: &'static CStr, program: impl FnOnce(&Log) -> anyhow::Result<ExitCode>) -> ExitCode {
+    _ = nix::sys::prctl::set_name(name);
+    program(&Log::init(name)).unwrap_or_else(|error| {
+        tracing::error!("{error:#}");
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,74 @@
+//! The flags of `rpc.statd`.
+
+use std::ffi::OsString;
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+
+use clap::{ArgAction, Parser};
+
+/// The status monitor (NSM) for the kernel's lock manager
+#[derive(Debug, Parser)]
+#[command(name = "rpc.statd", version, args_override_self = true, infer_long_args = true)]
+#[command(disable_help_flag = true, disable_version_flag = true)]
+#[command(after_help = "Flags override the [statd] and [lockd] sections of /etc/nfs.conf.")]
+pub(super) struct Args {
+    /// Stay in the foreground
+    #[arg(short = 'F', long)]
+    pub(super) foreground: bool,
+
+    /// With -F: log everything, to standard error
+    #[arg(short = 'd', long)]
+    pub(super) no_syslog: bool,
+
+    /// The port to listen on [default: that of the service "status", else any]
+    #[arg(short, long, value_parser = port, allow_hyphen_values = true)]
+    pub(super) port: Option<NonZeroU16>,
+
+    /// The port that sm-notify sends from
+    #[arg(short, long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
+    pub(super) outgoing_port: Option<NonZeroU16>,
+
+    /// The name that sm-notify announces, and sends from
+    #[arg(short, long)]
+    pub(super) name: Option<String>,
+
+    /// The folder that holds state, sm and sm.bak [default: /var/lib/nfs]
+    #[arg(short = 'P', long, value_name = "DIR")]
+    pub(super) state_directory_path: Option<PathBuf>,
+
+    /// A program to run for each change to the monitor list, and for each reboot notice
+    #[arg(short = 'H', long, value_name = "PROGRAM")]
+    pub(super) ha_callout: Option<PathBuf>,
+
+    /// Do not run sm-notify
+    #[arg(short = 'L', long)]
+    pub(super) no_notify: bool,
+
+    /// Only run sm-notify
+    #[arg(short = 'N', long)]
+    pub(super) notify_mode: bool,
+
+    /// The port of the kernel's lock manager
+    #[arg(short = 'T', long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
+    pub(super) nlm_port: Option<NonZeroU16>,
+
+    /// Its UDP port, if that is another
+    #[arg(short = 'U', long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
+    pub(super) nlm_udp_port: Option<NonZeroU16>,
+
+    /// Print the version
+    #[arg(short, short_alias = 'V', long, action = ArgAction::Version)]
+    version: (),
+
+    /// Print this help
+    #[arg(short, short_alias = '?', long, action = ArgAction::Help)]
+    help: (),
+
+    /// nfs-utils ignores these.
+    #[arg(hide = true)]
+    pub(super) others: Vec<OsString>,
+}
+
+fn port(text: &str) -> Result<NonZeroU16, &'static str> {
+    text.parse().map_err(|_| "expected a port from 1 to 65535")
+}
