@@ -9,7 +9,7 @@ use crate::prelude::*;
 /// Starts a notifier in state 9, with a record for each host and my_name.
 fn notifier(w: World, records: &[(&str, &str)], name: Option<&str>) -> World<Notifier> {
     let entry = |(host, me): &(&str, &str)| {
-        Entry::new(host.as_bytes(), b"10.8.8.8", me.as_bytes(), Procedure::new(NLM, 3, 16), [0; 16])
+        Entry::new(host.as_bytes(), b"10.0.0.8", me.as_bytes(), Procedure::new(NLM, 3, 16), [0; 16])
     };
     let edits =
         records.iter().map(|record| Edit::Put(entry(record).unwrap())).chain([Edit::State(9)]);
@@ -119,4 +119,31 @@ fn a_run_stops_when_a_later_one_has_raised_the_number() {
     w[peer].services.deaf.clear();
     w.pass(secs(600));
     assert!(has_ended(&w) && heard(&w, peer).is_empty() && w.saved().monitors() == 1);
+}
+
+#[test]
+fn the_address_that_was_monitored_must_reply_itself_if_the_name_still_has_it() {
+    let (mut w, [.., neighbour, monitored]) = world::<8>();
+    w.names.insert("pool".into(), vec![ip("10.0.0.7"), ip("10.0.0.8")]);
+    w[monitored].services.deaf.insert(PORTMAP);
+    let mut w = notifier(w, &[("pool", "me")], None);
+    w.pass(secs(30));
+    assert_eq!((heard(&w, neighbour).len(), w.saved().monitors()), (1, 1));
+    w[monitored].services.deaf.clear();
+    w.pass(secs(5));
+    assert!(has_ended(&w) && w.saved().monitors() == 0);
+}
+
+#[test]
+fn a_host_may_reply_from_another_of_its_addresses() {
+    let (mut w, [peer]) = world();
+    w[peer].services.deaf.insert(PORTMAP);
+    let mut w = notifier(w, &[("10.0.0.1", "me")], None);
+    w[peer].services.deaf.insert(NSM);
+    for results in [words(&[32_001]), vec![]] {
+        let call = w[peer].services.arrivals.last().unwrap().clone();
+        let path = lockward_core::Path::new(call.from, "10.1.0.1:111".parse().unwrap());
+        w.input(Input::Datagram { path, bytes: &encode_reply(call.call.xid, &Ok(results)) });
+    }
+    assert!(has_ended(&w) && w.saved().monitors() == 0);
 }

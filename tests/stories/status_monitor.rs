@@ -197,7 +197,7 @@ fn a_slow_resolver_stalls_no_other_host_and_no_plain_match() {
     (0..100).for_each(|state| _ = w.try_call(two, notify("flood", state)));
     assert!(w.reached(Limit::NameLookups));
     w.try_call(two, notify("host1", 3));
-    w.notify(one, "unknown", 5);
+    w.notify(one, "HOST1", 5);
     assert_eq!(callbacks(&w, lockd), ["host1 3 7", "host1 5 7"]);
 
     let stalled = w.slow_lookups.take().unwrap();
@@ -312,4 +312,42 @@ fn a_simulated_crash_empties_the_list_and_leaves_the_records_for_the_notifier() 
     }
     w.reboot(peer);
     assert_eq!((callbacks(&w, lockd).len(), records(&w).len()), (0, 1));
+}
+
+#[test]
+fn an_address_that_a_name_once_had_frees_nothing() {
+    for monitored in ["host1", "10.1.0.2"] {
+        let (mut w, [lockd, newcomer, _]) = statd();
+        w.names.insert("host1".into(), vec![ip("10.1.0.2"), ip("10.0.0.2")]);
+        assert!(monitors(&mut w, lockd, monitored, 7));
+        w.names.insert("host1".into(), vec![ip("10.1.0.2")]);
+        w.notify(newcomer, "newcomer", 5);
+        w.pass(secs(100));
+        assert_eq!(callbacks(&w, lockd), [""; 0]);
+    }
+}
+
+#[test]
+fn a_sender_with_its_own_record_does_not_speak_for_others_that_share_its_name() {
+    let (mut w, [lockd, one, _]) = statd();
+    w.names = [("pool".into(), vec![ip("10.0.0.2"), ip("10.0.0.3")])].into();
+    assert!(monitors(&mut w, lockd, "10.0.0.2", 1) && monitors(&mut w, lockd, "10.0.0.3", 2));
+    w.reboot(one);
+    w.pass(secs(100));
+    assert_eq!(callbacks(&w, lockd), ["10.0.0.2 5 1"]);
+}
+
+#[test]
+fn a_notice_just_after_another_still_gets_fresh_look_ups_and_a_flood_gets_few() {
+    let (mut w, [lockd, peer, stranger]) = statd();
+    assert!(monitors(&mut w, lockd, "host1", 7));
+    w.notify(stranger, "unknown", 5);
+    w[peer].address.set_ip(ip("10.5.5.5"));
+    w.names.extend(["dynamic", "host1"].map(|name| (name.into(), vec![ip("10.5.5.5")])));
+    w.slow_lookups = Some(Vec::new());
+    (0..8).for_each(|_| w.notify(peer, "unknown", 5));
+    assert!(w.slow_lookups.iter().flatten().all(|(_, name)| name != "host1"));
+    w.finish_lookups();
+    w.pass(secs(1));
+    assert_eq!(callbacks(&w, lockd), ["host1 5 7"]);
 }

@@ -36,6 +36,9 @@ fn it_runs_once_for_each_boot_and_ends_grace_only_with_nobody_to_notify() {
                 (0, "sm/192.0.2.11".into(), "".into())
             );
         }
+        fs::create_dir(format!("{NFS}/sm.bak/192.0.2.11")).unwrap();
+        assert_eq!((sm_notify("-f").0, files(), grace()), (1, "sm/192.0.2.11".into(), "".into()));
+        fs::remove_dir(format!("{NFS}/sm.bak/192.0.2.11")).unwrap();
         for flags in ["-x", "extra", "-m soon", "-p 65536"] {
             assert_eq!(sm_notify(flags).0, 1, "{flags}");
         }
@@ -113,9 +116,10 @@ fn a_later_run_takes_over_from_an_earlier_one() {
         let peer = host.peer("one", "192.0.2.11");
         peer.responder().deaf.insert(PORTMAP);
         put_on_record("192.0.2.11");
-        let mut earlier = spawn(&format!("{OURS}/sm-notify -d"));
+        let mut earlier = spawn(&format!("{OURS}/sm-notify -d -p 2020"));
         earlier.await_line("telling 1 host(s) of state 9");
-        assert_eq!((sm_notify("-f").0, earlier.wait().code()), (0, Some(0)));
+        assert_eq!((sm_notify("-f -v unknown").0, state()), (1, 9));
+        assert_eq!((sm_notify("-f -p 2020").0, earlier.wait().code()), (0, Some(0)));
         peer.responder().deaf.clear();
         until("the record goes", || files().is_empty().then_some(()));
         assert!(peer.responder().notices().iter().all(|(_, state)| *state == 11));
@@ -144,7 +148,8 @@ fn a_kill_at_any_point_loses_no_record_and_a_full_disk_stops_no_notice() {
         let peer = host.peer("one", "192.0.2.11");
         sh(&format!("mount -t tmpfs -o size=64k none {NFS}; mkdir {NFS}/sm {NFS}/sm.bak"));
         fs::write(format!("{NFS}/state"), 7i32.to_ne_bytes()).unwrap();
-        put_on_record("192.0.2.11");
+        fs::write(format!("{NFS}/sm/192.0.2.11"), record("one", "server.test") + "0100007f 00")
+            .unwrap();
         fs::write(format!("{NFS}/filler"), [0; 1 << 17]).unwrap_err();
         assert_eq!((sm_notify("-d -f").0, state(), peer.responder().notices().len()), (0, 9, 2));
     });

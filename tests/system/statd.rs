@@ -147,29 +147,41 @@ fn signals_and_a_simulated_crash_run_sm_notify_but_a_restart_does_not() {
     isolated(|lab| {
         let host = NfsHost::new(lab);
         let peer = host.peer("one", "192.0.2.11");
-        sh("mkdir -p /run/ha/sm; chown -R 4321 /run/ha");
+        sh("mkdir -p /run/ha/sm /run/ha/sm.bak; chown 4321 /run/ha/*");
         let await_notices = |states: &[u32]| {
             let heard =
                 || Vec::from_iter(peer.responder().notices().into_iter().map(|(_, state)| state));
             until("the peer is notified", || (heard() == states).then_some(()));
             until("the run ends", || sh("ls /run/ha/sm.bak").is_empty().then_some(()));
         };
-        let mut statd = host.statd(OURS, "-P /run/ha");
+        let mut statd = host.statd("/sbin", "-P /run/ha");
         assert_eq!(ask(monitor(SM_MON, "one", 7)), 0);
         assert!(statd.stop().success());
 
-        let statd = host.statd(OURS, "-d -P /run/ha -o 701");
+        let mut statd = host.statd(OURS, "-d -P /run/ha");
         statd.await_line("in state 3, with 1 record(s)");
+        statd.signal(Signal::SIGUSR1);
+        until("both decline", || {
+            (statd.log().matches("since the boot").count() == 2).then_some(())
+        });
+        assert!(statd.stop().success());
+
+        // A cluster's folder, which is notified whenever it is asked for.
+        sh("rm /run/ha/sm/one; printf '[statd]\nstate-directory-path=/run/ha' >/etc/nfs.conf");
+        let statd = host.statd(OURS, "-d -o 701");
         assert_eq!(ask(monitor(SM_MON, "one", 7)), 0);
         statd.signal(Signal::SIGUSR1);
         await_notices(&[5]);
         until("it follows the number", || (ask(monitor(SM_UNMON, "two", 0)) == 5).then_some(()));
         until("the record is back", || Path::new("/run/ha/sm/one").exists().then_some(()));
 
+        assert_eq!(exit(&format!("{OURS}/sm-notify -d -n")).0, 0);
+        until("the record is back again", || Path::new("/run/ha/sm/one").exists().then_some(()));
+
         let crash = numbered(Call::new((NSM, 1, SM_SIMU_CRASH), vec![])).encode();
         let root = std::net::UdpSocket::bind("127.0.0.1:700").unwrap();
         root.send_to(&crash, ("127.0.0.1", statd_port().unwrap())).unwrap();
-        await_notices(&[5, 7]);
+        await_notices(&[5, 5, 7]);
 
         statd.signal(Signal::SIGUSR2);
         until("the debug log ends", || {
@@ -206,5 +218,18 @@ fn a_kill_loses_no_record_that_was_confirmed() {
             }
         }
         assert!(!host.syslog().contains("left alone"));
+    });
+}
+
+#[test]
+fn another_users_locks_on_its_files_stop_nothing() {
+    isolated(|lab| {
+        let host = NfsHost::new(lab);
+        sh(&format!("touch /run/rpc.statd.pid; mv {NFS}/state /run/; ln -s /run/state {NFS}/"));
+        let locked = ["/run/rpc.statd.pid", NFS, "/var/lib/nfs/sm"]
+            .map(|path| fs::File::open(path).unwrap());
+        locked.iter().for_each(|file| file.lock().unwrap());
+        let _statd = host.statd(OURS, "");
+        assert_eq!((ask(monitor(SM_MON, "one", 7)), ask(monitor(SM_UNMON, "one", 7))), (0, 7));
     });
 }

@@ -1,15 +1,13 @@
 //! The state folder: where it is, its state number, and running as its owner.
 
+use std::env;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::{env, thread};
 
 use anyhow::{Context, ensure};
 use lockward_core::statd::Numbering;
 use lockward_core::{Change, Saved};
 use lockward_store::{Error, NfsFolder, Store, Visitor};
-use nix::errno::Errno;
-use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Gid, Uid, geteuid};
 use tracing::warn;
@@ -84,28 +82,10 @@ pub(super) fn become_owner(folder: &NfsFolder) -> anyhow::Result<()> {
         (0, _) => {
             warn!("running as root; to run as another user, give {}/sm to it", path.display())
         }
-        (uid, gid) => privileges::drop_to(Uid::from_raw(uid), Gid::from_raw(gid))?,
+        (uid, gid) => {
+            folder.hand_over();
+            privileges::drop_to(Uid::from_raw(uid), Gid::from_raw(gid))?;
+        }
     }
     Ok(())
-}
-
-/// Calls `report` with the state number, now and whenever another program has written it.
-pub(super) fn follow_state(folder: NfsFolder, report: impl Fn(i32) + Send + 'static) {
-    let follow = || -> anyhow::Result<()> {
-        let changes = Inotify::init(InitFlags::IN_CLOEXEC)?;
-        changes
-            .add_watch(folder.path(), AddWatchFlags::IN_MOVED_TO | AddWatchFlags::IN_CLOSE_WRITE)?;
-        thread::Builder::new().name("state".into()).spawn(move || {
-            loop {
-                folder.state().into_iter().flatten().for_each(&report);
-                if changes.read_events().is_err_and(|errno| errno != Errno::EINTR) {
-                    break;
-                }
-            }
-        })?;
-        Ok(())
-    };
-    if let Err(error) = follow() {
-        warn!("cannot watch the state number ({error}), so a later sm-notify will go unnoticed");
-    }
 }

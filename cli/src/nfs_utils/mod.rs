@@ -9,6 +9,7 @@ mod log;
 mod ports;
 pub(crate) mod sm_notify;
 pub(crate) mod statd;
+mod watch;
 
 use std::ffi::CStr;
 use std::process::ExitCode;

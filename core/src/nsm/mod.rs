@@ -9,8 +9,8 @@ mod state;
 mod wire;
 
 pub(crate) use identity::Identity;
-pub(crate) use monitors::{EntryId, Monitors, Removal};
-pub(crate) use notices::{Destination, Notices, OurNames};
+pub(crate) use monitors::{EntryId, Monitors, Reboot, Removal};
+pub(crate) use notices::{Destination, Errand, Notices, OurNames};
 pub(crate) use service::{Handled, Service, admit, patience};
 pub(crate) use state::next_number;
 pub(crate) use wire::{Notice, Op, Results, VERSION};

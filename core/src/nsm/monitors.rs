@@ -1,6 +1,7 @@
 //! The monitor list: hosts whose reboots other lock managers on this machine want to hear of.
 
 use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 use core::net::{IpAddr, Ipv4Addr};
@@ -34,6 +35,29 @@ struct Entry {
     owed_notice: bool,
     last_notice: Option<LastNotice>,
     callback: Option<CallId>,
+}
+
+impl Entry {
+    /// Adds what its record says of its host.
+    fn recorded(&self, known: Identity) -> Identity {
+        known.and_name(&self.key.peer).and_name(&self.key.host)
+    }
+}
+
+/// A notice, with some of what is known of its host.
+#[derive(Debug)]
+pub(crate) struct Reboot {
+    pub(crate) host: Identity,
+    pub(crate) notice: LastNotice,
+    /// It is not about an entry that was asked for by address.
+    pub(crate) spares_addresses: bool,
+}
+
+impl Reboot {
+    fn may_be_of(&self, entry: &Entry) -> bool {
+        let is_spared = self.spares_addresses && entry.key.peer.as_address().is_some();
+        entry.active && !is_spared && entry.identity.overlaps(&self.host)
+    }
 }
 
 /// Entries that are no longer wanted, and the write that removes them.
@@ -88,7 +112,7 @@ impl Monitors {
     /// Replaces what look-ups have found about an entry's host.
     pub(crate) fn identify(&mut self, id: EntryId, found: Identity) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
-        let identity = found.and_name(&entry.key.peer).and_name(&entry.key.host);
+        let identity = entry.recorded(found);
         for group in mem::replace(&mut entry.identity, identity).groups() {
             self.groups.remove(&(group, id));
         }
@@ -115,10 +139,20 @@ impl Monitors {
         self.select(Group::of(&key.peer), |entry| entry.key.is_same_request(key))
     }
 
-    /// The entries that are filed under a name, and not under an address.
-    pub(crate) fn by_name(&self) -> impl Iterator<Item = (EntryId, &str)> {
-        let named = self.entries.iter().filter(|(_, entry)| entry.key.host.as_address().is_none());
-        named.filter_map(|(&id, entry)| Some((id, entry.key.host.as_host_name()?)))
+    /// The entries that are filed under a name and not under an address, with that name.
+    pub(crate) fn by_name(&self) -> impl Iterator<Item = (EntryId, String)> {
+        self.entries.keys().filter_map(|&id| self.with_name(id))
+    }
+
+    fn with_name(&self, id: EntryId) -> Option<(EntryId, String)> {
+        let host = &self.entries.get(&id)?.key.host;
+        Some((id, host.as_host_name().filter(|_| host.as_address().is_none())?.into()))
+    }
+
+    /// The entries for which a lock manager gave this very address.
+    pub(crate) fn at(&self, address: IpAddr) -> Vec<EntryId> {
+        let is_there = |entry: &Entry| entry.active && entry.key.peer.as_address() == Some(address);
+        self.select(Group::Address(address), is_there)
     }
 
     /// A restart ends all monitoring, and gives the hosts that must be told of it.
@@ -248,35 +282,40 @@ impl Monitors {
     }
 
     /// Calls the lock managers that monitor an address. Says whether there are any.
-    pub(super) fn address_rebooted(&mut self, io: &mut Endpoint, at: IpAddr, state: i32) -> bool {
-        let notice = LastNotice { state, at: io.now() };
-        self.rebooted(io, &Identity::default().and_address(at), notice)
-    }
-
-    /// Calls the lock managers that monitor any of a host's names or addresses. Says whether
-    /// there are any.
-    pub(crate) fn rebooted(
+    pub(crate) fn address_rebooted(
         &mut self,
         io: &mut Endpoint,
-        host: &Identity,
+        address: IpAddr,
         notice: LastNotice,
     ) -> bool {
-        let fits = |entry: &Entry| entry.active && entry.identity.overlaps(host);
-        let ids: BTreeSet<_> = host.groups().flat_map(|group| self.select(group, fits)).collect();
+        let ids = self.at(address);
         ids.iter().for_each(|&id| self.call_back(io, id, notice));
         !ids.is_empty()
     }
 
-    /// The same for one entry.
-    pub(crate) fn rebooted_if_it_is(
+    /// Calls the lock managers whose records have one of the host's names or addresses. Gives the
+    /// entries that only an earlier look-up ties to it, with the names to look up again.
+    pub(crate) fn rebooted(
         &mut self,
         io: &mut Endpoint,
-        id: EntryId,
-        host: &Identity,
-        notice: LastNotice,
-    ) {
-        if self.entries.get(&id).is_some_and(|entry| entry.identity.overlaps(host)) {
-            self.call_back(io, id, notice);
+        reboot: &Reboot,
+    ) -> Vec<(EntryId, String)> {
+        let fitting = |group| self.select(group, |entry| reboot.may_be_of(entry));
+        let ids: BTreeSet<_> = reboot.host.groups().flat_map(fitting).collect();
+        let is_certain = |id: &EntryId| {
+            self.entries
+                .get(id)
+                .is_some_and(|entry| entry.recorded(Identity::default()).overlaps(&reboot.host))
+        };
+        let (certain, suspects): (Vec<_>, Vec<_>) = ids.into_iter().partition(is_certain);
+        certain.into_iter().for_each(|id| self.call_back(io, id, reboot.notice));
+        suspects.into_iter().filter_map(|id| self.with_name(id)).collect()
+    }
+
+    /// The same for one entry, which has just been looked up.
+    pub(crate) fn rebooted_if_it_is(&mut self, io: &mut Endpoint, id: EntryId, reboot: &Reboot) {
+        if self.entries.get(&id).is_some_and(|entry| reboot.may_be_of(entry)) {
+            self.call_back(io, id, reboot.notice);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Tells other hosts' status monitors that we have restarted, all at once and until they answer.
 
 use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::time::Duration;
 
@@ -28,14 +29,26 @@ pub(crate) enum Destination {
 /// What we call ourselves to one host: a notice for each, in this order.
 pub(crate) type OurNames = SmallVec<[Name; 2]>;
 
+/// A host to tell.
+#[derive(Debug)]
+pub(crate) struct Errand {
+    pub(crate) to: Destination,
+    pub(crate) our_names: OurNames,
+    /// The addresses by which it was monitored. Hosts may share a name, so each of these must
+    /// reply itself, unless the name no longer has it.
+    pub(crate) monitored: Vec<IpAddr>,
+}
+
 #[derive(Debug)]
 struct Pending {
     to: Destination,
     our_names: OurNames,
+    /// What is left of [`Errand::monitored`].
+    owing: Vec<IpAddr>,
     /// One for each address.
     calls: SmallVec<[CallId; 1]>,
     failed_lookups: u32,
-    /// One address has taken every notice.
+    /// It has taken every notice.
     reached: bool,
 }
 
@@ -66,15 +79,16 @@ impl Notices {
         io: &mut Endpoint,
         state: i32,
         patience: Patience,
-        hosts: impl IntoIterator<Item = (Destination, OurNames)>,
+        hosts: impl IntoIterator<Item = Errand>,
     ) -> Self {
         let (pending, unreached, calls, queries, timers) = Default::default();
         let mut notices =
             Self { state, began: io.now(), patience, pending, unreached, calls, queries, timers };
-        for (index, (to, our_names)) in hosts.into_iter().enumerate() {
+        for (index, Errand { to, our_names, monitored: owing }) in hosts.into_iter().enumerate() {
             notices.unreached.insert(to.clone(), index);
             let calls = SmallVec::new();
-            let pending = Pending { to, our_names, calls, failed_lookups: 0, reached: false };
+            let pending =
+                Pending { to, our_names, owing, calls, failed_lookups: 0, reached: false };
             notices.pending.insert(index, pending);
             notices.begin(io, index);
         }
@@ -128,12 +142,17 @@ impl Notices {
 
     pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
         let Some(index) = self.queries.remove(&query) else { return };
-        for address in addresses.iter().take(MAX_ADDRESSES) {
-            self.send(io, Step { index, route: Route::to(address.to_canonical()), our_name: 0 });
-        }
-        let Some(pending) = self.pending.get_mut(&index).filter(|_| addresses.is_empty()) else {
+        let Some(pending) = self.pending.get_mut(&index) else { return };
+        if !addresses.is_empty() {
+            let addresses = addresses.iter().map(IpAddr::to_canonical);
+            pending.owing.retain(|owing| addresses.clone().any(|address| address == *owing));
+            let others =
+                addresses.filter(|address| !pending.owing.contains(address)).take(MAX_ADDRESSES);
+            for address in pending.owing.iter().copied().chain(others).collect::<Vec<_>>() {
+                self.send(io, Step { index, route: Route::to(address), our_name: 0 });
+            }
             return;
-        };
+        }
         if let (Destination::Name(name), 0) = (&pending.to, pending.failed_lookups) {
             io.out.event(Event::NameUnresolved(name.clone()));
         }
@@ -153,7 +172,9 @@ impl Notices {
         let has_had_all = delivery == Delivery::Accepted && !self.send(io, next);
         let pending = self.pending.get_mut(&step.index)?;
         pending.calls.retain(|other| *other != call);
-        let reached = (has_had_all && !pending.reached).then(|| pending.to.clone());
+        pending.owing.retain(|owing| !has_had_all || *owing != step.route.peer);
+        let reached = (has_had_all && pending.owing.is_empty() && !pending.reached)
+            .then(|| pending.to.clone());
         if let Some(to) = &reached {
             pending.reached = true;
             self.unreached.remove(to);

@@ -7,9 +7,10 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::monitors::Monitors;
-use super::notices::{Destination, Notices, OurNames};
+use super::notices::{Destination, Errand, Notices};
 use super::state::{Durability, StateNumber};
 use super::wire::{NULL, Notice, Op, Results, VERSION};
+use crate::matching::LastNotice;
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Patience, Recalled};
@@ -174,8 +175,11 @@ impl Service {
         }
         let stored = self.state.durability == Durability::Stored;
         let Some(destinations) = self.unannounced.take_if(|_| stored) else { return false };
-        let hosts =
-            destinations.into_iter().map(|to| (to, OurNames::from_iter([self.name.clone()])));
+        let hosts = destinations.into_iter().map(|to| Errand {
+            to,
+            our_names: [self.name.clone()].into_iter().collect(),
+            monitored: Vec::new(),
+        });
         self.notices = Some(Notices::start(io, self.state.number, self.patience, hosts));
         true
     }
@@ -203,7 +207,7 @@ impl Service {
         address: IpAddr,
         state: i32,
     ) -> bool {
-        self.monitors.address_rebooted(io, address, state)
+        self.monitors.address_rebooted(io, address, LastNotice { state, at: io.now() })
     }
 
     pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {

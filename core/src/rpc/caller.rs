@@ -253,7 +253,7 @@ impl Caller {
     fn copy_of(&self, peer: IpAddr, xid: Xid) -> Option<(CallId, Style)> {
         let &Sender::Call(id) = self.senders.get(&xid)? else { return None };
         let request = &self.calls.get(&id)?.request;
-        (request.target.route.peer == peer).then_some((id, request.style))
+        request.target.may_reply_from(peer).then_some((id, request.style))
     }
 
     /// Takes an RPC reply, and says whether it was awaited.
@@ -264,7 +264,7 @@ impl Caller {
         result: Result<&[u8], RpcError>,
     ) -> bool {
         if let Some(&Sender::Lookup(target)) = self.senders.get(&xid)
-            && target.route.peer == peer
+            && target.may_reply_from(peer)
         {
             self.window.pop_front();
             self.drive(target, |link| link.looked_up(wire, result));

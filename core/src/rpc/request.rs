@@ -1,10 +1,12 @@
 //! The description of a call that we make.
 
 use alloc::vec::Vec;
+use core::net::IpAddr;
 use core::time::Duration;
 
 use crate::Transport;
 use crate::net::Route;
+use crate::procedure::NSM;
 
 /// The wait for the first answer. It doubles up to [`LONGEST_ATTEMPT`].
 pub(super) const FIRST_ATTEMPT: Duration = Duration::from_secs(1);
@@ -24,6 +26,14 @@ pub(crate) struct Target {
     pub(crate) transport: Transport,
     pub(crate) program: u32,
     pub(crate) version: u32,
+}
+
+impl Target {
+    /// A status monitor with several addresses may reply from any, and must not go untold for it.
+    /// The random xid still shows that the reply is to our call.
+    pub(super) fn may_reply_from(&self, peer: IpAddr) -> bool {
+        self.route.peer == peer || self.program == NSM
+    }
 }
 
 #[derive(Debug)]

@@ -3,15 +3,16 @@
 use alloc::collections::BTreeMap;
 use alloc::string::ToString;
 use core::net::IpAddr;
+use core::time::Duration;
 
 use super::callout::{Arguments, Waiter};
 use super::monitor::Parts;
 use super::survey::Survey;
 use crate::limits::SHARE_OF_LOOKUPS;
 use crate::matching::LastNotice;
-use crate::nsm::{Identity, Notice, Results};
+use crate::nsm::{Identity, Notice, Reboot, Results};
 use crate::rpc::Exchange;
-use crate::{Discard, Event, Limit, Name, Outcome, QueryId, Refusal};
+use crate::{Discard, Event, Limit, Name, Outcome, QueryId, Refusal, Time};
 
 #[derive(Debug)]
 struct Hearing {
@@ -31,8 +32,10 @@ enum Matter {
 pub(super) struct Hearings {
     all: BTreeMap<u64, Hearing>,
     last_id: u64,
-    queries: BTreeMap<QueryId, u64>,
-    survey: Survey,
+    last_heard: Time,
+    /// Each with its hearing, and [`Reboot::spares_addresses`] for what it finds.
+    queries: BTreeMap<QueryId, (u64, bool)>,
+    pub(super) survey: Survey,
 }
 
 impl Hearings {
@@ -47,8 +50,8 @@ impl Hearings {
         self.last_id
     }
 
-    fn look_up(&mut self, parts: &mut Parts, id: u64, name: &str) {
-        self.queries.insert(parts.io.out.resolve(name), id);
+    fn look_up(&mut self, parts: &mut Parts, id: u64, name: &str, spares_addresses: bool) {
+        self.queries.insert(parts.io.out.resolve(name), (id, spares_addresses));
         self.all.entry(id).and_modify(|hearing| hearing.lookups_left += 1);
     }
 
@@ -64,16 +67,19 @@ impl Hearings {
             parts.io.discard(exchange, Discard::Limit(limit));
         } else if let Some(exchange) = parts.io.defer(exchange, 0) {
             let id = self.open(from, name.clone(), Matter::Stat(exchange));
-            self.look_up(parts, id, text);
+            self.look_up(parts, id, text, false);
         }
     }
 
     pub(super) fn notice(&mut self, parts: &mut Parts, exchange: Exchange, notice: Notice) {
         let from = exchange.origin.peer();
-        let heard = LastNotice { state: notice.state, at: parts.io.now() };
+        // Notices are matched more than once and out of order, so no two may have the same time.
+        self.last_heard = parts.io.now().max(self.last_heard + Duration::from_nanos(1));
+        let heard = LastNotice { state: notice.state, at: self.last_heard };
         if let Err(limit) = self.check_room(parts, from) {
             // What needs no look-up cannot be held up by others. For the rest it is sent again.
-            parts.nsm.monitors.rebooted(&mut parts.io, &sender(&notice.name, from), heard);
+            parts.nsm.monitors.address_rebooted(&mut parts.io, from, heard);
+            parts.nsm.monitors.rebooted(&mut parts.io, &named(&notice.name, heard));
             return parts.io.discard(exchange, Discard::Limit(limit));
         }
         parts.io.reply(exchange, Outcome::Done, &[]);
@@ -97,26 +103,31 @@ impl Hearings {
             return;
         }
         let name = name.clone();
-        self.survey.compare(parts, sender(&name, from), heard);
-        self.look_up(parts, id, &from.to_string());
-        if name.is_of_a_host() && name.as_address() != Some(from) {
-            self.look_up(parts, id, &name.to_string());
+        // Hosts may share a name, so a sender that has an entry stands for no other address.
+        let spares_addresses = parts.nsm.monitors.address_rebooted(&mut parts.io, from, heard);
+        let host = Identity::default().and_address(from);
+        self.survey.compare(parts, Reboot { host, notice: heard, spares_addresses });
+        self.look_up(parts, id, &from.to_string(), spares_addresses);
+        if name.as_address() != Some(from) {
+            self.survey.compare(parts, named(&name, heard));
+            if name.is_of_a_host() {
+                self.look_up(parts, id, &name.to_string(), false);
+            }
         }
     }
 
     pub(super) fn resolved(&mut self, parts: &mut Parts, query: QueryId, found: Identity) {
-        let Some((id, mut hearing)) =
-            self.queries.remove(&query).and_then(|id| self.all.remove_entry(&id))
-        else {
+        let Some((id, spares_addresses)) = self.queries.remove(&query) else {
             return self.survey.resolved(parts, query, found);
         };
+        let Some(mut hearing) = self.all.remove(&id) else { return };
         match hearing.matter {
             Matter::Stat(exchange) => {
                 let known = found.has_any_address().then_some(()).ok_or(Refusal::UnknownName);
                 parts.answer(exchange, Results::VerdictAndState, known);
             }
             Matter::Notice(heard) => {
-                self.survey.compare(parts, found, heard);
+                self.survey.compare(parts, Reboot { host: found, notice: heard, spares_addresses });
                 hearing.lookups_left -= 1;
                 if hearing.lookups_left > 0 {
                     self.all.insert(id, hearing);
@@ -126,6 +137,6 @@ impl Hearings {
     }
 }
 
-fn sender(name: &Name, from: IpAddr) -> Identity {
-    Identity::default().and_name(name).and_address(from)
+fn named(name: &Name, notice: LastNotice) -> Reboot {
+    Reboot { host: Identity::default().and_name(name), notice, spares_addresses: false }
 }

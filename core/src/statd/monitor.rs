@@ -95,16 +95,17 @@ impl StatusMonitor {
     /// Says what state number the store has now, since a [`Notifier`](super::Notifier) may run
     /// after this machine has started.
     ///
-    /// If the number is new, the records have been retired too. Those that the lock manager has
-    /// asked for in this run are stored again, as it will not ask twice.
+    /// If the number is new, this does [`Self::store_again`] too.
     pub fn set_state(&mut self, now: Time, state: i32) {
-        self.parts.io.out.advance(now);
         if self.parts.nsm.adopt_state(state | 1) {
-            self.store_again();
+            self.store_again(now);
         }
     }
 
-    fn store_again(&mut self) {
+    /// Says that a notifier has retired the records. Those that the lock manager has asked for in
+    /// this run are stored again, as it will not ask twice.
+    pub fn store_again(&mut self, now: Time) {
+        self.parts.io.out.advance(now);
         let Parts { io, nsm, .. } = &mut self.parts;
         self.rewrite = nsm.monitors.store_again(&mut io.out).map(Rewrite::Writing);
     }
@@ -153,6 +154,7 @@ impl StatusMonitor {
 
     fn finish(&mut self) {
         self.requests.start_all(&mut self.parts);
+        self.hearings.survey.advance(&mut self.parts);
         let Parts { io, nsm, .. } = &mut self.parts;
         while let Some(ended) = io.poll_ended() {
             nsm.call_ended(io, ended);
@@ -173,7 +175,7 @@ impl Machine for StatusMonitor {
             Input::Timer => {
                 self.parts.nsm.on_timer(&mut self.parts.io);
                 if self.rewrite_due().is_some_and(|at| at <= self.parts.io.now()) {
-                    self.store_again();
+                    self.store_again(now);
                 }
             }
             Input::Resolved { query, addresses, canonical } => {
@@ -196,7 +198,12 @@ impl Machine for StatusMonitor {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.parts.io.deadline(), self.parts.nsm.deadline(), self.rewrite_due()])
+        earliest([
+            self.parts.io.deadline(),
+            self.parts.nsm.deadline(),
+            self.rewrite_due(),
+            self.hearings.survey.deadline(),
+        ])
     }
 
     fn unread_limit(&self) -> usize {

@@ -1,10 +1,10 @@
 //! The machine that stands in for `sm-notify`.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 
 use super::records::FIRST_STATE;
-use crate::nsm::{self, Destination, Notices, OurNames};
+use crate::nsm::{self, Destination, Errand, Notices, OurNames};
 use crate::rpc::Endpoint;
 use crate::saved::MonitorKey;
 use crate::time::earliest;
@@ -35,7 +35,14 @@ impl Notifier {
         let name = name.map(|name| Name::new(name.as_bytes()));
         let hosts = unreached.iter().map(|(host, keys)| {
             let long = keys.iter().map(|key| name.as_ref().unwrap_or(&key.watcher.name));
-            (Destination::Name(host.clone()), long_and_short(long))
+            let addresses = keys.iter().filter_map(|key| key.peer.as_address());
+            let monitored: BTreeSet<_> =
+                addresses.filter(|_| host.as_address().is_none()).collect();
+            Errand {
+                to: Destination::Name(host.clone()),
+                our_names: long_and_short(long),
+                monitored: monitored.into_iter().collect(),
+            }
         });
         let (mut io, state) =
             (Endpoint::new(config, now, seed), saved.state.unwrap_or(FIRST_STATE));

@@ -4,10 +4,11 @@
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use nix::libc::{ELOOP, ENXIO, O_NOFOLLOW, O_NONBLOCK};
+use nix::unistd::{geteuid, syncfs};
 
 /// Above all that the limits let a status monitor write for one host.
 const LARGEST_FILE: u64 = 128 << 20;
@@ -38,31 +39,39 @@ pub(super) fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     Ok(Some(content))
 }
 
-/// A folder that no other Lockward changes while this is kept.
-#[derive(Debug)]
-pub(super) struct Locked {
-    pub(super) path: PathBuf,
-    folder: File,
+/// Keeps other Lockward processes from changing the lists until it is dropped. It is a file that
+/// only `owner` can open, so no other user can hold it. Where it cannot be had we do without, as
+/// nfs-utils always does.
+pub(super) fn lock(path: &Path, (uid, gid): (u32, u32)) -> Option<File> {
+    let made = File::options().write(true).create_new(true).mode(0o600).open(path);
+    let made = made.inspect(|file| _ = fchown(file, Some(uid), Some(gid)));
+    let file = made.or_else(|_| open_plain(path, File::options().write(true))).ok()?;
+    file.lock().ok().map(|()| file)
 }
 
-impl Locked {
-    pub(super) fn open(path: PathBuf) -> io::Result<Self> {
-        let folder = File::open(&path)?;
-        // Some file systems cannot lock a folder. nfs-utils does without on all.
-        _ = folder.lock();
-        Ok(Self { path, folder })
+/// A folder whose files are being changed.
+#[derive(Debug)]
+pub(super) struct Folder {
+    pub(super) path: PathBuf,
+    folder: File,
+    /// What root writes must stay usable after the privileges are dropped.
+    owner: (u32, u32),
+}
+
+impl Folder {
+    pub(super) fn open(path: PathBuf, owner: (u32, u32)) -> io::Result<Self> {
+        Ok(Self { folder: File::open(&path)?, path, owner })
     }
 
     /// Gives each file its content, in order, and removes those that have none.
     pub(super) fn replace(&self, files: &[(&str, Vec<u8>)], mode: u32) -> io::Result<()> {
         let written: Vec<_> = files.iter().filter(|(_, content)| !content.is_empty()).collect();
         let singly = written.len() <= SYNCED_SINGLY;
-        let owner = self.folder.metadata()?;
+        let (uid, gid) = self.owner;
         for (index, (_, content)) in written.iter().enumerate() {
             let mut file = create(&self.unfinished(index))?;
-            // What root writes must stay readable after the privileges are dropped.
-            if owner.uid() != file.metadata()?.uid() {
-                _ = fchown(&file, Some(owner.uid()), Some(owner.gid()));
+            if geteuid().is_root() && uid != 0 {
+                _ = fchown(&file, Some(uid), Some(gid));
             }
             file.set_permissions(Permissions::from_mode(mode))?;
             file.write_all(content)?;
@@ -71,7 +80,7 @@ impl Locked {
             }
         }
         if !singly {
-            nix::unistd::syncfs(&self.folder)?;
+            syncfs(&self.folder)?;
         }
         for (index, (name, _)) in written.iter().enumerate() {
             fs::rename(self.unfinished(index), self.path.join(name))?;

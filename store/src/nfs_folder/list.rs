@@ -8,15 +8,16 @@ use std::path::Path;
 
 use lockward_core::statd::Entry;
 
-use super::files::{self, Locked};
+use super::files::{self, Folder};
 use super::host_file::HostFile;
 use crate::Error;
 
 const RECORD_MODE: u32 = 0o600;
 
-/// Every file that holds a record, with its name. The others are reported.
-pub(super) fn read_all(folder: &Path) -> io::Result<Vec<(String, HostFile)>> {
-    let mut hosts = Vec::new();
+/// Every file that holds a record, with its name, and how many could not be read. All that are
+/// left out are reported.
+pub(super) fn read_all(folder: &Path) -> io::Result<(Vec<(String, HostFile)>, usize)> {
+    let (mut hosts, mut unreadable) = (Vec::new(), 0);
     for item in fs::read_dir(folder)? {
         let (path, name) = item.map(|item| (item.path(), item.file_name()))?;
         if name.as_bytes().starts_with(b".") {
@@ -27,6 +28,7 @@ pub(super) fn read_all(folder: &Path) -> io::Result<Vec<(String, HostFile)>> {
             Ok(Some(content)) => HostFile::parse(name.as_bytes(), &content),
             Ok(None) => continue,
             Err(error) => {
+                unreadable += usize::from(error.raw_os_error().is_some());
                 leave(&error.to_string());
                 continue;
             }
@@ -42,7 +44,7 @@ pub(super) fn read_all(folder: &Path) -> io::Result<Vec<(String, HostFile)>> {
             hosts.push((name.to_string_lossy().into_owned(), file));
         }
     }
-    Ok(hosts)
+    Ok((hosts, unreadable))
 }
 
 /// Before 2.8.2, nfs-utils changed the file `NAME` by way of `NAME.new`.
@@ -58,13 +60,13 @@ fn is_unfinished_copy(path: &Path, file: &HostFile) -> bool {
 /// them since the start.
 #[derive(Debug)]
 pub(super) struct Batch<'a> {
-    folder: &'a Locked,
+    folder: &'a Folder,
     /// By name: the content on disk, and what it is to become.
     files: BTreeMap<String, (Vec<u8>, HostFile)>,
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(folder: &'a Locked) -> Self {
+    pub(super) fn new(folder: &'a Folder) -> Self {
         Self { folder, files: BTreeMap::new() }
     }
 
@@ -95,29 +97,32 @@ impl<'a> Batch<'a> {
 }
 
 /// Moves records between two folders, and joins them to those that are there. Each is in at
-/// least one of the two at every moment.
+/// least one of the two at every moment. Gives how many hosts had to be left behind.
 pub(super) fn move_all(
     hosts: Vec<(String, HostFile)>,
-    from: &Locked,
-    to: &Locked,
-) -> Result<(), Error> {
+    from: &Folder,
+    to: &Folder,
+) -> Result<usize, Error> {
+    let mut left = 0;
     for (name, file) in hosts {
         let (old, new) = (from.path.join(&name), to.path.join(&name));
-        let is_free = fs::symlink_metadata(&new).is_err();
-        if is_free && file.first_damaged_line().is_none() && fs::rename(&old, new).is_ok() {
+        let move_whole = || fs::symlink_metadata(&new).is_err() && fs::rename(&old, &new).is_ok();
+        if file.first_damaged_line().is_none() && move_whole() {
             continue;
         }
-        // One host's trouble must not cost the others their notice.
-        if let Err(error) = move_lines(&file, from, to) {
+        // On a full disk, the notice matters more than where a damaged line lies.
+        if let Some(error) = move_lines(&file, from, to).err().filter(|_| !move_whole()) {
             tracing::error!("{error}; {old:?} stays, so that host may not hear of this reboot");
+            left += 1;
         }
     }
-    [to, from].into_iter().try_for_each(|folder| {
-        folder.sync().map_err(|cause| Error::failed("write to", folder.path.display(), cause))
-    })
+    for folder in [to, from] {
+        folder.sync().map_err(|cause| Error::failed("write to", folder.path.display(), cause))?;
+    }
+    Ok(left)
 }
 
-fn move_lines(file: &HostFile, from: &Locked, to: &Locked) -> Result<(), Error> {
+fn move_lines(file: &HostFile, from: &Folder, to: &Folder) -> Result<(), Error> {
     let (mut added, mut removed) = (Batch::new(to), Batch::new(from));
     for entry in file.entries() {
         added.file_of(entry)?.put(entry);

@@ -6,17 +6,18 @@ mod list;
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, lchown};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, fchown, lchown};
 use std::path::{Path, PathBuf};
 
 use lockward_core::Change;
 use lockward_core::statd::Edit;
 
-use self::files::Locked;
+use self::files::Folder;
 use self::list::Batch;
 use crate::{Error, Store, Visitor};
 
 const STATE: &str = "state";
+const LOCK: &str = ".lockward-lock";
 const MONITORED: &str = "sm";
 const RETIRED: &str = "sm.bak";
 
@@ -30,6 +31,7 @@ pub struct NfsFolder {
     base: PathBuf,
     list: &'static str,
     owner: (u32, u32),
+    stranded: usize,
 }
 
 impl NfsFolder {
@@ -39,7 +41,8 @@ impl NfsFolder {
         let open = || -> io::Result<Self> {
             let found = fs::metadata(&list)?;
             let base = std::path::absolute(&base)?;
-            let folder = Self { base, list: MONITORED, owner: (found.uid(), found.gid()) };
+            let folder =
+                Self { base, list: MONITORED, owner: (found.uid(), found.gid()), stranded: 0 };
             found.is_dir().then_some(folder).ok_or(io::ErrorKind::NotADirectory.into())
         };
         open().map_err(|cause| Error::failed("open", list.display(), cause))
@@ -48,12 +51,27 @@ impl NfsFolder {
     /// Moves the records to the list of hosts that are owed a notice, `sm.bak`, and opens that.
     /// Those that an earlier run left there stay.
     pub fn retire(self) -> Result<Self, Error> {
-        let retired = Self { list: RETIRED, ..self.clone() };
+        let (retired, _lock) = (Self { list: RETIRED, ..self.clone() }, self.lock());
         retired.create_list().map_err(|cause| retired.failed("create", cause))?;
-        let (from, to) = (self.lock()?, retired.lock()?);
-        let hosts = list::read_all(&from.path).map_err(|cause| self.failed("read", cause))?;
-        list::move_all(hosts, &from, &to)?;
-        Ok(retired)
+        let (from, to) = (self.open_list()?, retired.open_list()?);
+        let (hosts, unreadable) =
+            list::read_all(&from.path).map_err(|cause| self.failed("read", cause))?;
+        Ok(Self { stranded: unreadable + list::move_all(hosts, &from, &to)?, ..retired })
+    }
+
+    /// How many files could not be retired or read, so that their hosts may go untold.
+    pub fn stranded(&self) -> usize {
+        self.stranded
+    }
+
+    /// Lets the owner of `sm` raise the state number, and take the lock that keeps two programs
+    /// from changing a list at once. Call it before dropping privileges.
+    pub fn hand_over(&self) {
+        drop(self.lock());
+        for name in [STATE, LOCK] {
+            let file = files::open_plain(&self.base.join(name), File::options().read(true));
+            _ = file.and_then(|file| fchown(file, Some(self.owner.0), Some(self.owner.1)));
+        }
     }
 
     /// The folder that holds `state`, `sm` and `sm.bak`.
@@ -68,7 +86,11 @@ impl NfsFolder {
 
     /// The state number as it is now. `None` if the file is missing or too short.
     pub fn state(&self) -> Result<Option<i32>, Error> {
-        let path = self.base.join(STATE);
+        let mut path = self.base.join(STATE);
+        // A link that another user has made could lead root to any file.
+        if fs::symlink_metadata(&path).is_ok_and(|link| link.is_symlink() && link.uid() == 0) {
+            path = self.base.join(fs::read_link(&path).unwrap_or(path));
+        }
         let bytes =
             files::read(&path).map_err(|cause| Error::failed("read", path.display(), cause))?;
         Ok(bytes.and_then(|bytes| bytes.first_chunk().copied()).map(i32::from_ne_bytes))
@@ -76,7 +98,8 @@ impl NfsFolder {
 
     fn write_state(&self, state: i32) -> io::Result<()> {
         let bytes = state.to_ne_bytes();
-        let Err(error) = Locked::open(self.base.clone())?.replace(&[(STATE, bytes.into())], 0o644)
+        let Err(error) =
+            Folder::open(self.base.clone(), self.owner)?.replace(&[(STATE, bytes.into())], 0o644)
         else {
             return Ok(());
         };
@@ -95,8 +118,13 @@ impl NfsFolder {
         File::open(&self.base)?.sync_all()
     }
 
-    fn lock(&self) -> Result<Locked, Error> {
-        Locked::open(self.base.join(self.list)).map_err(|cause| self.failed("open", cause))
+    fn lock(&self) -> Option<File> {
+        files::lock(&self.base.join(LOCK), self.owner)
+    }
+
+    fn open_list(&self) -> Result<Folder, Error> {
+        Folder::open(self.base.join(self.list), self.owner)
+            .map_err(|cause| self.failed("open", cause))
     }
 
     fn failed(&self, action: &'static str, cause: io::Error) -> Error {
@@ -107,7 +135,8 @@ impl NfsFolder {
 impl Store for NfsFolder {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
         let hosts = list::read_all(&self.base.join(self.list));
-        let hosts = hosts.map_err(|cause| self.failed("read", cause))?;
+        let (hosts, unreadable) = hosts.map_err(|cause| self.failed("read", cause))?;
+        self.stranded += unreadable;
         let entries = hosts.iter().flat_map(|(_, file)| file.entries()).cloned().map(Edit::Put);
         for record in entries.chain(self.state()?.map(Edit::State)) {
             if let Change::Put { key, value } = record.encode() {
@@ -118,7 +147,7 @@ impl Store for NfsFolder {
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
-        let list = self.lock()?;
+        let (_lock, list) = (self.lock(), self.open_list()?);
         let (mut batch, mut state) = (Batch::new(&list), None);
         for change in changes {
             match Edit::decode(change) {

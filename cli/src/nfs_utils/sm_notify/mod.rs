@@ -8,7 +8,6 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::num::NonZeroU16;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 use std::process::{self, ExitCode};
 use std::thread;
 use std::time::Duration;
@@ -24,14 +23,17 @@ use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
 use self::args::Args;
+use self::source::Source;
 use super::conf::{Conf, Given};
 use super::detach::{Caller, Inherited};
 use super::folder::{self, Loaded};
 use super::log::Log;
-use super::{kernel, run_as};
+use super::{kernel, run_as, watch};
 use crate::job::Job;
 
 const PID_FILE: &str = "/run/sm-notify.pid";
+pub(super) const NOT_AGAIN: &str =
+    "sm-notify has run since the boot, so nobody is notified; its -f overrides that";
 const DEFAULT_MINUTES: u32 = 15;
 
 pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
@@ -56,26 +58,29 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     let folder = folder::open(args.folder.map(Given::by("-P")).or(statd.folder))?;
     // Other folders belong to clusters, which move them between hosts without a boot.
     if folder::is_built_in(&folder)
-        && !is_first_since_boot(PID_FILE.as_ref())
+        && !is_first_since_boot()
         && !(args.force || conf.force || numbering == Numbering::Keep)
     {
-        info!("this has run since the boot, so nobody is notified; -f overrides that");
+        info!("{NOT_AGAIN}");
         return Ok(ExitCode::SUCCESS);
     }
 
     let mut folder = folder.retire()?;
     let saved = folder.load()?;
     if saved.monitors() == 0 {
+        check_none_stranded(&folder)?;
         info!("there is nobody to notify");
         if !conf.keep_grace {
             kernel::end_grace();
         }
         return Ok(ExitCode::SUCCESS);
     }
-    let (store, state) = Loaded::number(folder.clone(), saved, numbering)?;
-    let source = args.source.map(Given::by("-v")).or(conf.outgoing_address);
+    // A new number stops an earlier run, so first make sure that this one can take over.
+    let source = Source::find(args.source.map(Given::by("-v")).or(conf.outgoing_address))?;
     let port = args.port.map_or(conf.outgoing_port, NonZeroU16::new);
-    let (sockets, name) = source::bind(source, port)?;
+    let sockets = source.try_bind(port)?;
+    let (store, state) = Loaded::number(folder.clone(), saved, numbering)?;
+    let sockets = sockets.or_else(|_taken| source.bind_when_free(port))?;
 
     let caller = if args.debug { Caller::Attached } else { Caller::fork(inherited)? };
     folder::become_owner(&folder)?;
@@ -85,7 +90,7 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     };
     let config = Config::builder("sm-notify").notify_for(patience).build()?;
     let driver = Driver::new(sockets, store, |saved, seed, now| {
-        let notifier = Notifier::new(&config, saved, name.as_deref(), seed, now);
+        let notifier = Notifier::new(&config, saved, source.name(), seed, now);
         info!("telling {} host(s) of state {state}", notifier.unreached().len());
         log.progress().set_length(notifier.unreached().len() as u64);
         notifier
@@ -100,16 +105,25 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
         error!("{count} host(s) stay in {path}/sm.bak, and are tried again at the next boot");
         return Ok(ExitCode::FAILURE);
     }
-    Ok(ExitCode::SUCCESS)
+    check_none_stranded(&folder).map(|()| ExitCode::SUCCESS)
+}
+
+fn check_none_stranded(folder: &NfsFolder) -> anyhow::Result<()> {
+    let count = folder.stranded();
+    anyhow::ensure!(
+        count == 0,
+        "the host(s) of {count} file(s) may not have been told; mend those, and run this with -n"
+    );
+    Ok(())
 }
 
 /// Leaves a file that lasts until the next boot. A second notice without one would cost this
 /// host the locks that it has taken since, so any failure counts as "no".
-pub(super) fn is_first_since_boot(marker: &Path) -> bool {
-    let created = File::options().write(true).create_new(true).mode(0o600).open(marker);
+pub(super) fn is_first_since_boot() -> bool {
+    let created = File::options().write(true).create_new(true).mode(0o600).open(PID_FILE);
     if let Some(error) = created.as_ref().err().filter(|e| e.kind() != io::ErrorKind::AlreadyExists)
     {
-        warn!("cannot create {}: {error}", marker.display());
+        warn!("cannot create {PID_FILE}: {error}");
     }
     created.map(|mut file| _ = writeln!(file, "{}", process::id())).is_ok()
 }
@@ -126,7 +140,7 @@ fn notify(
     let mut ends = notifier.events(|event| matches!(event, Event::NoticesEnded { .. }));
     thread::Builder::new().spawn(move || ends.next().inspect(|_| waiting.close()))?;
     let watcher = notifier.clone();
-    folder::follow_state(folder.clone(), move |state| {
+    watch::state(folder.clone(), move |state| {
         watcher.post(move |notifier, now| notifier.set_state(now, state));
     });
     caller.release()?;

@@ -8,7 +8,7 @@ mod pid_file;
 use std::ffi::OsString;
 use std::net::Ipv4Addr;
 use std::num::NonZeroU16;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::{env, thread};
 
@@ -31,7 +31,7 @@ use super::conf::{Conf, Given};
 use super::detach::{Caller, Inherited};
 use super::folder::{self, Loaded};
 use super::log::Log;
-use super::{kernel, ports, run_as, sm_notify};
+use super::{kernel, ports, run_as, watch};
 use crate::job::{Job, room_for_connections};
 
 /// What is left to do once the flags and `nfs.conf` have been weighed.
@@ -41,9 +41,6 @@ struct Settings {
     callout: Option<PathBuf>,
     /// `None` with `--no-notify`.
     notify: Option<Notify>,
-    /// The file that keeps a restart of ours from being announced as a reboot, where `sm-notify`
-    /// does not see to that itself.
-    boot_marker: Option<PathBuf>,
 }
 
 pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
@@ -78,6 +75,9 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     let folder = folder::open(by_flag.or(conf.folder))?;
     let name = args.name.or(conf.name.map(|name| name.value));
     let notify = Notify::new(folder.path(), args.foreground, name.as_deref(), outgoing_port);
+    // sm-notify guards only the default folder, and a restart of ours is no reboot.
+    let notify =
+        if is_by_flag && !folder::is_built_in(&folder) { notify.once_per_boot() } else { notify };
     if args.notify_mode {
         return Err(notify.exec()).context("cannot run sm-notify");
     }
@@ -94,8 +94,6 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
         port,
         callout: args.ha_callout.or(conf.ha_callout),
         notify: (!(args.no_notify || conf.no_notify || is_told_not_to)).then_some(notify),
-        boot_marker: (is_by_flag && !folder::is_built_in(&folder))
-            .then(|| boot_marker(folder.path())),
         folder,
     };
     let caller = if args.foreground { Caller::Attached } else { Caller::fork(inherited)? };
@@ -103,14 +101,13 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
 }
 
 fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
-    let Settings { mut folder, port, callout, notify, boot_marker } = settings;
+    let Settings { mut folder, port, callout, notify } = settings;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;
-    let _pid_file = PidFile::create(folder.owner())?;
+    let pid_file = PidFile::open(folder.owner())?;
     // Before sm-notify picks a port, which could be one of these.
     let sockets = bind(port)?;
     let addresses: Vec<_> = sockets.addresses().collect();
-    let is_due = || boot_marker.as_deref().is_none_or(sm_notify::is_first_since_boot);
-    let notifying = notify.as_ref().filter(|_| is_due()).and_then(Notify::begin);
+    let notifying = notify.as_ref().and_then(Notify::begin);
 
     let saved = folder.load()?;
     let monitors = saved.monitors();
@@ -131,10 +128,13 @@ fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
         let crashes = monitor.events(|event| *event == Event::CrashSimulated);
         thread::Builder::new().spawn(move || crashes.for_each(|_| notify.clone().again()))?;
     }
-    folder::follow_state(folder, move |state| {
-        monitor.post(move |monitor, now| monitor.set_state(now, state));
+    let watcher = monitor.clone();
+    watch::retirement(&folder, move || watcher.post(StatusMonitor::store_again));
+    watch::state(folder, move |state| {
+        monitor.post(move |monitor, now| monitor.set_state(now, state))
     });
     let registered = rpcbind::register(StatusMonitor::PROGRAMS, &addresses)?;
+    let _pid_file = pid_file.write()?;
     let running = Job::from(driver).start("statd")?;
     let port = addresses.first().map_or(0, |address| address.port());
     info!("serving on port {port}, in state {state}, with {monitors} record(s)");
@@ -162,11 +162,6 @@ fn bind(port: Option<NonZeroU16>) -> anyhow::Result<Sockets> {
         warn!("we have no reserved port, so the kernel will not believe our news of reboots");
     }
     Ok(sockets)
-}
-
-fn boot_marker(folder: &Path) -> PathBuf {
-    let name = folder.components().collect::<PathBuf>().to_string_lossy().replace('%', "%25");
-    format!("/run/sm-notify{}.pid", name.replace('/', "%2F")).into()
 }
 
 /// Debian's nfs-utils obeys that file, so an administrator may be relying on it.

@@ -7,12 +7,16 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::{io, thread};
 
-use tracing::warn;
+use tracing::{info, warn};
 
+use crate::nfs_utils::sm_notify;
 use crate::privileges;
 
 #[derive(Debug, Clone)]
-pub(super) struct Notify(Vec<OsString>);
+pub(super) struct Notify {
+    arguments: Vec<OsString>,
+    once_per_boot: bool,
+}
 
 impl Notify {
     pub(super) fn new(
@@ -25,12 +29,16 @@ impl Notify {
         arguments.extend(foreground.then(|| "-d".into()));
         arguments.extend(name.map(|name| format!("-v={name}").into()));
         arguments.extend(port.map(|port| format!("-p={port}").into()));
-        Self(arguments)
+        Self { arguments, once_per_boot: false }
+    }
+
+    pub(super) fn once_per_boot(self) -> Self {
+        Self { once_per_boot: true, ..self }
     }
 
     pub(super) fn forced(mut self) -> Self {
-        self.0.push("-f".into());
-        self
+        self.arguments.push("-f".into());
+        Self { once_per_boot: false, ..self }
     }
 
     /// Becomes `sm-notify`, or says why not.
@@ -40,13 +48,17 @@ impl Notify {
 
     fn command(&self) -> Command {
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("sm-notify").args(&self.0).stdin(Stdio::null());
+        command.arg0("sm-notify").args(&self.arguments).stdin(Stdio::null());
         command
     }
 
     /// Returns once the records are retired and the state number is raised. It does not wait for
     /// the hosts, as those that answer need us for their reclaims.
     pub(super) fn begin(&self) -> Option<Child> {
+        if self.once_per_boot && !sm_notify::is_first_since_boot() {
+            info!("{}", sm_notify::NOT_AGAIN);
+            return None;
+        }
         let begin = || -> io::Result<Child> {
             let mut child = self.command().stdout(Stdio::piped()).spawn()?;
             child
