@@ -1,10 +1,12 @@
 //! The settings of a lock server.
 
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::limits::Limits;
 use crate::name::MAX_OPAQUE;
-use crate::{Limit, Name};
+use crate::procedure::NLM;
+use crate::{Limit, LockServer, Name, RpcError, Subnet};
 
 /// Checked settings for a [`LockServer`](crate::LockServer).
 ///
@@ -29,6 +31,23 @@ pub struct Config {
     pub(crate) close_idle_after: Duration,
     pub(crate) portmapper_port: u16,
     pub(crate) limits: Limits,
+    pub(crate) allowed: Vec<Subnet>,
+    pub(crate) nlm_versions: NlmVersions,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct NlmVersions(Vec<u32>);
+
+impl NlmVersions {
+    const ALL: [u32; 3] = [1, 3, 4];
+
+    pub(crate) fn check(&self, version: u32) -> Result<(), RpcError> {
+        if self.0.contains(&version) {
+            return Ok(());
+        }
+        let (low, high) = (self.0.iter().min(), self.0.iter().max());
+        Err(RpcError::VersionMismatch { low: *low.unwrap_or(&0), high: *high.unwrap_or(&0) })
+    }
 }
 
 impl Config {
@@ -45,7 +64,17 @@ impl Config {
             close_idle_after: Duration::from_mins(6),
             portmapper_port: crate::portmap::PORT,
             limits: Limits::default(),
+            allowed: Vec::new(),
+            nlm_versions: NlmVersions(NlmVersions::ALL.into()),
         })
+    }
+
+    /// Those of [`LockServer::PROGRAMS`] that these settings leave on, for the portmapper.
+    pub fn programs(&self) -> Vec<(u32, u32)> {
+        let is_on = |&(program, version): &(u32, u32)| {
+            program != NLM || self.nlm_versions.check(version).is_ok()
+        };
+        LockServer::PROGRAMS.iter().copied().filter(is_on).collect()
     }
 }
 
@@ -100,6 +129,19 @@ impl ConfigBuilder {
         self
     }
 
+    /// Takes calls only from this subnet and the others that are given. Loopback is no exception.
+    /// Default: from anywhere.
+    pub fn allow(mut self, subnet: Subnet) -> Self {
+        self.0.allowed.push(subnet);
+        self
+    }
+
+    /// Serves only these versions of NLM. NFSv3 clients use 4. Default: 1, 3 and 4.
+    pub fn nlm_versions(mut self, versions: impl IntoIterator<Item = u32>) -> Self {
+        self.0.nlm_versions = NlmVersions(versions.into_iter().collect());
+        self
+    }
+
     /// Sets one limit.
     pub fn limit(mut self, limit: Limit, value: usize) -> Self {
         self.0.limits[limit] = value;
@@ -111,6 +153,11 @@ impl ConfigBuilder {
         let length = self.0.name.as_bytes().len();
         if !(1..=MAX_OPAQUE).contains(&length) {
             return Err(ConfigError::NameLength { length });
+        }
+        let versions = &self.0.nlm_versions.0;
+        if versions.is_empty() || !versions.iter().all(|version| NlmVersions::ALL.contains(version))
+        {
+            return Err(ConfigError::NlmVersions);
         }
         for &limit in Limit::ALL {
             // An everyday call must fit, and the lock table counts in 32 bits.
@@ -135,6 +182,9 @@ pub enum ConfigError {
         /// Its length in bytes.
         length: usize,
     },
+    /// No version of NLM is served, or one that does not exist.
+    #[error("the NLM versions must be one or more of 1, 3 and 4")]
+    NlmVersions,
     /// A limit is too small to work with, or too large.
     #[error("the limit {limit} must be from {least} to {most}, not {value}")]
     #[non_exhaustive]

@@ -73,6 +73,14 @@ pub enum Event {
         /// What it lost.
         freed: Freed,
     },
+    /// An operator has freed what a host had, or a part of it.
+    #[non_exhaustive]
+    Cleared {
+        /// The host.
+        host: Host,
+        /// What it lost.
+        freed: Freed,
+    },
     /// A reboot notice or FREE_ALL fitted no host, or several, and changed nothing.
     #[non_exhaustive]
     NoticeIgnored {
@@ -180,6 +188,7 @@ impl fmt::Display for Event {
                 write!(f, "{host} rebooted (state {state}); freed {freed}")
             }
             Self::HostFreed { host, freed } => write!(f, "{host} sent FREE_ALL; freed {freed}"),
+            Self::Cleared { host, freed } => write!(f, "an operator freed {freed} of {host}"),
             Self::NoticeIgnored { name, from, .. } => {
                 write!(f, "ignored a reboot of {name:?} told by {from}: it fits no single host")
             }

@@ -78,6 +78,22 @@ impl Grace {
         }
     }
 
+    /// `None` if it is over.
+    pub(crate) fn left(&self, now: Time) -> Option<Duration> {
+        match self.phase {
+            Phase::Over => None,
+            Phase::Unannounced => Some(self.length),
+            Phase::Running { until } => Some(until.since(now)),
+            Phase::Closing(_) => Some(Duration::ZERO),
+        }
+    }
+
+    pub(crate) fn cut_short(&mut self, now: Time) {
+        if let Phase::Running { until } = &mut self.phase {
+            *until = now.min(*until);
+        }
+    }
+
     pub(crate) fn deadline(&self) -> Option<Time> {
         match self.phase {
             Phase::Running { until } if self.holds == 0 => Some(until),

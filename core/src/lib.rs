@@ -39,8 +39,10 @@ extern crate alloc;
 #[cfg(test)]
 extern crate std;
 
+pub mod admin;
 mod callback;
 mod config;
+pub mod counters;
 mod event;
 pub mod gate;
 mod grace;
@@ -66,6 +68,7 @@ mod saved;
 mod server;
 pub mod statd;
 mod stats;
+mod subnet;
 #[cfg(test)]
 mod testing;
 mod time;
@@ -76,7 +79,7 @@ pub use config::{Config, ConfigBuilder, ConfigError};
 pub use event::{Delivery, Event, Freed, Lock, Recipient};
 pub use limits::Limit;
 pub use machine::{Input, Machine, Output, QueryId};
-pub use name::{FileHandle, Host, Name};
+pub use name::{FileHandle, FileHandleError, Host, Name};
 pub use net::{Path, StreamId, Transport};
 pub use outcome::{Discard, Outcome, Refusal, RpcError};
 pub use probe::{Probe, ProbeFailure, ProbeStep};
@@ -87,5 +90,6 @@ pub use range::{Access, Mode, Range, Share};
 pub use saved::{RecordError, Saved};
 pub use server::LockServer;
 pub use stats::Stats;
+pub use subnet::{Subnet, SubnetError};
 pub use time::Time;
 pub use write::{Change, Write, WriteId};

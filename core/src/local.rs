@@ -23,7 +23,7 @@ use core::net::IpAddr;
 use bytes::Bytes;
 
 use crate::callback::Callback;
-use crate::locks::{self, ClientId, Locked, OnConflict, Span};
+use crate::locks::{self, ClientId, Door, Locked, OnConflict, Source, Span};
 use crate::nlm::{Manager, Obstacle};
 use crate::{Access, Freed, Host, LockServer, Mode, Range, Refusal, Share};
 
@@ -73,6 +73,12 @@ pub struct Conflict {
     pub mode: Mode,
 }
 
+impl Conflict {
+    pub(crate) fn of(manager: &Manager, lock: locks::Holder<'_>) -> Self {
+        Self { holder: Holder::of(manager, lock.owner), range: lock.range, mode: lock.mode }
+    }
+}
+
 /// Who holds a lock.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -87,6 +93,15 @@ pub enum Holder {
     },
     /// One of the embedder's owners.
     Local(Owner),
+}
+
+impl Holder {
+    pub(crate) fn of(manager: &Manager, owner: locks::Owner<'_>) -> Self {
+        match manager.host(owner.client) {
+            Some(host) => Self::Nlm { host: host.clone(), svid: owner.number },
+            None => Self::Local(Client(owner.client).owner(owner.name)),
+        }
+    }
 }
 
 /// Who reads or writes. What it holds itself is not in its way.
@@ -177,16 +192,11 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<Option<Conflict>, Refusal> {
-        let found = match self.manager().obstacle(Some(owner.key()), Span { file, range, mode }) {
-            None => return Ok(None),
-            Some(Obstacle::Grace) => return Err(Refusal::Grace),
-            Some(Obstacle::Lock(found)) => found,
-        };
-        let holder = match self.manager().host(found.owner.client) {
-            Some(host) => Holder::Nlm { host: host.clone(), svid: found.owner.number },
-            None => Holder::Local(Client(found.owner.client).owner(found.owner.name)),
-        };
-        Ok(Some(Conflict { holder, range: found.range, mode: found.mode }))
+        match self.manager().obstacle(Some(owner.key()), Span { file, range, mode }) {
+            None => Ok(None),
+            Some(Obstacle::Grace) => Err(Refusal::Grace),
+            Some(Obstacle::Lock(found)) => Ok(Some(Conflict::of(self.manager(), found))),
+        }
     }
 
     /// Takes a lock if it is free, by POSIX's rules.
@@ -214,7 +224,7 @@ impl Local<'_> {
     fn take(&mut self, owner: &Owner, span: Span<'_>, reclaim: bool) -> Result<(), Refusal> {
         self.change_for(owner.client, |manager| {
             manager.grace.admit(reclaim)?;
-            manager.table.lock(owner.key(), span, None, OnConflict::Refuse).map(|_| ())
+            manager.table.lock(owner.key(), span, Source::default(), OnConflict::Refuse).map(|_| ())
         })
     }
 
@@ -232,7 +242,12 @@ impl Local<'_> {
     ) {
         let locked = self.change_for(owner.client, |manager| {
             manager.grace.admit(false)?;
-            manager.table.lock(owner.key(), Span { file, range, mode }, None, OnConflict::Wait)
+            manager.table.lock(
+                owner.key(),
+                Span { file, range, mode },
+                Source::default(),
+                OnConflict::Wait,
+            )
         });
         match locked {
             Ok(Locked::Later(waiter)) => {
@@ -285,7 +300,7 @@ impl Local<'_> {
     ) -> Result<(), Refusal> {
         self.change_for(owner.client, |manager| {
             manager.grace.admit(reclaim)?;
-            manager.table.share(owner.key(), file, share)
+            manager.table.share(owner.key(), file, share, Door::default())
         })
     }
 

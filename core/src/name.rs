@@ -2,6 +2,7 @@
 
 use core::fmt;
 use core::net::IpAddr;
+use core::str::FromStr;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
@@ -142,12 +143,13 @@ impl fmt::Display for Host {
     }
 }
 
-/// An NFS file handle. `Display` shows it in hexadecimal.
+/// An NFS file handle. `Display` shows it in hexadecimal, and `FromStr` reads that.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileHandle(SmallVec<[u8; 64]>);
 
 impl FileHandle {
-    pub(crate) fn new(bytes: &[u8]) -> Self {
+    /// A handle with these bytes.
+    pub fn new(bytes: &[u8]) -> Self {
         Self(SmallVec::from_slice(bytes))
     }
 
@@ -155,6 +157,33 @@ impl FileHandle {
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
+}
+
+/// Text is not a [`FileHandle`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("expected a file handle, as pairs of hexadecimal digits")]
+#[non_exhaustive]
+pub struct FileHandleError;
+
+impl FromStr for FileHandle {
+    type Err = FileHandleError;
+
+    /// A leading `0x` and colons, as packet decoders print them, are skipped.
+    fn from_str(text: &str) -> Result<Self, FileHandleError> {
+        let digits = text.strip_prefix("0x").unwrap_or(text).replace(':', "");
+        let (pairs, []) = digits.as_bytes().as_chunks() else { return Err(FileHandleError) };
+        pairs
+            .iter()
+            .map(|&[high, low]| hex_byte(high, low))
+            .collect::<Option<_>>()
+            .map(Self)
+            .ok_or(FileHandleError)
+    }
+}
+
+pub(crate) fn hex_byte(high: u8, low: u8) -> Option<u8> {
+    let digit = |digit| char::from(digit).to_digit(16);
+    Some((digit(high)? << 4 | digit(low)?) as u8)
 }
 
 impl fmt::Display for FileHandle {

@@ -1,11 +1,13 @@
 //! Where the parts of a machine leave their outputs, in buffers that are used again.
 
+use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::mem;
 
+use crate::counters::Counters;
 use crate::random::Random;
-use crate::write::Receipt;
+use crate::write::{Receipt, Writes};
 use crate::{
     Change, Event, Input, Output, Path, QueryId, Seed, Stats, StreamId, Time, Write, WriteId,
 };
@@ -29,13 +31,13 @@ pub(crate) struct Outbox {
     now: Time,
     pub(crate) random: Random,
     pub(crate) stats: Stats,
+    pub(crate) counters: Box<Counters>,
     actions: VecDeque<Queued>,
     events: VecDeque<Event>,
     bytes: Vec<u8>,
     taken: usize,
     shrink_when_empty: bool,
-    last_write: u64,
-    last_reported: u64,
+    pub(crate) writes: Writes,
     last_id: u64,
 }
 
@@ -45,13 +47,13 @@ impl Outbox {
             now,
             random: Random::new(seed),
             stats: Stats::default(),
+            counters: Box::new(Counters::new()),
             actions: VecDeque::new(),
             events: VecDeque::new(),
             bytes: Vec::new(),
             taken: 0,
             shrink_when_empty: false,
-            last_write: 0,
-            last_reported: 0,
+            writes: Writes::default(),
             last_id: 0,
         }
     }
@@ -66,6 +68,7 @@ impl Outbox {
 
     pub(crate) fn event(&mut self, event: Event) {
         self.stats.count(&event);
+        self.counters.count(&event);
         self.events.push_back(event);
     }
 
@@ -108,30 +111,21 @@ impl Outbox {
     }
 
     pub(crate) fn store(&mut self, changes: impl IntoIterator<Item = Change>) -> WriteId {
-        self.last_write += 1;
-        let id = WriteId::new(self.last_write);
+        let id = self.writes.ask(self.now);
         let write = Write::new(id, changes.into_iter().collect());
         self.actions.push_back(Queued::Other(Output::Store(write)));
         id
     }
 
-    pub(crate) fn pending_writes(&self) -> usize {
-        (self.last_write - self.last_reported) as usize
-    }
-
-    /// What the store says in `input`. `None` for any other input, and for a write that was
-    /// reported before or never asked for, which confirms nothing.
+    /// What the store says in `input`, if that is news.
     pub(crate) fn receipt(&mut self, input: Input<'_>) -> Option<Receipt> {
         let (Input::Stored(up_to) | Input::StoreFailed(up_to)) = input else { return None };
-        if !(self.last_reported + 1..=self.last_write).contains(&up_to.0) {
-            return None;
-        }
-        self.last_reported = up_to.0;
-        let stored = matches!(input, Input::Stored(_));
-        if !stored {
+        let receipt = Receipt { up_to, stored: matches!(input, Input::Stored(_)) };
+        let is_news = self.writes.settle(self.now, receipt, &mut self.counters);
+        if is_news && !receipt.stored {
             self.event(Event::StoreFailed);
         }
-        Some(Receipt { up_to, stored })
+        is_news.then_some(receipt)
     }
 
     /// Takes effect once all that is queued has been taken.

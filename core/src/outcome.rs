@@ -109,6 +109,9 @@ pub enum Discard {
     /// It is not an RPC message.
     #[error("not an RPC message")]
     Malformed,
+    /// It comes from a network that is not allowed.
+    #[error("its network is not allowed")]
+    NotAllowed,
     /// It is a reply, and no call of ours waits for it.
     #[error("a reply that no call waits for")]
     StrayReply,

@@ -102,6 +102,15 @@ fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
     }
 }
 
+impl Registered {
+    /// Whether rpcbind still has them, which it does not after a cold restart. It blocks.
+    pub fn is_listed(&self) -> bool {
+        let listed =
+            Rpcbind::connect().ok().and_then(|mut rpcbind| rpcbind.ask(Registration::list).ok());
+        listed.is_some_and(|listed| self.0.iter().all(|ours| listed.contains(ours)))
+    }
+}
+
 impl Drop for Registered {
     fn drop(&mut self) {
         let remove = || -> Result<(), Error> {

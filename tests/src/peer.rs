@@ -35,6 +35,18 @@ pub fn within<T>(patience: Duration, what: &str, mut found: impl FnMut() -> Opti
     }
 }
 
+/// The status and the body of a page.
+pub fn http_get(address: &str, path: &str) -> (u16, String) {
+    let (mut stream, mut response) =
+        (TcpStream::connect(address).expect("it listens"), String::new());
+    stream.set_read_timeout(Some(PATIENCE)).expect("a socket");
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: {address}\r\n\r\n").expect("it reads");
+    stream.read_to_string(&mut response).expect("it answers");
+    let (head, body) = response.split_once("\r\n\r\n").expect("a response");
+    assert!(head.contains(&format!("Content-Length: {}\r\n", body.len())));
+    (head[9..12].parse().expect("a status"), body.into())
+}
+
 pub fn numbered(call: Call) -> Call {
     static XIDS: AtomicU32 = AtomicU32::new(1);
     Call { xid: XIDS.fetch_add(1, Relaxed), ..call }

@@ -1,6 +1,8 @@
 //! Each rule and each limit of the lock server, as a short story on a virtual clock.
 
+mod admission;
 mod client_reboot;
+mod counters;
 mod gate;
 mod grants;
 mod limits;
@@ -10,6 +12,7 @@ mod manual;
 mod message_forms;
 mod monitoring;
 mod notifier;
+mod operator;
 mod portmapper;
 mod records;
 mod restart;

@@ -14,7 +14,7 @@ const SEARCH_BUDGET: usize = 1 << 20;
 impl Table {
     /// Follows every holder in the way, not just the first: a cycle may run through any reader.
     pub(super) fn would_deadlock(&self, wanted: Claim) -> bool {
-        if !self.ledger.owner_has(wanted.owner, Item::Holding) {
+        if !self.ledger.owner_has(wanted.owner, Item::Lock) {
             return false;
         }
         let (mut owners_seen, mut lines_seen) = (BTreeSet::new(), BTreeSet::new());

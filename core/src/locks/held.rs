@@ -1,17 +1,41 @@
 //! The locks that are held, and POSIX's rules for splitting and merging them.
 
 use alloc::collections::BTreeMap;
-use core::ops::ControlFlow;
+use core::ops::{Bound, ControlFlow};
 
 use smallvec::SmallVec;
 
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::{Boot, Claim, Scope};
+use super::source::{Door, Moment};
+use super::{Boot, Claim, Scope, Source};
 use crate::{Mode, Range};
 
 /// Neighbours merge only if all of this is equal, as a reboot may free one and spare the other.
-pub(super) type Kind = (Mode, Boot);
+pub(super) type Kind = (Mode, Source);
+
+/// A lock's owner, file and last byte.
+pub(super) type Position = (OwnerId, FileId, u64);
+
+/// A lock's [`Kind`] and age. Packed, so that it fits what a node would otherwise pad.
+#[derive(Debug, Clone, Copy)]
+#[repr(Rust, packed(2))]
+pub(super) struct Stamp {
+    pub(super) mode: Mode,
+    pub(super) door: Door,
+    boot: Boot,
+    pub(super) since: Moment,
+}
+
+impl Stamp {
+    fn new((mode, Source { boot, door }): Kind, since: Moment) -> Self {
+        Self { mode, door, boot, since }
+    }
+
+    fn kind(self) -> Kind {
+        (self.mode, Source { boot: self.boot, door: self.door })
+    }
+}
 
 /// A change to one owner's locks on one file, worked out first so that limits can judge it.
 #[derive(Debug)]
@@ -19,7 +43,7 @@ pub(super) struct Edit {
     owner: OwnerId,
     file: FileId,
     remove: SmallVec<[NodeId; 4]>,
-    add: SmallVec<[(Range, Kind); 3]>,
+    add: SmallVec<[(Range, Stamp); 3]>,
     makes_room: bool,
 }
 
@@ -32,9 +56,9 @@ impl Edit {
 #[derive(Debug, Default)]
 pub(super) struct Held {
     /// Locks and offers.
-    forest: Forest<OwnerId, Kind>,
+    forest: Forest<OwnerId, Stamp>,
     /// Locks alone, by their last byte. One owner's locks on a file never overlap.
-    by_owner: BTreeMap<(OwnerId, FileId, u64), NodeId>,
+    by_owner: BTreeMap<Position, NodeId>,
 }
 
 impl Held {
@@ -80,11 +104,16 @@ impl Held {
         })
     }
 
-    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, Boot)> {
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, Source)> {
         let from_first = self.by_owner.range((scope.owner, scope.first_file(), 0)..);
         from_first.map_while(move |(&(owner, file, _), &id)| {
-            scope.contains(owner, file).then(|| (file, id, self.forest[id].value.1))
+            scope.contains(owner, file).then(|| (file, id, self.forest[id].value.kind().1))
         })
+    }
+
+    pub(super) fn first_after(&self, after: Bound<Position>) -> Option<(Position, Range, Stamp)> {
+        let (&position, &id) = self.by_owner.range((after, Bound::Unbounded)).next()?;
+        Some((position, self.forest[id].range, self.forest[id].value))
     }
 
     /// What the owner holds within `range`, in order.
@@ -98,7 +127,7 @@ impl Held {
             let Range { first, last } = self.forest[id].range;
             (
                 Range { first: first.max(range.first), last: last.min(range.last) },
-                self.forest[id].value,
+                self.forest[id].value.kind(),
             )
         })
     }
@@ -120,27 +149,31 @@ impl Held {
     /// What it takes for the owner to have `new` over `range`, or nothing there.
     pub(super) fn plan(
         &self,
-        owner: OwnerId,
-        file: FileId,
+        now: Moment,
+        (owner, file): (OwnerId, FileId),
         range: Range,
         new: Option<Kind>,
     ) -> Edit {
         let (remove, add) = (SmallVec::new(), SmallVec::new());
         let mut edit = Edit { owner, file, remove, add, makes_room: false };
-        let mut merged = range;
+        let (mut merged, mut since) = (range, now);
         for id in self.own(owner, file, range.widened()) {
-            let (old, kind) = (self.forest[id].range, self.forest[id].value);
+            let (old, stamp) = (self.forest[id].range, self.forest[id].value);
+            let kind = stamp.kind();
             if new == Some(kind) {
                 merged = merged.hull(old);
+                if now.since(stamp.since) > now.since(since) {
+                    since = stamp.since;
+                }
             } else if old.overlaps(range) {
-                edit.add.extend(old.around(range).into_iter().flatten().map(|rest| (rest, kind)));
+                edit.add.extend(old.around(range).into_iter().flatten().map(|rest| (rest, stamp)));
                 edit.makes_room |= new.is_none_or(|(mode, _)| mode < kind.0);
             } else {
                 continue;
             }
             edit.remove.push(id);
         }
-        edit.add.extend(new.map(|kind| (merged, kind)));
+        edit.add.extend(new.map(|kind| (merged, Stamp::new(kind, since))));
         edit
     }
 
@@ -150,8 +183,8 @@ impl Held {
         for id in remove {
             self.remove(ledger, file, id);
         }
-        for (range, (mode, boot)) in add {
-            let id = self.plant(ledger, Claim { owner, file, range, mode }, boot);
+        for (range, stamp) in add {
+            let id = self.insert(ledger, (owner, file), range, stamp);
             self.by_owner.insert((owner, file, range.last), id);
         }
         makes_room
@@ -165,15 +198,30 @@ impl Held {
     }
 
     /// Puts the claim in others' way, without making it one of its owner's locks.
-    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> NodeId {
-        ledger.charge(claim.owner, claim.file, Item::Holding);
-        let tree = &mut ledger.file_mut(claim.file).locks[claim.mode as usize];
-        self.forest.insert(tree, claim.range, claim.owner, (claim.mode, boot))
+    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, source: Source) -> NodeId {
+        let stamp = Stamp::new((claim.mode, source), ledger.now);
+        self.insert(ledger, (claim.owner, claim.file), claim.range, stamp)
+    }
+
+    fn insert(
+        &mut self,
+        ledger: &mut Ledger,
+        (owner, file): (OwnerId, FileId),
+        range: Range,
+        stamp: Stamp,
+    ) -> NodeId {
+        ledger.charge(owner, file, Item::Lock);
+        self.forest.insert(
+            &mut ledger.file_mut(file).locks[stamp.mode as usize],
+            range,
+            owner,
+            stamp,
+        )
     }
 
     pub(super) fn uproot(&mut self, ledger: &mut Ledger, file: FileId, id: NodeId) {
-        let (mode, _) = self.forest[id].value;
+        let mode = self.forest[id].value.mode;
         let node = self.forest.remove(&mut ledger.file_mut(file).locks[mode as usize], id);
-        ledger.refund(node.owner, file, Item::Holding);
+        ledger.refund(node.owner, file, Item::Lock);
     }
 }

@@ -7,6 +7,7 @@ use slotmap::SlotMap;
 
 use super::forest::Tree;
 use super::interner::Interner;
+use super::source::{Doors, Moment};
 use super::{Boot, Owner};
 use crate::Limit;
 use crate::limits::Limits;
@@ -34,14 +35,23 @@ impl FileId {
 /// What an owner can have on a file.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Item {
-    /// A lock, an offer or a share.
-    Holding = 0,
+    /// Or an offer.
+    Lock = 0,
     Waiter = 1,
+    Share = 2,
+}
+
+impl Item {
+    /// Owners and files count what is held together, and waiters apart.
+    fn column(self) -> usize {
+        usize::from(matches!(self, Self::Waiter))
+    }
 }
 
 #[derive(Debug, Default)]
 struct Client {
-    items: usize,
+    /// By [`Item`].
+    items: [usize; 3],
     owners: BTreeSet<OwnerId>,
     /// In its latest request.
     boot: Boot,
@@ -53,7 +63,7 @@ pub(super) struct File {
     pub(super) locks: [Tree; 2],
     /// The lines that its waiters stand in.
     pub(super) lines: Tree,
-    /// By [`Item`].
+    /// By [`Item::column`].
     items: [u32; 2],
 }
 
@@ -62,10 +72,12 @@ pub(super) struct Ledger {
     limits: Limits,
     items: usize,
     clients: SlotMap<ClientId, Client>,
-    /// Each with the count of its items, by [`Item`].
+    /// Each with the count of its items, by [`Item::column`].
     owners: Interner<(ClientId, i32), [u32; 2]>,
     files: Interner<(), File>,
     emptied: Vec<ClientId>,
+    pub(super) doors: Doors,
+    pub(super) now: Moment,
 }
 
 impl Ledger {
@@ -77,6 +89,8 @@ impl Ledger {
             owners: Interner::new(key),
             files: Interner::new(key),
             emptied: Vec::new(),
+            doors: Doors::default(),
+            now: Moment::default(),
         }
     }
 
@@ -90,7 +104,11 @@ impl Ledger {
     }
 
     pub(super) fn is_idle(&self, client: ClientId) -> bool {
-        self.clients.get(client).is_none_or(|client| client.items == 0)
+        self.items_of(client) == [0; 3]
+    }
+
+    pub(super) fn items_of(&self, client: ClientId) -> [usize; 3] {
+        self.clients.get(client).map_or([0; 3], |client| client.items)
     }
 
     pub(super) fn note_boot(&mut self, client: ClientId, boot: Boot) {
@@ -105,6 +123,7 @@ impl Ledger {
         self.owners.shrink();
         self.files.shrink();
         self.emptied.shrink_to_fit();
+        self.doors = Doors::default();
     }
 
     pub(super) fn pop_emptied(&mut self) -> Option<ClientId> {
@@ -113,6 +132,10 @@ impl Ledger {
 
     pub(super) fn owners_of(&self, client: ClientId) -> Vec<OwnerId> {
         self.clients.get(client).into_iter().flat_map(|c| c.owners.iter().copied()).collect()
+    }
+
+    pub(super) fn all_owners(&self) -> impl Iterator<Item = OwnerId> {
+        self.clients.values().flat_map(|client| client.owners.iter().copied())
     }
 
     pub(super) fn find_owner(&self, owner: Owner<'_>) -> Option<OwnerId> {
@@ -150,11 +173,15 @@ impl Ledger {
     }
 
     pub(super) fn owner_has(&self, id: OwnerId, item: Item) -> bool {
-        self.owners[id.0].value[item as usize] > 0
+        self.owners[id.0].value[item.column()] > 0
     }
 
     pub(super) fn file(&self, id: FileId) -> &File {
         &self.files[id.0].value
+    }
+
+    pub(super) fn file_name(&self, id: FileId) -> &[u8] {
+        &self.files[id.0].name
     }
 
     pub(super) fn file_mut(&mut self, id: FileId) -> &mut File {
@@ -162,20 +189,20 @@ impl Ledger {
     }
 
     pub(super) fn charge(&mut self, owner: OwnerId, file: FileId, item: Item) {
-        self.file_mut(file).items[item as usize] += 1;
+        self.file_mut(file).items[item.column()] += 1;
         let owner = &mut self.owners[owner.0];
-        owner.value[item as usize] += 1;
-        self.clients[owner.prefix.0].items += 1;
+        owner.value[item.column()] += 1;
+        self.clients[owner.prefix.0].items[item as usize] += 1;
         self.items += 1;
     }
 
     pub(super) fn refund(&mut self, owner: OwnerId, file: FileId, item: Item) {
-        self.file_mut(file).items[item as usize] -= 1;
+        self.file_mut(file).items[item.column()] -= 1;
         let owner = &mut self.owners[owner.0];
-        owner.value[item as usize] -= 1;
+        owner.value[item.column()] -= 1;
         let client = &mut self.clients[owner.prefix.0];
-        client.items -= 1;
-        if client.items == 0 {
+        client.items[item as usize] -= 1;
+        if client.items == [0; 3] {
             self.emptied.push(owner.prefix.0);
         }
         self.items -= 1;
@@ -187,7 +214,7 @@ impl Ledger {
         file: FileId,
         more: usize,
     ) -> Result<(), Limit> {
-        self.admit(owner, file, Item::Holding, more, 1)
+        self.admit(owner, file, Item::Lock, more, 1)
     }
 
     pub(super) fn admit_split(
@@ -196,7 +223,7 @@ impl Ledger {
         file: FileId,
         more: usize,
     ) -> Result<(), Limit> {
-        self.admit(owner, file, Item::Holding, more, 2)
+        self.admit(owner, file, Item::Lock, more, 2)
     }
 
     pub(super) fn admit_waiter(&self, owner: OwnerId, file: FileId) -> Result<(), Limit> {
@@ -213,12 +240,12 @@ impl Ledger {
         times: usize,
     ) -> Result<(), Limit> {
         let per_file = match item {
-            Item::Holding => Limit::LocksPerFile,
+            Item::Lock | Item::Share => Limit::LocksPerFile,
             Item::Waiter => Limit::WaitersPerFile,
         };
         let counts = [
-            (per_file, self.file(file).items[item as usize] as usize),
-            (Limit::LocksPerHost, self.clients[self.owners[owner.0].prefix.0].items),
+            (per_file, self.file(file).items[item.column()] as usize),
+            (Limit::LocksPerHost, self.clients[self.owners[owner.0].prefix.0].items.iter().sum()),
             (Limit::Locks, self.items),
         ];
         let passed = |&(limit, count): &_| more > 0 && count + more > times * self.limits[limit];

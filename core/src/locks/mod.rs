@@ -13,25 +13,31 @@ mod free;
 mod held;
 mod interner;
 mod ledger;
+mod listing;
 #[cfg(test)]
 mod model;
 mod offers;
 mod queue;
 mod shares;
+mod source;
 
 use alloc::collections::{BTreeMap, VecDeque};
-use core::num::NonZeroI32;
+use core::net::IpAddr;
 use core::ops::ControlFlow::{Break, Continue};
 
+pub(crate) use self::free::Selector;
 use self::held::Held;
 pub(crate) use self::ledger::ClientId;
 use self::ledger::{FileId, Ledger, OwnerId};
+pub(crate) use self::listing::{Cursor, Listed, What};
 use self::offers::Offer;
 use self::queue::Queue;
 use self::shares::Shares;
+use self::source::Moment;
+pub(crate) use self::source::{Boot, Door, Source};
 use crate::limits::Limits;
 use crate::random::HashKey;
-use crate::{Access, Limit, Mode, Range, Refusal, Share};
+use crate::{Access, Limit, Mode, Range, Refusal, Share, Time};
 
 /// A process on a client, or whatever else holds locks as one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,9 +54,6 @@ pub(crate) struct Span<'a> {
     pub(crate) range: Range,
     pub(crate) mode: Mode,
 }
-
-/// Tells one run of a client from the next. `None` is unknown.
-pub(crate) type Boot = Option<NonZeroI32>;
 
 /// A lock that is in the way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -150,6 +153,16 @@ impl Table {
         }
     }
 
+    /// Sets the time from which the ages of new entries run.
+    pub(crate) fn advance(&mut self, now: Time) {
+        self.ledger.now = Moment::of(now);
+    }
+
+    /// What stands for one of our addresses in a [`Source`], until the table is next empty.
+    pub(crate) fn door(&mut self, address: IpAddr) -> Door {
+        self.ledger.doors.intern(address)
+    }
+
     pub(crate) fn add_client(&mut self) -> ClientId {
         self.ledger.add_client()
     }
@@ -167,6 +180,11 @@ impl Table {
     /// How many locks, waiters and shares there are.
     pub(crate) fn counts(&self) -> [usize; 3] {
         [self.held.len(), self.queue.len(), self.shares.len()]
+    }
+
+    /// The same for one client.
+    pub(crate) fn counts_of(&self, client: ClientId) -> [usize; 3] {
+        self.ledger.items_of(client)
     }
 
     /// Arenas cannot shrink while anything is in them, so they start afresh when nothing is.
@@ -187,7 +205,17 @@ impl Table {
     pub(crate) fn test(&self, asker: Option<Owner<'_>>, span: Span<'_>) -> Option<Holder<'_>> {
         let file = self.ledger.find_file(span.file)?;
         let asker = asker.and_then(|asker| self.ledger.find_owner(asker));
-        let lock = self.held.conflict(&self.ledger, asker, file, span.range, span.mode)?;
+        self.holder(asker, file, span.range, span.mode)
+    }
+
+    fn holder(
+        &self,
+        asker: Option<OwnerId>,
+        file: FileId,
+        range: Range,
+        mode: Mode,
+    ) -> Option<Holder<'_>> {
+        let lock = self.held.conflict(&self.ledger, asker, file, range, mode)?;
         Some(Holder { owner: self.ledger.owner(lock.owner), range: lock.range, mode: lock.mode })
     }
 
@@ -215,16 +243,16 @@ impl Table {
         &mut self,
         owner: Owner<'_>,
         span: Span<'_>,
-        boot: Boot,
+        source: Source,
         on_conflict: OnConflict,
     ) -> Result<Locked, Refusal> {
-        self.ledger.note_boot(owner.client, boot);
+        self.ledger.note_boot(owner.client, source.boot);
         let (owner, file) = self.ledger.intern(owner, span.file);
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         let result = match (self.blocker(claim), on_conflict) {
-            (None, _) => self.take(claim, boot).map(|()| Locked::Now).map_err(Refusal::from),
+            (None, _) => self.take(claim, source).map(|()| Locked::Now).map_err(Refusal::from),
             (Some(_), OnConflict::Refuse) => Err(Refusal::Conflict),
-            (Some(_), OnConflict::Wait) => self.wait(claim, boot).map(Locked::Later),
+            (Some(_), OnConflict::Wait) => self.wait(claim, source).map(Locked::Later),
         };
         self.ledger.tidy(owner, file);
         result
@@ -235,11 +263,11 @@ impl Table {
         self.held.conflict(&self.ledger, Some(owner), file, range, mode).map(|lock| lock.owner)
     }
 
-    fn take(&mut self, claim: Claim, boot: Boot) -> Result<(), Limit> {
+    fn take(&mut self, claim: Claim, source: Source) -> Result<(), Limit> {
         let Claim { owner, file, range, mode } = claim;
         // The repeat of a request that was granted meanwhile is past all limits.
         if self.end_offer(claim).is_none() {
-            let edit = self.held.plan(owner, file, range, Some((mode, boot)));
+            let edit = self.held.plan(self.ledger.now, (owner, file), range, Some((mode, source)));
             self.ledger.admit_holdings(owner, file, edit.growth())?;
             if !self.has_offers(owner, file, range) {
                 if self.held.apply(&mut self.ledger, edit) {
@@ -249,7 +277,7 @@ impl Table {
             }
         }
         self.overtake_offers(owner, file, range, Some(mode));
-        self.set(claim, boot);
+        self.set(claim, source);
         if mode == Mode::Shared {
             self.wake(file, range);
         }
@@ -257,13 +285,18 @@ impl Table {
     }
 
     /// Gives the owner exactly this mode over the range, whatever it had there.
-    fn set(&mut self, claim: Claim, boot: Boot) {
-        let edit = self.held.plan(claim.owner, claim.file, claim.range, Some((claim.mode, boot)));
+    fn set(&mut self, claim: Claim, source: Source) {
+        let edit = self.held.plan(
+            self.ledger.now,
+            (claim.owner, claim.file),
+            claim.range,
+            Some((claim.mode, source)),
+        );
         self.held.apply(&mut self.ledger, edit);
     }
 
-    fn wait(&mut self, claim: Claim, boot: Boot) -> Result<WaiterId, Refusal> {
-        if let Some(id) = self.queue.renew(claim, boot) {
+    fn wait(&mut self, claim: Claim, source: Source) -> Result<WaiterId, Refusal> {
+        if let Some(id) = self.queue.renew(claim, source) {
             return Ok(id);
         }
         // One more copy of an earlier grant for these bytes would be taken for this wait's.
@@ -273,7 +306,7 @@ impl Table {
         if self.would_deadlock(claim) {
             return Err(Refusal::Deadlock);
         }
-        Ok(self.queue.push(&mut self.ledger, claim, boot))
+        Ok(self.queue.push(&mut self.ledger, claim, source))
     }
 
     /// Cutting a hole makes two locks of one, and that must not grow memory without bound. So at
@@ -283,7 +316,7 @@ impl Table {
         let (owner, file) = self.ledger.find(owner, file)?;
         let offered = self.has_offers(owner, file, range);
         self.overtake_offers(owner, file, range, None);
-        let edit = self.held.plan(owner, file, range, None);
+        let edit = self.held.plan(self.ledger.now, (owner, file), range, None);
         let passed = self.ledger.admit_split(owner, file, edit.growth()).err();
         if (passed.is_none() && self.held.apply(&mut self.ledger, edit)) || offered {
             self.wake(file, range);

@@ -2,6 +2,7 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
+use core::num::NonZeroI32;
 
 use proptest::prelude::*;
 
@@ -247,7 +248,12 @@ impl Pair {
     fn run(&mut self, step: Step) -> Option<()> {
         match step {
             Step::Lock(ask, boot, on_conflict) => {
-                let result = self.table.lock(self.owner(ask.owner), ask.span(), boot, on_conflict);
+                let result = self.table.lock(
+                    self.owner(ask.owner),
+                    ask.span(),
+                    Source { boot, door: Door::default() },
+                    on_conflict,
+                );
                 assert_eq!(result, self.model.lock(ask, boot, on_conflict));
             }
             Step::Unlock(ask) => {
@@ -269,7 +275,12 @@ impl Pair {
             Step::Share(owner, file, share) => {
                 let mut others = self.model.shares.iter().filter(|s| s.0 != owner && s.1 == file);
                 let free = !others.any(|other| other.2.conflicts(share));
-                assert_eq!(self.table.share(self.owner(owner), FILES[file], share).is_ok(), free);
+                assert_eq!(
+                    self.table
+                        .share(self.owner(owner), FILES[file], share, Door::default())
+                        .is_ok(),
+                    free
+                );
                 self.model.shares.extend(free.then_some((owner, file, share)));
             }
             Step::Unshare(index) => {

@@ -9,7 +9,8 @@ use smallvec::SmallVec;
 use super::forest::NodeId;
 use super::held::Kind;
 use super::ledger::{FileId, OwnerId};
-use super::{Boot, Claim, Signal, Table, WaiterId};
+use super::source::Moment;
+use super::{Claim, Signal, Source, Table, WaiterId};
 use crate::{Mode, Range};
 
 #[derive(Debug)]
@@ -17,7 +18,8 @@ pub(super) struct Offer {
     waiter: WaiterId,
     /// One for the whole range, until its owner gives up a part.
     nodes: SmallVec<[NodeId; 1]>,
-    pub(super) boot: Boot,
+    pub(super) source: Source,
+    pub(super) since: Moment,
     /// The owner has locked some of these bytes since. Nobody knows which of the two it took
     /// last, so the offer must not weaken that lock.
     overtaken: bool,
@@ -50,7 +52,7 @@ impl Table {
     /// Takes the first waiters of some lines, and serves those lines in order of arrival.
     pub(super) fn serve(&mut self, mut candidates: BTreeSet<WaiterId>) {
         while let Some(waiter) = candidates.pop_first().filter(|_| !self.paused) {
-            let Some((claim, boot)) = self.queue.get(waiter) else { continue };
+            let Some((claim, source)) = self.queue.get(waiter) else { continue };
             if let Some(owner) = self.blocker(claim) {
                 // That lock blocks the whole line, but for a request of its own owner.
                 let own = self.queue.find(Claim { owner, ..claim });
@@ -64,13 +66,20 @@ impl Table {
                 candidates.extend(self.queue.next_in(claim.line(), waiter));
                 continue;
             }
-            let node = self.held.plant(&mut self.ledger, claim, boot);
+            let node = self.held.plant(&mut self.ledger, claim, source);
             // This covers whatever is left of an earlier offer for the same claim.
             let told = self.end_offer(claim).is_some_and(|earlier| earlier.told);
             self.queue.remove(&mut self.ledger, waiter);
             self.offers.insert(
                 claim,
-                Offer { waiter, nodes: [node].into(), boot, overtaken: false, told },
+                Offer {
+                    waiter,
+                    nodes: [node].into(),
+                    source,
+                    since: self.ledger.now,
+                    overtaken: false,
+                    told,
+                },
             );
             self.offered.insert(waiter, claim);
             self.signals.push_back(Signal::Offered(waiter));
@@ -92,13 +101,13 @@ impl Table {
         let Some(&claim) = self.offered.get(&waiter) else { return };
         let Some(offer) = self.offers.get_mut(&claim) else { return };
         // The client may have rebooted since it asked, and taken this for a wait of its new run.
-        offer.boot = self.ledger.latest_boot(claim.owner).or(offer.boot);
-        let boot = offer.boot;
+        offer.source.boot = self.ledger.latest_boot(claim.owner).or(offer.source.boot);
+        let source = offer.source;
         if offer.overtaken {
             return self.keep_offer(claim);
         }
         self.end_offer(claim);
-        self.set(claim, boot);
+        self.set(claim, source);
         self.mark_overtaken(claim.owner, claim.file, claim.range);
         if claim.mode == Mode::Shared {
             self.wake(claim.file, claim.range);
@@ -122,27 +131,27 @@ impl Table {
 
     pub(super) fn keep_offer(&mut self, claim: Claim) {
         let Some(offer) = self.offers.get(&claim) else { return };
-        let (Claim { owner, file, mode, .. }, waiter, boot) = (claim, offer.waiter, offer.boot);
+        let (Claim { owner, file, mode, .. }, waiter, source) = (claim, offer.waiter, offer.source);
         let parts: Vec<_> = offer.nodes.iter().map(|&node| self.held.range_of(node)).collect();
         // The owner's locks that have more to them than the offer: a stronger mode, or the
         // number of the client's latest boot, for which a late notice will spare them.
         let latest = self.ledger.latest_boot(owner);
-        let merged = |(held_mode, held_boot): Kind| {
-            (mode.max(held_mode), if held_boot == latest { held_boot } else { boot })
+        let merged = |(held_mode, held): Kind| {
+            (mode.max(held_mode), if held.boot == latest { held } else { source })
         };
         let pieces = parts.iter().flat_map(|&part| self.held.pieces(owner, file, part));
         let pieces = pieces.map(|(range, kind)| (range, merged(kind)));
-        let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, boot)).collect();
+        let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, source)).collect();
         if self.ledger.admit_split(owner, file, pieces.len()).is_err() {
             // Filling the gaps between them would make too many locks, so the offer stays as it is.
             self.offered.remove(&waiter);
             return self.signals.push_back(Signal::Ended(waiter));
         }
         self.end_offer(claim);
-        for (range, (mode, boot)) in
-            parts.into_iter().map(|part| (part, (mode, boot))).chain(pieces)
+        for (range, (mode, source)) in
+            parts.into_iter().map(|part| (part, (mode, source))).chain(pieces)
         {
-            self.set(Claim { range, mode, ..claim }, boot);
+            self.set(Claim { range, mode, ..claim }, source);
         }
         self.mark_overtaken(owner, file, claim.range);
     }
@@ -164,7 +173,7 @@ impl Table {
                 offer.nodes.push(self.held.plant(
                     &mut self.ledger,
                     Claim { range, ..claim },
-                    offer.boot,
+                    offer.source,
                 ));
             }
             self.held.uproot(&mut self.ledger, claim.file, node);

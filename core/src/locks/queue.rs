@@ -4,11 +4,12 @@
 //! blocks the rest, so handing a lock over does not look at everyone who waits.
 
 use alloc::collections::{BTreeMap, BTreeSet};
-use core::ops::ControlFlow;
+use core::ops::{Bound, ControlFlow};
 
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::{Boot, Claim, Scope, WaiterId};
+use super::source::Moment;
+use super::{Claim, Scope, Source, WaiterId};
 use crate::{Mode, Range};
 
 pub(super) type Line = (FileId, Range, Mode);
@@ -19,10 +20,17 @@ impl Claim {
     }
 }
 
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Waiter {
+    pub(super) claim: Claim,
+    pub(super) source: Source,
+    pub(super) since: Moment,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Queue {
     last_id: u64,
-    waiters: BTreeMap<WaiterId, (Claim, Boot)>,
+    waiters: BTreeMap<WaiterId, Waiter>,
     by_claim: BTreeMap<Claim, WaiterId>,
     lines: BTreeMap<Line, NodeId>,
     members: Forest<(), BTreeSet<WaiterId>>,
@@ -38,8 +46,13 @@ impl Queue {
         *self = Self { last_id: self.last_id, ..Self::default() };
     }
 
-    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Boot)> {
-        self.waiters.get(&id).copied()
+    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Source)> {
+        self.waiters.get(&id).map(|waiter| (waiter.claim, waiter.source))
+    }
+
+    /// In order of arrival.
+    pub(super) fn first_after(&self, after: Bound<WaiterId>) -> Option<(WaiterId, Waiter)> {
+        self.waiters.range((after, Bound::Unbounded)).next().map(|(&id, &waiter)| (id, waiter))
     }
 
     pub(super) fn find(&self, claim: Claim) -> Option<WaiterId> {
@@ -47,9 +60,9 @@ impl Queue {
     }
 
     /// Finds the waiter that a request repeats, which keeps its place.
-    pub(super) fn renew(&mut self, claim: Claim, boot: Boot) -> Option<WaiterId> {
+    pub(super) fn renew(&mut self, claim: Claim, source: Source) -> Option<WaiterId> {
         let id = self.find(claim)?;
-        self.waiters.insert(id, (claim, boot));
+        self.waiters.get_mut(&id)?.source = source;
         Some(id)
     }
 
@@ -70,10 +83,10 @@ impl Queue {
         self.lines.keys().filter_map(|&line| self.first_in(line)).collect()
     }
 
-    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> WaiterId {
+    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, source: Source) -> WaiterId {
         self.last_id += 1;
         let id = WaiterId(self.last_id);
-        self.waiters.insert(id, (claim, boot));
+        self.waiters.insert(id, Waiter { claim, source, since: ledger.now });
         self.by_claim.insert(claim, id);
         let tree = &mut ledger.file_mut(claim.file).lines;
         let new_line = || self.members.insert(tree, claim.range, (), BTreeSet::new());
@@ -84,7 +97,7 @@ impl Queue {
     }
 
     pub(super) fn remove(&mut self, ledger: &mut Ledger, id: WaiterId) {
-        let Some((claim, _)) = self.waiters.remove(&id) else { return };
+        let Some(Waiter { claim, .. }) = self.waiters.remove(&id) else { return };
         self.by_claim.remove(&claim);
         ledger.refund(claim.owner, claim.file, Item::Waiter);
         let Some(&line) = self.lines.get(&claim.line()) else { return };

@@ -1,8 +1,10 @@
 //! Share reservations. They conflict only with each other, never with byte-range locks.
 
 use alloc::collections::{BTreeMap, BTreeSet};
+use core::ops::Bound;
 
 use super::ledger::{FileId, Item, Ledger, OwnerId};
+use super::source::{Door, Moment};
 use super::{Owner, Scope, Table};
 use crate::{Access, Refusal, Share};
 
@@ -10,10 +12,18 @@ pub(super) type Reservation = (OwnerId, FileId, Share);
 
 const LEAST: Share = Share { access: Access::None, deny: Access::None };
 
+/// Windows stacks equal shares under one owner, and undoes them one at a time.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Stack {
+    pub(super) count: u64,
+    /// These two are of the first.
+    pub(super) door: Door,
+    pub(super) since: Moment,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Shares {
-    /// Windows stacks equal shares under one owner, and undoes them one at a time.
-    counts: BTreeMap<Reservation, u64>,
+    counts: BTreeMap<Reservation, Stack>,
     by_file: BTreeSet<(FileId, Share, OwnerId)>,
     /// Counts from before the grace period, which a reclaim confirms and does not add to.
     unconfirmed: BTreeMap<Reservation, u64>,
@@ -25,7 +35,8 @@ impl Shares {
     }
 
     pub(super) fn expect_reclaims(&mut self, expected: bool) {
-        self.unconfirmed = if expected { self.counts.clone() } else { BTreeMap::new() };
+        let counts = self.counts.iter().map(|(&reservation, stack)| (reservation, stack.count));
+        self.unconfirmed = if expected { counts.collect() } else { BTreeMap::new() };
     }
 
     /// The owners of the shares that conflict with `wanted`.
@@ -45,12 +56,23 @@ impl Shares {
         from_first.map_while(move |&(of, _, owner)| (of == file).then_some(owner))
     }
 
-    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = Reservation> {
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (Reservation, Door)> {
         let from_first = self.counts.range((scope.owner, scope.first_file(), LEAST)..);
-        from_first.map_while(move |(&found, _)| scope.contains(found.0, found.1).then_some(found))
+        from_first.map_while(move |(&found, stack)| {
+            scope.contains(found.0, found.1).then_some((found, stack.door))
+        })
     }
 
-    fn add(&mut self, ledger: &mut Ledger, reservation: Reservation) -> Result<(), Refusal> {
+    pub(super) fn first_after(&self, after: Bound<Reservation>) -> Option<(Reservation, Stack)> {
+        self.counts.range((after, Bound::Unbounded)).next().map(|(&found, &stack)| (found, stack))
+    }
+
+    fn add(
+        &mut self,
+        ledger: &mut Ledger,
+        reservation: Reservation,
+        door: Door,
+    ) -> Result<(), Refusal> {
         let (owner, file, share) = reservation;
         if self.conflicts(Some(owner), file, share) {
             return Err(Refusal::Conflict);
@@ -61,10 +83,13 @@ impl Shares {
         }
         if !self.counts.contains_key(&reservation) {
             ledger.admit_holdings(owner, file, 1)?;
-            ledger.charge(owner, file, Item::Holding);
+            ledger.charge(owner, file, Item::Share);
             self.by_file.insert((file, share, owner));
         }
-        *self.counts.entry(reservation).or_default() += 1;
+        self.counts
+            .entry(reservation)
+            .or_insert(Stack { count: 0, door, since: ledger.now })
+            .count += 1;
         Ok(())
     }
 
@@ -73,7 +98,7 @@ impl Shares {
         self.counts.remove(&(owner, file, share));
         self.unconfirmed.remove(&(owner, file, share));
         self.by_file.remove(&(file, share, owner));
-        ledger.refund(owner, file, Item::Holding);
+        ledger.refund(owner, file, Item::Share);
     }
 }
 
@@ -89,9 +114,10 @@ impl Table {
         owner: Owner<'_>,
         file: &[u8],
         share: Share,
+        door: Door,
     ) -> Result<(), Refusal> {
         let (owner, file) = self.ledger.intern(owner, file);
-        let result = self.shares.add(&mut self.ledger, (owner, file, share));
+        let result = self.shares.add(&mut self.ledger, (owner, file, share), door);
         self.ledger.tidy(owner, file);
         result
     }
@@ -104,8 +130,10 @@ impl Table {
     pub(crate) fn unshare(&mut self, owner: Owner<'_>, file: &[u8], share: Share) {
         let Some((owner, file)) = self.ledger.find(owner, file) else { return };
         match self.shares.counts.get_mut(&(owner, file, share)) {
-            Some(1) => self.shares.remove(&mut self.ledger, (owner, file, share)),
-            Some(count) => *count -= 1,
+            Some(Stack { count: 1, .. }) => {
+                self.shares.remove(&mut self.ledger, (owner, file, share))
+            }
+            Some(stack) => stack.count -= 1,
             None => {}
         }
         self.ledger.tidy(owner, file);

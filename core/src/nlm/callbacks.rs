@@ -9,7 +9,7 @@ use super::wire::{self, Form, Status};
 use crate::locks::{Table, WaiterId};
 use crate::procedure::NLM;
 use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
-use crate::{Delivery, Event, Limit, Lock, Transport};
+use crate::{Delivery, Event, Limit, Lock, Time, Transport};
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
 /// forged request, whose source address is some third party's.
@@ -31,7 +31,7 @@ struct Grant {
 #[derive(Debug)]
 enum Stage {
     Waiting { target: Target, procedure: u32, args: Vec<u8> },
-    Sent(CallId),
+    Sent { call: CallId, at: Time },
 }
 
 #[derive(Debug, Default)]
@@ -92,19 +92,20 @@ impl Callbacks {
         };
         let call = io.call(Request { target, procedure, args, style, patience });
         self.grant_calls.insert(call, waiter);
-        self.grants.insert(waiter, Grant { lock, stage: Stage::Sent(call) });
+        self.grants.insert(waiter, Grant { lock, stage: Stage::Sent { call, at: io.now() } });
     }
 
     /// A copy sent from now on could be taken for the grant of a later wait, so none is.
     pub(super) fn withdraw(&mut self, io: &mut Endpoint, waiter: WaiterId) {
-        if let Some(Grant { stage: Stage::Sent(call), .. }) = self.grants.remove(&waiter) {
+        if let Some(Grant { stage: Stage::Sent { call, .. }, .. }) = self.grants.remove(&waiter) {
             self.grant_calls.remove(&call);
             io.cancel(call);
+            io.out.counters.grants.withdrawn += 1;
         }
     }
 
     pub(super) fn mute(&self, io: &mut Endpoint, waiter: WaiterId) {
-        if let Some(&Grant { stage: Stage::Sent(call), .. }) = self.grants.get(&waiter) {
+        if let Some(&Grant { stage: Stage::Sent { call, .. }, .. }) = self.grants.get(&waiter) {
             io.mute(call);
         }
     }
@@ -148,7 +149,9 @@ impl Callbacks {
             Delivery::Refused => table.retract(waiter),
             Delivery::InDoubt | Delivery::Unanswered => table.keep(waiter),
         }
-        if let Some(Grant { lock, .. }) = self.grants.remove(&waiter) {
+        if let Some(Grant { lock, stage: Stage::Sent { at, .. } }) = self.grants.remove(&waiter) {
+            let took = io.now().since(at);
+            io.out.counters.grant_durations.add(took);
             io.out.event(Event::GrantEnded(lock, delivery));
         }
     }

@@ -2,17 +2,16 @@
 
 use alloc::boxed::Box;
 
-use super::wire::{LockArgs, Op, Request};
+use super::wire::{Op, Request};
+use crate::RpcError;
 use crate::gate::Verdict;
 use crate::rpc::{Endpoint, Exchange};
-use crate::{RpcError, Time};
 
 #[derive(Debug)]
 pub(super) struct Deferred {
     pub(super) exchange: Exchange,
     pub(super) args: Box<[u8]>,
     pub(super) verdict: Verdict,
-    pub(super) arrived: Time,
 }
 
 pub(super) fn read<'a>(exchange: &Exchange, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
@@ -27,12 +26,7 @@ impl Deferred {
         args: &[u8],
         verdict: Verdict,
     ) -> Option<Self> {
-        Some(Self {
-            exchange: io.defer(exchange, args.len())?,
-            args: args.into(),
-            verdict,
-            arrived: io.now(),
-        })
+        Some(Self { exchange: io.defer(exchange, args.len())?, args: args.into(), verdict })
     }
 
     fn op(&self) -> Option<Op<'_>> {
@@ -49,10 +43,7 @@ impl Deferred {
     }
 
     pub(super) fn is_reclaim(&self) -> bool {
-        matches!(
-            self.op(),
-            Some(Op::Lock(LockArgs { reclaim: true, .. }) | Op::Share { reclaim: true, .. })
-        )
+        self.op().is_some_and(|op| op.is_reclaim())
     }
 
     pub(super) fn is_about(&self, file: &[u8]) -> bool {

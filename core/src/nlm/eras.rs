@@ -16,7 +16,7 @@ use crate::random::HashKey;
 const COUNTS: usize = 1 << 12;
 
 #[derive(Debug)]
-pub(super) struct Eras {
+pub(crate) struct Eras {
     key: HashKey,
     counts: Box<[u16]>,
 }
@@ -30,7 +30,7 @@ impl Eras {
         self.key.hash((address, name)) as usize % COUNTS
     }
 
-    pub(super) fn advance(&mut self, host: &Host) {
+    pub(crate) fn advance(&mut self, host: &Host) {
         let index = self.index(host.address, host.name.as_bytes());
         self.counts[index] = self.counts[index].wrapping_add(1);
     }

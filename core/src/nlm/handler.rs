@@ -74,6 +74,12 @@ impl<'a> Handler<'a> {
         let decision = decision.unwrap_or_else(|refusal| Admission::Now(Outcome::Refused(refusal)));
         if let Admission::Now(outcome) = decision {
             request.write_results(results, status_of(outcome), None);
+            let counters = &mut self.io.out.counters;
+            match outcome {
+                _ if !request.op.is_reclaim() => {}
+                Outcome::Done => counters.reclaims_granted += 1,
+                _ => counters.reclaims_refused += 1,
+            }
         }
         decision
     }
@@ -158,7 +164,7 @@ impl<'a> Handler<'a> {
     }
 }
 
-fn status_of(outcome: Outcome) -> Status {
+pub(crate) fn status_of(outcome: Outcome) -> Status {
     match outcome {
         Outcome::Done => Status::Granted,
         Outcome::Blocked => Status::Blocked,

@@ -3,6 +3,7 @@
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::ops::Bound::{Excluded, Included, Unbounded};
 use core::time::Duration;
 
 use slotmap::SecondaryMap;
@@ -28,7 +29,7 @@ enum Recording {
 
 /// A host's part in the present grace period.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(crate) enum Standing {
     /// It has lost nothing, or there is no grace period.
     Uninvited,
     /// It was on record when we restarted, and has reclaimed nothing yet.
@@ -37,22 +38,24 @@ pub(super) enum Standing {
 }
 
 #[derive(Debug)]
-pub(super) struct Entry {
-    pub(super) host: Host,
-    pub(super) record: HostRecord,
+pub(crate) struct Entry {
+    pub(crate) host: Host,
+    pub(crate) record: HostRecord,
     /// How many of the record's routes the disk certainly has, with a right to reclaim.
     durable_routes: usize,
     /// The state number that the disk certainly has.
     durable_boot: Boot,
     ever_stored: bool,
     recording: Recording,
-    pub(super) standing: Standing,
+    pub(crate) standing: Standing,
+    /// When it last called, in this run.
+    pub(crate) heard_at: Option<Time>,
     pub(super) noticed_at: Time,
     idle_since: Time,
 }
 
 impl Entry {
-    pub(super) fn is_on_record(&self) -> bool {
+    pub(crate) fn is_on_record(&self) -> bool {
         self.durable_routes > 0
     }
 
@@ -67,6 +70,12 @@ impl Entry {
     pub(super) fn lapse(&mut self) {
         self.record.lapsed = true;
         self.durable_routes = 0;
+    }
+
+    /// The same at any time, and not only as a grace period ends.
+    pub(super) fn write_off(&mut self) {
+        self.lapse();
+        self.standing = Standing::Uninvited;
     }
 }
 
@@ -88,7 +97,7 @@ impl<T> Admission<T> {
 }
 
 #[derive(Debug)]
-pub(super) struct Hosts {
+pub(crate) struct Hosts {
     limits: Limits,
     forget_after: Duration,
     entries: SecondaryMap<ClientId, Entry>,
@@ -129,6 +138,19 @@ impl Hosts {
         self.by_address.get(&address).map_or(0, BTreeMap::len)
     }
 
+    /// In order, from the first or from the one after `last`.
+    pub(crate) fn after(&self, last: Option<&Host>) -> impl Iterator<Item = ClientId> {
+        let from = last.map_or(Unbounded, |last| Included(last.address));
+        self.by_address.range((from, Unbounded)).flat_map(move |(&address, names)| {
+            let from = last.filter(|last| last.address == address).map(|last| &last.name);
+            names.range::<Name, _>((from.map_or(Unbounded, Excluded), Unbounded)).map(|(_, &id)| id)
+        })
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &Entry)> {
+        self.entries.iter()
+    }
+
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (ClientId, &mut Entry)> {
         self.entries.iter_mut()
     }
@@ -145,6 +167,7 @@ impl Hosts {
             record,
             recording: Recording::Idle,
             standing: Standing::Uninvited,
+            heard_at: None,
             noticed_at: now,
             idle_since: now,
         };
@@ -162,6 +185,7 @@ impl Hosts {
         self.limits.check(Limit::Hosts, self.len() + 1)?;
         let id = table.add_client();
         self.restore(now, id, host, HostRecord::default());
+        self[id].heard_at = Some(now);
         Ok(id)
     }
 
@@ -203,7 +227,7 @@ impl Hosts {
     /// changes pile up.
     pub(super) fn update_record(&self, out: &mut Outbox, id: ClientId) {
         let Entry { host, record, .. } = &self[id];
-        if !record.routes.is_empty() && out.pending_writes() < self.limits[Limit::PendingWrites] {
+        if !record.routes.is_empty() && out.writes.pending() < self.limits[Limit::PendingWrites] {
             out.store([record.put(host)]);
         }
     }

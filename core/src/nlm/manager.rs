@@ -5,7 +5,7 @@ use alloc::collections::BTreeSet;
 use super::eras::Eras;
 use super::hosts::{Admission, Hosts, Standing};
 use crate::grace::Grace;
-use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Span, Table};
+use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Source, Span, Table};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::{Config, Event, Host, Name, Range, Refusal, Share};
@@ -52,9 +52,9 @@ pub(crate) struct Manager {
     pub(crate) table: Table,
     pub(crate) grace: Grace,
     /// Each client in the table is one of these two kinds.
-    pub(super) hosts: Hosts,
+    pub(crate) hosts: Hosts,
     pub(crate) local_clients: BTreeSet<ClientId>,
-    pub(super) eras: Eras,
+    pub(crate) eras: Eras,
     /// This run has told hosts of a restart.
     pub(super) has_notified: bool,
     test_in_grace: bool,
@@ -104,12 +104,13 @@ impl Manager {
         // Linux sends no number in a reclaim, and a late notice would then free the lock.
         let recorded =
             asker.client.filter(|_| terms.reclaim).and_then(|id| self.hosts[id].record.boot);
-        let boot = terms.boot.or(recorded);
+        let source =
+            Source { boot: terms.boot.or(recorded), door: self.table.door(asker.route.local) };
         self.admit(
             out,
             (asker, terms),
             |table| on_conflict == OnConflict::Refuse && table.test(asker.owner(), span).is_some(),
-            |table, owner| Ok((owner.client, table.lock(owner, span, boot, on_conflict)?)),
+            |table, owner| Ok((owner.client, table.lock(owner, span, source, on_conflict)?)),
         )
     }
 
@@ -126,11 +127,12 @@ impl Manager {
         {
             return Ok(Admission::Now(()));
         }
+        let door = self.table.door(asker.route.local);
         self.admit(
             out,
             (asker, terms),
             |table| table.test_share(asker.owner(), file, share),
-            |table, owner| table.share(owner, file, share),
+            |table, owner| table.share(owner, file, share, door),
         )
     }
 

@@ -40,6 +40,14 @@ impl Manager {
         routes
     }
 
+    /// How many hosts may reclaim, and have not begun to.
+    pub(crate) fn awaited(&self) -> usize {
+        let hosts = self.hosts.iter();
+        hosts
+            .filter(|(_, entry)| entry.standing == Standing::Awaited && entry.is_on_record())
+            .count()
+    }
+
     /// A grace period for the embedder's clients. NLM hosts have lost nothing, and are not told.
     pub(crate) fn start_grace(&mut self, out: &mut Outbox) {
         if !self.grace.is_on() {
@@ -107,7 +115,7 @@ impl Manager {
         if entry.record.last_notice.replace(state) == Some(state) {
             return false;
         }
-        entry.noticed_at = out.now();
+        (entry.noticed_at, entry.heard_at) = (out.now(), Some(out.now()));
         self.hosts.update_record(out, id);
         self.eras.advance(&self.hosts[id].host);
         let freed = self.table.free_client(id, NonZeroI32::new(state));

@@ -180,7 +180,7 @@ impl Screening {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.held.values().next().map(|oldest| oldest.call.arrived + PATIENCE)
+        self.held.values().next().map(|oldest| oldest.call.exchange.arrived + PATIENCE)
     }
 
     /// Drops the whole lane: if the rest ran, the client's next copy of the first would follow them.

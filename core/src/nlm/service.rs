@@ -14,6 +14,7 @@ use super::manager::Manager;
 use super::screening::{Gate, Screening};
 use super::wire::{Form, Op, Request};
 use crate::callback::Callback;
+use crate::config::NlmVersions;
 use crate::gate::{Ticket, Verdict, Veto};
 use crate::locks::{ClientId, Signal, WaiterId};
 use crate::matching::Matched;
@@ -30,6 +31,7 @@ use crate::{Config, Delivery, Discard, Host, Name, Outcome, Refusal, Stats, Time
 pub(crate) struct Service {
     pub(crate) manager: Manager,
     pub(crate) local_waiters: BTreeMap<WaiterId, Vec<Callback<Result<(), Refusal>>>>,
+    versions: NlmVersions,
     callbacks: Callbacks,
     screening: Screening,
     /// Calls that wait for their host's record.
@@ -49,6 +51,7 @@ impl Service {
         Self {
             manager,
             local_waiters: BTreeMap::new(),
+            versions: config.nlm_versions.clone(),
             screening: Screening::default(),
             callbacks: Callbacks::default(),
             parked: BTreeMap::new(),
@@ -62,7 +65,11 @@ impl Service {
     }
 
     pub(crate) fn call(&mut self, io: &mut Endpoint, mut exchange: Exchange, call: &Call<'_>) {
-        let request = match read(&exchange, call.args) {
+        let request = match self
+            .versions
+            .check(call.procedure.version)
+            .and_then(|()| read(&exchange, call.args))
+        {
             Ok(request) => request,
             Err(error) => return io.reject(exchange, error),
         };
@@ -93,8 +100,11 @@ impl Service {
         (request, args): (&Request<'_>, &[u8]),
         verdict: Verdict,
     ) {
-        let hosts = &self.manager.hosts;
+        let hosts = &mut self.manager.hosts;
         let client = request.op.caller().and_then(|name| hosts.find(exchange.origin.peer(), name));
+        if let Some(client) = client {
+            hosts[client].heard_at = Some(io.now());
+        }
         // An UNLOCK or a CANCEL must not overtake the LOCK that it is meant to undo.
         if let Some(client) = client.filter(|&client| hosts.is_being_recorded(client)) {
             return self.park(io, client, exchange, args, verdict);
@@ -224,7 +234,7 @@ impl Service {
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint, owed: impl Fn(Route) -> bool) {
         self.screening.expire(io);
         if let Some(until) = self.manager.grace.deadline().filter(|&until| until <= io.now()) {
-            if self.deferred().any(|call| call.arrived < until && call.is_reclaim()) {
+            if self.deferred().any(|call| call.exchange.arrived < until && call.is_reclaim()) {
                 self.grace_put_off_until = io.now() + Duration::from_millis(250);
             } else {
                 self.manager.close_grace(&mut io.out);
@@ -270,9 +280,22 @@ impl Service {
     }
 
     pub(crate) fn rebooted(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
-        if !self.manager.rebooted(&mut io.out, client, state) {
-            return;
+        if self.manager.rebooted(&mut io.out, client, state) {
+            self.drop_parked(io, client, state);
         }
+    }
+
+    /// An operator has declared the host dead, so others may hold its ranges from now on.
+    pub(crate) fn write_off(&mut self, io: &mut Endpoint, client: ClientId) {
+        let hosts = &mut self.manager.hosts;
+        let address = hosts[client].host.address;
+        hosts[client].write_off();
+        hosts.update_record(&mut io.out, client);
+        self.screening.rebooted(io, address, 0);
+        self.drop_parked(io, client, 0);
+    }
+
+    fn drop_parked(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
         let Some(parked) = self.parked.get_mut(&client) else { return };
         for call in parked.extract_if(.., |call| call.predates(state)) {
             io.discard(call.exchange, Discard::HostRebooted);

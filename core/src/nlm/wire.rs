@@ -198,6 +198,13 @@ pub(crate) enum Op<'a> {
 }
 
 impl<'a> Op<'a> {
+    pub(crate) fn is_reclaim(&self) -> bool {
+        matches!(
+            self,
+            Self::Lock(LockArgs { reclaim: true, .. }) | Self::Share { reclaim: true, .. }
+        )
+    }
+
     pub(crate) fn subject(&self) -> Option<Subject<'a>> {
         match *self {
             Self::Test(lock, _)

@@ -155,13 +155,15 @@ impl Monitors {
         self.select(Group::Address(address), is_there)
     }
 
-    /// A restart ends all monitoring, and gives the hosts that must be told of it.
-    pub(super) fn retire(&mut self) -> BTreeSet<Name> {
-        let retire = |entry: &mut Entry| {
-            (entry.active, entry.owed_notice) = (false, true);
-            entry.key.host.clone()
-        };
-        self.entries.values_mut().map(retire).collect()
+    /// A restart ends all monitoring, and the hosts must be told of it.
+    pub(crate) fn retire(&mut self) {
+        self.entries
+            .values_mut()
+            .for_each(|entry| (entry.active, entry.owed_notice) = (false, true));
+    }
+
+    pub(super) fn owed_notice(&self) -> impl Iterator<Item = Name> {
+        self.entries.values().filter(|entry| entry.owed_notice).map(|entry| entry.key.host.clone())
     }
 
     /// Ends all monitoring, and leaves the records for another program to retire.
@@ -192,7 +194,7 @@ impl Monitors {
         private: Private,
     ) -> Result<(EntryId, WriteId), Refusal> {
         Self::check(&key)?;
-        io.limits.check(Limit::PendingWrites, io.out.pending_writes() + 1)?;
+        io.limits.check(Limit::PendingWrites, io.out.writes.pending() + 1)?;
         let earlier = self.like(&key);
         if earlier.is_empty() {
             io.limits.check(Limit::Monitors, self.len() + 1)?;

@@ -68,6 +68,7 @@ pub(crate) struct Notices {
     patience: Patience,
     pending: BTreeMap<usize, Pending>,
     unreached: BTreeMap<Destination, usize>,
+    given_up: Vec<Destination>,
     calls: BTreeMap<CallId, Step>,
     queries: BTreeMap<QueryId, usize>,
     /// The next look-up of a host, or the end of its stragglers.
@@ -81,9 +82,18 @@ impl Notices {
         patience: Patience,
         hosts: impl IntoIterator<Item = Errand>,
     ) -> Self {
-        let (pending, unreached, calls, queries, timers) = Default::default();
-        let mut notices =
-            Self { state, began: io.now(), patience, pending, unreached, calls, queries, timers };
+        let (pending, unreached, given_up, calls, queries, timers) = Default::default();
+        let mut notices = Self {
+            state,
+            began: io.now(),
+            patience,
+            pending,
+            unreached,
+            given_up,
+            calls,
+            queries,
+            timers,
+        };
         for (index, Errand { to, our_names, monitored: owing }) in hosts.into_iter().enumerate() {
             notices.unreached.insert(to.clone(), index);
             let calls = SmallVec::new();
@@ -101,6 +111,10 @@ impl Notices {
 
     pub(super) fn owes(&self, to: &Destination) -> bool {
         self.unreached.contains_key(to)
+    }
+
+    pub(super) fn unanswered(&self) -> impl Iterator<Item = &Destination> {
+        self.given_up.iter().chain(self.unreached.keys())
     }
 
     pub(crate) fn have_ended(&self) -> bool {
@@ -179,7 +193,9 @@ impl Notices {
             pending.reached = true;
             self.unreached.remove(to);
             self.timers.set(step.index, io.now() + STRAGGLERS_GET);
-            io.out.event(Event::NoticeDelivered(recipient(to.clone())));
+            let took = io.now().since(self.began);
+            io.out.counters.notice_durations.add(took);
+            io.out.event(Event::NoticeDelivered(to.clone().into()));
         }
         if pending.calls.is_empty() {
             self.finish(io, step.index);
@@ -196,7 +212,8 @@ impl Notices {
         }
         if !reached {
             self.unreached.remove(&to);
-            io.out.event(Event::NoticeGivenUp(recipient(to)));
+            self.given_up.push(to.clone());
+            io.out.event(Event::NoticeGivenUp(to.into()));
         }
     }
 
@@ -223,9 +240,11 @@ impl Notices {
     }
 }
 
-fn recipient(to: Destination) -> Recipient {
-    match to {
-        Destination::Route(route) => Recipient::Address(route.peer),
-        Destination::Name(name) => Recipient::Name(name),
+impl From<Destination> for Recipient {
+    fn from(to: Destination) -> Self {
+        match to {
+            Destination::Route(route) => Self::Address(route.peer),
+            Destination::Name(name) => Self::Name(name),
+        }
     }
 }

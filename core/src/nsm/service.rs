@@ -20,6 +20,7 @@ use crate::{Config, Delivery, Discard, Name, Outcome, Procedure, QueryId, Refusa
 
 /// What a call leaves for the machine to do.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "it is only ever returned, and matched at once")]
 pub(crate) enum Handled {
     Nothing,
     /// The call has not been answered yet.
@@ -37,7 +38,7 @@ struct Held {
 
 #[derive(Debug)]
 pub(crate) struct Service {
-    name: Name,
+    pub(crate) name: Name,
     patience: Patience,
     state: StateNumber,
     pub(crate) monitors: Monitors,
@@ -87,6 +88,15 @@ impl Service {
             notices: None,
             held: Vec::new(),
         }
+    }
+
+    pub(crate) fn state(&self) -> i32 {
+        self.state.number
+    }
+
+    /// Those who have not answered the notice of our last restart.
+    pub(crate) fn unnotified(&self) -> impl Iterator<Item = &Destination> {
+        self.unannounced.iter().flatten().chain(self.notices.iter().flat_map(Notices::unanswered))
     }
 
     /// Takes a number that another program has stored. Says whether it is new.
@@ -150,9 +160,9 @@ impl Service {
         io.reply(exchange, decided.into(), &results.encode(decided.is_ok(), state));
     }
 
-    /// Raises our number, and then tells `routes` and the monitored hosts.
+    /// Raises our number, and then tells `routes` and the hosts whose entries are retired.
     pub(crate) fn restart(&mut self, io: &mut Endpoint, routes: BTreeSet<Route>) {
-        let names = self.monitors.retire().into_iter().map(Destination::Name);
+        let names = self.monitors.owed_notice().map(Destination::Name);
         let destinations: BTreeSet<_> =
             routes.into_iter().map(Destination::Route).chain(names).collect();
         if let Some(outdated) = self.notices.take() {

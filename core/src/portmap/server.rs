@@ -34,7 +34,8 @@ impl Portmapper {
     /// The programs and versions that it serves. Register them too, for `rpcinfo`.
     pub const PROGRAMS: &[(u32, u32)] = &[(PORTMAP, 2), (PORTMAP, 3), (PORTMAP, 4)];
 
-    /// A portmapper with these entries. Of `config` it uses the limits.
+    /// A portmapper with these entries. Of `config` it uses the limits, and who is allowed
+    /// besides this host itself.
     pub fn new(
         config: &Config,
         entries: impl IntoIterator<Item = Registration>,
@@ -43,6 +44,7 @@ impl Portmapper {
     ) -> Self {
         let mut portmapper =
             Self { io: Endpoint::new(config, now, seed), registry: Registry::default() };
+        portmapper.io.allow_loopback();
         entries.into_iter().for_each(|entry| portmapper.register(entry));
         portmapper
     }

@@ -18,13 +18,15 @@ use crate::outbox::Outbox;
 use crate::time::earliest;
 use crate::{
     Config, Delivery, Discard, Event, Input, Limit, Outcome, Path, RpcError, Seed, Stats, StreamId,
-    Time,
+    Subnet, Time,
 };
 
 #[derive(Debug)]
 pub(crate) struct Endpoint {
     pub(crate) out: Outbox,
     pub(crate) limits: Limits,
+    /// Who may call. If there is none, all may.
+    allowed: Vec<Subnet>,
     streams: Streams,
     caller: Caller,
     replay: ReplayCache,
@@ -40,6 +42,7 @@ impl Endpoint {
         let replay_bytes = config.limits[Limit::ReplayBytes];
         Self {
             limits: config.limits,
+            allowed: config.allowed.clone(),
             streams: Streams::new(config.limits, config.close_idle_after),
             caller: Caller::new(config.name.clone(), config.portmapper_port),
             replay: ReplayCache::new(out.random.hash_key(), replay_bytes, config.replay_for),
@@ -48,6 +51,17 @@ impl Endpoint {
             scratch: Vec::new(),
             out,
         }
+    }
+
+    /// Lets this host's own programs call, whoever else may.
+    pub(crate) fn allow_loopback(&mut self) {
+        if !self.allowed.is_empty() {
+            self.allowed.extend(Subnet::LOOPBACK);
+        }
+    }
+
+    fn allows(&self, peer: IpAddr) -> bool {
+        self.allowed.is_empty() || self.allowed.iter().any(|subnet| subnet.contains(peer))
     }
 
     pub(crate) fn now(&self) -> Time {
@@ -79,6 +93,13 @@ impl Endpoint {
     /// [`Self::next_message`].
     pub(crate) fn handle(&mut self, now: Time, input: Input<'_>) {
         self.out.advance(now);
+        if let Input::Opened { stream, path } = input
+            && !stream.is_dialled()
+            && !self.allows(path.peer().ip())
+        {
+            self.out.event(Event::Discarded { peer: path.peer(), reason: Discard::NotAllowed });
+            return self.out.close(stream);
+        }
         let (caller, mut wire) = self.caller();
         match input {
             Input::Opened { stream, .. } if stream.is_dialled() => caller.opened(&mut wire, stream),
@@ -148,13 +169,26 @@ impl Endpoint {
         mut reply_to: Option<ReplyTo>,
     ) -> Option<(Exchange, Call<'a>)> {
         let serving = origin.path.local().port() != 0 || reply_to.is_some();
+        let arrived = self.now();
         let mut begin = |xid, procedure, uid| {
             let reply_to = reply_to.take();
-            Exchange { origin, procedure, xid, uid, reply_to, fingerprint: None, deferred_bytes: 0 }
+            Exchange {
+                origin,
+                procedure,
+                arrived,
+                xid,
+                uid,
+                reply_to,
+                fingerprint: None,
+                deferred_bytes: 0,
+            }
         };
         let discarded = match Message::read(bytes) {
             _ if bytes.len() > self.limits[Limit::MessageBytes] => {
                 Some(Discard::Limit(Limit::MessageBytes))
+            }
+            Ok(Message::Call(_) | Message::BadCall(..)) if !self.allows(origin.peer()) => {
+                Some(Discard::NotAllowed)
             }
             Ok(Message::Call(call)) if serving => {
                 let uid = call.credentials.map(|credentials| credentials.uid());
@@ -264,6 +298,8 @@ impl Endpoint {
     }
 
     fn end(&mut self, exchange: Exchange, outcome: Outcome) {
+        let took = self.now().since(exchange.arrived);
+        self.out.counters.count_call(exchange.procedure, outcome, took);
         let Exchange { origin, procedure, uid, reply_to, fingerprint, deferred_bytes, .. } =
             exchange;
         if let Some(reply_to) = reply_to {

@@ -6,7 +6,7 @@ use core::net::IpAddr;
 use super::message::Xid;
 use super::replay::Fingerprint;
 use crate::callback::Callback;
-use crate::{Path, Procedure, StreamId, Transport};
+use crate::{Path, Procedure, StreamId, Time, Transport};
 
 const FIRST_UNRESERVED_PORT: u16 = 1024;
 
@@ -64,6 +64,7 @@ pub(crate) type ReplyTo = Callback<Option<Vec<u8>>>;
 pub(crate) struct Exchange {
     pub(crate) origin: Origin,
     pub(crate) procedure: Procedure,
+    pub(crate) arrived: Time,
     pub(super) xid: Xid,
     pub(super) uid: Option<u32>,
     pub(super) reply_to: Option<ReplyTo>,

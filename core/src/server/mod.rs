@@ -5,9 +5,12 @@ mod notices;
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use self::notices::Lookup;
+use crate::admin::Admin;
 use crate::callback::Callback;
+use crate::counters::Counters;
 use crate::gate::{Inquiry, Ticket, Verdict};
 use crate::local::Local;
 use crate::procedure::{NLM, NSM};
@@ -15,20 +18,24 @@ use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
 use crate::time::earliest;
 use crate::{
     Config, Event, Input, Machine, Output, Path, QueryId, RpcError, Saved, Seed, Stats, Time,
-    Transport, nlm, nsm,
+    Transport, nlm, nsm, saved,
 };
+
+const CHECK_STORE_AFTER: Duration = Duration::from_secs(5);
 
 /// A lock manager (NLM) and its status monitor (NSM), as one [`Machine`].
 #[derive(Debug)]
 pub struct LockServer {
     pub(crate) io: Endpoint,
     pub(crate) nlm: nlm::Service,
-    nsm: nsm::Service,
+    pub(crate) nsm: nsm::Service,
     lookups: BTreeMap<QueryId, Lookup>,
 }
 
 impl LockServer {
     /// The programs and versions that it serves, to be registered with the portmapper.
+    /// If [`ConfigBuilder::nlm_versions`](crate::ConfigBuilder::nlm_versions) is set, use
+    /// [`Config::programs`].
     pub const PROGRAMS: &[(u32, u32)] = &[(NLM, 1), (NLM, 3), (NLM, 4), (NSM, nsm::VERSION)];
 
     /// A server that goes on from what its last run `saved`.
@@ -56,6 +63,11 @@ impl LockServer {
         stats
     }
 
+    /// What the server has done, in more detail.
+    pub fn counters(&self) -> &Counters {
+        &self.io.out.counters
+    }
+
     /// Takes one whole call that the embedding server has read from its own port, with no record
     /// mark. Hand over the calls for [`Self::PROGRAMS`], and register those on that port.
     ///
@@ -69,7 +81,7 @@ impl LockServer {
         message: &[u8],
         reply: impl FnOnce(Option<Vec<u8>>) + Send + 'static,
     ) {
-        self.io.out.advance(now);
+        self.advance(now);
         let origin = Origin::new(path, Via::Embedder(transport));
         if let Some((exchange, call)) = self.io.open(origin, message, Some(Callback::new(reply))) {
             self.dispatch(exchange, &call);
@@ -88,20 +100,44 @@ impl LockServer {
 
     /// Gives the verdict that the gate put off. One for a request that has ended is ignored.
     pub fn decide(&mut self, now: Time, ticket: Ticket, verdict: Verdict) {
-        self.io.out.advance(now);
+        self.advance(now);
         self.nlm.decide(ticket, verdict);
         self.finish();
     }
 
     /// The lock table and the grace period, for the embedding server's own owners.
     pub fn local(&mut self, now: Time) -> Local<'_> {
-        self.io.out.advance(now);
+        self.advance(now);
         Local(self)
     }
 
+    /// What an operator can see and do.
+    pub fn admin(&mut self, now: Time) -> Admin<'_> {
+        self.advance(now);
+        Admin(self)
+    }
+
+    fn advance(&mut self, now: Time) {
+        self.io.out.advance(now);
+        self.nlm.manager.table.advance(self.io.now());
+    }
+
     fn restart(&mut self) {
+        self.nsm.monitors.retire();
+        self.announce_restart();
+    }
+
+    /// Other lock managers on this host have lost nothing, so their peers are not told.
+    pub(crate) fn announce_restart(&mut self) {
         let routes = self.nlm.restart(&mut self.io.out);
         self.nsm.restart(&mut self.io, routes);
+    }
+
+    /// A store that has failed is tried again even if nothing needs it, or it would never be
+    /// known to work.
+    fn store_check_due(&self) -> Option<Time> {
+        let writes = &self.io.out.writes;
+        writes.failed_at().filter(|_| writes.pending() == 0).map(|at| at + CHECK_STORE_AFTER)
     }
 
     fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
@@ -146,6 +182,7 @@ impl Machine for LockServer {
     type Event = Event;
 
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
+        self.advance(now);
         self.io.handle(now, input);
         match input {
             Input::Datagram { .. } | Input::Received { .. } => {
@@ -159,6 +196,9 @@ impl Machine for LockServer {
             Input::Timer => {
                 self.nsm.on_timer(&mut self.io);
                 self.nlm.on_timer(&mut self.io, |route| self.nsm.owes(route));
+                if self.store_check_due().is_some_and(|due| due <= self.io.now()) {
+                    self.io.out.store([saved::put_state(self.nsm.state())]);
+                }
             }
             Input::Stored(_) | Input::StoreFailed(_) => self.on_receipt(input),
             Input::Resolved { query, addresses, .. } => {
@@ -179,7 +219,12 @@ impl Machine for LockServer {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.io.deadline(), self.nlm.deadline(), self.nsm.deadline()])
+        earliest([
+            self.io.deadline(),
+            self.nlm.deadline(),
+            self.nsm.deadline(),
+            self.store_check_due(),
+        ])
     }
 
     fn unread_limit(&self) -> usize {

@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
+use lockward_core::admin::Admin;
 use lockward_core::local::Local;
 use lockward_core::{
     Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId, Saved, Seed,
@@ -113,6 +114,10 @@ impl World {
 
     pub fn stats(&self) -> Stats {
         self.server.stats()
+    }
+
+    pub fn admin<T>(&mut self, work: impl FnOnce(&mut Admin<'_>) -> T) -> T {
+        self.embed(|server, now| work(&mut server.admin(now)))
     }
 
     pub fn local<T>(&mut self, work: impl FnOnce(&mut Local<'_>) -> T) -> T {

@@ -1,0 +1,118 @@
+//! Freeing what a dead host holds.
+
+use alloc::vec::Vec;
+use core::fmt;
+use core::net::IpAddr;
+
+use super::{Admin, HostPattern};
+use crate::locks::{ClientId, Selector};
+use crate::{Event, FileHandle, Freed, Host};
+
+/// How many hosts an error names.
+const MOST_CANDIDATES: usize = 20;
+
+/// What to [clear](Admin::clear).
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Target {
+    /// All that one host holds and awaits. It also loses the right to reclaim.
+    Host(HostPattern),
+    /// The locks and shares on a file. Its waiters stay, and are served.
+    File(FileHandle),
+    /// All that was asked for at one of our addresses, as when that moves to another server.
+    Address(IpAddr),
+}
+
+/// Whether to act.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    /// Do it.
+    Real,
+    /// Only say what it would free.
+    DryRun,
+}
+
+/// What was freed, or would be.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cleared {
+    /// All of it, with what the embedder's own owners had.
+    pub freed: Freed,
+    /// What each host had, by address and then name.
+    pub hosts: Vec<(Host, Freed)>,
+    /// How many waiters have got their locks, and are being told. 0 in a dry run.
+    pub served: usize,
+}
+
+/// A [`HostPattern`] fits several hosts, or none.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NoSingleHost {
+    /// How many it fits.
+    pub fitting: usize,
+    /// Up to 20 of those. If it fits none, up to 20 of the hosts that there are.
+    pub candidates: Vec<Host>,
+}
+
+impl fmt::Display for NoSingleHost {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "that fits {} hosts", self.fitting)
+    }
+}
+
+impl core::error::Error for NoSingleHost {}
+
+impl Admin<'_> {
+    /// Frees locks without telling their holders, so **one that is alive goes on believing that
+    /// it has them**. When this returns they are gone, and the waiters' grants are on their way.
+    pub fn clear(&mut self, target: &Target, effect: Effect) -> Result<Cleared, NoSingleHost> {
+        let selector = match target {
+            Target::Host(pattern) => Selector::Client(self.single_host(pattern)?),
+            Target::File(file) => Selector::HeldOn(file.as_bytes()),
+            Target::Address(address) => Selector::Through(address.to_canonical()),
+        };
+        let (io, nlm) = (&mut self.0.io, &mut self.0.nlm);
+        let mut doomed = nlm.manager.table.select(selector);
+        if let Selector::Client(id) = selector {
+            doomed.by_client.entry(id).or_default();
+        }
+        let hosts = doomed.by_client.iter();
+        let mut hosts: Vec<_> = hosts
+            .filter_map(|(&id, &freed)| Some((nlm.manager.host(id)?.clone(), freed)))
+            .collect();
+        hosts.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let mut cleared = Cleared { freed: doomed.total(), hosts, served: 0 };
+        if effect == Effect::DryRun {
+            return Ok(cleared);
+        }
+
+        let [_, waiters, _] = nlm.manager.table.counts();
+        nlm.manager.table.sweep(doomed);
+        cleared.served = waiters - cleared.freed.waiters - nlm.manager.table.counts()[1];
+        for (host, freed) in cleared.hosts.iter().cloned() {
+            nlm.manager.eras.advance(&host);
+            io.out.event(Event::Cleared { host, freed });
+        }
+        if let Selector::Client(id) = selector {
+            nlm.write_off(io, id);
+        }
+        self.0.finish();
+        Ok(cleared)
+    }
+
+    fn single_host(&self, pattern: &HostPattern) -> Result<ClientId, NoSingleHost> {
+        let hosts = &self.0.nlm.manager.hosts;
+        let mut fitting: Vec<_> =
+            hosts.after(None).filter(|&id| pattern.fits(&hosts[id].host)).collect();
+        if let Some(&spelt) = fitting.iter().find(|&&id| pattern.spells(&hosts[id].host)) {
+            fitting = [spelt].into();
+        }
+        let name = |id| hosts[id].host.clone();
+        let candidates = match fitting[..] {
+            [only] => return Ok(only),
+            [] => hosts.after(None).take(MOST_CANDIDATES).map(name).collect(),
+            _ => fitting.iter().copied().take(MOST_CANDIDATES).map(name).collect(),
+        };
+        Err(NoSingleHost { fitting: fitting.len(), candidates })
+    }
+}

@@ -1,0 +1,113 @@
+//! Who holds what, and who waits.
+
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Admin, HostPattern, PAGE};
+use crate::local::{Conflict, Holder};
+use crate::locks::{Cursor, Listed, What};
+use crate::{FileHandle, Mode, Range, Share};
+
+/// A lock, a blocked request or a share.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Claim {
+    /// Whose it is.
+    pub holder: Holder,
+    /// The owner handle in its request. Linux puts the process and the host name there.
+    pub owner: Bytes,
+    /// The file's identity: its handle, unless a gate has mapped that.
+    pub file: FileHandle,
+    /// What it is.
+    pub state: State,
+    /// The address of ours at which it was asked for. At most 255 are told apart.
+    pub through: Option<IpAddr>,
+    /// How long it has been in this state, in whole seconds. Merged locks have the oldest's age.
+    pub age: Duration,
+}
+
+/// What a [`Claim`] is.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum State {
+    /// A byte-range lock.
+    Held(Range, Mode),
+    /// A lock whose waiter is being told of it.
+    Granting(Range, Mode),
+    /// A blocked request, and a lock that is in its way. In a grace period there may be none.
+    Waiting(Range, Mode, Option<Conflict>),
+    /// A share reservation, and how many equal ones its owner has stacked.
+    Share(Share, u64),
+}
+
+/// A walk through the lock table, for [`Admin::list`]. It keeps no copy, and locks nothing.
+///
+/// What stays as it is during the walk is listed once. What changes may be listed in both
+/// states, or in neither.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Listing {
+    cursor: Option<Cursor>,
+    host: Option<HostPattern>,
+    file: Option<FileHandle>,
+}
+
+impl Default for Listing {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Listing {
+    /// Of everything.
+    pub fn new() -> Self {
+        Self { cursor: Some(Cursor::START), host: None, file: None }
+    }
+
+    /// Only of the hosts that fit.
+    pub fn of_host(self, host: HostPattern) -> Self {
+        Self { host: Some(host), ..self }
+    }
+
+    /// Only of one file.
+    pub fn of_file(self, file: FileHandle) -> Self {
+        Self { file: Some(file), ..self }
+    }
+}
+
+impl Admin<'_> {
+    /// The next page, which a filter may have left empty. `None` after the last.
+    pub fn list(&self, listing: &mut Listing) -> Option<Vec<Claim>> {
+        let (manager, mut cursor, mut page) =
+            (&self.0.nlm.manager, listing.cursor.take()?, Vec::new());
+        for _ in 0..PAGE {
+            let Some(Listed { owner, file, what, through, age }) = manager.table.list(&mut cursor)
+            else {
+                return Some(page);
+            };
+            let fits = |pattern: &HostPattern| {
+                manager.host(owner.client).is_some_and(|host| pattern.fits(host))
+            };
+            if !listing.host.as_ref().is_none_or(fits)
+                || listing.file.as_ref().is_some_and(|only| only.as_bytes() != file)
+            {
+                continue;
+            }
+            let state = match what {
+                What::Lock(range, mode) => State::Held(range, mode),
+                What::Offer(range, mode) => State::Granting(range, mode),
+                What::Waiter(range, mode, blocker) => {
+                    State::Waiting(range, mode, blocker.map(|lock| Conflict::of(manager, lock)))
+                }
+                What::Share(share, count) => State::Share(share, count),
+            };
+            let (holder, owner) = (Holder::of(manager, owner), Bytes::copy_from_slice(owner.name));
+            page.push(Claim { holder, owner, file: FileHandle::new(file), state, through, age });
+        }
+        listing.cursor = Some(cursor);
+        Some(page)
+    }
+}
