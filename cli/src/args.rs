@@ -3,8 +3,10 @@
 use std::ffi::OsString;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
-use clap::{Args, Parser, ValueEnum};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use lockward_core::{FileHandle, Subnet};
 
 pub(crate) const DEFAULT_PORT: u16 = 4045;
 
@@ -13,10 +15,11 @@ pub(crate) const DEFAULT_PORT: u16 = 4045;
 #[command(name = "lockward", version)]
 pub(crate) enum Command {
     /// Run the lock server
-    #[command(after_help = "Set RUST_LOG=debug to log every request.")]
     Serve(Serve),
     /// Take, test and release a lock on a server, and time each step
     Probe(Probe),
+    #[command(flatten)]
+    Control(Control),
     /// Be rpc.statd, the status monitor for the kernel's lock manager
     #[command(disable_help_flag = true)]
     Statd(Verbatim),
@@ -32,8 +35,98 @@ pub(crate) struct Verbatim {
     pub(crate) flags: Vec<OsString>,
 }
 
+/// The commands that ask a running server.
+#[derive(Debug, Subcommand)]
+pub(crate) enum Control {
+    /// Show how the server is
+    Status(Reach),
+    /// List who holds what, and who waits for whom
+    Locks {
+        #[command(flatten)]
+        reach: Reach,
+        /// Only those of the hosts with this name, address, or NAME@ADDR
+        #[arg(long, value_name = "NAME_OR_ADDR")]
+        host: Option<String>,
+        /// Only those on the file with this handle, in hexadecimal
+        #[arg(long, value_name = "HANDLE")]
+        file: Option<FileHandle>,
+    },
+    /// List the hosts that the server knows
+    Hosts(Reach),
+    /// Free the locks of a dead host, and serve their waiters
+    #[command(
+        after_help = "The holders are not told. One that is alive goes on as if it had its locks."
+    )]
+    Clear {
+        #[command(flatten)]
+        reach: Reach,
+        #[command(flatten)]
+        target: ClearTarget,
+        /// Only say what would be freed
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Start or end a grace period
+    Grace {
+        #[command(flatten)]
+        reach: Reach,
+        #[command(subcommand)]
+        action: GraceAction,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Reach {
+    /// The server's state folder [default: as for serve]
+    #[arg(long, value_name = "DIR", global = true)]
+    pub(crate) state_dir: Option<PathBuf>,
+
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+#[derive(Debug, Args)]
+#[group(required = true, multiple = false)]
+pub(crate) struct ClearTarget {
+    /// All that one host has: give its name, its address, or NAME@ADDR
+    #[arg(long, value_name = "NAME_OR_ADDR")]
+    pub(crate) host: Option<String>,
+
+    /// All that is held on one file: give its handle, in hexadecimal
+    #[arg(long, value_name = "HANDLE")]
+    pub(crate) file: Option<FileHandle>,
+
+    /// All that was asked for at one address of this server
+    #[arg(long, value_name = "LOCAL_ADDR", value_parser = listen_address)]
+    pub(crate) address: Option<IpAddr>,
+}
+
+#[derive(Debug, Clone, Copy, Subcommand)]
+pub(crate) enum GraceAction {
+    /// Notify the hosts and take their reclaims, without a restart
+    Start,
+    /// End it now; a host that has yet to reclaim loses its locks without knowing
+    End,
+}
+
 #[derive(Debug, Args)]
 pub(crate) struct Serve {
+    /// A TOML file with these settings and more; flags override it
+    #[arg(long, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+
+    /// Check the settings, and do not start
+    #[arg(long)]
+    pub(crate) check: bool,
+
+    #[command(flatten)]
+    pub(crate) flags: Flags,
+}
+
+/// What both the command line and the settings file can set.
+#[derive(Debug, Default, PartialEq, Eq, Args)]
+pub(crate) struct Flags {
     /// Where to keep the list of clients [default: /var/lib/lockward as root, else
     /// $XDG_STATE_HOME/lockward]
     #[arg(long, value_name = "DIR")]
@@ -43,25 +136,59 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "ADDR", value_parser = listen_address)]
     pub(crate) listen: Vec<IpAddr>,
 
-    /// The port for NLM and NSM, over UDP and TCP; 0 picks a free one
-    #[arg(long, default_value_t = DEFAULT_PORT)]
-    pub(crate) port: u16,
+    /// The port for NLM and NSM, over UDP and TCP; 0 picks a free one [default: 4045]
+    #[arg(long)]
+    pub(crate) port: Option<u16>,
 
     /// The name in our reboot notices, under which clients mount us [default: the host name]
     #[arg(long)]
     pub(crate) name: Option<String>,
 
-    /// How long clients have to reclaim their locks after a restart
-    #[arg(long, value_name = "SECONDS", default_value_t = 90)]
-    pub(crate) grace: u32,
+    /// How long clients have to reclaim their locks after a restart [default: 90]
+    #[arg(long, value_name = "SECONDS", value_parser = duration)]
+    pub(crate) grace: Option<Duration>,
 
-    /// The event loop to run on
-    #[arg(long, value_enum, default_value_t = Runtime::Tokio)]
-    pub(crate) runtime: Runtime,
+    /// The event loop to run on [default: tokio]
+    #[arg(long, value_enum)]
+    pub(crate) runtime: Option<Runtime>,
 
-    /// How clients find our port
-    #[arg(long, value_enum, default_value_t = Portmap::Auto)]
-    pub(crate) portmap: Portmap,
+    /// How clients find our port [default: auto]
+    #[arg(long, value_enum)]
+    pub(crate) portmap: Option<Portmap>,
+
+    /// A network or an address that may call; may be repeated [default: all]
+    #[arg(long, value_name = "CIDR")]
+    pub(crate) allow: Vec<Subnet>,
+
+    /// The user to become after binding
+    #[arg(long, value_name = "NAME")]
+    pub(crate) user: Option<String>,
+
+    /// Where to serve /metrics and /health over HTTP
+    #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
+    pub(crate) metrics: Option<SocketAddr>,
+
+    /// How to write the log [default: text]
+    #[arg(long, value_enum, value_name = "FORMAT")]
+    pub(crate) log_format: Option<LogFormat>,
+
+    /// How much to log; debug has every request [default: RUST_LOG, else info]
+    #[arg(long, value_enum, value_name = "LEVEL")]
+    pub(crate) log_level: Option<LogLevel>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -99,11 +226,24 @@ fn without_brackets(text: &str) -> &str {
     text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text)
 }
 
-fn listen_address(text: &str) -> Result<IpAddr, &'static str> {
+pub(crate) fn listen_address(text: &str) -> Result<IpAddr, &'static str> {
     without_brackets(text).parse().map_err(|_| match text.parse::<SocketAddr>() {
         Ok(_) => "give the address alone, and the port with --port",
         Err(_) => "expected an IP address, such as 192.0.2.1 or ::1",
     })
+}
+
+pub(crate) fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text =
+        text.strip_prefix("localhost:").map_or(text.into(), |port| format!("127.0.0.1:{port}"));
+    text.parse().map_err(|_| "expected an address and a port, such as 127.0.0.1:9645 or [::]:9645")
+}
+
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().map(Duration::from_secs);
+    seconds
+        .or_else(|_| humantime::parse_duration(text))
+        .map_err(|_| "expected whole seconds, or a time such as 5m")
 }
 
 fn server(text: &str) -> Result<Server, String> {

@@ -1,9 +1,11 @@
 //! A machine on a thread of its own, on whichever runtime was asked for, with its log.
 
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::anyhow;
-use lockward_core::{Event, Limit, Machine, Saved, Seed, Time};
+use lockward_core::{Event, Machine, Saved, Seed, Time};
 use lockward_store::Store;
 use lockward_sys::Sockets;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -13,11 +15,36 @@ use nix::unistd::Pid;
 use crate::args::Runtime;
 use crate::log::{self, Log};
 
+type Errand<M> = Box<dyn FnOnce(&mut M, Time) + Send>;
+
+/// Reaches a machine from any thread, whichever runtime it is on.
+pub(crate) struct Remote<M>(Arc<dyn Fn(Errand<M>) + Send + Sync>);
+
+impl<M> Clone for Remote<M> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<M> Remote<M> {
+    /// `None` if the machine has stopped, or takes longer than `patience`.
+    pub(crate) fn call<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (sender, result) = mpsc::sync_channel(1);
+        (self.0)(Box::new(move |machine, now| _ = sender.send(work(machine, now))));
+        result.recv_timeout(patience).ok()
+    }
+}
+
 /// A machine that has not begun to run.
-pub(crate) struct Job {
+pub(crate) struct Job<M> {
     run: Box<dyn FnOnce() -> anyhow::Result<()> + Send>,
     /// Gives the next event, and how many have been missed.
     next_event: Box<dyn FnMut() -> Option<(Event, u64)> + Send>,
+    remote: Remote<M>,
     stop: Box<dyn Fn()>,
 }
 
@@ -27,49 +54,50 @@ pub(crate) struct Running {
     stop: Box<dyn Fn()>,
 }
 
-impl<M: Machine<Event = Event> + Send + 'static> From<lockward_mio::Driver<M>> for Job {
+impl<M: Machine<Event = Event> + Send + 'static> From<lockward_mio::Driver<M>> for Job<M> {
     fn from(driver: lockward_mio::Driver<M>) -> Self {
-        let handle = driver.handle();
+        let (handle, poster) = (driver.handle(), driver.handle());
         let mut events = handle.events(log::is_wanted);
         Self {
             run: Box::new(move || Ok(driver.run()?)),
             next_event: Box::new(move || Some((events.next()?, events.missed()))),
+            remote: Remote(Arc::new(move |errand| poster.post(errand))),
             stop: Box::new(move || handle.stop()),
         }
     }
 }
 
-impl Job {
-    pub(crate) fn new<M: Machine<Event = Event> + Send + 'static>(
+impl<M: Machine<Event = Event> + Send + 'static> Job<M> {
+    pub(crate) fn new(
         runtime: Runtime,
         sockets: Sockets,
         store: impl Store,
         make: impl FnOnce(Saved, Seed, Time) -> M,
     ) -> anyhow::Result<Self> {
-        Ok(match runtime {
-            Runtime::Tokio => {
-                let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-                let driver =
-                    tokio.block_on(async { lockward_tokio::Driver::new(sockets, store, make) })?;
-                let (handle, waiter) = (driver.handle(), tokio.handle().clone());
-                let mut events = handle.events(log::is_wanted);
-                Self {
-                    run: Box::new(move || {
-                        tokio.block_on(driver.run());
-                        Ok(())
-                    }),
-                    next_event: Box::new(move || {
-                        Some((waiter.block_on(events.next())?, events.missed()))
-                    }),
-                    stop: Box::new(move || handle.stop()),
-                }
-            }
-            Runtime::Mio => lockward_mio::Driver::new(sockets, store, make)?.into(),
+        if runtime == Runtime::Mio {
+            return Ok(lockward_mio::Driver::new(sockets, store, make)?.into());
+        }
+        let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let driver = tokio.block_on(async { lockward_tokio::Driver::new(sockets, store, make) })?;
+        let (handle, poster, waiter) = (driver.handle(), driver.handle(), tokio.handle().clone());
+        let mut events = handle.events(log::is_wanted);
+        Ok(Self {
+            run: Box::new(move || {
+                tokio.block_on(driver.run());
+                Ok(())
+            }),
+            next_event: Box::new(move || Some((waiter.block_on(events.next())?, events.missed()))),
+            remote: Remote(Arc::new(move |errand| poster.post(errand))),
+            stop: Box::new(move || handle.stop()),
         })
     }
 
+    pub(crate) fn remote(&self) -> Remote<M> {
+        self.remote.clone()
+    }
+
     pub(crate) fn start(self, name: &str) -> anyhow::Result<Running> {
-        let Self { run, mut next_event, stop } = self;
+        let Self { run, mut next_event, stop, .. } = self;
         // On a thread of its own, so that a blocked standard error stalls no client.
         let logger = thread::Builder::new().name(format!("{name}-log")).spawn(move || {
             let mut log = Log::default();
@@ -105,12 +133,8 @@ impl Running {
 
 /// Raises the limit on file descriptors as far as it goes. Each of up to two machines gets a third,
 /// so that connections can never leave the store and our own calls without any.
-pub(crate) fn room_for_connections() -> usize {
-    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
-        return Limit::Connections.default_value();
-    };
+pub(crate) fn room_for_connections(wanted: usize) -> usize {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return wanted };
     let descriptors = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
-    usize::try_from(descriptors / 3)
-        .unwrap_or(usize::MAX)
-        .clamp(1, Limit::Connections.default_value())
+    usize::try_from(descriptors / 3).unwrap_or(usize::MAX).clamp(1, wanted)
 }

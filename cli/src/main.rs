@@ -1,13 +1,20 @@
 //! The `lockward` command. Under the name `rpc.statd` or `sm-notify`, it is that program.
 
 mod args;
+mod control;
 mod job;
 mod log;
+mod metrics;
 mod nfs_utils;
 mod portmap;
 mod privileges;
 mod probe;
 mod serve;
+mod settings;
+mod store;
+mod systemd;
+mod text;
+mod user;
 
 use std::env;
 use std::ffi::OsStr;
@@ -29,11 +36,15 @@ fn main() -> ExitCode {
     };
     let result = match command {
         Command::Serve(args) => serve::run(args),
-        Command::Probe(args) => probe::run(&args),
-        Command::Statd(args) => return nfs_utils::statd::main(args.flags),
-        Command::SmNotify(args) => return nfs_utils::sm_notify::main(args.flags),
+        Command::Probe(args) => probe::run(&args).map(|()| ExitCode::SUCCESS),
+        Command::Control(command) => Ok(control::commands::run(command)),
+        Command::Statd(args) => Ok(nfs_utils::statd::main(args.flags)),
+        Command::SmNotify(args) => Ok(nfs_utils::sm_notify::main(args.flags)),
     };
-    let Err(error) = result else { return ExitCode::SUCCESS };
-    _ = writeln!(io::stderr(), "lockward: {error:#}");
-    ExitCode::FAILURE
+    result.unwrap_or_else(|error| {
+        for line in format!("{error:#}").lines() {
+            _ = writeln!(io::stderr(), "lockward: {line}");
+        }
+        ExitCode::FAILURE
+    })
 }

@@ -1,6 +1,8 @@
 //! `--portmap`: lets clients find our port, through rpcbind or a portmapper of our own.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 use anyhow::Context;
 use lockward_core::portmap::{self, Portmapper, Registration};
@@ -10,41 +12,102 @@ use lockward_sys::{BindError, Sockets, rpcbind};
 use tracing::{info, warn};
 
 use crate::args::{Portmap, Runtime};
+use crate::control;
 use crate::job::{Job, Running};
 
-pub(crate) enum Listing {
-    Rpcbind(rpcbind::Registered),
-    Builtin { running: Running, local_socket: std::io::Result<()> },
+/// Which way it will be. Root must have had its say by the end of [`Self::bind`].
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Plan {
+    Rpcbind,
+    Builtin { is_optional: bool },
+    Off,
+}
+
+pub(crate) enum Prepared {
+    Rpcbind,
+    Builtin { sockets: Sockets, local_socket: io::Result<()> },
     Impossible(BindError),
     Off,
 }
 
-impl Listing {
-    /// Lists the lock server at the addresses that it has `bound`.
-    pub(crate) fn new(
-        mode: Portmap,
+pub(crate) enum Listing {
+    Rpcbind(Arc<rpcbind::Registered>),
+    Builtin { running: Running, local_socket: io::Result<()> },
+    Impossible(BindError),
+    Off,
+}
+
+impl Plan {
+    /// Removes dead registrations, which only root can do for every user.
+    pub(crate) fn new(mode: Portmap) -> anyhow::Result<Self> {
+        Ok(match mode {
+            Portmap::Off => Self::Off,
+            Portmap::Builtin => Self::Builtin { is_optional: false },
+            Portmap::Auto | Portmap::System => match rpcbind::vacate(LockServer::PROGRAMS) {
+                Err(rpcbind::Error::NotRunning) if mode == Portmap::Auto => {
+                    Self::Builtin { is_optional: true }
+                }
+                result => result.map(|()| Self::Rpcbind)?,
+            },
+        })
+    }
+
+    /// `bound` is where the lock server listens.
+    pub(crate) fn bind(self, bound: &[SocketAddr]) -> anyhow::Result<Prepared> {
+        Ok(match self {
+            Self::Rpcbind => Prepared::Rpcbind,
+            Self::Off => Prepared::Off,
+            Self::Builtin { is_optional } => match bind_like(bound) {
+                Err(error) if is_optional => Prepared::Impossible(error),
+                result => {
+                    let mut sockets = result.context("cannot serve the portmapper")?;
+                    Prepared::Builtin {
+                        local_socket: sockets.listen_locally(rpcbind::SOCKET),
+                        sockets,
+                    }
+                }
+            },
+        })
+    }
+}
+
+impl Prepared {
+    pub(crate) fn publish(
+        self,
         runtime: Runtime,
         config: &Config,
         bound: &[SocketAddr],
-    ) -> anyhow::Result<Self> {
-        if mode == Portmap::Off {
-            return Ok(Self::Off);
-        } else if mode != Portmap::Builtin {
-            match rpcbind::register(LockServer::PROGRAMS, bound) {
-                Err(rpcbind::Error::NotRunning) if mode == Portmap::Auto => {}
-                result => return Ok(Self::Rpcbind(result?)),
+    ) -> anyhow::Result<Listing> {
+        Ok(match self {
+            Self::Rpcbind => Listing::Rpcbind(rpcbind::register(&config.programs(), bound)?.into()),
+            Self::Builtin { sockets, local_socket } => {
+                let mut entries = Registration::all(Portmapper::PROGRAMS, sockets.addresses());
+                entries.extend(Registration::all(&config.programs(), bound.iter().copied()));
+                let make = |_, seed, now| Portmapper::new(config, entries, seed, now);
+                let running =
+                    Job::new(runtime, sockets, Memory::default(), make)?.start("portmap")?;
+                Listing::Builtin { running, local_socket }
             }
+            Self::Impossible(error) => Listing::Impossible(error),
+            Self::Off => Listing::Off,
+        })
+    }
+}
+
+impl Listing {
+    /// Finds out how things stand whenever it is called.
+    pub(crate) fn registration(&self) -> Box<dyn Fn() -> control::Registration + Send + Sync> {
+        match self {
+            Self::Rpcbind(registered) => {
+                let registered = Arc::downgrade(registered);
+                Box::new(move || match registered.upgrade().is_some_and(|ours| ours.is_listed()) {
+                    true => control::Registration::Rpcbind,
+                    false => control::Registration::Lost,
+                })
+            }
+            Self::Builtin { .. } => Box::new(|| control::Registration::Builtin),
+            Self::Impossible(_) | Self::Off => Box::new(|| control::Registration::None),
         }
-        let mut sockets = match bind_like(bound) {
-            Err(error) if mode == Portmap::Auto => return Ok(Self::Impossible(error)),
-            result => result.context("cannot serve the portmapper")?,
-        };
-        let local_socket = sockets.listen_locally(rpcbind::SOCKET);
-        let mut entries = Registration::all(Portmapper::PROGRAMS, sockets.addresses());
-        entries.extend(Registration::all(LockServer::PROGRAMS, bound.iter().copied()));
-        let make = |_, seed, now| Portmapper::new(config, entries, seed, now);
-        let running = Job::new(runtime, sockets, Memory::default(), make)?.start("portmap")?;
-        Ok(Self::Builtin { running, local_socket })
     }
 
     pub(crate) fn report(&self) {

@@ -5,13 +5,13 @@ use caps::{CapSet, Capability, CapsHashSet};
 use nix::sys::prctl::set_keepcaps;
 use nix::unistd::{Gid, Uid, setgroups, setresgid, setresuid};
 
-const BIND_RESERVED_PORTS: Capability = Capability::CAP_NET_BIND_SERVICE;
+pub(crate) const BIND_RESERVED_PORTS: Capability = Capability::CAP_NET_BIND_SERVICE;
 
-/// Keeps only the right to bind reserved ports. No program that we run can gain another.
-pub(crate) fn drop_to(uid: Uid, gid: Gid) -> anyhow::Result<()> {
+/// Keeps only the capabilities given. No program that we run can gain another.
+pub(crate) fn drop_to(uid: Uid, gid: Gid, keep: &[Capability]) -> anyhow::Result<()> {
     let drop = || -> anyhow::Result<()> {
         let had = caps::read(None, CapSet::Permitted)?;
-        let kept = &had & &CapsHashSet::from([BIND_RESERVED_PORTS]);
+        let kept = &had & &CapsHashSet::from_iter(keep.iter().copied());
         caps::set(None, CapSet::Inheritable, &kept)?;
         // A container may not have granted even the right to give rights up.
         if had.contains(&Capability::CAP_SETPCAP) {

@@ -1,69 +1,84 @@
 //! `lockward serve`: puts a store, sockets and a lock server together, and runs them.
 
-use std::env;
-use std::path::PathBuf;
-use std::time::Duration;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Instant;
 
-use anyhow::Context;
-use lockward_core::{Config, Limit, LockServer};
+use lockward_core::LockServer;
 use lockward_store::Embedded;
 use lockward_sys::Sockets;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use tracing::info;
+use tracing::{error, info};
 
-use crate::args::Serve;
-use crate::job::{Job, room_for_connections};
-use crate::log;
-use crate::portmap::Listing;
+use crate::args::{LogFormat, Serve};
+use crate::control::{Facts, Listener};
+use crate::job::Job;
+use crate::portmap::Plan;
+use crate::settings::Settings;
+use crate::store::LastError;
+use crate::{log, metrics, systemd, user};
 
-pub(crate) fn run(args: Serve) -> anyhow::Result<()> {
-    log::init()?;
+pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
+    let (only_check, settings) = (args.check, Settings::new(args)?);
+    log::init(&settings)?;
+    match if only_check { check(&settings) } else { serve(&settings) } {
+        Err(error) if settings.log_format == LogFormat::Json => {
+            error!("{error:#}");
+            Ok(ExitCode::FAILURE)
+        }
+        result => result.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+fn check(settings: &Settings) -> anyhow::Result<()> {
+    settings.config()?;
+    settings.user.as_deref().map(user::find).transpose()?;
+    Ok(writeln!(io::stdout(), "the settings are in order")?)
+}
+
+fn serve(settings: &Settings) -> anyhow::Result<()> {
+    let Settings { state_dir, name, runtime, .. } = settings;
     let mut stop_signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let (config, started) = (settings.config()?, Instant::now());
+    let user = settings.user.as_deref().map(user::find).transpose()?;
 
-    let name = args.name.map_or_else(host_name, Ok)?;
-    let config = Config::builder(&name)
-        .grace(Duration::from_secs(args.grace.into()))
-        .limit(Limit::Connections, room_for_connections())
-        .build()?;
-    let state_dir = args.state_dir.map_or_else(default_state_dir, Ok)?;
-    let store = Embedded::open(&state_dir)?;
-    let sockets = match &args.listen[..] {
-        [] => Sockets::bind_all(args.port),
-        addresses => Sockets::bind(addresses, args.port),
+    // All that may need root comes first, and starts no thread.
+    let plan = Plan::new(settings.portmap)?;
+    let sockets = match &settings.listen[..] {
+        [] => Sockets::bind_all(settings.port),
+        addresses => Sockets::bind(addresses, settings.port),
     }?;
     let addresses: Vec<_> = sockets.addresses().collect();
+    let prepared = plan.bind(&addresses)?;
+    let scrapers = settings.metrics.map(metrics::bind).transpose()?;
+    user.map(|user| user::switch_to(&user, state_dir)).transpose()?;
 
-    let mut hosts = 0;
-    let server = Job::new(args.runtime, sockets, store, |saved, seed, now| {
+    let (store_error, mut hosts) = (LastError::default(), 0);
+    let store = store_error.watch(Embedded::open(state_dir)?);
+    let job = Job::new(*runtime, sockets, store, |saved, seed, now| {
         hosts = saved.hosts().len();
         LockServer::new(config.clone(), saved, seed, now)
     })?;
     // Before the first notice goes out, since a client that gets one looks our port up at once.
-    let listing = Listing::new(args.portmap, args.runtime, &config, &addresses)?;
+    let listing = prepared.publish(*runtime, &config, &addresses)?;
 
-    let listed: Vec<_> = addresses.iter().map(ToString::to_string).collect();
-    info!("serving NLM and NSM as {name:?}, over UDP and TCP, on {}", listed.join(" and "));
+    let listed = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
+    let (server, registration) = (job.remote(), listing.registration());
+    let facts =
+        Facts { started, addresses, state_dir: state_dir.clone(), registration, store_error };
+    let control = Listener::start(server.clone(), facts)?;
+    scrapers.map(|listener| metrics::serve(listener, server.clone())).transpose()?;
+    info!("serving NLM and NSM as {name:?}, over UDP and TCP, on {listed}");
     info!("state is in {}, with {hosts} host(s) on record", state_dir.display());
     listing.report();
 
-    let server = server.start("locks")?;
+    let running = job.start("locks")?;
+    systemd::ready(server)?;
     stop_signals.forever().next();
-    let stopped = server.stop();
+    systemd::stopping();
+    drop(control);
+    let stopped = running.stop();
     listing.withdraw()?;
     stopped.inspect(|()| info!("stopped"))
-}
-
-fn host_name() -> anyhow::Result<String> {
-    let name = nix::unistd::gethostname().context("cannot read the host name; give --name")?;
-    Ok(name.to_string_lossy().into_owned())
-}
-
-fn default_state_dir() -> anyhow::Result<PathBuf> {
-    if nix::unistd::geteuid().is_root() {
-        return Ok("/var/lib/lockward".into());
-    }
-    let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-    let base = xdg.or_else(|| Some(env::home_dir()?.join(".local/state")));
-    Ok(base.context("there is no home folder to keep state in; give --state-dir")?.join("lockward"))
 }

@@ -9,6 +9,7 @@ mod handover;
 mod lab;
 mod linux_clients;
 mod nfs_host;
+mod operator;
 mod portmapper;
 mod registration;
 mod sm_notify;

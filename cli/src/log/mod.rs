@@ -1,87 +1,68 @@
-//! Turns the server's events into a log that no peer can flood.
+//! Turns a machine's events into a log that no peer can flood.
+
+mod entry;
 
 use std::collections::HashMap;
 use std::io;
-use std::mem::{self, Discriminant};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use lockward_core::{Delivery, Event, Outcome, Refusal};
+use lockward_core::{Event, Limit};
 use tracing::Level;
+use tracing::field::{Field, display};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::fmt::format::{Writer, debug_fn};
+use tracing_subscriber::layer::{Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
+
+use self::entry::Entry;
+use crate::args::{LogFormat, LogLevel};
+use crate::settings::Settings;
 
 /// Of each kind of event, so many lines are written in a period.
 const BURST: u64 = 20;
 const PERIOD: Duration = Duration::from_secs(60);
 
-pub(crate) fn init() -> anyhow::Result<()> {
+pub(crate) fn init(settings: &Settings) -> anyhow::Result<()> {
     let filter = match std::env::var("RUST_LOG") {
-        Ok(text) if !text.is_empty() => text.parse().context("RUST_LOG is not a log filter")?,
-        _ => Targets::new().with_default(Level::INFO),
+        Ok(text) if !text.is_empty() && !settings.log_level_is_firm => {
+            text.parse().context("RUST_LOG is not a log filter")?
+        }
+        _ => Targets::new().with_default(match settings.log_level {
+            LogLevel::Error => Level::ERROR,
+            LogLevel::Warn => Level::WARN,
+            LogLevel::Info => Level::INFO,
+            LogLevel::Debug => Level::DEBUG,
+        }),
     };
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
-    tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(filter).init();
+    let lines = lines.log_internal_errors(false);
+    let lines = match settings.log_format {
+        LogFormat::Text => lines.fmt_fields(debug_fn(message_alone)).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(filter).init();
     Ok(())
 }
 
+/// The other fields repeat what the message says, for programs.
+pub(crate) fn message_alone(
+    line: &mut Writer<'_>,
+    field: &Field,
+    value: &dyn std::fmt::Debug,
+) -> std::fmt::Result {
+    if field.name() == "message" { write!(line, "{value:?}") } else { Ok(()) }
+}
+
 pub(crate) fn is_wanted(event: &Event) -> bool {
-    level(event) <= LevelFilter::current()
-}
-
-fn level(event: &Event) -> Level {
-    match event {
-        _ if event.limit().is_some() => Level::WARN,
-        Event::Request {
-            outcome:
-                Outcome::Refused(Refusal::LateReclaim | Refusal::NotOnRecord | Refusal::StoreFailed),
-            ..
-        }
-        | Event::GrantEnded(_, Delivery::InDoubt | Delivery::Unanswered)
-        | Event::MonitorCalled { delivery: Delivery::Unanswered, .. }
-        | Event::ResultUndelivered { .. }
-        | Event::NoticeIgnored { .. }
-        | Event::MonitorRefused { .. }
-        | Event::NameUnresolved(_)
-        | Event::NoticeGivenUp(_) => Level::WARN,
-        Event::HostRebooted { .. }
-        | Event::HostFreed { .. }
-        | Event::NoticeHeard { .. }
-        | Event::MonitorCalled { .. }
-        | Event::CrashSimulated
-        | Event::GraceBegan { .. }
-        | Event::GraceEnded { .. }
-        | Event::NoticeDelivered(_) => Level::INFO,
-        _ => Level::DEBUG,
-    }
-}
-
-/// What an operator can do about it.
-fn advice(event: &Event) -> Option<String> {
-    Some(match event {
-        Event::NoticeIgnored { name, from, hosts_at_address, .. } => {
-            // Only a plain name is put into a command that somebody may paste into a shell.
-            let name = name.as_host_name().filter(|_| *hosts_at_address == 0);
-            let host = name.map_or_else(|| from.to_string(), str::to_owned);
-            format!("if it did reboot and held locks, free them with: lockward clear --host {host}")
-        }
-        Event::GrantEnded(_, Delivery::InDoubt | Delivery::Unanswered) => {
-            "the lock stays held until that host releases it or reboots".into()
-        }
-        Event::ResultUndelivered { .. } => "check that its firewall lets us reach port 111".into(),
-        Event::NoticeGivenUp(_) => {
-            "if it is running, its programs may believe that they hold locks: restart them".into()
-        }
-        _ => return None,
-    })
+    Entry::of(event).level <= LevelFilter::current()
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Log {
     /// For each kind of event: when its period began, and how many there have been in it.
-    periods: HashMap<Discriminant<Event>, (Instant, u64)>,
+    periods: HashMap<(&'static str, Option<Limit>), (Instant, u64)>,
     /// How many missed events have been owned up to, and when the last were.
     missed: (u64, Option<Instant>),
 }
@@ -94,28 +75,34 @@ impl Log {
             tracing::warn!("the log fell behind, and {} event(s) are missing", missed - known);
             self.missed = (missed, Some(Instant::now()));
         }
-        let level = level(event);
-        if level == Level::DEBUG {
-            return tracing::debug!("{event}");
+        let Entry { level, kind, peer } = Entry::of(event);
+        let peer = peer.map(display);
+        let Some(remark) =
+            (level < Level::DEBUG).then(|| self.admit((kind, event.limit()))).flatten()
+        else {
+            return tracing::debug!(event = kind, peer, "{event}");
+        };
+        let advice = entry::advice(event).map(|advice| format!("; {advice}")).unwrap_or_default();
+        match level {
+            Level::WARN => tracing::warn!(event = kind, peer, "{event}{remark}{advice}"),
+            _ => tracing::info!(event = kind, peer, "{event}{remark}{advice}"),
         }
+    }
+
+    /// `None` if there have been too many of this kind. Otherwise, what to say of that.
+    fn admit(&mut self, kind: (&'static str, Option<Limit>)) -> Option<String> {
         let now = Instant::now();
-        let (began, count) = self.periods.entry(mem::discriminant(event)).or_insert((now, 0));
-        let mut line = event.to_string();
-        line.extend(advice(event).map(|advice| format!("; {advice}")));
+        let (began, count) = self.periods.entry(kind).or_insert((now, 0));
+        let mut left_out = 0;
         if now - *began >= PERIOD {
-            if *count > BURST {
-                line += &format!(" ({} like this were left out before)", *count - BURST);
-            }
-            (*began, *count) = (now, 0);
+            (left_out, *began, *count) = (count.saturating_sub(BURST), now, 0);
         }
         *count += 1;
-        if *count == BURST {
-            line += " (more like this are left out for up to a minute)";
-        }
-        match level {
-            _ if *count > BURST => tracing::debug!("{line}"),
-            Level::WARN => tracing::warn!("{line}"),
-            _ => tracing::info!("{line}"),
+        match *count {
+            _ if left_out > 0 => Some(format!(" ({left_out} like this were left out before)")),
+            ..BURST => Some(String::new()),
+            BURST => Some(" (more like this are left out for up to a minute)".into()),
+            _ => None,
         }
     }
 }

@@ -84,7 +84,11 @@ pub(super) fn become_owner(folder: &NfsFolder) -> anyhow::Result<()> {
         }
         (uid, gid) => {
             folder.hand_over();
-            privileges::drop_to(Uid::from_raw(uid), Gid::from_raw(gid))?;
+            privileges::drop_to(
+                Uid::from_raw(uid),
+                Gid::from_raw(gid),
+                &[privileges::BIND_RESERVED_PORTS],
+            )?;
         }
     }
     Ok(())

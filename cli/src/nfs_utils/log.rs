@@ -38,7 +38,11 @@ impl Log {
             progress: ProgressBar::hidden(),
         };
         let (filter, level) = reload::Layer::new(LevelFilter::INFO);
-        let lines = fmt::layer().without_time().with_level(false).with_target(false);
+        let lines = fmt::layer()
+            .without_time()
+            .with_level(false)
+            .with_target(false)
+            .fmt_fields(fmt::format::debug_fn(crate::log::message_alone));
         let lines = lines.with_writer(outlet.clone()).log_internal_errors(false);
         tracing_subscriber::registry().with(filter).with(lines).init();
         Self { level, outlet }

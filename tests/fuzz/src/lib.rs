@@ -7,6 +7,8 @@ mod nfs_utils;
 mod portmapper;
 mod seeds;
 mod status_monitor;
+#[path = "../../../cli/src/text.rs"]
+mod text;
 
 pub use codecs::{messages, record_marking, round_trips, stored_records};
 pub use lock_server::lock_server;

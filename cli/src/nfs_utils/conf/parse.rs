@@ -1,4 +1,4 @@
-//! The syntax of `nfs.conf`. It uses only the standard library, so that it can be fuzzed alone.
+//! The syntax of `nfs.conf`. It reads no file itself, so that it can be fuzzed.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -96,7 +96,8 @@ impl Parsed {
 
 impl Parser<'_> {
     fn file(&mut self, path: &Path, content: Vec<u8>, mut section: Section) -> Result<(), String> {
-        let content = decode(content);
+        // Bytes, so that a comment may be in any encoding that has ASCII in it.
+        let content = crate::text::decode(content);
         for (number, line) in logical_lines(&content) {
             let place = Place { file: path.into(), line: number };
             match trim(&line) {
@@ -165,19 +166,6 @@ impl Parser<'_> {
         }
         Ok(())
     }
-}
-
-/// Follows a byte-order mark. Other bytes are taken as they are, so a comment may be in any
-/// encoding that has ASCII in it.
-fn decode(content: Vec<u8>) -> Vec<u8> {
-    let unit = match content[..] {
-        [0xef, 0xbb, 0xbf, ..] => return content[3..].into(),
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return content,
-    };
-    let units: Vec<_> = content[2..].as_chunks().0.iter().copied().map(unit).collect();
-    String::from_utf16_lossy(&units).into()
 }
 
 /// Each line with its number. One that ends in a backslash goes on in the next.

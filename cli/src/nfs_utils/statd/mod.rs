@@ -112,8 +112,9 @@ fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
     let saved = folder.load()?;
     let monitors = saved.monitors();
     let (store, state) = Loaded::number(folder.clone(), saved, Numbering::Keep)?;
-    let config =
-        Config::builder("rpc.statd").limit(Limit::Connections, room_for_connections()).build()?;
+    let config = Config::builder("rpc.statd")
+        .limit(Limit::Connections, room_for_connections(Limit::Connections.default_value()))
+        .build()?;
     folder::become_owner(&folder)?;
 
     let driver = Driver::new(sockets, store, |saved, seed, now| {

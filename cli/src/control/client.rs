@@ -1,0 +1,84 @@
+//! A command's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+
+use super::at_socket;
+use super::messages::{Exit, Failure, Reply, Request};
+use crate::settings::{SYSTEM_STATE_DIR, default_state_dir};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// The replies to one request.
+pub(super) struct Replies {
+    stream: BufReader<UnixStream>,
+    line: String,
+}
+
+impl Replies {
+    pub(super) fn to(request: &Request, state_dir: Option<PathBuf>) -> Result<Self, Failure> {
+        let is_default = state_dir.is_none();
+        let folder = state_dir
+            .map_or_else(default_state_dir, Ok)
+            .map_err(|error| Exit::Failed.because(error))?;
+        let connected = at_socket(&folder, |path: &Path| UnixStream::connect(path));
+        let mut stream = connected.map_err(|error| cannot_connect(&error, &folder, is_default))?;
+        let mut send = || {
+            stream.set_read_timeout(Some(PATIENCE))?;
+            writeln!(stream, "{}", serde_json::to_string(request)?)
+        };
+        // A server that turns us away closes at once, and its reply says why.
+        _ = send();
+        Ok(Self { stream: BufReader::with_capacity(64 << 10, stream), line: String::new() })
+    }
+
+    /// `None` after the last.
+    pub(super) fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
+        self.line.clear();
+        match self.stream.read_line(&mut self.line) {
+            Ok(_) if self.line.ends_with('\n') => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                let why = format!(
+                    "the server has not answered for {PATIENCE:?}; it may still do what was asked"
+                );
+                return Err(Exit::Unhealthy.because(why));
+            }
+            _ => return Err(Exit::NotRunning.because("the server stopped before it had finished")),
+        }
+        match serde_json::from_str(&self.line) {
+            Ok(Reply::Item(item)) => Ok(Some(item)),
+            Ok(Reply::End) => Ok(None),
+            Ok(Reply::Failure(failure)) => Err(failure),
+            Err(error) => {
+                Err(Exit::Failed.because(format!("the server may be of another version: {error}")))
+            }
+        }
+    }
+
+    pub(super) fn only<T: DeserializeOwned>(mut self) -> Result<T, Failure> {
+        self.next()?.ok_or_else(|| Exit::Failed.because("the server has said nothing"))
+    }
+}
+
+fn cannot_connect(error: &io::Error, folder: &Path, is_default: bool) -> Failure {
+    let (system, place) = (Path::new(SYSTEM_STATE_DIR), folder.display());
+    match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            let hint = match is_default {
+                true if folder != system && system.exists() => {
+                    "; for the system's, run this as root"
+                }
+                true => "; for another folder, give --state-dir",
+                false => "",
+            };
+            Exit::NotRunning.because(format!("no server is running in {place}{hint}"))
+        }
+        ErrorKind::PermissionDenied => Exit::Failed
+            .because(format!("only root and the user who runs the server may use {place}")),
+        _ => Exit::Failed.because(format!("cannot reach the server in {place}: {error}")),
+    }
+}

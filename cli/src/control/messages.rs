@@ -1,0 +1,197 @@
+//! What goes over the control socket: a line of JSON with a request, and then lines with replies.
+//!
+//! The items are also what `--json` prints, so their fields are in the manual and stay for good.
+//! All that peers sent is escaped before it gets into one.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Request {
+    Status,
+    Locks { host: Option<String>, file: Option<String> },
+    Hosts,
+    Clear { target: Target, dry_run: bool },
+    StartGrace,
+    EndGrace,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Target {
+    Host(String),
+    File(String),
+    Address(IpAddr),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Reply<T> {
+    Item(T),
+    /// Without this or a failure, the server has died in the middle.
+    End,
+    Failure(Failure),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Failure {
+    pub(super) exit: Exit,
+    pub(super) message: String,
+}
+
+/// 2 is for bad flags.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Exit {
+    Done = 0,
+    Failed = 1,
+    NotRunning = 3,
+    NoMatch = 4,
+    Unhealthy = 5,
+}
+
+impl Exit {
+    pub(super) fn because(self, message: impl ToString) -> Failure {
+        Failure { exit: self, message: message.to_string() }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub(super) name: String,
+    pub(super) version: String,
+    pub(super) pid: u32,
+    pub(super) uptime_seconds: u64,
+    pub(super) addresses: Vec<SocketAddr>,
+    pub(super) registration: Registration,
+    pub(super) state_number: i32,
+    pub(super) grace: Option<Grace>,
+    pub(super) locks: usize,
+    pub(super) waiters: usize,
+    pub(super) shares: usize,
+    pub(super) longest_wait_seconds: Option<u64>,
+    pub(super) hosts: usize,
+    pub(super) monitored: usize,
+    pub(super) connections: usize,
+    pub(super) unnotified_count: usize,
+    pub(super) unnotified: Vec<String>,
+    pub(super) store: Store,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Registration {
+    Rpcbind,
+    /// rpcbind has stopped, or has restarted without our entries.
+    Lost,
+    Builtin,
+    None,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Grace {
+    pub(super) seconds_left: u64,
+    pub(super) hosts_awaited: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Store {
+    pub(super) folder: String,
+    pub(super) health: Health,
+    pub(super) error: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Health {
+    Working,
+    Failing,
+    Stalled,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Claim {
+    pub(super) state: State,
+    pub(super) host: String,
+    pub(super) address: IpAddr,
+    pub(super) process: i32,
+    pub(super) owner: String,
+    pub(super) file: String,
+    pub(super) offset: u64,
+    pub(super) length: u64,
+    pub(super) mode: Option<String>,
+    pub(super) share: Option<Share>,
+    pub(super) age_seconds: u64,
+    pub(super) server_address: Option<IpAddr>,
+    pub(super) blocked_by: Option<Blocker>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum State {
+    Share,
+    Held,
+    Granting,
+    Waiting,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Share {
+    pub(super) access: String,
+    pub(super) deny: String,
+    pub(super) count: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Blocker {
+    pub(super) host: String,
+    pub(super) address: IpAddr,
+    pub(super) process: i32,
+    pub(super) offset: u64,
+    pub(super) length: u64,
+    pub(super) mode: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Host {
+    pub(super) host: String,
+    pub(super) address: IpAddr,
+    pub(super) locks: usize,
+    pub(super) waiters: usize,
+    pub(super) shares: usize,
+    pub(super) last_heard_seconds: Option<u64>,
+    pub(super) monitored: bool,
+    pub(super) state_number: Option<i32>,
+    pub(super) server_addresses: Vec<IpAddr>,
+    pub(super) reclaim: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Cleared {
+    pub(super) dry_run: bool,
+    pub(super) locks: usize,
+    pub(super) waiters: usize,
+    pub(super) shares: usize,
+    pub(super) waiters_served: usize,
+    pub(super) hosts: Vec<ClearedHost>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct ClearedHost {
+    pub(super) host: String,
+    pub(super) address: IpAddr,
+    pub(super) locks: usize,
+    pub(super) waiters: usize,
+    pub(super) shares: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct GraceChange {
+    /// Whether a period has begun, or has been ended.
+    pub(super) changed: bool,
+    /// How many hosts may reclaim, or had reclaimed nothing.
+    pub(super) hosts: usize,
+    pub(super) seconds_left: u64,
+}

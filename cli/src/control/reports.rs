@@ -1,0 +1,177 @@
+//! Turns what the core reports into messages, with all that peers sent escaped.
+
+use std::fmt::Write;
+use std::process;
+use std::time::Duration;
+
+use lockward_core::admin::{self, Effect, NoSingleHost, Reclaim, StoreHealth};
+use lockward_core::local::Holder;
+use lockward_core::{Access, Freed, Range, Recipient};
+
+use super::Facts;
+use super::messages::{
+    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Share, State, Status,
+    Store,
+};
+
+/// Leaves nothing that a terminal, a shell or a table could misread, but for the backslash of
+/// `\xNN`. `--host` takes the result back.
+fn escape(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for &byte in bytes {
+        match byte {
+            b'-' if !text.is_empty() => text.push('-'),
+            _ if byte.is_ascii_alphanumeric() || b"._:@".contains(&byte) => text.push(byte.into()),
+            _ => _ = write!(text, "\\x{byte:02x}"),
+        }
+    }
+    text
+}
+
+/// So that a period which has not ended never shows 0 for less than a second.
+pub(super) fn seconds_up(left: Duration) -> u64 {
+    left.as_secs() + u64::from(left.subsec_nanos() > 0)
+}
+
+pub(super) fn status(status: admin::Status, facts: &Facts) -> Status {
+    let recipient = |recipient: &Recipient| match recipient {
+        Recipient::Name(name) => escape(name.as_bytes()),
+        other => other.to_string(),
+    };
+    let health = match status.store {
+        StoreHealth::Working => Health::Working,
+        StoreHealth::Stalled => Health::Stalled,
+        _ => Health::Failing,
+    };
+    Status {
+        name: escape(status.name.as_bytes()),
+        version: env!("CARGO_PKG_VERSION").into(),
+        pid: process::id(),
+        uptime_seconds: facts.started.elapsed().as_secs(),
+        addresses: facts.addresses.clone(),
+        registration: (facts.registration)(),
+        state_number: status.state,
+        grace: status.grace.map(|grace| Grace {
+            seconds_left: seconds_up(grace.left),
+            hosts_awaited: grace.awaited,
+        }),
+        locks: status.stats.locks,
+        waiters: status.stats.waiters,
+        shares: status.stats.shares,
+        longest_wait_seconds: status.longest_wait.map(|wait| wait.as_secs()),
+        hosts: status.stats.hosts,
+        monitored: status.monitored,
+        connections: status.stats.connections,
+        unnotified_count: status.unnotified,
+        unnotified: status.first_unnotified.iter().map(recipient).collect(),
+        store: Store {
+            folder: facts.state_dir.display().to_string(),
+            health,
+            error: facts.store_error.get().filter(|_| health == Health::Failing),
+        },
+    }
+}
+
+/// `None` for what only an embedder's table can hold.
+pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
+    let Holder::Nlm { host, svid, .. } = claim.holder else { return None };
+    let (mut share, mut blocked_by) = (None, None);
+    let (state, range, mode) = match claim.state {
+        admin::State::Held(range, mode) => (State::Held, range, Some(mode)),
+        admin::State::Granting(range, mode) => (State::Granting, range, Some(mode)),
+        admin::State::Waiting(range, mode, blocker) => {
+            blocked_by = blocker.and_then(|lock| {
+                let Holder::Nlm { host, svid: process, .. } = lock.holder else { return None };
+                let (offset, length, mode) =
+                    (lock.range.offset(), lock.range.length(), lock.mode.to_string());
+                Some(Blocker {
+                    host: escape(host.name().as_bytes()),
+                    address: host.address(),
+                    process,
+                    offset,
+                    length,
+                    mode,
+                })
+            });
+            (State::Waiting, range, Some(mode))
+        }
+        admin::State::Share(modes, count) => {
+            share =
+                Some(Share { access: access(modes.access()), deny: access(modes.deny()), count });
+            (State::Share, Range::ALL, None)
+        }
+        _ => return None,
+    };
+    Some(Claim {
+        state,
+        host: escape(host.name().as_bytes()),
+        address: host.address(),
+        process: svid,
+        owner: escape(&claim.owner),
+        file: claim.file.to_string(),
+        offset: range.offset(),
+        length: range.length(),
+        mode: mode.map(|mode| mode.to_string()),
+        share,
+        age_seconds: claim.age.as_secs(),
+        server_address: claim.through,
+        blocked_by,
+    })
+}
+
+fn access(access: Access) -> String {
+    String::from(match access {
+        Access::None => "none",
+        Access::Read => "read",
+        Access::Write => "write",
+        Access::ReadWrite => "read-write",
+    })
+}
+
+pub(super) fn host(report: admin::HostReport) -> Host {
+    let reclaim = |reclaim| match reclaim {
+        Reclaim::Awaited => "awaited",
+        Reclaim::Begun => "begun",
+        _ => "lapsed",
+    };
+    Host {
+        host: escape(report.host.name().as_bytes()),
+        address: report.host.address(),
+        locks: report.locks,
+        waiters: report.waiters,
+        shares: report.shares,
+        last_heard_seconds: report.silent_for.map(|time| time.as_secs()),
+        monitored: report.monitored,
+        state_number: report.state,
+        server_addresses: report.through,
+        reclaim: report.reclaim.map(reclaim).map(String::from),
+    }
+}
+
+pub(super) fn cleared(cleared: admin::Cleared, effect: Effect) -> Cleared {
+    let host =
+        |(host, Freed { locks, waiters, shares, .. }): (lockward_core::Host, _)| ClearedHost {
+            host: escape(host.name().as_bytes()),
+            address: host.address(),
+            locks,
+            waiters,
+            shares,
+        };
+    let (Freed { locks, waiters, shares, .. }, dry_run) = (cleared.freed, effect == Effect::DryRun);
+    let hosts = cleared.hosts.into_iter().map(host).collect();
+    Cleared { dry_run, locks, waiters, shares, waiters_served: cleared.served, hosts }
+}
+
+pub(super) fn no_single_host(NoSingleHost { fitting, candidates, .. }: NoSingleHost) -> Failure {
+    let mut message = match (fitting, candidates.len()) {
+        (0, 0) => "no host fits, as the server knows none".into(),
+        (0, _) => "no host fits. `lockward hosts` lists those that there are, such as:".into(),
+        _ => format!("{fitting} hosts fit, so nothing was freed. Say which one, such as:"),
+    };
+    for host in candidates {
+        let full = format!("{}@{}", escape(host.name().as_bytes()), host.address());
+        let quote = if full.contains('\\') { "'" } else { "" };
+        _ = write!(message, "\n  --host {quote}{full}{quote}");
+    }
+    Exit::NoMatch.because(message)
+}

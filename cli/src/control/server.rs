@@ -1,0 +1,209 @@
+//! The server's end of the control socket. Each caller gets a thread, which asks the machine for
+//! a page at a time, so a slow reader holds up nobody.
+
+use std::fs::{self, Permissions};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use lockward_core::admin::{self, Admin, Effect, HostPattern, Listing};
+use lockward_core::{Freed, LockServer};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::geteuid;
+use serde::Serialize;
+
+use super::messages::{Exit, Failure, GraceChange, Registration, Reply, Request, Target};
+use super::{SOCKET, at_socket, reports};
+use crate::job::Remote;
+use crate::store::LastError;
+
+const LONGEST_REQUEST: u64 = 64 << 10;
+/// How long the end of a grace period is waited for.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// What `status` says that the core does not know.
+pub(crate) struct Facts {
+    pub(crate) started: Instant,
+    pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) state_dir: PathBuf,
+    pub(crate) registration: Box<dyn Fn() -> Registration + Send + Sync>,
+    pub(crate) store_error: LastError,
+}
+
+/// Removes the socket when dropped, which must be before the state folder is given up.
+pub(crate) struct Listener(PathBuf);
+
+impl Listener {
+    /// The state folder must be ours by now, so that a socket in it is a dead server's.
+    pub(crate) fn start(server: Remote<LockServer>, facts: Facts) -> anyhow::Result<Self> {
+        let path = facts.state_dir.join(SOCKET);
+        _ = fs::remove_file(&path);
+        let bound = at_socket(&facts.state_dir, |path: &Path| UnixListener::bind(path));
+        let private =
+            |listener| fs::set_permissions(&path, Permissions::from_mode(0o600)).map(|()| listener);
+        let listener = bound
+            .and_then(private)
+            .with_context(|| format!("cannot listen on {}", path.display()))?;
+        let facts = Arc::new(facts);
+        thread::Builder::new().name("control".into()).spawn(move || {
+            for stream in listener.incoming() {
+                let (server, facts) = (server.clone(), facts.clone());
+                let serve =
+                    |stream| thread::Builder::new().spawn(move || serve(&stream, &server, &facts));
+                if stream.and_then(serve).is_err() {
+                    thread::sleep(Duration::from_millis(100));
+                }
+            }
+        })?;
+        Ok(Self(path))
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.0);
+    }
+}
+
+fn serve(stream: &UnixStream, server: &Remote<LockServer>, facts: &Facts) -> io::Result<()> {
+    let mut session = Session { server, replies: BufWriter::with_capacity(64 << 10, stream) };
+    let result = read_request(stream).and_then(|request| session.run(request, facts));
+    session.write(&result.map_or_else(Reply::<()>::Failure, |()| Reply::End))?;
+    session.replies.flush()
+}
+
+fn read_request(stream: &UnixStream) -> Result<Request, Failure> {
+    let uid = getsockopt(stream, sockopt::PeerCredentials).map_err(failed)?.uid();
+    if ![0, geteuid().as_raw()].contains(&uid) {
+        return Err(failed("only root and the user who runs the server may ask it"));
+    }
+    let mut line = String::new();
+    stream.set_read_timeout(Some(PATIENCE)).map_err(failed)?;
+    BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line).map_err(failed)?;
+    serde_json::from_str(&line).map_err(|_| {
+        failed(format!(
+            "the running server, version {}, has no such command",
+            env!("CARGO_PKG_VERSION")
+        ))
+    })
+}
+
+fn failed(cause: impl ToString) -> Failure {
+    Exit::Failed.because(cause)
+}
+
+struct Session<'a> {
+    server: &'a Remote<LockServer>,
+    replies: BufWriter<&'a UnixStream>,
+}
+
+impl Session<'_> {
+    fn ask<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Admin<'_>) -> T + Send + 'static,
+    ) -> Result<T, Failure> {
+        let answer = self.server.call(Duration::MAX, |server, now| work(&mut server.admin(now)));
+        answer.ok_or_else(|| Exit::NotRunning.because("the server is stopping"))
+    }
+
+    fn write(&mut self, reply: &Reply<impl Serialize>) -> io::Result<()> {
+        serde_json::to_writer(&mut self.replies, reply)?;
+        self.replies.write_all(b"\n")
+    }
+
+    fn send(&mut self, item: impl Serialize) -> Result<(), Failure> {
+        self.write(&Reply::Item(item)).map_err(failed)
+    }
+
+    fn run(&mut self, request: Request, facts: &Facts) -> Result<(), Failure> {
+        match request {
+            Request::Status => self.send(reports::status(self.ask(|admin| admin.status())?, facts)),
+            Request::Locks { host, file } => {
+                let listing =
+                    host.iter().map(|host| pattern(host)).fold(Listing::new(), Listing::of_host);
+                let file = file.map(|file| file.parse()).transpose().map_err(failed)?;
+                self.locks(file.into_iter().fold(listing, Listing::of_file))
+            }
+            Request::Hosts => self.hosts(),
+            Request::Clear { target, dry_run } => {
+                self.clear(target, if dry_run { Effect::DryRun } else { Effect::Real })
+            }
+            Request::StartGrace => {
+                let (hosts, grace) =
+                    self.ask(|admin| (admin.start_grace(), admin.status().grace))?;
+                let seconds_left = grace.map_or(0, |grace| reports::seconds_up(grace.left));
+                self.send(GraceChange { changed: hosts > 0, hosts, seconds_left })
+            }
+            Request::EndGrace => self.end_grace(),
+        }
+    }
+
+    fn locks(&mut self, mut listing: Listing) -> Result<(), Failure> {
+        while let (Some(page), rest) = self.ask(move |admin| (admin.list(&mut listing), listing))? {
+            page.into_iter().filter_map(reports::claim).try_for_each(|claim| self.send(claim))?;
+            listing = rest;
+        }
+        Ok(())
+    }
+
+    fn hosts(&mut self) -> Result<(), Failure> {
+        let mut page = self.ask(|admin| admin.hosts(None))?;
+        while let Some(last) = page.last().map(|report| report.host.clone()) {
+            page.into_iter().try_for_each(|report| self.send(reports::host(report)))?;
+            page = self.ask(move |admin| admin.hosts(Some(&last)))?;
+        }
+        Ok(())
+    }
+
+    fn clear(&mut self, target: Target, effect: Effect) -> Result<(), Failure> {
+        let (target, if_nothing) = match target {
+            Target::Host(host) => (admin::Target::Host(pattern(&host)), None),
+            Target::File(file) => (
+                admin::Target::File(file.parse().map_err(failed)?),
+                Some("nothing is held on that file"),
+            ),
+            Target::Address(address) => (
+                admin::Target::Address(address),
+                Some(
+                    "nothing was taken at that address of this server; for a client's, use --host",
+                ),
+            ),
+        };
+        let cleared = self
+            .ask(move |admin| admin.clear(&target, effect))?
+            .map_err(reports::no_single_host)?;
+        match if_nothing.filter(|_| cleared.freed == Freed::default()) {
+            Some(message) => Err(Exit::NoMatch.because(message)),
+            None => self.send(reports::cleared(cleared, effect)),
+        }
+    }
+
+    fn end_grace(&mut self) -> Result<(), Failure> {
+        let end = |admin: &mut Admin<'_>| {
+            admin.end_grace();
+            admin.status().grace
+        };
+        let (began, before) = (Instant::now(), self.ask(end)?);
+        while self.ask(end)?.is_some() {
+            if began.elapsed() > PATIENCE {
+                return Err(failed(
+                    "grace cannot end until the store works; see `lockward status`",
+                ));
+            }
+            thread::sleep(Duration::from_millis(10));
+        }
+        let hosts = before.map_or(0, |grace| grace.awaited);
+        self.send(GraceChange { changed: before.is_some(), hosts, seconds_left: 0 })
+    }
+}
+
+fn pattern(text: &str) -> HostPattern {
+    let Ok(pattern) = text.parse();
+    pattern
+}

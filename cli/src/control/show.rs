@@ -1,0 +1,166 @@
+//! Replies, as people read them.
+
+use std::io::{self, Write};
+
+use lockward_core::Range;
+
+use super::messages::{Claim, Cleared, GraceChange, Health, Host, Registration, State, Status};
+use super::table::Table;
+
+pub(super) const CLAIM_HEADING: [&str; 9] =
+    ["STATE", "HOST", "ADDRESS", "PROCESS", "MODE", "BYTES", "AGE", "BLOCKED-BY", "FILE"];
+pub(super) const HOST_HEADING: [&str; 8] =
+    ["HOST", "ADDRESS", "LOCKS", "WAITERS", "SHARES", "LAST-HEARD", "MONITORED", "RECLAIM"];
+
+/// Its two largest units, such as `3m05s`.
+fn time(seconds: u64) -> String {
+    let (minutes, hours) = (seconds / 60, seconds / 3600);
+    match seconds {
+        0..60 => format!("{seconds}s"),
+        60..3600 => format!("{minutes}m{:02}s", seconds % 60),
+        3600..86400 => format!("{hours}h{:02}m", minutes % 60),
+        _ => format!("{}d{:02}h", hours / 24, hours % 24),
+    }
+}
+
+fn or_dash(cell: Option<String>) -> String {
+    cell.unwrap_or_else(|| "-".into())
+}
+
+fn count(number: usize, thing: &str) -> String {
+    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+}
+
+pub(super) fn claim(claim: Claim) -> [String; 9] {
+    let state = match claim.state {
+        State::Share => "share",
+        State::Held => "held",
+        State::Granting => "granting",
+        State::Waiting => "waiting",
+    };
+    let share = claim.share.map(|share| format!("{},deny-{}", share.access, share.deny));
+    [
+        state.into(),
+        claim.host,
+        claim.address.to_string(),
+        claim.process.to_string(),
+        or_dash(claim.mode.or(share)),
+        Range::new(claim.offset, claim.length).to_string(),
+        time(claim.age_seconds),
+        or_dash(claim.blocked_by.map(|by| format!("{}@{}/{}", by.host, by.address, by.process))),
+        claim.file,
+    ]
+}
+
+pub(super) fn host(host: Host) -> [String; 8] {
+    [
+        host.host,
+        host.address.to_string(),
+        host.locks.to_string(),
+        host.waiters.to_string(),
+        host.shares.to_string(),
+        or_dash(host.last_heard_seconds.map(time)),
+        if host.monitored { "yes" } else { "no" }.into(),
+        or_dash(host.reclaim),
+    ]
+}
+
+pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    let Status { name, version, pid, locks, waiters, shares, store, .. } = status;
+    let addresses: Vec<_> = status.addresses.iter().map(ToString::to_string).collect();
+    let registration = match status.registration {
+        Registration::Rpcbind => "with rpcbind",
+        Registration::Lost => {
+            "LOST: rpcbind does not list this server; start rpcbind, and then this server again"
+        }
+        Registration::Builtin => "with the built-in portmapper",
+        Registration::None => "none",
+    };
+    let grace = status.grace.as_ref().map_or("none".into(), |grace| {
+        format!(
+            "{} left; {} yet to reclaim",
+            time(grace.seconds_left),
+            count(grace.hosts_awaited, "host")
+        )
+    });
+    let longest = status.longest_wait_seconds.map(|wait| format!(" (for up to {})", time(wait)));
+    let unnotified = match status.unnotified_count - status.unnotified.len().min(10) {
+        _ if status.unnotified.is_empty() => "nobody".into(),
+        0 => status.unnotified.join(", "),
+        more => format!(
+            "{} and {more} more",
+            status.unnotified[..status.unnotified.len().min(10)].join(", ")
+        ),
+    };
+    let health = match store.health {
+        Health::Working => "working".into(),
+        Health::Failing => {
+            format!("FAILING, so new hosts are refused: {}", or_dash(store.error.clone()))
+        }
+        Health::Stalled => "STALLED, so new hosts wait".into(),
+    };
+    [
+        (
+            "server",
+            format!("{name}, version {version}, process {pid}, up {}", time(status.uptime_seconds)),
+        ),
+        ("addresses", addresses.join(", ")),
+        ("registration", registration.into()),
+        ("state number", status.state_number.to_string()),
+        ("grace", grace),
+        (
+            "locks",
+            format!(
+                "{locks} held, {waiters} waiting{}, {}",
+                longest.unwrap_or_default(),
+                count(*shares, "share")
+            ),
+        ),
+        ("hosts", format!("{} known, {} monitored", status.hosts, status.monitored)),
+        ("connections", status.connections.to_string()),
+        ("not notified", unnotified),
+        ("store", format!("{}, {health}", store.folder)),
+    ]
+    .iter()
+    .try_for_each(|(label, value)| writeln!(out, "{label:14}{value}"))
+}
+
+pub(super) fn cleared(out: &mut impl Write, cleared: &Cleared) -> io::Result<()> {
+    let rows = cleared.hosts.iter().map(|host| {
+        let [locks, waiters, shares] =
+            [host.locks, host.waiters, host.shares].map(|n| n.to_string());
+        [host.host.clone(), host.address.to_string(), locks, waiters, shares]
+    });
+    Table::new(["HOST", "ADDRESS", "LOCKS", "WAITERS", "SHARES"])
+        .write(out, &rows.collect::<Vec<_>>())?;
+    let (locks, waiters) = (count(cleared.locks, "lock"), count(cleared.waiters, "waiter"));
+    let what = format!("{locks}, {waiters} and {}", count(cleared.shares, "share"));
+    match cleared.dry_run {
+        true => writeln!(out, "would free {what}; nothing was changed"),
+        false => writeln!(out, "freed {what}; served {}", count(cleared.waiters_served, "waiter")),
+    }
+}
+
+pub(super) fn grace_started(out: &mut impl Write, grace: &GraceChange) -> io::Result<()> {
+    match grace.changed {
+        true => writeln!(
+            out,
+            "grace has begun: {} may reclaim for {}",
+            count(grace.hosts, "host"),
+            time(grace.seconds_left)
+        ),
+        false => writeln!(out, "no host is on record, so no grace period is needed"),
+    }
+}
+
+pub(super) fn grace_ended(out: &mut impl Write, grace: &GraceChange) -> io::Result<()> {
+    match (grace.changed, grace.hosts) {
+        (false, _) => writeln!(out, "there is no grace period"),
+        (true, 0) => writeln!(out, "grace has ended"),
+        (true, hosts) => writeln!(
+            out,
+            "grace has ended; {} had reclaimed nothing: see `lockward hosts`",
+            count(hosts, "host")
+        ),
+    }
+}

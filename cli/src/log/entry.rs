@@ -1,0 +1,109 @@
+//! What each event is to an operator: how much it matters, who it is about, and what to do.
+
+use std::net::IpAddr;
+
+use lockward_core::{Delivery, Discard, Event, Outcome, Recipient, Refusal};
+use tracing::Level;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Entry {
+    pub(super) level: Level,
+    /// The `event` field of a JSON line. These names stay for good.
+    pub(super) kind: &'static str,
+    pub(super) peer: Option<IpAddr>,
+}
+
+impl Entry {
+    pub(super) fn of(event: &Event) -> Self {
+        let (level, kind) = match event {
+            _ if event.limit().is_some() => (Level::WARN, "limit-reached"),
+            Event::Request { outcome: Outcome::Refused(refusal), .. } => match refusal {
+                Refusal::LateReclaim | Refusal::NotOnRecord => (Level::WARN, "reclaim-refused"),
+                Refusal::StoreFailed => (Level::WARN, "store-refusal"),
+                _ => (Level::DEBUG, "request"),
+            },
+            Event::Request { .. } => (Level::DEBUG, "request"),
+            Event::Discarded { reason: Discard::NotAllowed, .. } => (Level::WARN, "turned-away"),
+            Event::GrantEnded(_, Delivery::InDoubt | Delivery::Unanswered) => {
+                (Level::WARN, "grant-unconfirmed")
+            }
+            Event::ResultUndelivered { .. } => (Level::WARN, "result-undelivered"),
+            Event::NoticeIgnored { .. } => (Level::WARN, "notice-ignored"),
+            Event::NoticeGivenUp(_) => (Level::WARN, "notice-given-up"),
+            Event::NameUnresolved(_) => (Level::WARN, "name-unresolved"),
+            Event::MonitorRefused { .. } => (Level::WARN, "monitor-refused"),
+            Event::MonitorCalled { delivery: Delivery::Unanswered, .. } => {
+                (Level::WARN, "monitor-unanswered")
+            }
+            Event::MonitorCalled { .. } => (Level::INFO, "monitor-called"),
+            Event::HostRebooted { .. } | Event::HostFreed { .. } => (Level::INFO, "host-rebooted"),
+            Event::Cleared { .. } => (Level::INFO, "cleared"),
+            Event::NoticeHeard { .. } => (Level::INFO, "notice-heard"),
+            Event::CrashSimulated => (Level::INFO, "crash-simulated"),
+            Event::GraceBegan { .. } => (Level::INFO, "grace-began"),
+            Event::GraceEnded { .. } => (Level::INFO, "grace-ended"),
+            Event::NoticeDelivered(_) => (Level::INFO, "notice-delivered"),
+            _ => (Level::DEBUG, "detail"),
+        };
+        Self { level, kind, peer: peer(event) }
+    }
+}
+
+fn peer(event: &Event) -> Option<IpAddr> {
+    Some(match event {
+        Event::Request { peer, .. } | Event::Discarded { peer, .. } => peer.ip(),
+        Event::LimitReached { peer, .. }
+        | Event::ResultUndelivered { peer, .. }
+        | Event::NoticeIgnored { from: peer, .. }
+        | Event::NoticeHeard { from: peer, .. }
+        | Event::NoticeDelivered(Recipient::Address(peer))
+        | Event::NoticeGivenUp(Recipient::Address(peer)) => *peer,
+        Event::LockGranted(lock) | Event::GrantEnded(lock, _) => lock.host.address(),
+        Event::HostRecorded(host)
+        | Event::HostForgotten(host)
+        | Event::HostRebooted { host, .. }
+        | Event::HostFreed { host, .. }
+        | Event::Cleared { host, .. } => host.address(),
+        _ => return None,
+    })
+}
+
+pub(super) fn advice(event: &Event) -> Option<String> {
+    if let Some(limit) = event.limit() {
+        return Some(format!("if that host is in order, raise the setting {limit}"));
+    }
+    Some(match event {
+        Event::NoticeIgnored { name, from, hosts_at_address, .. } => {
+            // Only a plain name is put into a command that somebody may paste into a shell.
+            let name = name.as_host_name().filter(|_| *hosts_at_address == 0);
+            let host = name.map_or_else(|| from.to_string(), str::to_owned);
+            format!("if it did reboot and held locks, free them with: lockward clear --host {host}")
+        }
+        Event::GrantEnded(lock, Delivery::InDoubt | Delivery::Unanswered) => format!(
+            "the lock stays held. If that host is dead, free it with: lockward clear --host {}",
+            lock.host.address()
+        ),
+        Event::Request {
+            outcome: Outcome::Refused(Refusal::LateReclaim | Refusal::NotOnRecord),
+            ..
+        } => "a program there has lost a lock without knowing: restart it".into(),
+        Event::Request { outcome: Outcome::Refused(Refusal::StoreFailed), .. } => {
+            "make room in the state folder, or mend its disk".into()
+        }
+        Event::Discarded { reason: Discard::NotAllowed, .. } => {
+            "if it is a client, add it to --allow".into()
+        }
+        Event::ResultUndelivered { .. } => "check that its firewall lets us reach port 111".into(),
+        Event::NoticeGivenUp(_) => {
+            "if it is running, its programs may believe that they hold locks: restart them".into()
+        }
+        Event::NameUnresolved(_) | Event::MonitorRefused { reason: Refusal::UnknownName, .. } => {
+            "add it to DNS or to /etc/hosts".into()
+        }
+        Event::MonitorRefused { .. } => "locks with that host fail until this is mended".into(),
+        Event::MonitorCalled { delivery: Delivery::Unanswered, .. } => {
+            "it has missed that reboot: check that it runs, and is registered for UDP".into()
+        }
+        _ => return None,
+    })
+}

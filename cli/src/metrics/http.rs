@@ -1,0 +1,87 @@
+//! Just enough HTTP for a scraper: one GET on each connection, in bounded time and memory.
+
+use std::collections::VecDeque;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub(super) const OK: &str = "200 OK";
+pub(super) const NOT_FOUND: &str = "404 Not Found";
+pub(super) const UNAVAILABLE: &str = "503 Service Unavailable";
+
+/// One more closes the oldest, so idle callers cannot keep a scraper out.
+const MOST_CONNECTIONS: usize = 16;
+const LARGEST_REQUEST: usize = 8 << 10;
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) struct Response {
+    status: &'static str,
+    content_type: &'static str,
+    body: String,
+}
+
+impl Response {
+    pub(super) fn text(status: &'static str, line: &str) -> Self {
+        Self { status, content_type: "text/plain; charset=utf-8", body: format!("{line}\n") }
+    }
+
+    pub(super) fn metrics(body: String) -> Self {
+        Self { status: OK, content_type: "text/plain; version=0.0.4; charset=utf-8", body }
+    }
+}
+
+/// `respond` is given the path of each request.
+pub(super) fn serve(
+    listener: TcpListener,
+    respond: impl Fn(&str) -> Response + Send + Sync + 'static,
+) -> io::Result<()> {
+    let (respond, mut open) = (Arc::new(respond), VecDeque::<Weak<TcpStream>>::new());
+    let accept = move || {
+        for stream in listener.incoming() {
+            open.retain(|stream| stream.strong_count() > 0);
+            while open.len() >= MOST_CONNECTIONS {
+                open.front().and_then(Weak::upgrade).map(|oldest| oldest.shutdown(Shutdown::Both));
+                thread::sleep(Duration::from_millis(1));
+                open.retain(|stream| stream.strong_count() > 0);
+            }
+            let started = stream.map(Arc::new).and_then(|stream| {
+                open.push_back(Arc::downgrade(&stream));
+                let respond = respond.clone();
+                thread::Builder::new().spawn(move || answer(&stream, &*respond))
+            });
+            if started.is_err() {
+                thread::sleep(Duration::from_millis(100));
+            }
+        }
+    };
+    thread::Builder::new().name("metrics".into()).spawn(accept).map(drop)
+}
+
+fn answer(mut stream: &TcpStream, respond: &dyn Fn(&str) -> Response) -> io::Result<()> {
+    let (began, mut buffer, mut filled) = (Instant::now(), [0; LARGEST_REQUEST], 0);
+    let (response, wants_body) = loop {
+        // No time left is an error here, which ends the connection.
+        stream.set_read_timeout(Some(PATIENCE.saturating_sub(began.elapsed())))?;
+        let count = stream.read(&mut buffer[filled..])?;
+        filled += count;
+        let mut headers = [httparse::EMPTY_HEADER; 64];
+        let mut request = httparse::Request::new(&mut headers);
+        match (request.parse(&buffer[..filled]), request.method, request.path) {
+            (Ok(httparse::Status::Partial), ..) if count > 0 => {}
+            (Ok(httparse::Status::Complete(_)), Some(method @ ("GET" | "HEAD")), Some(path)) => {
+                break (respond(path.split('?').next().unwrap_or(path)), method == "GET");
+            }
+            _ => {
+                break (Response::text("400 Bad Request", "expected a GET of at most 8 KiB"), true);
+            }
+        }
+    };
+    let Response { status, content_type, body } = response;
+    let (length, body) = (body.len(), if wants_body { &body } else { "" });
+    let head =
+        format!("Content-Type: {content_type}\r\nContent-Length: {length}\r\nConnection: close");
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{body}").as_bytes())
+}

@@ -1,0 +1,222 @@
+//! The names of the metrics. They are in the manual, and stay for good.
+
+use std::fmt;
+use std::time::Duration;
+
+use lockward_core::Limit;
+use lockward_core::admin::{Status, StoreHealth};
+use lockward_core::counters::{Counters, Histogram, Requests};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+pub(super) fn render(status: Status, counters: Counters) -> String {
+    let (mut registry, mut text) = (Registry::default(), String::new());
+    registry.register_collector(Box::new(Snapshot(status, counters)));
+    // Writing to a string cannot fail.
+    _ = prometheus_text::encode(&mut text, &registry);
+    text
+}
+
+#[derive(Debug)]
+struct Snapshot(Status, Counters);
+
+impl Collector for Snapshot {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut page = Page(encoder);
+        nlm(&mut page, &self.0, &self.1)?;
+        nsm(&mut page, &self.0, &self.1)?;
+        server(&mut page, &self.0, &self.1)
+    }
+}
+
+fn nlm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result {
+    page.requests("nlm_requests", "NLM calls.", "status", &counters.nlm)?;
+    page.histogram(
+        "nlm_request_duration_seconds",
+        "Time that NLM calls waited for their end.",
+        counters.nlm.durations(),
+    )?;
+    page.count("nlm_locks_held", "Byte-range locks held.", status.stats.locks)?;
+    page.count("nlm_shares_held", "Share reservations held.", status.stats.shares)?;
+    page.count("nlm_blocking_queue_size", "Blocked requests.", status.stats.waiters)?;
+    page.seconds(
+        "nlm_longest_wait_seconds",
+        "Age of the oldest blocked request.",
+        status.longest_wait,
+    )?;
+    page.count("nlm_hosts", "Known hosts.", status.stats.hosts)?;
+    let grants = counters.grants;
+    page.counters(
+        "nlm_callbacks",
+        "Grants to waiters that have ended.",
+        "result",
+        [
+            ("accepted", grants.accepted),
+            ("refused", grants.refused),
+            ("in_doubt", grants.in_doubt),
+            ("unanswered", grants.unanswered),
+            ("withdrawn", grants.withdrawn),
+        ],
+    )?;
+    page.histogram(
+        "nlm_callback_duration_seconds",
+        "Time until a grant was answered or given up.",
+        &counters.grant_durations,
+    )?;
+    page.count("nlm_grace_active", "1 during a grace period.", status.grace.iter().count())?;
+    page.seconds(
+        "nlm_grace_remaining_seconds",
+        "What is left of the grace period.",
+        status.grace.map(|grace| grace.left),
+    )?;
+    page.counter("nlm_grace_periods", "Grace periods begun.", counters.grace_periods)?;
+    let reclaims = [("granted", counters.reclaims_granted), ("refused", counters.reclaims_refused)];
+    page.counters("nlm_reclaims", "Reclaims of locks and shares.", "result", reclaims)?;
+    page.counter("nlm_deadlocks", "Waits refused as deadlocks.", counters.deadlocks)?;
+    page.counter("nlm_locks_cleared", "Locks that an operator has freed.", counters.locks_cleared)
+}
+
+fn nsm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result {
+    page.requests("nsm_requests", "NSM calls.", "result", &counters.nsm)?;
+    page.histogram(
+        "nsm_request_duration_seconds",
+        "Time that NSM calls waited for their end.",
+        counters.nsm.durations(),
+    )?;
+    page.count("nsm_clients_registered", "Hosts on record, and SM_MON entries.", status.monitored)?;
+    let notices =
+        [("delivered", counters.notices_delivered), ("given_up", counters.notices_given_up)];
+    page.counters(
+        "nsm_notifications",
+        "Notices of our restart that have ended.",
+        "result",
+        notices,
+    )?;
+    page.histogram(
+        "nsm_notification_duration_seconds",
+        "Time until a notice was delivered.",
+        &counters.notice_durations,
+    )?;
+    page.count(
+        "nsm_notifications_unanswered",
+        "Notices of our last restart that have no reply.",
+        status.unnotified,
+    )?;
+    page.counter(
+        "nsm_crashes_detected",
+        "Reboots that known hosts have announced.",
+        counters.reboots,
+    )?;
+    page.counter(
+        "nsm_locks_cleaned_on_crash",
+        "Locks that those reboots have freed.",
+        counters.locks_freed_by_reboots,
+    )?;
+    page.counter(
+        "nsm_notices_ignored",
+        "Reboot notices that fitted no single host.",
+        status.stats.notices_ignored,
+    )
+}
+
+fn server(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result {
+    let limits = Limit::ALL.iter().map(|&limit| (limit.name(), counters.times_reached(limit)));
+    page.counters("lockward_limits_reached", "Times that a limit took effect.", "limit", limits)?;
+    page.counter(
+        "lockward_replay_hits",
+        "Repeated calls answered from the replay cache.",
+        counters.replay_hits,
+    )?;
+    page.count("lockward_replay_bytes", "Size of the replay cache.", status.stats.replay_bytes)?;
+    page.count(
+        "lockward_connections",
+        "Open TCP connections from clients.",
+        status.stats.connections,
+    )?;
+    page.counter(
+        "lockward_turned_away",
+        "Calls and connections from networks that are not allowed.",
+        counters.turned_away,
+    )?;
+    page.count(
+        "lockward_store_healthy",
+        "1 unless the store is failing or stalled.",
+        (status.store == StoreHealth::Working).into(),
+    )?;
+    page.histogram(
+        "lockward_store_write_duration_seconds",
+        "Time until a write was durable or had failed.",
+        &counters.write_durations,
+    )?;
+    page.counter("lockward_store_failures", "Writes that have failed.", counters.writes_failed)
+}
+
+/// The encoder adds `_total` to the name of a counter.
+struct Page<'a>(DescriptorEncoder<'a>);
+
+impl Page<'_> {
+    fn count(&mut self, name: &str, help: &str, value: usize) -> fmt::Result {
+        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as i64))
+    }
+
+    fn seconds(&mut self, name: &str, help: &str, value: Option<Duration>) -> fmt::Result {
+        let seconds = value.unwrap_or_default().as_secs_f64();
+        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&seconds)
+    }
+
+    fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
+        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
+        metric.encode_counter::<NoLabelSet, _, u64>(&value, None)
+    }
+
+    fn counters(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (&'static str, u64)>,
+    ) -> fmt::Result {
+        self.family(name, help, values.into_iter().map(|(text, value)| ([(label, text)], value)))
+    }
+
+    fn requests(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        requests: &Requests,
+    ) -> fmt::Result {
+        let labelled =
+            |(procedure, result, count)| ([("procedure", procedure), (label, result)], count);
+        self.family(name, help, requests.counts().map(labelled))
+    }
+
+    fn family<'l, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        mut values: impl Iterator<Item = ([(&'l str, &'static str); N], u64)>,
+    ) -> fmt::Result {
+        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
+        values.try_for_each(|(labels, value)| {
+            metric.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
+        })
+    }
+
+    fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) -> fmt::Result {
+        // The encoder writes the greatest number as +Inf.
+        let bucket = |(bound, count): (Option<Duration>, _)| {
+            (bound.map_or(f64::MAX, |b| b.as_secs_f64()), count)
+        };
+        let buckets: Vec<_> = histogram.buckets().map(bucket).collect();
+        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        metric.encode_histogram::<NoLabelSet>(
+            histogram.sum().as_secs_f64(),
+            histogram.count(),
+            &buckets,
+            None,
+        )
+    }
+}

@@ -1,0 +1,122 @@
+//! The settings of `lockward serve`: its flags, over its file, over the defaults.
+
+mod file;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::env;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
+
+use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Portmap, Runtime, Serve};
+use crate::job::room_for_connections;
+
+type SetTimer = fn(ConfigBuilder, Duration) -> ConfigBuilder;
+
+const TIMERS: [(&str, SetTimer); 4] = [
+    ("forget-after", ConfigBuilder::forget_after),
+    ("notify-for", ConfigBuilder::notify_for),
+    ("replay-for", ConfigBuilder::replay_for),
+    ("close-idle-after", ConfigBuilder::close_idle_after),
+];
+
+/// What only the file can set.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Tuning {
+    nlm_versions: Option<Vec<u32>>,
+    test_in_grace: Option<bool>,
+    /// In the order of [`TIMERS`].
+    timers: [Option<Duration>; TIMERS.len()],
+    limits: BTreeMap<Limit, usize>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Settings {
+    pub(crate) state_dir: PathBuf,
+    /// Empty for every address.
+    pub(crate) listen: Vec<IpAddr>,
+    pub(crate) port: u16,
+    pub(crate) name: String,
+    pub(crate) runtime: Runtime,
+    pub(crate) portmap: Portmap,
+    pub(crate) allow: Vec<Subnet>,
+    pub(crate) user: Option<String>,
+    pub(crate) metrics: Option<SocketAddr>,
+    pub(crate) log_format: LogFormat,
+    pub(crate) log_level: LogLevel,
+    /// The level came from a flag, so it overrides `RUST_LOG` too.
+    pub(crate) log_level_is_firm: bool,
+    grace: Option<Duration>,
+    tuning: Tuning,
+}
+
+impl Settings {
+    pub(crate) fn new(Serve { config, flags, .. }: Serve) -> anyhow::Result<Self> {
+        let (file, tuning) = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        Self::merge(flags, file, tuning)
+    }
+
+    fn merge(flags: Flags, file: Flags, tuning: Tuning) -> anyhow::Result<Self> {
+        Ok(Self {
+            state_dir: flags.state_dir.or(file.state_dir).map_or_else(default_state_dir, Ok)?,
+            listen: if flags.listen.is_empty() { file.listen } else { flags.listen },
+            port: flags.port.or(file.port).unwrap_or(DEFAULT_PORT),
+            name: flags.name.or(file.name).map_or_else(host_name, Ok)?,
+            runtime: flags.runtime.or(file.runtime).unwrap_or(Runtime::Tokio),
+            portmap: flags.portmap.or(file.portmap).unwrap_or(Portmap::Auto),
+            allow: if flags.allow.is_empty() { file.allow } else { flags.allow },
+            user: flags.user.or(file.user),
+            metrics: flags.metrics.or(file.metrics),
+            log_format: flags.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
+            log_level: flags.log_level.or(file.log_level).unwrap_or(LogLevel::Info),
+            log_level_is_firm: flags.log_level.is_some(),
+            grace: flags.grace.or(file.grace),
+            tuning,
+        })
+    }
+
+    /// What the core needs of them.
+    pub(crate) fn config(&self) -> anyhow::Result<Config> {
+        let Tuning { nlm_versions, test_in_grace, timers, limits } = &self.tuning;
+        let mut config = Config::builder(&self.name);
+        config = self.grace.into_iter().fold(config, ConfigBuilder::grace);
+        config = self.allow.iter().copied().fold(config, ConfigBuilder::allow);
+        config = nlm_versions.iter().cloned().fold(config, ConfigBuilder::nlm_versions);
+        config = test_in_grace.iter().copied().fold(config, ConfigBuilder::test_in_grace);
+        for ((_, set), length) in TIMERS.iter().zip(timers) {
+            config = length.iter().copied().fold(config, set);
+        }
+        config = limits.iter().fold(config, |config, (&limit, &value)| config.limit(limit, value));
+
+        let wanted = limits.get(&Limit::Connections).copied();
+        let room = room_for_connections(wanted.unwrap_or(Limit::Connections.default_value()));
+        if wanted.is_some_and(|wanted| wanted > room) {
+            tracing::warn!(
+                "there are file descriptors for only {room} connections; raise LimitNOFILE or ulimit -n"
+            );
+        }
+        Ok(config.limit(Limit::Connections, room).build()?)
+    }
+}
+
+fn host_name() -> anyhow::Result<String> {
+    let name = nix::unistd::gethostname().context("cannot read the host name; give --name")?;
+    Ok(name.to_string_lossy().into_owned())
+}
+
+pub(crate) const SYSTEM_STATE_DIR: &str = "/var/lib/lockward";
+
+pub(crate) fn default_state_dir() -> anyhow::Result<PathBuf> {
+    if nix::unistd::geteuid().is_root() {
+        return Ok(SYSTEM_STATE_DIR.into());
+    }
+    let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+    let base = xdg.or_else(|| Some(env::home_dir()?.join(".local/state")));
+    Ok(base.context("there is no home folder to keep state in; give --state-dir")?.join("lockward"))
+}

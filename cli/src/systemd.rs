@@ -1,0 +1,33 @@
+//! Telling systemd how the server is. Without systemd, none of this does anything.
+
+use std::thread;
+
+use lockward_core::LockServer;
+use sd_notify::NotifyState;
+
+use crate::job::Remote;
+
+/// Also feeds the watchdog, for as long as the machine's loop answers. A failing store does not
+/// stop that, since a restart would mend nothing and cost every client a grace period.
+pub(crate) fn ready(server: Remote<LockServer>) -> anyhow::Result<()> {
+    notify(NotifyState::Ready);
+    if let Some(pause) = sd_notify::watchdog_enabled().map(|limit| limit / 3) {
+        thread::Builder::new().name("watchdog".into()).spawn(move || {
+            while server.call(std::time::Duration::MAX, |_, _| ()).is_some() {
+                notify(NotifyState::Watchdog);
+                thread::sleep(pause);
+            }
+        })?;
+    }
+    Ok(())
+}
+
+pub(crate) fn stopping() {
+    notify(NotifyState::Stopping);
+}
+
+fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::debug!("cannot reach systemd: {error}");
+    }
+}

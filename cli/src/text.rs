@@ -1,0 +1,13 @@
+//! Text files as editors save them.
+
+/// Follows a byte-order mark, and takes it off. Other bytes are left as they are.
+pub(crate) fn decode(content: Vec<u8>) -> Vec<u8> {
+    let unit = match content[..] {
+        [0xef, 0xbb, 0xbf, ..] => return content[3..].into(),
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return content,
+    };
+    let units: Vec<_> = content[2..].as_chunks().0.iter().copied().map(unit).collect();
+    String::from_utf16_lossy(&units).into()
+}
