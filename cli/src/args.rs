@@ -244,6 +244,11 @@ pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     seconds
         .or_else(|_| humantime::parse_duration(text))
         .map_err(|_| "expected whole seconds, or a time such as 5m")
+        .and_then(at_least_a_second)
+}
+
+pub(crate) fn at_least_a_second(length: Duration) -> Result<Duration, &'static str> {
+    if length < Duration::from_secs(1) { Err("expected at least 1 second") } else { Ok(length) }
 }
 
 fn server(text: &str) -> Result<Server, String> {

@@ -7,7 +7,7 @@ use nix::unistd::{Gid, Uid, setgroups, setresgid, setresuid};
 
 pub(crate) const BIND_RESERVED_PORTS: Capability = Capability::CAP_NET_BIND_SERVICE;
 
-/// Keeps only the capabilities given. No program that we run can gain another.
+/// Keeps only the capabilities given. No program that we run can gain another capability.
 pub(crate) fn drop_to(uid: Uid, gid: Gid, keep: &[Capability]) -> anyhow::Result<()> {
     let drop = || -> anyhow::Result<()> {
         let had = caps::read(None, CapSet::Permitted)?;

@@ -29,7 +29,8 @@ pub(crate) fn switch_to(user: &User, state_dir: &Path) -> anyhow::Result<()> {
     ensure!(geteuid().is_root(), "only root can switch to the user {:?}", user.name);
     let cannot = || format!("cannot give {} to {:?}", state_dir.display(), user.name);
     hand_over(state_dir, user).with_context(cannot)?;
-    privileges::drop_to(user.uid, user.gid, &[])
+    privileges::drop_to(user.uid, user.gid, &[])?;
+    Ok(nix::sys::prctl::set_no_new_privs()?)
 }
 
 /// A folder that is somebody else's, or holds anything else, is left as it is.

@@ -131,6 +131,16 @@ pub enum Event {
         /// How long they have.
         length: Duration,
     },
+    /// A program on this host has lost a lock or a share, and does not know.
+    #[non_exhaustive]
+    ReclaimRefused {
+        /// The host.
+        host: Host,
+        /// The file.
+        file: FileHandle,
+        /// Why.
+        reason: Refusal,
+    },
     /// New locks are granted again.
     #[non_exhaustive]
     GraceEnded {
@@ -204,6 +214,9 @@ impl fmt::Display for Event {
             }
             Self::GraceBegan { hosts, length } => {
                 write!(f, "grace began: {hosts} host(s) have {length:?} to reclaim their locks")
+            }
+            Self::ReclaimRefused { host, file, reason } => {
+                write!(f, "refused a reclaim of file {file} by {host}: {reason}")
             }
             Self::GraceEnded { lapsed } => {
                 write!(f, "grace ended; {lapsed} host(s) reclaimed nothing")

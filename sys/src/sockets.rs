@@ -94,7 +94,10 @@ impl Sockets {
     fn bind_once(addresses: &[IpAddr], mut port: u16) -> Result<Self, BindError> {
         let mut sockets = Self::default();
         for ip in addresses.iter().map(IpAddr::to_canonical) {
-            if sockets.addresses().any(|bound| bound.ip() == ip) {
+            let covers = |all: &IpAddr| all.is_unspecified() && all.is_ipv4() == ip.is_ipv4();
+            if sockets.addresses().any(|bound| bound.ip() == ip)
+                || (!ip.is_unspecified() && addresses.iter().any(covers))
+            {
                 continue;
             }
             let address = SocketAddr::new(ip, port);

@@ -286,3 +286,81 @@ fn the_store_is_seen_to_fail_to_stall_and_to_recover_with_no_client_asking() {
         (1, secs(10))
     );
 }
+
+#[test]
+fn a_write_off_is_written_again_until_it_is_stored() {
+    let (mut w, [dead, waiter]) = world();
+    w.hold(dead, whole());
+    w.wait(waiter, whole());
+    w.set_disk(Disk::Fails);
+    clear_host(&mut w, "host0").unwrap();
+    w.pass(secs(20));
+    assert!(!w.admin(|admin| admin.is_clearing_stored()));
+    w.set_disk(Disk::Works);
+    w.pass(secs(5));
+    assert!(w.admin(|admin| admin.is_clearing_stored()));
+    w.crash();
+    assert_eq!(w.lock(dead, whole().reclaimed()), Denied);
+    w.hold(waiter, whole().reclaimed());
+}
+
+#[test]
+fn a_host_that_any_clearing_leaves_with_nothing_cannot_take_it_back() {
+    for target in [Target::File(FileHandle::new(b"file")), Target::Address(ip("192.0.2.1"))] {
+        let (mut w, [old, new]) = world();
+        let first = w.send(old, LOCK, whole());
+        assert_eq!(w.status(&first), Some(Granted));
+        clear(&mut w, target);
+        w.hold(new, whole());
+        w.crash();
+        assert_eq!(w.lock(old, whole().reclaimed()), Denied);
+        w.hold(new, whole().reclaimed());
+    }
+}
+
+#[test]
+fn a_repeat_of_a_cleared_lock_is_judged_afresh() {
+    let (mut w, [old, new]) = world();
+    let first = w.send(old, LOCK, whole());
+    assert_eq!(w.status(&first), Some(Granted));
+    clear(&mut w, Target::File(FileHandle::new(b"file")));
+    w.hold(new, whole());
+    w.resend(&first);
+    assert_eq!(w.status(&first), Some(Denied));
+}
+
+#[test]
+fn a_name_that_only_resembles_a_host_clears_nothing_and_lists_it() {
+    for (name, pattern) in
+        [("web", "web.other.example"), ("10.0.0.5", "10"), ("10.9.9.9", "10.9.9.9")]
+    {
+        let (mut w, [host, _]) = world();
+        w[host].name = name.into();
+        w.hold(host, whole());
+        let error = clear_host(&mut w, pattern).unwrap_err();
+        assert_eq!((error.fitting, error.candidates.len(), w.stats().locks), (0, 1, 1));
+    }
+}
+
+#[test]
+fn a_share_that_was_taken_at_two_addresses_goes_with_neither() {
+    let (mut w, [host]) = world();
+    w.ask(host, SHARE, share(READ, 0));
+    w[host].server = "192.0.2.99:4045".parse().unwrap();
+    w.ask(host, SHARE, share(READ, 0));
+    assert_eq!(clear(&mut w, Target::Address(ip("192.0.2.1"))), [0; 4]);
+}
+
+#[test]
+fn status_counts_hosts_that_have_begun_and_every_refused_reclaim_is_an_event() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, bytes(0, 1));
+    w.hold(b, bytes(1, 1));
+    w.crash();
+    w.hold(a, bytes(0, 2).reclaimed());
+    let grace = w.admin(|admin| admin.status()).grace.unwrap();
+    assert_eq!((grace.awaited, grace.begun), (1, 1));
+    assert_eq!(w.lock(b, bytes(1, 1).reclaimed()), Denied);
+    let told = w.events.iter().map(ToString::to_string).find(|line| line.contains("reclaim of"));
+    assert!(told.is_some_and(|line| line.contains("host1") && line.contains("66696c65")));
+}

@@ -94,6 +94,7 @@ pub(crate) enum Registration {
 pub(super) struct Grace {
     pub(super) seconds_left: u64,
     pub(super) hosts_awaited: usize,
+    pub(super) hosts_begun: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -54,6 +54,7 @@ pub(super) fn status(status: admin::Status, facts: &Facts) -> Status {
         grace: status.grace.map(|grace| Grace {
             seconds_left: seconds_up(grace.left),
             hosts_awaited: grace.awaited,
+            hosts_begun: grace.begun,
         }),
         locks: status.stats.locks,
         waiters: status.stats.waiters,

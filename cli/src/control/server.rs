@@ -12,7 +12,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use lockward_core::admin::{self, Admin, Effect, HostPattern, Listing};
+use lockward_core::admin::{self, Admin, Effect, HostPattern, Listing, Reclaim, StoreHealth};
 use lockward_core::{Freed, LockServer};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
@@ -24,7 +24,7 @@ use crate::job::Remote;
 use crate::store::LastError;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
-/// How long the end of a grace period is waited for.
+/// How long the store is waited for.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// What `status` says that the core does not know.
@@ -125,6 +125,11 @@ impl Session<'_> {
         match request {
             Request::Status => self.send(reports::status(self.ask(|admin| admin.status())?, facts)),
             Request::Locks { host, file } => {
+                if let Some(host) = host.as_deref().map(pattern)
+                    && self.count_hosts(|report| host.fits(&report.host))? == 0
+                {
+                    return Err(Exit::NoMatch.because("no host fits; `lockward hosts` lists them"));
+                }
                 let listing =
                     host.iter().map(|host| pattern(host)).fold(Listing::new(), Listing::of_host);
                 let file = file.map(|file| file.parse()).transpose().map_err(failed)?;
@@ -150,6 +155,15 @@ impl Session<'_> {
             listing = rest;
         }
         Ok(())
+    }
+
+    fn count_hosts(&self, counts: impl Fn(&admin::HostReport) -> bool) -> Result<usize, Failure> {
+        let (mut page, mut count) = (self.ask(|admin| admin.hosts(None))?, 0);
+        while let Some(last) = page.last().map(|report| report.host.clone()) {
+            count += page.iter().filter(|report| counts(report)).count();
+            page = self.ask(move |admin| admin.hosts(Some(&last)))?;
+        }
+        Ok(count)
     }
 
     fn hosts(&mut self) -> Result<(), Failure> {
@@ -180,26 +194,46 @@ impl Session<'_> {
             .map_err(reports::no_single_host)?;
         match if_nothing.filter(|_| cleared.freed == Freed::default()) {
             Some(message) => Err(Exit::NoMatch.because(message)),
+            None if !self.comes_true(|admin| admin.is_clearing_stored())? => Err(failed(
+                "the locks are freed, but the store has not taken that. Until it does, a crash \
+                 would let their hosts reclaim them; see `lockward status`",
+            )),
             None => self.send(reports::cleared(cleared, effect)),
         }
     }
 
-    fn end_grace(&mut self) -> Result<(), Failure> {
-        let end = |admin: &mut Admin<'_>| {
-            admin.end_grace();
-            admin.status().grace
-        };
-        let (began, before) = (Instant::now(), self.ask(end)?);
-        while self.ask(end)?.is_some() {
+    fn comes_true(&self, check: fn(&mut Admin<'_>) -> bool) -> Result<bool, Failure> {
+        let began = Instant::now();
+        while !self.ask(check)? {
             if began.elapsed() > PATIENCE {
-                return Err(failed(
-                    "grace cannot end until the store works; see `lockward status`",
-                ));
+                return Ok(false);
             }
             thread::sleep(Duration::from_millis(10));
         }
-        let hosts = before.map_or(0, |grace| grace.awaited);
-        self.send(GraceChange { changed: before.is_some(), hosts, seconds_left: 0 })
+        Ok(true)
+    }
+
+    fn end_grace(&mut self) -> Result<(), Failure> {
+        let before = self.ask(|admin| admin.status())?;
+        if before.grace.is_some() && before.store != StoreHealth::Working {
+            return Err(failed(
+                "grace cannot end until the store works, so nothing was changed; see `lockward status`",
+            ));
+        }
+        let hosts = self.count_hosts(|host| {
+            host.reclaim == Some(Reclaim::Awaited) && host.locks + host.waiters + host.shares == 0
+        })?;
+        let has_ended = |admin: &mut Admin<'_>| {
+            admin.end_grace();
+            admin.status().grace.is_none()
+        };
+        if !self.comes_true(has_ended)? {
+            return Err(failed(
+                "hosts that had not begun may no longer reclaim, and grace ends once the store has \
+                 taken that; see `lockward status`",
+            ));
+        }
+        self.send(GraceChange { changed: before.grace.is_some(), hosts, seconds_left: 0 })
     }
 }
 

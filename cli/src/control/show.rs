@@ -78,9 +78,10 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     };
     let grace = status.grace.as_ref().map_or("none".into(), |grace| {
         format!(
-            "{} left; {} yet to reclaim",
+            "{} left; {} yet to reclaim, {} begun and perhaps not finished",
             time(grace.seconds_left),
-            count(grace.hosts_awaited, "host")
+            count(grace.hosts_awaited, "host"),
+            grace.hosts_begun
         )
     });
     let longest = status.longest_wait_seconds.map(|wait| format!(" (for up to {})", time(wait)));

@@ -17,11 +17,10 @@ impl Entry {
     pub(super) fn of(event: &Event) -> Self {
         let (level, kind) = match event {
             _ if event.limit().is_some() => (Level::WARN, "limit-reached"),
-            Event::Request { outcome: Outcome::Refused(refusal), .. } => match refusal {
-                Refusal::LateReclaim | Refusal::NotOnRecord => (Level::WARN, "reclaim-refused"),
-                Refusal::StoreFailed => (Level::WARN, "store-refusal"),
-                _ => (Level::DEBUG, "request"),
-            },
+            Event::ReclaimRefused { .. } => (Level::WARN, "reclaim-refused"),
+            Event::Request { outcome: Outcome::Refused(Refusal::StoreFailed), .. } => {
+                (Level::WARN, "store-refusal")
+            }
             Event::Request { .. } => (Level::DEBUG, "request"),
             Event::Discarded { reason: Discard::NotAllowed, .. } => (Level::WARN, "turned-away"),
             Event::GrantEnded(_, Delivery::InDoubt | Delivery::Unanswered) => {
@@ -63,6 +62,7 @@ fn peer(event: &Event) -> Option<IpAddr> {
         | Event::HostForgotten(host)
         | Event::HostRebooted { host, .. }
         | Event::HostFreed { host, .. }
+        | Event::ReclaimRefused { host, .. }
         | Event::Cleared { host, .. } => host.address(),
         _ => return None,
     })
@@ -77,16 +77,18 @@ pub(super) fn advice(event: &Event) -> Option<String> {
             // Only a plain name is put into a command that somebody may paste into a shell.
             let name = name.as_host_name().filter(|_| *hosts_at_address == 0);
             let host = name.map_or_else(|| from.to_string(), str::to_owned);
-            format!("if it did reboot and held locks, free them with: lockward clear --host {host}")
+            format!(
+                "see `lockward locks --host {host}`. Only if a host there is the very one that \
+                 rebooted, and no clone or neighbour, free it with `lockward clear`"
+            )
         }
         Event::GrantEnded(lock, Delivery::InDoubt | Delivery::Unanswered) => format!(
             "the lock stays held. If that host is dead, free it with: lockward clear --host {}",
             lock.host.address()
         ),
-        Event::Request {
-            outcome: Outcome::Refused(Refusal::LateReclaim | Refusal::NotOnRecord),
-            ..
-        } => "a program there has lost a lock without knowing: restart it".into(),
+        Event::ReclaimRefused { .. } => {
+            "a program there has lost a lock without knowing: restart it".into()
+        }
         Event::Request { outcome: Outcome::Refused(Refusal::StoreFailed), .. } => {
             "make room in the state folder, or mend its disk".into()
         }

@@ -66,14 +66,7 @@ pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tun
         test_in_grace: r.take("test-in-grace", |value| {
             value.as_bool().ok_or("expected true or false, without quotes".into())
         }),
-        timers: TIMERS.map(|(name, _)| {
-            r.take(&format!("timers.{name}"), |value| match duration(value)? {
-                length if length < Duration::from_secs(1) => {
-                    Err("expected at least 1 second".into())
-                }
-                length => Ok(length),
-            })
-        }),
+        timers: TIMERS.map(|(name, _)| r.take(&format!("timers.{name}"), duration)),
     };
     r.finish().map(|()| (flags, tuning))
 }
@@ -116,7 +109,10 @@ fn number<T: TryFrom<u64>>(value: &DeValue<'_>, expected: &str) -> Parsed<T> {
 fn duration(value: &DeValue<'_>) -> Parsed<Duration> {
     match value.as_str() {
         Some(text) => Ok(args::duration(text)?),
-        None => number(value, r#"whole seconds, or a time such as "5m""#).map(Duration::from_secs),
+        None => {
+            let seconds = number(value, r#"whole seconds, or a time such as "5m""#)?;
+            Ok(args::at_least_a_second(Duration::from_secs(seconds))?)
+        }
     }
 }
 

@@ -20,6 +20,9 @@ pub(super) struct Reader<'a> {
     mistakes: Vec<(usize, String)>,
 }
 
+/// These may be empty. Any other empty table is a mistake, which must not go unnoticed.
+const TABLES: [&str; 2] = ["timers", "limits"];
+
 impl<'a> Reader<'a> {
     pub(super) fn new(path: &'a Path, text: &'a str) -> anyhow::Result<Self> {
         let (values, known, mistakes) = Default::default();
@@ -45,7 +48,9 @@ impl<'a> Reader<'a> {
         for (key, value) in table {
             let (name, span) = (format!("{prefix}{}", key.get_ref()), value.span());
             match value.into_inner() {
-                DeValue::Table(table) => self.flatten(&format!("{name}."), table),
+                DeValue::Table(table) if !table.is_empty() || TABLES.contains(&&*name) => {
+                    self.flatten(&format!("{name}."), table)
+                }
                 value => {
                     _ = self.values.insert(name, (key.span().start, Spanned::new(span, value)))
                 }

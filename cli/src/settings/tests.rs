@@ -89,6 +89,8 @@ fn every_mistake_gets_its_line_and_a_suggestion() {
         ("metrics = '9100'", "an address and a port"),
         ("name = ''", "1 to 1024 bytes"),
         ("grace = -1", "whole seconds"),
+        ("grace = 0", "at least 1 second"),
+        ("[limts]", r#"there is no setting "limts""#),
         (
             "[timers]\nreplay-for = 0",
             "2: timers.replay-for cannot be 0: expected at least 1 second",

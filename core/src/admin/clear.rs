@@ -6,6 +6,7 @@ use core::net::IpAddr;
 
 use super::{Admin, HostPattern};
 use crate::locks::{ClientId, Selector};
+use crate::nlm::Cause;
 use crate::{Event, FileHandle, Freed, Host};
 
 /// How many hosts an error names.
@@ -15,7 +16,7 @@ const MOST_CANDIDATES: usize = 20;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Target {
-    /// All that one host holds and awaits. It also loses the right to reclaim.
+    /// All that one host holds and awaits.
     Host(HostPattern),
     /// The locks and shares on a file. Its waiters stay, and are served.
     File(FileHandle),
@@ -50,7 +51,7 @@ pub struct Cleared {
 pub struct NoSingleHost {
     /// How many it fits.
     pub fitting: usize,
-    /// Up to 20 of those. If it fits none, up to 20 of the hosts that there are.
+    /// Up to 20 of those. If it fits none, one that it resembles, or up to 20 of all hosts.
     pub candidates: Vec<Host>,
 }
 
@@ -65,6 +66,7 @@ impl core::error::Error for NoSingleHost {}
 impl Admin<'_> {
     /// Frees locks without telling their holders, so **one that is alive goes on believing that
     /// it has them**. When this returns they are gone, and the waiters' grants are on their way.
+    /// A host that is left with nothing also loses the right to reclaim.
     pub fn clear(&mut self, target: &Target, effect: Effect) -> Result<Cleared, NoSingleHost> {
         let selector = match target {
             Target::Host(pattern) => Selector::Client(self.single_host(pattern)?),
@@ -87,17 +89,23 @@ impl Admin<'_> {
         }
 
         let [_, waiters, _] = nlm.manager.table.counts();
+        let mut emptied: Vec<_> = doomed.by_client.keys().copied().collect();
         nlm.manager.table.sweep(doomed);
+        emptied.retain(|&id| nlm.manager.host(id).is_some() && nlm.manager.table.is_idle(id));
         cleared.served = waiters - cleared.freed.waiters - nlm.manager.table.counts()[1];
         for (host, freed) in cleared.hosts.iter().cloned() {
-            nlm.manager.eras.advance(&host);
+            nlm.manager.eras.advance(Cause::Cleared, &host);
             io.out.event(Event::Cleared { host, freed });
         }
-        if let Selector::Client(id) = selector {
-            nlm.write_off(io, id);
-        }
+        nlm.write_off(io, &emptied);
         self.0.finish();
         Ok(cleared)
+    }
+
+    /// Whether the store says by now that the hosts which [`Self::clear`] has left with nothing
+    /// may not reclaim. Until then, a crash would let them.
+    pub fn is_clearing_stored(&self) -> bool {
+        self.0.nlm.manager.hosts.are_write_offs_stored()
     }
 
     fn single_host(&self, pattern: &HostPattern) -> Result<ClientId, NoSingleHost> {
@@ -109,7 +117,8 @@ impl Admin<'_> {
         }
         let name = |id| hosts[id].host.clone();
         let candidates = match fitting[..] {
-            [only] => return Ok(only),
+            [only] if pattern.surely_means(&hosts[only].host) => return Ok(only),
+            [alike] => return Err(NoSingleHost { fitting: 0, candidates: [name(alike)].into() }),
             [] => hosts.after(None).take(MOST_CANDIDATES).map(name).collect(),
             _ => fitting.iter().copied().take(MOST_CANDIDATES).map(name).collect(),
         };

@@ -33,6 +33,7 @@ pub use pattern::HostPattern;
 pub use status::{Grace, Status, StoreHealth};
 
 use crate::LockServer;
+use crate::nlm::Standing;
 
 /// How many entries of the table one call looks at. That holds clients up for well under a
 /// millisecond.
@@ -47,11 +48,11 @@ impl Admin<'_> {
     /// period. All locks stay held. Gives how many hosts may reclaim; with none, no period begins.
     pub fn start_grace(&mut self) -> usize {
         self.0.announce_restart();
-        self.0.nlm.manager.awaited()
+        self.0.nlm.manager.count(Standing::Awaited)
     }
 
-    /// Lets the grace period end now. A host that has reclaimed nothing yet loses the right to,
-    /// and **still believes that it holds its locks**.
+    /// Lets the grace period end now. A host loses whatever it has yet to reclaim, and **still
+    /// believes that it holds it**.
     ///
     /// The end waits for that to be stored, and for the embedder's holds. This does nothing until
     /// the notices have begun, so repeat it while [`Status::grace`] says that there is a period.

@@ -36,6 +36,16 @@ impl HostPattern {
         }
     }
 
+    /// Whether a host that it fits is the one meant, and not a namesake of one that we do not know.
+    pub(super) fn surely_means(&self, host: &Host) -> bool {
+        let (given, name) = (self.name.as_bytes(), host.name.as_bytes());
+        match self.place {
+            Place::Anywhere if host.name.as_address().is_some() => given == name,
+            Place::Anywhere => given.len() <= name.len(),
+            Place::At(address) | Place::Itself(address) => host.address == address,
+        }
+    }
+
     /// Whether it gives this host in full, and so means no other.
     pub(super) fn spells(&self, host: &Host) -> bool {
         self.place == Place::At(host.address) && self.name == host.name

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::Admin;
+use crate::nlm::Standing;
 use crate::{Name, Recipient, Stats};
 
 /// How many hosts that have not been notified are named.
@@ -43,6 +44,8 @@ pub struct Grace {
     pub left: Duration,
     /// How many hosts may reclaim, and have not begun to.
     pub awaited: usize,
+    /// How many have begun. NLM does not say when a host has finished.
+    pub begun: usize,
 }
 
 /// How the store is doing.
@@ -66,7 +69,11 @@ impl Admin<'_> {
         Status {
             name: server.nsm.name.clone(),
             state: server.nsm.state(),
-            grace: manager.grace.left(now).map(|left| Grace { left, awaited: manager.awaited() }),
+            grace: manager.grace.left(now).map(|left| Grace {
+                left,
+                awaited: manager.count(Standing::Awaited),
+                begun: manager.count(Standing::Reclaiming),
+            }),
             stats,
             monitored: on_record + stats.monitors,
             longest_wait: manager.table.longest_wait(),

@@ -16,8 +16,9 @@ const LEAST: Share = Share { access: Access::None, deny: Access::None };
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Stack {
     pub(super) count: u64,
-    /// These two are of the first.
+    /// None if they came to several.
     pub(super) door: Door,
+    /// Of the first.
     pub(super) since: Moment,
 }
 
@@ -86,10 +87,12 @@ impl Shares {
             ledger.charge(owner, file, Item::Share);
             self.by_file.insert((file, share, owner));
         }
-        self.counts
-            .entry(reservation)
-            .or_insert(Stack { count: 0, door, since: ledger.now })
-            .count += 1;
+        let stack =
+            self.counts.entry(reservation).or_insert(Stack { count: 0, door, since: ledger.now });
+        stack.count += 1;
+        if stack.door != door {
+            stack.door = Door::default();
+        }
         Ok(())
     }
 

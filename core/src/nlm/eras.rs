@@ -1,4 +1,4 @@
-//! Keeps the replay cache from confirming, after a host's reboot, what that reboot has freed.
+//! Keeps the replay cache from confirming, what a host's reboot or an operator has freed.
 //!
 //! A client that starts its xids afresh may send the very same bytes as before. Only a LOCK's
 //! state number would differ, so requests without one are told apart by a count of reboots.
@@ -15,34 +15,42 @@ use crate::random::HashKey;
 /// copy of another host's request is run again.
 const COUNTS: usize = 1 << 12;
 
+/// What has freed a host's locks.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Cause {
+    Reboot,
+    Cleared,
+}
+
 #[derive(Debug)]
 pub(crate) struct Eras {
     key: HashKey,
-    counts: Box<[u16]>,
+    /// By [`Cause`].
+    counts: Box<[[u16; 2]]>,
 }
 
 impl Eras {
     pub(super) fn new(key: HashKey) -> Self {
-        Self { key, counts: vec![0; COUNTS].into() }
+        Self { key, counts: vec![[0; 2]; COUNTS].into() }
     }
 
     fn index(&self, address: IpAddr, name: &[u8]) -> usize {
         self.key.hash((address, name)) as usize % COUNTS
     }
 
-    pub(crate) fn advance(&mut self, host: &Host) {
-        let index = self.index(host.address, host.name.as_bytes());
-        self.counts[index] = self.counts[index].wrapping_add(1);
+    pub(crate) fn advance(&mut self, cause: Cause, host: &Host) {
+        let count =
+            &mut self.counts[self.index(host.address, host.name.as_bytes())][cause as usize];
+        *count = count.wrapping_add(1);
     }
 
     /// Always 0 for a release: a late copy of one must never run again.
     pub(super) fn of_request(&self, peer: IpAddr, op: &Op<'_>) -> u16 {
+        let (Op::Lock(_) | Op::Share { .. }, Some(name)) = (op, op.caller()) else { return 0 };
+        let [reboots, clearings] = self.counts[self.index(peer, name)];
         match *op {
-            Op::Lock(args) if args.monitored && args.state != 0 => 0,
-            Op::Lock(_) | Op::Share { .. } => {
-                self.counts[self.index(peer, op.caller().unwrap_or(b""))]
-            }
-            _ => 0,
+            Op::Lock(args) if args.monitored && args.state != 0 => clearings,
+            _ => reboots.wrapping_add(clearings),
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Span};
 use crate::name::MAX_OPAQUE;
 use crate::rpc::{Endpoint, Exchange};
-use crate::{Event, FileHandle, Lock, Mode, Outcome, Refusal, Transport, xdr};
+use crate::{Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, Transport, xdr};
 
 /// A longer owner is left out of a UDP reply, which a forged call could aim at anybody.
 const MAX_OWNER_IN_DATAGRAM: usize = 128;
@@ -74,14 +74,24 @@ impl<'a> Handler<'a> {
         let decision = decision.unwrap_or_else(|refusal| Admission::Now(Outcome::Refused(refusal)));
         if let Admission::Now(outcome) = decision {
             request.write_results(results, status_of(outcome), None);
-            let counters = &mut self.io.out.counters;
-            match outcome {
-                _ if !request.op.is_reclaim() => {}
-                Outcome::Done => counters.reclaims_granted += 1,
-                _ => counters.reclaims_refused += 1,
+            if let Some(subject) = request.op.subject().filter(|_| request.op.is_reclaim()) {
+                self.report_reclaim(subject, outcome);
             }
         }
         decision
+    }
+
+    fn report_reclaim(&mut self, subject: Subject<'_>, outcome: Outcome) {
+        let Outcome::Refused(reason) = outcome else {
+            return self.io.out.counters.reclaims_granted += 1;
+        };
+        self.io.out.counters.reclaims_refused += 1;
+        let host = Host { address: self.exchange.origin.peer(), name: Name::new(subject.caller) };
+        self.io.out.event(Event::ReclaimRefused {
+            host,
+            file: FileHandle::new(subject.file),
+            reason,
+        });
     }
 
     fn asker<'s>(&self, subject: Subject<'s>) -> Asker<'s> {

@@ -1,6 +1,6 @@
 //! The hosts that we know, and what the disk says of each.
 
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::ops::Bound::{Excluded, Included, Unbounded};
@@ -71,12 +71,6 @@ impl Entry {
         self.record.lapsed = true;
         self.durable_routes = 0;
     }
-
-    /// The same at any time, and not only as a grace period ends.
-    pub(super) fn write_off(&mut self) {
-        self.lapse();
-        self.standing = Standing::Uninvited;
-    }
 }
 
 /// Whether a request may go ahead.
@@ -104,6 +98,9 @@ pub(crate) struct Hosts {
     by_address: BTreeMap<IpAddr, BTreeMap<Name, ClientId>>,
     writes: VecDeque<(WriteId, ClientId)>,
     idle: Timers<ClientId>,
+    /// Hosts that have been written off, until the disk says so too.
+    written_off: BTreeSet<ClientId>,
+    write_off_write: Option<WriteId>,
 }
 
 impl Hosts {
@@ -115,6 +112,8 @@ impl Hosts {
             by_address: BTreeMap::new(),
             writes: VecDeque::new(),
             idle: Timers::default(),
+            written_off: BTreeSet::new(),
+            write_off_write: None,
         }
     }
 
@@ -232,6 +231,36 @@ impl Hosts {
         }
     }
 
+    /// Takes the right to reclaim from these hosts, at any time and not only as grace ends.
+    pub(super) fn write_off(&mut self, out: &mut Outbox, hosts: &[ClientId]) {
+        for &id in hosts {
+            self[id].lapse();
+            self[id].standing = Standing::Uninvited;
+        }
+        self.written_off.extend(hosts);
+        self.store_write_offs(out);
+    }
+
+    fn store_write_offs(&mut self, out: &mut Outbox) {
+        self.written_off
+            .retain(|&id| self.entries.get(id).is_some_and(|e| !e.record.routes.is_empty()));
+        let records = self.written_off.iter().map(|&id| self[id].record.put(&self[id].host));
+        self.write_off_write = (!self.written_off.is_empty()).then(|| out.store(records));
+    }
+
+    pub(crate) fn are_write_offs_stored(&self) -> bool {
+        self.written_off.is_empty()
+    }
+
+    /// A write-off that has failed is tried again as soon as any write succeeds.
+    fn confirm_write_offs(&mut self, out: &mut Outbox, receipt: Receipt) {
+        match (self.write_off_write.take_if(|write| receipt.covers(*write)), receipt.stored) {
+            (Some(_), true) => self.written_off.clear(),
+            (None, true) if self.write_off_write.is_none() => self.store_write_offs(out),
+            _ => {}
+        }
+    }
+
     /// The hosts whose writes have ended. Pass each to [`Self::resumed`] after running the
     /// requests that waited.
     pub(super) fn on_receipt(&mut self, out: &mut Outbox, receipt: Receipt) -> Vec<ClientId> {
@@ -255,6 +284,7 @@ impl Hosts {
             }
             ended.push(id);
         }
+        self.confirm_write_offs(out, receipt);
         ended
     }
 
@@ -304,7 +334,10 @@ impl Hosts {
                 continue;
             } else if due > now {
                 self.idle.set(id, due);
-            } else if entry.recording != Recording::Idle || needed(entry) {
+            } else if entry.recording != Recording::Idle
+                || self.written_off.contains(&id)
+                || needed(entry)
+            {
                 self.idle.set(id, now + LOOK_AGAIN_AFTER);
             } else {
                 // If this fails, the stale record costs the next start a notice, and no more.

@@ -14,6 +14,7 @@ mod screening;
 mod service;
 pub(crate) mod wire;
 
+pub(crate) use eras::Cause;
 pub(crate) use handler::status_of;
 pub(crate) use hosts::Standing;
 pub(crate) use manager::{Manager, Obstacle};

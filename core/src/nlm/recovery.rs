@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 
+use super::eras::Cause;
 use super::hosts::Standing;
 use super::manager::Manager;
 use crate::locks::ClientId;
@@ -40,12 +41,10 @@ impl Manager {
         routes
     }
 
-    /// How many hosts may reclaim, and have not begun to.
-    pub(crate) fn awaited(&self) -> usize {
+    /// How many of the hosts that may reclaim stand so.
+    pub(crate) fn count(&self, standing: Standing) -> usize {
         let hosts = self.hosts.iter();
-        hosts
-            .filter(|(_, entry)| entry.standing == Standing::Awaited && entry.is_on_record())
-            .count()
+        hosts.filter(|(_, entry)| entry.standing == standing && entry.is_on_record()).count()
     }
 
     /// A grace period for the embedder's clients. NLM hosts have lost nothing, and are not told.
@@ -117,7 +116,7 @@ impl Manager {
         }
         (entry.noticed_at, entry.heard_at) = (out.now(), Some(out.now()));
         self.hosts.update_record(out, id);
-        self.eras.advance(&self.hosts[id].host);
+        self.eras.advance(Cause::Reboot, &self.hosts[id].host);
         let freed = self.table.free_client(id, NonZeroI32::new(state));
         out.event(Event::HostRebooted { host: self.hosts[id].host.clone(), state, freed });
         true
@@ -129,7 +128,7 @@ impl Manager {
             return self.ignore_notice(out, from, name);
         };
         for id in ids {
-            self.eras.advance(&self.hosts[id].host);
+            self.eras.advance(Cause::Reboot, &self.hosts[id].host);
             let freed = self.table.free_client(id, None);
             out.event(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
         }

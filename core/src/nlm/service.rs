@@ -285,14 +285,13 @@ impl Service {
         }
     }
 
-    /// An operator has declared the host dead, so others may hold its ranges from now on.
-    pub(crate) fn write_off(&mut self, io: &mut Endpoint, client: ClientId) {
-        let hosts = &mut self.manager.hosts;
-        let address = hosts[client].host.address;
-        hosts[client].write_off();
-        hosts.update_record(&mut io.out, client);
-        self.screening.rebooted(io, address, 0);
-        self.drop_parked(io, client, 0);
+    /// An operator has freed all that these hosts had, so others may hold their ranges from now on.
+    pub(crate) fn write_off(&mut self, io: &mut Endpoint, clients: &[ClientId]) {
+        self.manager.hosts.write_off(&mut io.out, clients);
+        for &client in clients {
+            self.screening.rebooted(io, self.manager.hosts[client].host.address, 0);
+            self.drop_parked(io, client, 0);
+        }
     }
 
     fn drop_parked(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
