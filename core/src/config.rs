@@ -25,6 +25,8 @@ pub struct Config {
     pub(crate) name: Name,
     pub(crate) grace: Duration,
     pub(crate) test_in_grace: bool,
+    pub(crate) durable_locks: bool,
+    pub(crate) resume_within: Duration,
     pub(crate) forget_after: Duration,
     pub(crate) notify_for: Duration,
     pub(crate) replay_for: Duration,
@@ -58,6 +60,8 @@ impl Config {
             name: Name::new(name.as_ref()),
             grace: Duration::from_secs(90),
             test_in_grace: false,
+            durable_locks: false,
+            resume_within: Duration::from_mins(10),
             forget_after: Duration::from_mins(5),
             notify_for: Duration::from_mins(15),
             replay_for: Duration::from_mins(2),
@@ -94,6 +98,20 @@ impl ConfigBuilder {
     /// Default: it answers DENIED_GRACE_PERIOD unless it sees a conflict.
     pub fn test_in_grace(mut self, allowed: bool) -> Self {
         self.0.test_in_grace = allowed;
+        self
+    }
+
+    /// Stores every change before its answer leaves, so that a crash needs no grace period either.
+    /// Default: the table is stored only at [`Input::Stop`](crate::Input::Stop).
+    pub fn durable_locks(mut self, durable: bool) -> Self {
+        self.0.durable_locks = durable;
+        self
+    }
+
+    /// After this long down, the stored table is given up for a grace period, as clients may have
+    /// rebooted unheard. Zero never uses it. Default: 10 minutes.
+    pub fn resume_within(mut self, down: Duration) -> Self {
+        self.0.resume_within = down;
         self
     }
 

@@ -51,6 +51,8 @@ pub struct Counters {
     pub locks_freed_by_reboots: u64,
     /// Locks that an operator has freed.
     pub locks_cleared: u64,
+    /// Whether it went on from the table of an earlier run.
+    pub resumed: bool,
     /// Grace periods begun.
     pub grace_periods: u64,
     /// Locks and shares that NLM hosts have reclaimed.
@@ -195,6 +197,7 @@ impl Counters {
             reboots: 0,
             locks_freed_by_reboots: 0,
             locks_cleared: 0,
+            resumed: false,
             grace_periods: 0,
             reclaims_granted: 0,
             reclaims_refused: 0,
@@ -239,6 +242,7 @@ impl Counters {
                 self.locks_freed_by_reboots += freed.locks as u64;
             }
             Event::Cleared { freed, .. } => self.locks_cleared += freed.locks as u64,
+            Event::Resumed { .. } => self.resumed = true,
             Event::GraceBegan { .. } => self.grace_periods += 1,
             Event::Discarded { reason: Discard::NotAllowed, .. } => self.turned_away += 1,
             _ => {}

@@ -123,6 +123,27 @@ pub enum Event {
         /// Whether the lock manager took the call.
         delivery: Delivery,
     },
+    /// The server goes on from the table of an earlier run, with no grace period.
+    #[non_exhaustive]
+    Resumed {
+        /// How many locks it has.
+        locks: usize,
+        /// How many blocked requests.
+        waiters: usize,
+        /// How many share reservations.
+        shares: usize,
+        /// The time since that run's last write.
+        down_for: Duration,
+    },
+    /// There is a stored table, but the server starts as after a crash.
+    #[non_exhaustive]
+    TableTooOld {
+        /// The time since the last write, if the store can tell.
+        down_for: Option<Duration>,
+    },
+    /// The time given to [`serve_until`](crate::LockServer::serve_until) has passed, so the server
+    /// answers no more.
+    Deposed,
     /// Only reclaims are granted from now on.
     #[non_exhaustive]
     GraceBegan {
@@ -159,7 +180,7 @@ pub enum Event {
         /// How many hosts have not replied.
         unreached: usize,
     },
-    /// A write failed. New hosts are refused until one succeeds.
+    /// A write failed. New hosts, and with durable locks all changes, are refused until one succeeds.
     StoreFailed,
 }
 
@@ -211,6 +232,20 @@ impl fmt::Display for Event {
             Self::CrashSimulated => f.write_str("a crash is simulated: nobody is monitored now"),
             Self::MonitorCalled { name, delivery } => {
                 write!(f, "the call to a local lock manager about {name:?} was {delivery}")
+            }
+            Self::Resumed { locks, waiters, shares, down_for } => write!(
+                f,
+                "going on with {locks} lock(s), {waiters} waiter(s) and {shares} share(s), stored {} s ago",
+                down_for.as_secs()
+            ),
+            Self::TableTooOld { down_for: Some(down) } => {
+                write!(f, "the stored locks are not used, as they are {} s old", down.as_secs())
+            }
+            Self::TableTooOld { down_for: None } => {
+                f.write_str("the stored locks are not used, as their age is unknown")
+            }
+            Self::Deposed => {
+                f.write_str("the lease was not renewed in time, so this server answers no more")
             }
             Self::GraceBegan { hosts, length } => {
                 write!(f, "grace began: {hosts} host(s) have {length:?} to reclaim their locks")

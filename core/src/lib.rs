@@ -46,6 +46,8 @@ pub mod counters;
 mod event;
 pub mod gate;
 mod grace;
+mod journal;
+pub mod lease;
 mod limits;
 pub mod local;
 mod locks;

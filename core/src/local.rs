@@ -145,9 +145,26 @@ impl Local<'_> {
         client: Client,
         change: impl FnOnce(&mut Manager) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
+        self.check_running()?;
         match self.manager().local_clients.contains(&client.0) {
             true => self.change(change),
             false => Err(Refusal::UnknownClient),
+        }
+    }
+
+    fn check_running(&self) -> Result<(), Refusal> {
+        if self.0.io.out.has_halted() { Err(Refusal::Stopped) } else { Ok(()) }
+    }
+
+    /// Calls `done` once all that has happened so far would outlive a restart. It is dropped if
+    /// the server stops first. It runs inside the machine and must not block.
+    ///
+    /// Wait for this before telling a client of a lock or a share. Otherwise a crash could bring
+    /// back the NLM lock that made way for it. [`Self::wait`] does so itself.
+    pub fn when_stored(&mut self, done: impl FnOnce() + Send + 'static) {
+        if self.check_running().is_ok() {
+            self.0.io.out.call_back(done);
+            self.0.finish();
         }
     }
 
@@ -192,6 +209,7 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<Option<Conflict>, Refusal> {
+        self.check_running()?;
         match self.manager().obstacle(Some(owner.key()), Span { file, range, mode }) {
             None => Ok(None),
             Some(Obstacle::Grace) => Err(Refusal::Grace),
@@ -253,7 +271,8 @@ impl Local<'_> {
             Ok(Locked::Later(waiter)) => {
                 self.0.nlm.local_waiters.entry(waiter).or_default().push(Callback::new(done));
             }
-            result => done(result.map(|_| ())),
+            Ok(Locked::Now) => self.when_stored(|| done(Ok(()))),
+            Err(refusal) => done(Err(refusal)),
         }
     }
 
@@ -324,6 +343,7 @@ impl Local<'_> {
     }
 
     fn check(&self, actor: Actor<'_>, span: Span<'_>, access: Access) -> Result<(), Refusal> {
+        self.check_running()?;
         let manager = self.manager();
         let (owner, address) = match actor {
             Actor::Owner(owner) => (Some(owner.key()), None),
@@ -347,6 +367,7 @@ impl Local<'_> {
     /// After a restart, call it before the server runs. NLM clients keep what they hold.
     pub fn start_grace(&mut self) {
         self.0.nlm.manager.start_grace(&mut self.0.io.out);
+        self.0.finish();
     }
 
     /// Keeps grace from ending, for example until all NFSv4 clients have finished, and the

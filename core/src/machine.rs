@@ -71,6 +71,8 @@ pub enum Input<'a> {
     Closed(StreamId),
     /// The deadline may have passed.
     Timer,
+    /// The machine is about to be dropped. Commit the writes that it still gives.
+    Stop,
     /// Every write up to this one is durable, other than those already reported as failed.
     Stored(WriteId),
     /// Every unreported write up to this one has failed, or its outcome is unknown.

@@ -5,7 +5,9 @@ use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::mem;
 
+use crate::callback::Callback;
 use crate::counters::Counters;
+use crate::journal::{Journal, Message};
 use crate::random::Random;
 use crate::write::{Receipt, Writes};
 use crate::{
@@ -38,6 +40,13 @@ pub(crate) struct Outbox {
     taken: usize,
     shrink_when_empty: bool,
     pub(crate) writes: Writes,
+    /// While there is one, every write goes through it.
+    pub(crate) journal: Option<Journal>,
+    /// Each change to the table is stored.
+    pub(crate) mirrors_table: bool,
+    /// What is being sent does not depend on the table.
+    pub(crate) is_neutral: bool,
+    has_halted: bool,
     last_id: u64,
 }
 
@@ -54,6 +63,10 @@ impl Outbox {
             taken: 0,
             shrink_when_empty: false,
             writes: Writes::default(),
+            journal: None,
+            mirrors_table: false,
+            is_neutral: false,
+            has_halted: false,
             last_id: 0,
         }
     }
@@ -73,12 +86,67 @@ impl Outbox {
     }
 
     pub(crate) fn datagram(&mut self, path: Path, write: impl FnOnce(&mut Vec<u8>)) {
+        match self.barrier() {
+            Some(journal) => journal.hold(Message::Datagram(path, written(write))),
+            None => self.queue_datagram(path, write),
+        }
+    }
+
+    pub(crate) fn send(&mut self, stream: StreamId, write: impl FnOnce(&mut Vec<u8>)) {
+        match self.barrier() {
+            Some(journal) => journal.hold(Message::Send(stream, written(write))),
+            None => self.queue_bytes(stream, write),
+        }
+    }
+
+    /// Tells the embedder of something, once all that has changed so far is safe.
+    pub(crate) fn call_back(&mut self, callback: impl FnOnce() + Send + 'static) {
+        match self.barrier() {
+            Some(journal) => journal.hold(Message::Callback(Callback::new(|()| callback()))),
+            None => callback(),
+        }
+    }
+
+    /// The table is complete, so if it is stored, a later run may go on from it.
+    pub(crate) fn guard_table(&mut self) {
+        self.journal.iter_mut().for_each(|journal| journal.is_guarding |= self.mirrors_table);
+    }
+
+    /// Where a message has to wait, if it does.
+    fn barrier(&mut self) -> Option<&mut Journal> {
+        self.journal.as_mut().filter(|journal| journal.is_guarding && !self.is_neutral)
+    }
+
+    pub(crate) fn release(&mut self, messages: Vec<Message>) {
+        for message in messages {
+            match message {
+                Message::Datagram(path, bytes) => self.queue_datagram(path, |w| w.extend(bytes)),
+                Message::Send(stream, bytes) => self.queue_bytes(stream, |w| w.extend(bytes)),
+                Message::Close(stream) => {
+                    self.actions.push_back(Queued::Other(Output::Close(stream)))
+                }
+                Message::Callback(callback) => callback.call(()),
+            }
+        }
+    }
+
+    /// Drops every message that has not been taken. Writes and events stay.
+    pub(crate) fn halt(&mut self) {
+        (self.has_halted, self.journal) = (true, None);
+        self.actions.retain(|action| matches!(action, Queued::Other(Output::Store(_))));
+    }
+
+    pub(crate) fn has_halted(&self) -> bool {
+        self.has_halted
+    }
+
+    fn queue_datagram(&mut self, path: Path, write: impl FnOnce(&mut Vec<u8>)) {
         let length = self.append(write);
         self.actions.push_back(Queued::Datagram { path, length });
     }
 
     /// Joins the bytes to the previous output if it can, which saves the runtime a step.
-    pub(crate) fn send(&mut self, stream: StreamId, write: impl FnOnce(&mut Vec<u8>)) {
+    fn queue_bytes(&mut self, stream: StreamId, write: impl FnOnce(&mut Vec<u8>)) {
         let added = self.append(write);
         match self.actions.back_mut() {
             Some(Queued::Send { stream: last, length }) if *last == stream => *length += added,
@@ -100,7 +168,10 @@ impl Outbox {
     }
 
     pub(crate) fn close(&mut self, stream: StreamId) {
-        self.actions.push_back(Queued::Other(Output::Close(stream)));
+        match self.journal.as_mut().filter(|journal| journal.holds_bytes_for(stream)) {
+            Some(journal) => journal.hold(Message::Close(stream)),
+            None => self.actions.push_back(Queued::Other(Output::Close(stream))),
+        }
     }
 
     pub(crate) fn resolve(&mut self, name: &str) -> QueryId {
@@ -111,10 +182,34 @@ impl Outbox {
     }
 
     pub(crate) fn store(&mut self, changes: impl IntoIterator<Item = Change>) -> WriteId {
+        let Some(journal) = &mut self.journal else {
+            return self.write(changes.into_iter().collect());
+        };
+        journal.add(changes);
+        self.writes.next_id()
+    }
+
+    /// Gives a write to the store at once.
+    pub(crate) fn write(&mut self, changes: Vec<Change>) -> WriteId {
         let id = self.writes.ask(self.now);
-        let write = Write::new(id, changes.into_iter().collect());
-        self.actions.push_back(Queued::Other(Output::Store(write)));
+        if !self.has_halted {
+            self.actions.push_back(Queued::Other(Output::Store(Write::new(id, changes))));
+        }
         id
+    }
+
+    /// Stores a change to the table, if those are stored.
+    pub(crate) fn note_change(&mut self, change: impl FnOnce() -> Change) {
+        if let Some(journal) = self.journal.as_mut().filter(|_| self.mirrors_table) {
+            journal.add_counted(change());
+        }
+    }
+
+    /// The same for a change that is collected only when its write is made.
+    pub(crate) fn note_change_elsewhere(&mut self) {
+        if let Some(journal) = self.journal.as_mut().filter(|_| self.mirrors_table) {
+            journal.want_write();
+        }
     }
 
     /// What the store says in `input`, if that is news.
@@ -157,4 +252,10 @@ impl Outbox {
         self.taken += length;
         &self.bytes[self.taken - length..self.taken]
     }
+}
+
+fn written(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write(&mut bytes);
+    bytes
 }

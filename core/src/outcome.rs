@@ -94,6 +94,9 @@ pub enum Refusal {
     /// A local request named a client that has been removed.
     #[error("that client has been removed")]
     UnknownClient,
+    /// A local request came after the server had stopped, or had lost its lease.
+    #[error("the server has stopped")]
+    Stopped,
 }
 
 impl From<Limit> for Refusal {
@@ -127,6 +130,9 @@ pub enum Discard {
     /// The embedding server's gate gave no verdict in time.
     #[error("the embedding server gave no verdict in time")]
     Undecided,
+    /// Its answer would have to wait for a store that is failing or far behind.
+    #[error("the store is failing or far behind")]
+    StoreBehind,
     /// Its connection ended in the middle of it.
     #[error("the connection ended in the middle of a message")]
     CutShort,

@@ -2,6 +2,7 @@
 
 use core::fmt;
 use core::hash::{Hash, Hasher};
+use core::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
 
@@ -51,7 +52,7 @@ impl Random {
 }
 
 /// A secret key for hashing what peers choose.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct HashKey(u64, u64);
 
 impl HashKey {
@@ -59,6 +60,30 @@ impl HashKey {
         let mut hasher = SipHasher13::new_with_keys(self.0, self.1);
         value.hash(&mut hasher);
         hasher.finish()
+    }
+
+    /// Unlike [`Self::hash`], this is the same on every machine and in every release, so it can be
+    /// stored. The address is hashed first, and then the `parts`.
+    pub(crate) fn stable_hash(self, address: IpAddr, parts: [&[u8]; 2]) -> u64 {
+        let mut hasher = SipHasher13::new_with_keys(self.0, self.1);
+        let address = match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped(),
+            IpAddr::V6(address) => address,
+        };
+        hasher.write(&address.octets());
+        parts.into_iter().for_each(|part| hasher.write(part));
+        hasher.finish()
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 16] {
+        (u128::from(self.0) << 64 | u128::from(self.1)).to_be_bytes()
+    }
+}
+
+impl From<[u8; 16]> for HashKey {
+    fn from(bytes: [u8; 16]) -> Self {
+        let both = u128::from_be_bytes(bytes);
+        Self((both >> 64) as u64, both as u64)
     }
 }
 

@@ -101,6 +101,10 @@ impl Writes {
         self.failed_at
     }
 
+    pub(crate) fn next_id(&self) -> WriteId {
+        WriteId(self.last_reported + self.asked.len() as u64 + 1)
+    }
+
     pub(crate) fn ask(&mut self, now: Time) -> WriteId {
         self.asked.push_back(now);
         WriteId(self.last_reported + self.asked.len() as u64)

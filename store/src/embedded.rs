@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use lockward_core::Change;
 use redb::backends::{FileBackend, InMemoryBackend};
@@ -18,6 +19,8 @@ const LOCK_FILE: &str = "lock";
 /// The version of the layout: these two tables. Each record has a version of its own.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &str = "format";
+/// The time of the last commit, in whole seconds since 1970.
+const WRITTEN_KEY: &str = "written";
 const META: TableDefinition<'_, &str, u32> = TableDefinition::new("lockward");
 const RECORDS: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("records");
 
@@ -29,6 +32,8 @@ pub struct Embedded {
     path: PathBuf,
     /// Opened by the first commit, because redb writes to every file that it opens.
     database: Option<Database>,
+    /// What [`WRITTEN_KEY`] says, once that has been read.
+    written: Option<u32>,
     _folder_lock: File,
 }
 
@@ -57,7 +62,7 @@ impl Embedded {
             }
             Err(cause) => return Err(Error::failed("open", path.display(), cause)),
         }
-        Ok(Self { path, database: None, _folder_lock: lock })
+        Ok(Self { path, database: None, written: None, _folder_lock: lock })
     }
 
     fn refuse(&self, error: redb::Error) -> Error {
@@ -86,12 +91,12 @@ impl Embedded {
         open().map_err(|error| self.refuse(error))
     }
 
-    /// The outer error is redb's, and the inner one ours.
+    /// Gives the time of the last commit. The outer error is redb's, and the inner one ours.
     fn read(
         &self,
         database: &Database,
         visitor: &mut Visitor<'_>,
-    ) -> Result<Result<(), Error>, redb::Error> {
+    ) -> Result<Result<Option<u32>, Error>, redb::Error> {
         let transaction = database.begin_read()?;
         match transaction.open_table(META)?.get(FORMAT_KEY)?.map(|format| format.value()) {
             Some(FORMAT) => {}
@@ -106,7 +111,7 @@ impl Embedded {
                 return Ok(Err(Error::record(self.path.display(), error)));
             }
         }
-        Ok(Ok(()))
+        Ok(Ok(transaction.open_table(META)?.get(WRITTEN_KEY)?.map(|written| written.value())))
     }
 }
 
@@ -116,7 +121,16 @@ impl Store for Embedded {
             Some(database) => self.read(database, visitor),
             None => self.read(&self.open_copy()?, visitor),
         };
-        read.map_err(|error| self.refuse(error))?
+        self.written = read.map_err(|error| self.refuse(error))??;
+        Ok(())
+    }
+
+    fn age(&mut self) -> Result<Option<Duration>, Error> {
+        if self.written.is_none() {
+            self.scan(&mut |_, _| Ok(()))?;
+        }
+        let seconds = self.written.and_then(|written| seconds_since_1970().checked_sub(written));
+        Ok(seconds.map(|seconds| Duration::from_secs(seconds.into())))
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
@@ -124,6 +138,7 @@ impl Store for Embedded {
         let mut attempt = || -> Result<Database, redb::Error> {
             let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
             transact(&database, |transaction| {
+                transaction.open_table(META)?.insert(WRITTEN_KEY, seconds_since_1970())?;
                 let mut records = transaction.open_table(RECORDS)?;
                 for change in changes {
                     match change {
@@ -137,9 +152,13 @@ impl Store for Embedded {
         };
         let database =
             attempt().map_err(|cause| Error::failed("write to", self.path.display(), cause))?;
-        self.database = Some(database);
+        (self.database, self.written) = (Some(database), None);
         Ok(())
     }
+}
+
+fn seconds_since_1970() -> u32 {
+    UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as u32)
 }
 
 fn builder() -> redb::Builder {

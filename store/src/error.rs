@@ -49,6 +49,22 @@ pub enum Error {
         /// Why it cannot be used.
         cause: std::io::Error,
     },
+    /// A database does not answer at present.
+    #[error("cannot reach {place}: {cause}")]
+    #[non_exhaustive]
+    Unreachable {
+        /// Where the store is.
+        place: String,
+        /// What went wrong.
+        cause: String,
+    },
+    /// The lease for a shared store has ended. Nothing was written.
+    #[error("this server no longer has the lease in {place}, so it can store nothing")]
+    #[non_exhaustive]
+    Deposed {
+        /// Where the store is.
+        place: String,
+    },
     /// Reading or writing failed.
     #[error("cannot {action} {place}: {cause}")]
     #[non_exhaustive]

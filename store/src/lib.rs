@@ -2,7 +2,8 @@
 //!
 //! A [`Store`] is a durable map from bytes to bytes. [`Embedded`] keeps it in a folder, and
 //! [`Memory`] keeps it nowhere. With the feature `nfs-folder`, `NfsFolder` keeps a status
-//! monitor's records as nfs-utils does. A [`Writer`] commits to any on a thread of its own.
+//! monitor's records as nfs-utils does. With the feature `postgres`, a `Database` gives a store
+//! that several servers share, and the lease that says whose it is. A [`Writer`] commits to any on a thread of its own.
 //!
 //! ```
 //! use lockward_store::{Embedded, Store};
@@ -20,7 +21,11 @@ mod error;
 mod memory;
 #[cfg(feature = "nfs-folder")]
 mod nfs_folder;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod writer;
+
+use std::time::Duration;
 
 #[cfg(feature = "embedded")]
 pub use embedded::Embedded;
@@ -29,6 +34,8 @@ use lockward_core::{Change, RecordError, Saved};
 pub use memory::Memory;
 #[cfg(feature = "nfs-folder")]
 pub use nfs_folder::NfsFolder;
+#[cfg(feature = "postgres")]
+pub use postgres::{Arbiter, Database, Postgres};
 pub use writer::Writer;
 
 /// Takes the key and the value of one record, and may refuse it.
@@ -45,10 +52,17 @@ pub trait Store: Send + 'static {
     /// After an error they may be there or not, and later commits must be able to succeed.
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error>;
 
+    /// The time since the last commit, or `None` if there is no telling. A stored lock table is used
+    /// only if this is known, and short.
+    fn age(&mut self) -> Result<Option<Duration>, Error> {
+        Ok(None)
+    }
+
     /// Everything stored, as a machine starts from it.
     fn load(&mut self) -> Result<Saved, Error> {
         let mut saved = Saved::default();
         self.scan(&mut |key, value| saved.insert(key, value))?;
+        self.age()?.into_iter().for_each(|age| saved.set_age(age));
         Ok(saved)
     }
 }
@@ -60,6 +74,10 @@ impl<S: Store + ?Sized> Store for Box<S> {
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
         (**self).commit(changes)
+    }
+
+    fn age(&mut self) -> Result<Option<Duration>, Error> {
+        (**self).age()
     }
 
     fn load(&mut self) -> Result<Saved, Error> {

@@ -1,7 +1,8 @@
 //! The store that forgets.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use lockward_core::Change;
 
@@ -12,17 +13,30 @@ use crate::{Error, Store, Visitor};
 ///
 /// Clones share their records, so a test can restart a server on one.
 #[derive(Debug, Clone, Default)]
-pub struct Memory(Arc<Mutex<BTreeMap<Vec<u8>, Vec<u8>>>>);
+pub struct Memory(Arc<Mutex<Content>>);
+
+#[derive(Debug, Default)]
+struct Content {
+    records: BTreeMap<Vec<u8>, Vec<u8>>,
+    written: Option<Instant>,
+}
+
+impl Memory {
+    fn content(&self) -> MutexGuard<'_, Content> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 impl Store for Memory {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
-        let records = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let visited = records.iter().try_for_each(|(key, value)| visitor(key, value));
+        let visited =
+            self.content().records.iter().try_for_each(|(key, value)| visitor(key, value));
         visited.map_err(|error| Error::record("the store in memory", error))
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
-        let mut records = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let Content { records, written } = &mut *self.content();
+        *written = Some(Instant::now());
         for change in changes {
             match change {
                 Change::Put { key, value } => records.insert(key.to_vec(), value.to_vec()),
@@ -30,5 +44,9 @@ impl Store for Memory {
             };
         }
         Ok(())
+    }
+
+    fn age(&mut self) -> Result<Option<Duration>, Error> {
+        Ok(self.content().written.map(|written| written.elapsed()))
     }
 }

@@ -82,7 +82,7 @@ impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
             }
             Err(error @ Error::Obstructed { .. }) => tracing::error!("{error}"),
             Err(error) if !mem::replace(&mut self.failing, true) => {
-                tracing::error!("{error}; new hosts are refused until a write succeeds");
+                tracing::error!("{error}; what must be stored is refused until a write succeeds");
             }
             Ok(()) if mem::take(&mut self.failing) => tracing::info!("the store works again"),
             _ => {}

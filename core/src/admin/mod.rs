@@ -48,6 +48,7 @@ impl Admin<'_> {
     /// period. All locks stay held. Gives how many hosts may reclaim; with none, no period begins.
     pub fn start_grace(&mut self) -> usize {
         self.0.announce_restart();
+        self.0.finish();
         self.0.nlm.manager.count(Standing::Awaited)
     }
 

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
 use super::source::{Door, Moment};
+use super::stored::Entry;
 use super::{Boot, Claim, Scope, Source};
 use crate::{Mode, Range};
 
@@ -32,7 +33,7 @@ impl Stamp {
         Self { mode, door, boot, since }
     }
 
-    fn kind(self) -> Kind {
+    pub(super) fn kind(self) -> Kind {
         (self.mode, Source { boot: self.boot, door: self.door })
     }
 }
@@ -116,6 +117,12 @@ impl Held {
         Some((position, self.forest[id].range, self.forest[id].value))
     }
 
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.by_owner.iter().map(|(&(owner, file, _), &id)| {
+            Entry::lock((owner, file), self.forest[id].range, self.forest[id].value)
+        })
+    }
+
     /// What the owner holds within `range`, in order.
     pub(super) fn pieces(
         &self,
@@ -186,6 +193,7 @@ impl Held {
         for (range, stamp) in add {
             let id = self.insert(ledger, (owner, file), range, stamp);
             self.by_owner.insert((owner, file, range.last), id);
+            ledger.note_put(Entry::lock((owner, file), range, stamp));
         }
         makes_room
     }
@@ -193,6 +201,7 @@ impl Held {
     pub(super) fn remove(&mut self, ledger: &mut Ledger, file: FileId, id: NodeId) -> Range {
         let (owner, range) = (self.forest[id].owner, self.forest[id].range);
         self.by_owner.remove(&(owner, file, range.last));
+        ledger.note_delete(Entry::lock((owner, file), range, self.forest[id].value));
         self.uproot(ledger, file, id);
         range
     }

@@ -9,9 +9,9 @@ use super::forest::Tree;
 use super::interner::Interner;
 use super::source::{Doors, Moment};
 use super::{Boot, Owner};
-use crate::Limit;
 use crate::limits::Limits;
 use crate::random::HashKey;
+use crate::{Change, Host, Limit};
 
 slotmap::new_key_type! {
     /// A machine whose owners are limited, and freed, together.
@@ -55,6 +55,8 @@ struct Client {
     owners: BTreeSet<OwnerId>,
     /// In its latest request.
     boot: Boot,
+    /// What its entries are stored under, if they are.
+    host: Option<Host>,
 }
 
 #[derive(Debug, Default)]
@@ -78,6 +80,8 @@ pub(super) struct Ledger {
     emptied: Vec<ClientId>,
     pub(super) doors: Doors,
     pub(super) now: Moment,
+    /// What has changed, if that is being noted.
+    pub(super) changes: Option<Vec<Change>>,
 }
 
 impl Ledger {
@@ -91,6 +95,7 @@ impl Ledger {
             emptied: Vec::new(),
             doors: Doors::default(),
             now: Moment::default(),
+            changes: None,
         }
     }
 
@@ -113,6 +118,14 @@ impl Ledger {
 
     pub(super) fn note_boot(&mut self, client: ClientId, boot: Boot) {
         self.clients[client].boot = boot;
+    }
+
+    pub(super) fn set_host(&mut self, client: ClientId, host: Host) {
+        self.clients[client].host = Some(host);
+    }
+
+    pub(super) fn host_of(&self, client: ClientId) -> Option<&Host> {
+        self.clients[client].host.as_ref()
     }
 
     pub(super) fn latest_boot(&self, owner: OwnerId) -> Boot {

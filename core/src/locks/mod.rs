@@ -20,6 +20,7 @@ mod offers;
 mod queue;
 mod shares;
 mod source;
+mod stored;
 
 use alloc::collections::{BTreeMap, VecDeque};
 use core::net::IpAddr;
@@ -78,7 +79,7 @@ pub(crate) enum Locked {
 
 /// Names a blocked request until its offer is settled. Later arrivals have greater ids.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct WaiterId(u64);
+pub(crate) struct WaiterId(pub(crate) u64);
 
 /// What the table's user must act on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -296,7 +297,7 @@ impl Table {
     }
 
     fn wait(&mut self, claim: Claim, source: Source) -> Result<WaiterId, Refusal> {
-        if let Some(id) = self.queue.renew(claim, source) {
+        if let Some(id) = self.queue.renew(&mut self.ledger, claim, source) {
             return Ok(id);
         }
         // One more copy of an earlier grant for these bytes would be taken for this wait's.

@@ -10,21 +10,22 @@ use super::forest::NodeId;
 use super::held::Kind;
 use super::ledger::{FileId, OwnerId};
 use super::source::Moment;
+use super::stored::Entry;
 use super::{Claim, Signal, Source, Table, WaiterId};
 use crate::{Mode, Range};
 
 #[derive(Debug)]
 pub(super) struct Offer {
-    waiter: WaiterId,
+    pub(super) waiter: WaiterId,
     /// One for the whole range, until its owner gives up a part.
-    nodes: SmallVec<[NodeId; 1]>,
+    pub(super) nodes: SmallVec<[NodeId; 1]>,
     pub(super) source: Source,
     pub(super) since: Moment,
     /// The owner has locked some of these bytes since. Nobody knows which of the two it took
     /// last, so the offer must not weaken that lock.
-    overtaken: bool,
+    pub(super) overtaken: bool,
     /// Word of it has left, so the owner may have heard.
-    told: bool,
+    pub(super) told: bool,
 }
 
 impl Table {
@@ -82,6 +83,7 @@ impl Table {
                 },
             );
             self.offered.insert(waiter, claim);
+            self.note_offer(claim);
             self.signals.push_back(Signal::Offered(waiter));
             candidates.extend(self.queue.next_in(claim.line(), waiter));
             if claim.mode == Mode::Exclusive {
@@ -104,6 +106,7 @@ impl Table {
         offer.source.boot = self.ledger.latest_boot(claim.owner).or(offer.source.boot);
         let source = offer.source;
         if offer.overtaken {
+            self.note_offer(claim);
             return self.keep_offer(claim);
         }
         self.end_offer(claim);
@@ -182,12 +185,14 @@ impl Table {
             self.end_offer(claim);
         } else {
             self.signals.push_back(Signal::Outdated(offer.waiter));
+            self.note_offer(claim);
         }
     }
 
     pub(super) fn end_offer(&mut self, claim: Claim) -> Option<Offer> {
         let offer = self.offers.remove(&claim)?;
         self.offered.remove(&offer.waiter);
+        self.ledger.note_delete(Entry::offer(claim, &offer, Vec::new()));
         for &node in &offer.nodes {
             self.held.uproot(&mut self.ledger, claim.file, node);
         }
@@ -252,6 +257,7 @@ impl Table {
     fn mark_overtaken(&mut self, owner: OwnerId, file: FileId, range: Range) {
         for claim in self.offers_in(owner, file, range).collect::<Vec<_>>() {
             self.offers.entry(claim).and_modify(|offer| offer.overtaken = true);
+            self.note_offer(claim);
         }
     }
 }

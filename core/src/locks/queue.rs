@@ -9,6 +9,7 @@ use core::ops::{Bound, ControlFlow};
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
 use super::source::Moment;
+use super::stored::Entry;
 use super::{Claim, Scope, Source, WaiterId};
 use crate::{Mode, Range};
 
@@ -60,9 +61,16 @@ impl Queue {
     }
 
     /// Finds the waiter that a request repeats, which keeps its place.
-    pub(super) fn renew(&mut self, claim: Claim, source: Source) -> Option<WaiterId> {
+    pub(super) fn renew(
+        &mut self,
+        ledger: &mut Ledger,
+        claim: Claim,
+        source: Source,
+    ) -> Option<WaiterId> {
         let id = self.find(claim)?;
-        self.waiters.get_mut(&id)?.source = source;
+        let waiter = self.waiters.get_mut(&id)?;
+        waiter.source = source;
+        ledger.note_put(Entry::waiter(id, *waiter));
         Some(id)
     }
 
@@ -84,20 +92,48 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, source: Source) -> WaiterId {
-        self.last_id += 1;
-        let id = WaiterId(self.last_id);
-        self.waiters.insert(id, Waiter { claim, source, since: ledger.now });
+        let id = WaiterId(self.last_id + 1);
+        self.insert(ledger, id, claim, source);
+        id
+    }
+
+    pub(super) fn restore(
+        &mut self,
+        ledger: &mut Ledger,
+        id: WaiterId,
+        claim: Claim,
+        source: Source,
+    ) {
+        if self.find(claim).is_none() {
+            self.insert(ledger, id, claim, source);
+        }
+    }
+
+    /// No later waiter gets this id.
+    pub(super) fn reserve(&mut self, id: WaiterId) {
+        self.last_id = self.last_id.max(id.0);
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.waiters.iter().map(|(&id, &waiter)| Entry::waiter(id, waiter))
+    }
+
+    fn insert(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, source: Source) {
+        let waiter = Waiter { claim, source, since: ledger.now };
+        self.reserve(id);
+        self.waiters.insert(id, waiter);
+        ledger.note_put(Entry::waiter(id, waiter));
         self.by_claim.insert(claim, id);
         let tree = &mut ledger.file_mut(claim.file).lines;
         let new_line = || self.members.insert(tree, claim.range, (), BTreeSet::new());
         let line = *self.lines.entry(claim.line()).or_insert_with(new_line);
         self.members[line].value.insert(id);
         ledger.charge(claim.owner, claim.file, Item::Waiter);
-        id
     }
 
     pub(super) fn remove(&mut self, ledger: &mut Ledger, id: WaiterId) {
-        let Some(Waiter { claim, .. }) = self.waiters.remove(&id) else { return };
+        let Some(waiter @ Waiter { claim, .. }) = self.waiters.remove(&id) else { return };
+        ledger.note_delete(Entry::waiter(id, waiter));
         self.by_claim.remove(&claim);
         ledger.refund(claim.owner, claim.file, Item::Waiter);
         let Some(&line) = self.lines.get(&claim.line()) else { return };

@@ -5,6 +5,7 @@ use core::ops::Bound;
 
 use super::ledger::{FileId, Item, Ledger, OwnerId};
 use super::source::{Door, Moment};
+use super::stored::Entry;
 use super::{Owner, Scope, Table};
 use crate::{Access, Refusal, Share};
 
@@ -93,12 +94,31 @@ impl Shares {
         if stack.door != door {
             stack.door = Door::default();
         }
+        ledger.note_put(Entry::share(reservation, *stack));
         Ok(())
+    }
+
+    pub(super) fn restore(
+        &mut self,
+        ledger: &mut Ledger,
+        (owner, file, share): Reservation,
+        stack: Stack,
+    ) {
+        if self.counts.insert((owner, file, share), stack).is_none() {
+            ledger.charge(owner, file, Item::Share);
+            self.by_file.insert((file, share, owner));
+        }
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.counts.iter().map(|(&reservation, &stack)| Entry::share(reservation, stack))
     }
 
     /// Removes the whole stack.
     pub(super) fn remove(&mut self, ledger: &mut Ledger, (owner, file, share): Reservation) {
-        self.counts.remove(&(owner, file, share));
+        if let Some(stack) = self.counts.remove(&(owner, file, share)) {
+            ledger.note_delete(Entry::share((owner, file, share), stack));
+        }
         self.unconfirmed.remove(&(owner, file, share));
         self.by_file.remove(&(file, share, owner));
         ledger.refund(owner, file, Item::Share);
@@ -136,7 +156,10 @@ impl Table {
             Some(Stack { count: 1, .. }) => {
                 self.shares.remove(&mut self.ledger, (owner, file, share))
             }
-            Some(stack) => stack.count -= 1,
+            Some(stack) => {
+                stack.count -= 1;
+                self.ledger.note_put(Entry::share((owner, file, share), *stack));
+            }
             None => {}
         }
         self.ledger.tidy(owner, file);

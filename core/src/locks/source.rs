@@ -45,7 +45,7 @@ impl Doors {
 
 /// A time in whole seconds. It wraps after 136 years, so only differences count.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Moment(u32);
+pub(super) struct Moment(pub(super) u32);
 
 impl Moment {
     pub(super) fn of(time: Time) -> Self {

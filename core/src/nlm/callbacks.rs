@@ -7,9 +7,11 @@ use core::time::Duration;
 
 use super::wire::{self, Form, Status};
 use crate::locks::{Table, WaiterId};
+use crate::outbox::Outbox;
 use crate::procedure::NLM;
 use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
-use crate::{Delivery, Event, Limit, Lock, Time, Transport};
+use crate::saved::table::Grant;
+use crate::{Change, Delivery, Event, Limit, Lock, Time, Transport};
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
 /// forged request, whose source address is some third party's.
@@ -23,20 +25,17 @@ const RESULT_PATIENCE: Patience =
     Patience { brisk: Duration::from_secs(5), in_all: Duration::from_secs(5) };
 
 #[derive(Debug)]
-struct Grant {
-    lock: Lock,
-    stage: Stage,
-}
-
-#[derive(Debug)]
-enum Stage {
-    Waiting { target: Target, procedure: u32, args: Vec<u8> },
-    Sent { call: CallId, at: Time },
+struct Pending {
+    grant: Grant,
+    /// Its call, and when that began.
+    sent: Option<(CallId, Time)>,
+    /// No more copies may leave, so a later run must not know how to send one.
+    is_muted: bool,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Callbacks {
-    grants: BTreeMap<WaiterId, Grant>,
+    grants: BTreeMap<WaiterId, Pending>,
     grant_calls: BTreeMap<CallId, WaiterId>,
     result_calls: BTreeMap<CallId, IpAddr>,
 }
@@ -65,48 +64,81 @@ impl Callbacks {
     /// Notes how to tell a waiter of its lock. `args` are those of GRANTED, less the cookie.
     pub(super) fn expect(
         &mut self,
+        out: &mut Outbox,
         waiter: WaiterId,
         exchange: &Exchange,
-        lock: Lock,
-        args: Vec<u8>,
+        (lock, args): (Lock, Vec<u8>),
     ) {
         let procedure = match Form::of(exchange.procedure.number) {
             Form::Call => wire::GRANTED,
             Form::Message => wire::GRANTED_MSG,
         };
-        let stage = Stage::Waiting { target: target_of(exchange), procedure, args };
-        self.grants.insert(waiter, Grant { lock, stage });
+        let Target { route, local_port, transport, version, .. } = target_of(exchange);
+        let grant = Grant { lock, route, local_port, transport, version, procedure, args };
+        out.note_change(|| grant.put(waiter.0));
+        self.restore(waiter, grant);
     }
 
-    pub(super) fn grant(&mut self, io: &mut Endpoint, waiter: WaiterId) {
-        let Some(Grant { lock, stage: Stage::Waiting { target, procedure, args } }) =
-            self.grants.remove(&waiter)
-        else {
-            return;
-        };
-        io.out.event(Event::LockGranted(lock.clone()));
+    pub(super) fn restore(&mut self, waiter: WaiterId, grant: Grant) {
+        self.grants.insert(waiter, Pending { grant, sent: None, is_muted: false });
+    }
+
+    pub(super) fn records(&self) -> impl Iterator<Item = Change> {
+        let wanted = self.grants.iter().filter(|(_, pending)| !pending.is_muted);
+        wanted.map(|(waiter, pending)| pending.grant.put(waiter.0))
+    }
+
+    /// Sends the grants that an earlier run had begun. Their owners may have taken a copy of that
+    /// run's, so no refusal frees these locks.
+    pub(super) fn resume(&mut self, io: &mut Endpoint, table: &mut Table) {
+        for pending in self.grants.values_mut() {
+            // The earlier run may have served on another port.
+            pending.grant.local_port = 0;
+        }
+        for waiter in table.open_offers() {
+            match self.grant(io, waiter) {
+                Some(call) => io.doubt(call),
+                None => table.keep(waiter),
+            }
+        }
+    }
+
+    pub(super) fn grant(&mut self, io: &mut Endpoint, waiter: WaiterId) -> Option<CallId> {
+        let pending = self.grants.get_mut(&waiter).filter(|pending| pending.sent.is_none())?;
+        let Grant { lock, route, local_port, transport, version, procedure, args } =
+            pending.grant.clone();
+        io.out.event(Event::LockGranted(lock));
+        let target = Target { route, local_port, transport, program: NLM, version };
         let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
-        let patience = match target.transport {
+        let patience = match transport {
             Transport::Udp => UDP_GRANT_PATIENCE,
             Transport::Tcp => TCP_GRANT_PATIENCE,
         };
         let call = io.call(Request { target, procedure, args, style, patience });
         self.grant_calls.insert(call, waiter);
-        self.grants.insert(waiter, Grant { lock, stage: Stage::Sent { call, at: io.now() } });
+        pending.sent = Some((call, io.now()));
+        Some(call)
+    }
+
+    fn remove(&mut self, out: &mut Outbox, waiter: WaiterId) -> Option<Pending> {
+        self.grants.remove(&waiter).inspect(|_| out.note_change(|| Grant::delete(waiter.0)))
     }
 
     /// A copy sent from now on could be taken for the grant of a later wait, so none is.
     pub(super) fn withdraw(&mut self, io: &mut Endpoint, waiter: WaiterId) {
-        if let Some(Grant { stage: Stage::Sent { call, .. }, .. }) = self.grants.remove(&waiter) {
+        if let Some(Pending { sent: Some((call, _)), .. }) = self.remove(&mut io.out, waiter) {
             self.grant_calls.remove(&call);
             io.cancel(call);
             io.out.counters.grants.withdrawn += 1;
         }
     }
 
-    pub(super) fn mute(&self, io: &mut Endpoint, waiter: WaiterId) {
-        if let Some(&Grant { stage: Stage::Sent { call, .. }, .. }) = self.grants.get(&waiter) {
-            io.mute(call);
+    pub(super) fn mute(&mut self, io: &mut Endpoint, waiter: WaiterId) {
+        if let Some(Pending { sent: Some((call, _)), is_muted, .. }) = self.grants.get_mut(&waiter)
+        {
+            *is_muted = true;
+            io.mute(*call);
+            io.out.note_change(|| Grant::delete(waiter.0));
         }
     }
 
@@ -149,10 +181,10 @@ impl Callbacks {
             Delivery::Refused => table.retract(waiter),
             Delivery::InDoubt | Delivery::Unanswered => table.keep(waiter),
         }
-        if let Some(Grant { lock, stage: Stage::Sent { at, .. } }) = self.grants.remove(&waiter) {
+        if let Some(Pending { grant, sent: Some((_, at)), .. }) = self.remove(&mut io.out, waiter) {
             let took = io.now().since(at);
             io.out.counters.grant_durations.add(took);
-            io.out.event(Event::GrantEnded(lock, delivery));
+            io.out.event(Event::GrantEnded(grant.lock, delivery));
         }
     }
 }

@@ -5,11 +5,14 @@
 
 use alloc::boxed::Box;
 use alloc::vec;
+use alloc::vec::Vec;
+use core::mem;
 use core::net::IpAddr;
 
 use super::wire::Op;
-use crate::Host;
 use crate::random::HashKey;
+use crate::saved::table::put_eras;
+use crate::{Change, Host};
 
 /// Hosts share counts, since an unmonitored one is forgotten with its last lock. At worst, a late
 /// copy of another host's request is run again.
@@ -24,24 +27,40 @@ pub(crate) enum Cause {
 
 #[derive(Debug)]
 pub(crate) struct Eras {
-    key: HashKey,
+    pub(crate) key: HashKey,
     /// By [`Cause`].
     counts: Box<[[u16; 2]]>,
+    has_changed: bool,
 }
 
 impl Eras {
     pub(super) fn new(key: HashKey) -> Self {
-        Self { key, counts: vec![[0; 2]; COUNTS].into() }
+        Self { key, counts: vec![[0; 2]; COUNTS].into(), has_changed: false }
     }
 
     fn index(&self, address: IpAddr, name: &[u8]) -> usize {
-        self.key.hash((address, name)) as usize % COUNTS
+        (self.key.stable_hash(address, [name, &[]]) % COUNTS as u64) as usize
     }
 
     pub(crate) fn advance(&mut self, cause: Cause, host: &Host) {
         let count =
             &mut self.counts[self.index(host.address, host.name.as_bytes())][cause as usize];
         *count = count.wrapping_add(1);
+        self.has_changed = true;
+    }
+
+    pub(super) fn record(&self) -> Change {
+        put_eras(&self.counts)
+    }
+
+    pub(crate) fn take_change(&mut self) -> Option<Change> {
+        mem::take(&mut self.has_changed).then(|| self.record())
+    }
+
+    pub(crate) fn restore(&mut self, saved: Vec<(u32, [u16; 2])>) {
+        for (index, counts) in saved {
+            self.counts[index as usize % COUNTS] = counts;
+        }
     }
 
     /// Always 0 for a release: a late copy of one must never run again.

@@ -6,12 +6,12 @@ use core::num::NonZeroI32;
 use super::callbacks::{self, Callbacks};
 use super::hosts::Admission;
 use super::manager::{Asker, Manager, Obstacle, Terms};
-use super::wire::{self, Alock, LockArgs, Op, Request, Status, Subject};
+use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
 use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Span};
 use crate::name::MAX_OPAQUE;
 use crate::rpc::{Endpoint, Exchange};
-use crate::{Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, Transport, xdr};
+use crate::{Discard, Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, Transport, xdr};
 
 /// A longer owner is left out of a UDP reply, which a forged call could aim at anybody.
 const MAX_OWNER_IN_DATAGRAM: usize = 128;
@@ -166,12 +166,31 @@ impl<'a> Handler<'a> {
                 }
                 Locked::Later(waiter) => {
                     let args = xdr::encode(|w| wire::write_test(w, &alock, mode));
-                    self.callbacks.expect(waiter, self.exchange, lock, args);
+                    self.callbacks.expect(&mut self.io.out, waiter, self.exchange, (lock, args));
                     Outcome::Blocked
                 }
             }
         }))
     }
+}
+
+/// Ends a call while nothing can be stored. Only what a client can do without is refused: a refused
+/// release, reclaim or wait would not be sent again, so those get no answer.
+pub(super) fn turn_away(io: &mut Endpoint, exchange: Exchange, request: &Request<'_>) {
+    let can_do_without = matches!(
+        request.op,
+        Op::Test(..)
+            | Op::Lock(LockArgs { block: false, reclaim: false, .. })
+            | Op::Share { reclaim: false, .. }
+    );
+    if !can_do_without || Form::of(exchange.procedure.number) == Form::Message {
+        return io.discard(exchange, Discard::StoreBehind);
+    }
+    let outcome = Outcome::Refused(Refusal::StoreFailed);
+    io.with_scratch(|io, results| {
+        request.write_results(results, status_of(outcome), None);
+        io.reply_at_once(exchange, outcome, results);
+    });
 }
 
 pub(crate) fn status_of(outcome: Outcome) -> Status {

@@ -16,7 +16,7 @@ use crate::outbox::Outbox;
 use crate::saved::HostRecord;
 use crate::time::Timers;
 use crate::write::Receipt;
-use crate::{Config, Event, Host, Limit, Name, Refusal, Time, WriteId};
+use crate::{Change, Config, Event, Host, Limit, Name, Refusal, Time, WriteId};
 
 /// Where a host's latest request to be put on record stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -155,7 +155,15 @@ impl Hosts {
     }
 
     /// Takes a saved host, whatever the limits are by now.
-    pub(super) fn restore(&mut self, now: Time, id: ClientId, host: Host, record: HostRecord) {
+    pub(super) fn restore(
+        &mut self,
+        now: Time,
+        table: &mut Table,
+        host: Host,
+        record: HostRecord,
+    ) -> ClientId {
+        let id = table.add_client();
+        table.name_client(id, host.clone(), record.boot);
         let durable_routes = if record.lapsed { 0 } else { record.routes.len() };
         self.by_address.entry(host.address).or_default().insert(host.name.clone(), id);
         let entry = Entry {
@@ -172,6 +180,7 @@ impl Hosts {
         };
         self.entries.insert(id, entry);
         self.idle.set(id, now + self.forget_after);
+        id
     }
 
     pub(super) fn add(
@@ -182,8 +191,7 @@ impl Hosts {
     ) -> Result<ClientId, Limit> {
         self.limits.check(Limit::HostsPerAddress, self.count_at(host.address) + 1)?;
         self.limits.check(Limit::Hosts, self.len() + 1)?;
-        let id = table.add_client();
-        self.restore(now, id, host, HostRecord::default());
+        let id = self.restore(now, table, host, HostRecord::default());
         self[id].heard_at = Some(now);
         Ok(id)
     }
@@ -244,8 +252,15 @@ impl Hosts {
     fn store_write_offs(&mut self, out: &mut Outbox) {
         self.written_off
             .retain(|&id| self.entries.get(id).is_some_and(|e| !e.record.routes.is_empty()));
-        let records = self.written_off.iter().map(|&id| self[id].record.put(&self[id].host));
-        self.write_off_write = (!self.written_off.is_empty()).then(|| out.store(records));
+        self.write_off_write =
+            (!self.written_off.is_empty()).then(|| out.store(self.unstored_write_offs()));
+    }
+
+    pub(crate) fn unstored_write_offs(&self) -> impl Iterator<Item = Change> {
+        self.written_off
+            .iter()
+            .filter_map(|&id| self.get(id))
+            .map(|entry| entry.record.put(&entry.host))
     }
 
     pub(crate) fn are_write_offs_stored(&self) -> bool {

@@ -13,14 +13,25 @@ use crate::matching::{self, LastNotice, Matched};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::saved::HostRecord;
+use crate::saved::table::Holding;
 use crate::write::Receipt;
 use crate::{Event, Host, Name, Time};
 
 impl Manager {
     pub(super) fn restore(&mut self, now: Time, saved: BTreeMap<Host, HostRecord>) {
         for (host, record) in saved {
-            self.hosts.restore(now, self.table.add_client(), host, record);
+            self.hosts.restore(now, &mut self.table, host, record);
         }
+    }
+
+    /// A host that has only unmonitored locks has no record.
+    pub(crate) fn restore_holding(&mut self, now: Time, holding: Holding<'_>) {
+        let Holding { host, .. } = &holding;
+        let known = self.hosts.find(host.address, host.name.as_bytes());
+        let id = known.unwrap_or_else(|| {
+            self.hosts.restore(now, &mut self.table, host.clone(), HostRecord::default())
+        });
+        self.table.restore(id, holding);
     }
 
     /// Begins grace if any host may reclaim, and gives the routes over which to say so.
@@ -92,6 +103,7 @@ impl Manager {
             lapsed += usize::from(entry.standing == Standing::Awaited);
             entry.standing = Standing::Uninvited;
         }
+        out.guard_table();
         self.table.set_paused(false);
         out.event(Event::GraceEnded { lapsed });
     }

@@ -3,12 +3,13 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
+use core::mem;
 use core::net::IpAddr;
 use core::time::Duration;
 
 use super::callbacks::Callbacks;
 use super::deferred::{Deferred, read};
-use super::handler::Handler;
+use super::handler::{Handler, turn_away};
 use super::hosts::Admission;
 use super::manager::Manager;
 use super::screening::{Gate, Screening};
@@ -23,9 +24,10 @@ use crate::nsm::Notice;
 use crate::outbox::Outbox;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
 use crate::saved::HostRecord;
+use crate::saved::table::Grant;
 use crate::time::earliest;
 use crate::write::Receipt;
-use crate::{Config, Delivery, Discard, Host, Name, Outcome, Refusal, Stats, Time};
+use crate::{Change, Config, Delivery, Discard, Host, Name, Outcome, Refusal, Stats, Time};
 
 #[derive(Debug)]
 pub(crate) struct Service {
@@ -38,6 +40,8 @@ pub(crate) struct Service {
     parked: BTreeMap<ClientId, Vec<Deferred>>,
     /// Grace does not close before this, as a reclaim that came in time has not been run yet.
     grace_put_off_until: Time,
+    /// The table has been restored, and its waiters have yet to be looked at.
+    is_waking: bool,
 }
 
 impl Service {
@@ -56,6 +60,35 @@ impl Service {
             callbacks: Callbacks::default(),
             parked: BTreeMap::new(),
             grace_put_off_until: Time::ZERO,
+            is_waking: false,
+        }
+    }
+
+    pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
+        self.manager
+            .table
+            .records()
+            .chain(self.callbacks.records())
+            .chain([self.manager.eras.record()])
+    }
+
+    /// Comes after the table's own records.
+    pub(crate) fn restore_grant(&mut self, waiter: u64, grant: Grant) {
+        if !self.manager.table.is_unused(WaiterId(waiter)) {
+            self.callbacks.restore(WaiterId(waiter), grant);
+        }
+    }
+
+    /// Goes on with what was restored.
+    pub(crate) fn resume_service(&mut self, io: &mut Endpoint) {
+        self.callbacks.resume(io, &mut self.manager.table);
+        (self.is_waking, self.manager.has_notified) = (true, true);
+    }
+
+    /// Serves those who waited for the embedder's owners, unless these are about to reclaim.
+    pub(crate) fn wake(&mut self) {
+        if mem::take(&mut self.is_waking) && !self.manager.grace.is_on() {
+            self.manager.table.set_paused(false);
         }
     }
 
@@ -74,10 +107,13 @@ impl Service {
             Err(error) => return io.reject(exchange, error),
         };
         if request.op == Op::Null {
-            return io.reply(exchange, Outcome::Done, &[]);
+            return io.reply_at_once(exchange, Outcome::Done, &[]);
         }
         let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
+        exchange.is_harmless = matches!(request.op, Op::Test(..));
         match io.recall(&mut exchange, call, era) {
+            Recalled::New if io.is_backed_up() => turn_away(io, exchange, &request),
+            _ if io.is_backed_up() => io.discard(exchange, Discard::StoreBehind),
             Recalled::New => {
                 if let Op::FreeAll(_) = request.op {
                     self.address_rebooted(io, exchange.origin.peer(), 0);
@@ -207,9 +243,9 @@ impl Service {
             Signal::Offered(waiter) => match self.local_waiters.remove(&waiter) {
                 Some(waits) => {
                     table.accept(waiter);
-                    waits.into_iter().for_each(|done| done.call(Ok(())));
+                    io.out.call_back(|| waits.into_iter().for_each(|done| done.call(Ok(()))));
                 }
-                None => self.callbacks.grant(io, waiter),
+                None => _ = self.callbacks.grant(io, waiter),
             },
             Signal::Ended(waiter) => match self.local_waiters.remove(&waiter) {
                 Some(waits) => {
@@ -227,6 +263,7 @@ impl Service {
             self.manager.grace.deadline().map(|until| until.max(self.grace_put_off_until)),
             self.manager.hosts.deadline(),
             self.screening.deadline(),
+            self.is_waking.then_some(Time::ZERO),
         ])
     }
 

@@ -113,6 +113,10 @@ impl Notices {
         self.unreached.contains_key(to)
     }
 
+    pub(super) fn owed(&self) -> impl ExactSizeIterator<Item = &Destination> + Clone {
+        self.unreached.keys()
+    }
+
     pub(super) fn unanswered(&self) -> impl Iterator<Item = &Destination> {
         self.given_up.iter().chain(self.unreached.keys())
     }

@@ -61,8 +61,9 @@ pub(crate) fn admit(
 ) -> Option<(Exchange, Op)> {
     let Procedure { version, number, .. } = call.procedure;
     match Op::read(version, number, call.args) {
-        _ if (version, number) == (VERSION, NULL) => io.reply(exchange, Outcome::Done, &[]),
+        _ if (version, number) == (VERSION, NULL) => io.reply_at_once(exchange, Outcome::Done, &[]),
         Err(error) => io.reject(exchange, error),
+        Ok(_) if io.is_backed_up() => io.discard(exchange, Discard::StoreBehind),
         Ok(op) => match io.recall(&mut exchange, call, 0) {
             Recalled::New => return Some((exchange, op)),
             Recalled::InProgress => io.discard(exchange, Discard::InProgress),
@@ -185,13 +186,32 @@ impl Service {
         }
         let stored = self.state.durability == Durability::Stored;
         let Some(destinations) = self.unannounced.take_if(|_| stored) else { return false };
+        self.notify(io, destinations);
+        true
+    }
+
+    /// Goes on telling `routes` of the restart that an earlier run announced.
+    pub(crate) fn remind(&mut self, io: &mut Endpoint, routes: Vec<Route>) {
+        self.notify(io, routes.into_iter().map(Destination::Route));
+    }
+
+    /// Those whom we are still trying to tell of our last restart.
+    pub(crate) fn owed(&self) -> impl Iterator<Item = &Destination> + Clone {
+        self.unannounced.iter().flatten().chain(self.notices.iter().flat_map(Notices::owed))
+    }
+
+    pub(crate) fn count_owed(&self) -> usize {
+        self.unannounced.as_ref().map_or(0, BTreeSet::len)
+            + self.notices.as_ref().map_or(0, |n| n.owed().len())
+    }
+
+    fn notify(&mut self, io: &mut Endpoint, destinations: impl IntoIterator<Item = Destination>) {
         let hosts = destinations.into_iter().map(|to| Errand {
             to,
             our_names: [self.name.clone()].into_iter().collect(),
             monitored: Vec::new(),
         });
         self.notices = Some(Notices::start(io, self.state.number, self.patience, hosts));
-        true
     }
 
     /// Whether a notice is still to be delivered over this route.

@@ -143,6 +143,10 @@ impl Caller {
         }
     }
 
+    pub(super) fn doubt(&mut self, id: CallId) {
+        self.calls.entry(id).and_modify(|call| call.copies += 1);
+    }
+
     fn end(&mut self, now: Time, id: CallId, delivery: Delivery) {
         self.cancel(now, id);
         self.ended.push_back((id, delivery));

@@ -29,7 +29,7 @@ pub(crate) struct Endpoint {
     allowed: Vec<Subnet>,
     streams: Streams,
     caller: Caller,
-    replay: ReplayCache,
+    pub(crate) replay: ReplayCache,
     deferred: BTreeSet<Fingerprint>,
     deferred_bytes: usize,
     /// Holds the results of one call at a time.
@@ -180,6 +180,7 @@ impl Endpoint {
                 uid,
                 reply_to,
                 fingerprint: None,
+                is_harmless: false,
                 deferred_bytes: 0,
             }
         };
@@ -267,16 +268,36 @@ impl Endpoint {
         self.end(exchange, outcome);
     }
 
+    /// A reply that says nothing of the table, and so waits for no write.
+    pub(crate) fn reply_at_once(&mut self, exchange: Exchange, outcome: Outcome, results: &[u8]) {
+        self.out.is_neutral = true;
+        self.reply(exchange, outcome, results);
+        self.out.is_neutral = false;
+    }
+
+    /// Whether calls are turned away, because what waits for the store must not grow.
+    pub(crate) fn is_backed_up(&self) -> bool {
+        self.out.journal.as_ref().is_some_and(|journal| {
+            (journal.is_guarding && journal.is_failing())
+                || journal.backlog() > self.limits[Limit::DeferredBytes]
+        })
+    }
+
     /// Keeps `results` for repeats of the call, in place of whatever its reply will hold.
     pub(crate) fn remember(&mut self, exchange: &mut Exchange, results: &[u8]) {
         if let Some(fingerprint) = exchange.fingerprint.take() {
             self.deferred.remove(&fingerprint);
             self.replay.insert(self.out.now(), fingerprint, results);
+            if !exchange.is_harmless {
+                self.out.note_change_elsewhere();
+            }
         }
     }
 
     pub(crate) fn reject(&mut self, mut exchange: Exchange, error: RpcError) {
+        self.out.is_neutral = true;
         self.send_reply(&mut exchange, Err(error));
+        self.out.is_neutral = false;
         self.end(exchange, Outcome::Rejected(error));
     }
 
@@ -289,7 +310,7 @@ impl Endpoint {
         if let Some(reply_to) = exchange.reply_to.take() {
             let mut reply = Vec::new();
             write(&mut reply);
-            reply_to.call(Some(reply));
+            self.out.call_back(|| reply_to.call(Some(reply)));
         } else if let Via::Stream(stream) = exchange.origin.via {
             self.streams.send(&mut self.out, stream, write);
         } else {
@@ -326,6 +347,11 @@ impl Endpoint {
     /// Sends no more copies of a call, but waits a while for answers to those that have left.
     pub(crate) fn mute(&mut self, call: CallId) {
         self.caller.mute(self.out.now(), call);
+    }
+
+    /// An earlier run may have sent a copy of this call, whose fate will never be known.
+    pub(crate) fn doubt(&mut self, call: CallId) {
+        self.caller.doubt(call);
     }
 
     pub(crate) fn cancel(&mut self, call: CallId) {

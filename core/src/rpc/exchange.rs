@@ -65,6 +65,8 @@ pub(crate) struct Exchange {
     pub(crate) origin: Origin,
     pub(crate) procedure: Procedure,
     pub(crate) arrived: Time,
+    /// Running it again after a restart would change nothing, so its reply need not be stored.
+    pub(crate) is_harmless: bool,
     pub(super) xid: Xid,
     pub(super) uid: Option<u32>,
     pub(super) reply_to: Option<ReplyTo>,

@@ -2,13 +2,17 @@
 //!
 //! Keys and values are XDR. A key starts with the kind of record, and a value with its version.
 
+pub(crate) mod table;
+
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
+use core::time::Duration;
 
 use smallvec::SmallVec;
 
+use self::table::{HEADER, PAGE, StoredTable};
 use crate::name::MAX_OPAQUE;
 use crate::net::Route;
 use crate::xdr::{self, Malformed, Reader, Writer};
@@ -26,6 +30,8 @@ pub struct Saved {
     pub(crate) state: Option<i32>,
     pub(crate) hosts: BTreeMap<Host, HostRecord>,
     pub(crate) monitors: BTreeMap<MonitorKey, Private>,
+    pub(crate) table: StoredTable,
+    pub(crate) age: Option<Duration>,
 }
 
 /// What is stored about a host that may hold locks.
@@ -81,7 +87,7 @@ impl Saved {
     /// Adds one stored record, as it was given in [`Change::Put`]. Do not start a server if any
     /// is refused: it could give away a lock that a client still holds.
     pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<(), RecordError> {
-        let (mut key, mut value) = (Reader::new(key), Reader::new(value));
+        let (whole, mut key, mut value) = ((key, value), Reader::new(key), Reader::new(value));
         match (key.u32()?, value.u32()?) {
             (0, _) | (_, 0) => return Err(RecordError::Damaged),
             (STATE_NUMBER, VERSION) => self.state = Some(value.i32()?),
@@ -93,12 +99,19 @@ impl Saved {
             (MONITOR, VERSION) => {
                 self.monitors.insert(MonitorKey::read_stored(&mut key)?, value.fixed()?);
             }
+            (kind @ HEADER..=PAGE, VERSION) => return self.table.insert(kind, whole.0, whole.1),
             _ => return Err(RecordError::Newer),
         }
         match (key.rest(), value.rest()) {
             ([], []) => Ok(()),
             _ => Err(RecordError::Damaged),
         }
+    }
+
+    /// Says how long ago the last write was committed. Without this a saved lock table is not
+    /// used, since clients may have rebooted unheard.
+    pub fn set_age(&mut self, age: Duration) {
+        self.age = Some(age);
     }
 
     /// The hosts on record.
@@ -254,7 +267,7 @@ mod tests {
                 }
             }
             let (hosts, monitors) = ([(host, record)].into(), [(monitor, private)].into());
-            prop_assert_eq!(saved, Saved { state: Some(state), hosts, monitors });
+            prop_assert_eq!(saved, Saved { state: Some(state), hosts, monitors, ..Saved::default() });
         }
     }
 

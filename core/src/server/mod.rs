@@ -1,5 +1,6 @@
 //! The lock server: NLM and NSM on one endpoint. It only routes.
 
+mod keeper;
 mod notices;
 
 use alloc::boxed::Box;
@@ -7,6 +8,7 @@ use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use self::keeper::Keeper;
 use self::notices::Lookup;
 use crate::admin::Admin;
 use crate::callback::Callback;
@@ -29,7 +31,11 @@ pub struct LockServer {
     pub(crate) io: Endpoint,
     pub(crate) nlm: nlm::Service,
     pub(crate) nsm: nsm::Service,
-    lookups: BTreeMap<QueryId, Lookup>,
+    /// Each with the calls that wait for it.
+    lookups: BTreeMap<QueryId, (Lookup, Vec<Exchange>)>,
+    keeper: Keeper,
+    /// The end of its lease, if it has one.
+    serves_until: Option<Time>,
 }
 
 impl LockServer {
@@ -40,20 +46,37 @@ impl LockServer {
 
     /// A server that goes on from what its last run `saved`.
     ///
-    /// If hosts are on record it starts in a grace period and notifies them. They reclaim at
-    /// once, so listen and register with the portmapper before running it.
+    /// After [`Input::Stop`], or with durable locks, that is the whole table. Otherwise, if hosts
+    /// are on record, it starts in a grace period and notifies them. They reclaim at once, so
+    /// listen and register with the portmapper before running it.
     pub fn new(config: Config, saved: Saved, seed: Seed, now: Time) -> Self {
-        let Saved { state, hosts, monitors } = saved;
+        let Saved { state, hosts, monitors, table, age } = saved;
         let anybody_on_record = !hosts.is_empty() || !monitors.is_empty();
         let mut io = Endpoint::new(&config, now, seed);
+        io.out.journal = Self::first_journal(&config, &table);
         let nlm = nlm::Service::new(&config, &mut io.out, hosts);
         let monitors = nsm::Monitors::new(monitors, nsm::patience(&config));
         let nsm = nsm::Service::new(&config, &mut io.out, state, monitors);
-        let mut server = Self { io, nlm, nsm, lookups: BTreeMap::new() };
-        if anybody_on_record {
+        let keeper = Keeper::new(&config, now);
+        let mut server =
+            Self { io, nlm, nsm, lookups: BTreeMap::new(), keeper, serves_until: None };
+        server.advance(now);
+        if !server.take_over(&config, table, age) && anybody_on_record {
             server.restart();
         }
+        if server.wants_header() {
+            server.io.out.guard_table();
+        }
+        server.finish();
         server
+    }
+
+    /// Lets it answer only before `until`, which is that of a [`Term`](crate::lease::Term). Call
+    /// this before the server runs, and at each renewal.
+    ///
+    /// Any input from then on deposes it for good: it answers nothing, and stores nothing.
+    pub fn serve_until(&mut self, until: Time) {
+        self.serves_until = Some(until);
     }
 
     /// What the server holds, and what it has seen.
@@ -81,7 +104,9 @@ impl LockServer {
         message: &[u8],
         reply: impl FnOnce(Option<Vec<u8>>) + Send + 'static,
     ) {
-        self.advance(now);
+        if !self.begin(now) {
+            return reply(None);
+        }
         let origin = Origin::new(path, Via::Embedder(transport));
         if let Some((exchange, call)) = self.io.open(origin, message, Some(Callback::new(reply))) {
             self.dispatch(exchange, &call);
@@ -100,9 +125,10 @@ impl LockServer {
 
     /// Gives the verdict that the gate put off. One for a request that has ended is ignored.
     pub fn decide(&mut self, now: Time, ticket: Ticket, verdict: Verdict) {
-        self.advance(now);
-        self.nlm.decide(ticket, verdict);
-        self.finish();
+        if self.begin(now) {
+            self.nlm.decide(ticket, verdict);
+            self.finish();
+        }
     }
 
     /// The lock table and the grace period, for the embedding server's own owners.
@@ -119,7 +145,19 @@ impl LockServer {
 
     fn advance(&mut self, now: Time) {
         self.io.out.advance(now);
-        self.nlm.manager.table.advance(self.io.now());
+        let now = self.io.now();
+        self.nlm.manager.table.advance(Time::ZERO + self.keeper.clock(now));
+        if self.serves_until.is_some_and(|until| until <= now) && !self.io.out.has_halted() {
+            self.io.out.halt();
+            self.io.out.event(Event::Deposed);
+        }
+    }
+
+    /// Begins an input, and says whether it is to be taken.
+    fn begin(&mut self, now: Time) -> bool {
+        self.advance(now);
+        self.nlm.wake();
+        !self.io.out.has_halted()
     }
 
     fn restart(&mut self) {
@@ -137,7 +175,8 @@ impl LockServer {
     /// known to work.
     fn store_check_due(&self) -> Option<Time> {
         let writes = &self.io.out.writes;
-        writes.failed_at().filter(|_| writes.pending() == 0).map(|at| at + CHECK_STORE_AFTER)
+        let is_needed = writes.pending() == 0 && self.io.out.journal.is_none();
+        writes.failed_at().filter(|_| is_needed).map(|at| at + CHECK_STORE_AFTER)
     }
 
     fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
@@ -154,6 +193,7 @@ impl LockServer {
 
     fn on_receipt(&mut self, input: Input<'_>) {
         let Some(receipt) = self.io.out.receipt(input) else { return };
+        self.journal_receipt(receipt);
         if self.nsm.on_receipt(&mut self.io, receipt) {
             self.nlm.announced(self.io.now());
         }
@@ -162,9 +202,13 @@ impl LockServer {
 
     /// Ends each input: our calls go out only now, so that none is sent which it has made void.
     pub(crate) fn finish(&mut self) {
+        if self.io.out.has_halted() {
+            return;
+        }
         self.settle();
         self.io.flush();
         self.settle();
+        self.keep_up();
     }
 
     /// Passes news between the parts until none is left.
@@ -182,7 +226,9 @@ impl Machine for LockServer {
     type Event = Event;
 
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
-        self.advance(now);
+        if !self.begin(now) {
+            return;
+        }
         self.io.handle(now, input);
         match input {
             Input::Datagram { .. } | Input::Received { .. } => {
@@ -201,6 +247,11 @@ impl Machine for LockServer {
                 }
             }
             Input::Stored(_) | Input::StoreFailed(_) => self.on_receipt(input),
+            Input::Stop => {
+                self.settle();
+                self.save();
+                self.io.out.halt();
+            }
             Input::Resolved { query, addresses, .. } => {
                 self.nsm.resolved(&mut self.io, query, addresses);
                 self.resolved(query, addresses);
@@ -224,7 +275,10 @@ impl Machine for LockServer {
             self.nlm.deadline(),
             self.nsm.deadline(),
             self.store_check_due(),
+            self.keeper_deadline(),
+            self.serves_until,
         ])
+        .filter(|_| !self.io.out.has_halted())
     }
 
     fn unread_limit(&self) -> usize {

@@ -32,40 +32,54 @@ impl LockServer {
                     .for_each(|host| self.nlm.rebooted(&mut self.io, host, notice.state));
             }
             Matched::Ambiguous => self.nlm.ignore_notice(&mut self.io.out, from, &notice.name),
-            Matched::Nobody => {
-                if let Err(limit) = self.look_up(Lookup { from, notice, monitored }) {
-                    // Without a reply the sender tries again.
-                    return self.io.discard(exchange, Discard::Limit(limit));
+            Matched::Nobody => match self.look_up(Lookup { from, notice, monitored }) {
+                Ok(None) => {}
+                // If we stopped between the reply and the look-up, the next run would keep the locks.
+                Ok(Some(query)) => {
+                    let exchange = self.io.defer(exchange, 0);
+                    return self
+                        .lookups
+                        .get_mut(&query)
+                        .into_iter()
+                        .zip(exchange)
+                        .for_each(|((_, calls), call)| calls.push(call));
                 }
-            }
+                // Without a reply the sender tries again.
+                Err(limit) => return self.io.discard(exchange, Discard::Limit(limit)),
+            },
         }
         self.io.reply(exchange, Outcome::Done, &[]);
     }
 
-    fn look_up(&mut self, lookup: Lookup) -> Result<(), Limit> {
+    /// `None` if it has needed no resolver.
+    fn look_up(&mut self, lookup: Lookup) -> Result<Option<QueryId>, Limit> {
         let name = &lookup.notice.name;
         let anybody_known = self.nlm.has_hosts() || self.nsm.monitors.len() > 0;
         let address = name.as_address();
         let Some(name) = name.as_host_name().filter(|_| anybody_known && address.is_none()) else {
             self.apply(&lookup, address.as_slice());
-            return Ok(());
+            return Ok(None);
         };
-        if !self.lookups.values().any(|other| *other == lookup) {
-            let by_sender = self.lookups.values().filter(|other| other.from == lookup.from).count();
-            self.io.limits.check_part(
-                Limit::NameLookups,
-                self.lookups.len(),
-                by_sender,
-                SHARE_OF_LOOKUPS,
-            )?;
-            self.lookups.insert(self.io.out.resolve(name), lookup);
+        if let Some((&query, _)) = self.lookups.iter().find(|(_, (other, _))| *other == lookup) {
+            return Ok(Some(query));
         }
-        Ok(())
+        let by_sender =
+            self.lookups.values().filter(|(other, _)| other.from == lookup.from).count();
+        self.io.limits.check_part(
+            Limit::NameLookups,
+            self.lookups.len(),
+            by_sender,
+            SHARE_OF_LOOKUPS,
+        )?;
+        let query = self.io.out.resolve(name);
+        self.lookups.insert(query, (lookup, Vec::new()));
+        Ok(Some(query))
     }
 
     pub(super) fn resolved(&mut self, query: QueryId, addresses: &[IpAddr]) {
-        if let Some(lookup) = self.lookups.remove(&query) {
+        if let Some((lookup, calls)) = self.lookups.remove(&query) {
             self.apply(&lookup, addresses);
+            calls.into_iter().for_each(|call| self.io.reply(call, Outcome::Done, &[]));
         }
     }
 

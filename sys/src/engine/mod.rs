@@ -138,6 +138,8 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
         }
         world.carry_out(machine);
         if stop {
+            machine.handle(now(), Input::Stop);
+            world.carry_out(machine);
             return Next::Stop;
         }
 

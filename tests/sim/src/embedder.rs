@@ -22,6 +22,8 @@ struct LocalOwner {
     /// `None` from a crash until it has reclaimed.
     key: Option<Owner>,
     awaits: Option<Item>,
+    /// It has undone what is awaited, of which the owner may be about to hear.
+    hole: Option<Hole>,
 }
 
 pub(crate) struct Embedder {
@@ -68,8 +70,14 @@ fn terms(item: Item) -> ([u8; 1], Range, Mode, Share) {
 
 impl World {
     /// `None` while the server is down. What follows from the work is carried out by the caller.
-    fn local<T>(&mut self, work: impl FnOnce(&mut Local<'_>) -> T) -> Option<T> {
-        self.server.machine.as_mut().map(|machine| work(&mut machine.local(self.now)))
+    pub(crate) fn local<T>(&mut self, work: impl FnOnce(&mut Local<'_>) -> T) -> Option<T> {
+        let (now, is_awake) =
+            (self.server.clock().reading(self.now), self.server.is_awake(self.now));
+        self.server
+            .machine
+            .as_mut()
+            .filter(|_| is_awake)
+            .map(|machine| work(&mut machine.local(now)))
     }
 
     pub(crate) fn start_embedder(&mut self) {
@@ -129,8 +137,8 @@ impl World {
     fn act(&mut self, index: usize) {
         let owner = self.embedder.first + index;
         let held = self.beliefs[owner].items(|_| true);
-        let LocalOwner { key, awaits } = &self.embedder.owners[index];
-        let (key, awaits) = (key.clone().filter(|_| self.server.machine.is_some()), *awaits);
+        let LocalOwner { key, awaits, .. } = &self.embedder.owners[index];
+        let (key, awaits) = (key.clone().filter(|_| self.server.is_awake(self.now)), *awaits);
         if self.phase == Phase::Calm && held.is_empty() && awaits.is_none() {
             return;
         }
@@ -169,9 +177,16 @@ impl World {
         let (item, news) = (self.random_item(is_share), self.embedder.news.0.clone());
         let (file, range, mode, share) = terms(item);
         let done = move |result| _ = news.send(News::WaitEnded(index, result));
-        self.embedder.owners[index].awaits = Some(item);
+        (self.embedder.owners[index].awaits, self.embedder.owners[index].hole) = (Some(item), None);
+        if !is_share && item.rights == Rights::SHARED {
+            let weakened = self.beliefs[self.embedder.first + index].within(item.slots());
+            weakened.for_each(|belief| belief.rights = Rights::SHARED);
+        }
         self.local(|local| match is_share {
-            true => done(local.share(key, &file, share)),
+            true => match local.share(key, &file, share) {
+                Ok(()) => local.when_stored(move || done(Ok(()))),
+                refused => done(refused),
+            },
             false => local.wait(key, &file, range, mode, done),
         });
         self.hear_from_server();
@@ -191,7 +206,11 @@ impl World {
                     let (owner, item) =
                         (self.embedder.first + index, self.embedder.owners[index].awaits.take());
                     if let Some(item) = item.filter(|_| result.is_ok()) {
-                        self.beliefs[owner].take_up(item, self.server.run, None);
+                        self.beliefs[owner].take_up(
+                            item,
+                            self.server.run,
+                            self.embedder.owners[index].hole,
+                        );
                         taken.push((owner, item));
                     }
                 }
@@ -208,8 +227,9 @@ impl World {
         };
         let time = self.latency(self.faults.slow_gate, SLOWEST_LOOKUP);
         self.in_this_run(time, move |world| {
+            let now = world.server.clock().reading(world.now);
             if let Some(machine) = &mut world.server.machine {
-                machine.decide(world.now, ticket, verdict);
+                machine.decide(now, ticket, verdict);
             }
             world.carry_out();
         });
@@ -221,6 +241,7 @@ impl World {
             let slots = Item { file, first: 0, last: CELLS, rights: Rights::SHARED }.slots();
             (0..self.beliefs.len())
                 .for_each(|owner| self.undermine(owner, slots.clone(), Hole::Cleared));
+            self.embedder.owners.iter_mut().for_each(|owner| owner.hole = Some(Hole::Cleared));
             // It refuses the calls that were waiting, and among those may be releases.
             (0..self.hosts.len()).for_each(|host| self.may_strand(host, "the file was cleared"));
             self.carry_out();

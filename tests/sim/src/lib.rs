@@ -5,6 +5,7 @@
 
 mod beliefs;
 mod embedder;
+mod failover;
 mod faults;
 mod host;
 mod network;

@@ -109,7 +109,7 @@ impl World {
 
     fn datagram_to_server(&mut self, host: usize, path: Path, message: Vec<u8>, label: Label) {
         self.datagram(host, move |world| {
-            if world.server.machine.is_some() {
+            if world.server.is_awake(world.now) {
                 world.note_delivery(host, label);
                 world.input(Input::Datagram { path, bytes: &message });
             }

@@ -10,17 +10,29 @@ use lockward_core::{
     Write,
 };
 
+use crate::failover::{Clock, NEVER, Pair};
 use crate::faults::SLOWEST_LOOKUP;
 use crate::report::path_of;
 use crate::world::World;
 
 /// What an idle server may keep beyond a new one: the spare room of small tables and buffers.
 const SPARE_BYTES: i64 = 48 << 10;
+const RESUME_WITHIN: Duration = Duration::from_secs(40);
+pub(crate) const LONGEST_DOWN: Duration = Duration::from_secs(60);
 
 pub(crate) struct Server {
     pub(crate) machine: Option<LockServer>,
-    /// Counts the starts.
+    /// Counts the starts that clients may notice: those that do not go on from the table.
     pub(crate) run: u32,
+    /// Counts all starts.
+    life: u32,
+    pub(crate) is_durable: bool,
+    /// It may hold answers back for a write, and turn calls away meanwhile.
+    pub(crate) keeps_tables: bool,
+    pub(crate) pair: Option<Pair>,
+    /// The last stop went well, so the next start has no reason for a grace period.
+    must_resume: bool,
+    written_at: Time,
     pub(crate) grace: Duration,
     in_grace: bool,
     disk: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -30,9 +42,16 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn new(rng: &mut Rng) -> Self {
         let grace = Duration::from_secs(rng.u64(20..=45));
+        let is_durable = rng.u8(..5) < 2;
         Self {
             machine: None,
             run: 0,
+            life: 0,
+            is_durable,
+            keeps_tables: is_durable,
+            pair: (rng.u8(..4) == 0).then(|| Pair::new(rng)),
+            must_resume: false,
+            written_at: Time::ZERO,
             grace,
             in_grace: false,
             disk: BTreeMap::new(),
@@ -41,16 +60,39 @@ impl Server {
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        self.machine.as_ref()?.deadline()
+        Some(self.clock().real(self.machine.as_ref()?.deadline()?).max(self.frozen_until()))
+    }
+
+    pub(crate) fn clock(&self) -> Clock {
+        self.pair.as_ref().map_or(Clock::TRUE, Pair::clock)
+    }
+
+    fn frozen_until(&self) -> Time {
+        self.pair.as_ref().map_or(Time::ZERO, Pair::frozen_until)
+    }
+
+    pub(crate) fn is_awake(&self, now: Time) -> bool {
+        self.machine.is_some() && self.frozen_until() <= now
     }
 
     fn config(&self) -> Config {
         // Short, so that hosts are forgotten, and come back, while the faults last.
-        let config = Config::builder("server").grace(self.grace).forget_after(self.grace / 2);
-        config.build().expect("valid settings")
+        let config = Config::builder("server").forget_after(self.grace / 2);
+        // The judge goes by real time.
+        let real =
+            |time| self.clock().span(time) + Duration::from_nanos(self.pair.is_some().into());
+        let config = config.grace(real(self.grace)).replay_for(real(Duration::from_secs(130)));
+        config
+            .durable_locks(self.is_durable)
+            .resume_within(RESUME_WITHIN)
+            .build()
+            .expect("valid settings")
     }
 
-    fn commit(&mut self, writes: usize, takes_effect: bool) {
+    fn commit(&mut self, now: Time, writes: usize, takes_effect: bool) {
+        if takes_effect && writes > 0 {
+            self.written_at = now;
+        }
         let changes = self.unstored.drain(..writes).flat_map(Write::into_changes);
         for change in changes.filter(|_| takes_effect) {
             match change {
@@ -63,14 +105,35 @@ impl Server {
 
 impl World {
     pub(crate) fn start_server(&mut self) {
-        let mut saved = Saved::default();
+        self.start_server_until(None);
+    }
+
+    pub(crate) fn start_server_until(&mut self, until: Option<Time>) {
+        let (mut saved, age) = (Saved::default(), self.now.since(self.server.written_at));
         for (key, value) in &self.server.disk {
             saved.insert(key, value).expect("the server can read its own records");
         }
-        let (seed, run) = (Seed::from(self.rng.u128(..).to_le_bytes()), self.server.run + 1);
-        self.trace(format_args!("the server starts run {run}"));
-        self.server.machine = Some(LockServer::new(self.server.config(), saved, seed, self.now));
-        (self.server.run, self.server.in_grace) = (run, false);
+        saved.set_age(age);
+        let (seed, now) =
+            (Seed::from(self.rng.u128(..).to_le_bytes()), self.server.clock().reading(self.now));
+        let mut machine = LockServer::new(self.server.config(), saved, seed, now);
+        until.into_iter().for_each(|until| machine.serve_until(until));
+
+        // A server that says that it goes on gets none of the excuses that a restart gives.
+        let resumes = machine.counters().resumed;
+        if std::mem::take(&mut self.server.must_resume) && age < RESUME_WITHIN && !resumes {
+            self.fail(format_args!("liveness: the table of a clean stop was not used"));
+        }
+        if !resumes {
+            self.server.run += 1;
+            (self.server.run > 1).then(|| self.lose_unmonitored_locks());
+        }
+        let run = self.server.run;
+        self.trace(format_args!(
+            "the server {} run {run}",
+            if resumes { "resumes" } else { "starts" }
+        ));
+        (self.server.machine, self.server.in_grace) = (Some(machine), false);
         self.attach_embedder();
         self.carry_out();
     }
@@ -83,34 +146,72 @@ impl World {
         if self.server.in_grace {
             self.count("server: crashed in grace");
         }
+        self.end_life();
+        self.restart_later(false);
+    }
+
+    /// The machine has gone. Some of its writes may still reach the disk.
+    pub(crate) fn end_life(&mut self) {
         let reached_the_disk = self.rng.usize(..=self.server.unstored.len());
-        self.server.commit(reached_the_disk, true);
+        self.server.commit(self.now, reached_the_disk, true);
         if !std::mem::take(&mut self.server.unstored).is_empty() {
             self.count("store: write lost in a crash");
         }
+        self.server.life += 1;
         self.network.break_all_streams();
-        self.lose_unmonitored_locks();
-        let down = self.up_to(Duration::from_secs(8));
-        self.after(down, Self::start_server);
+        self.forget_refusals();
     }
 
-    /// Like [`Self::after`], unless the server has crashed by then.
+    fn restart_later(&mut self, was_clean: bool) {
+        let longest = if self.chance(0.05) { LONGEST_DOWN } else { Duration::from_secs(8) };
+        let down = self.up_to(longest);
+        match self.server.pair {
+            Some(_) => self.end_node(was_clean, down),
+            None => self.after(down, Self::start_server),
+        }
+    }
+
+    pub(crate) fn stop_server(&mut self) {
+        self.trace(format_args!("the server stops"));
+        self.server.keeps_tables = true;
+        let (life, in_grace) = (self.server.life, self.local(|local| local.in_grace()));
+        self.input(Input::Stop);
+        if self.server.life != life {
+            return;
+        }
+        self.server.machine = None;
+        while !self.server.unstored.is_empty() {
+            let is_stored = !self.does_write_fail();
+            self.server.commit(self.now, 1, is_stored);
+            self.server.must_resume = is_stored && in_grace == Some(false);
+        }
+        self.end_life();
+        self.restart_later(true);
+    }
+
+    /// Like [`Self::after`], unless the server has ended by then. It waits for one that is frozen.
     pub(crate) fn in_this_run(
         &mut self,
         delay: Duration,
         action: impl FnOnce(&mut Self) + 'static,
     ) {
-        let run = self.server.run;
+        self.in_life(self.server.life, delay, Box::new(action));
+    }
+
+    fn in_life(&mut self, life: u32, delay: Duration, action: Box<dyn FnOnce(&mut Self)>) {
         self.after(delay, move |world| {
-            if world.server.run == run && world.server.machine.is_some() {
+            if world.server.life == life && world.server.is_awake(world.now) {
                 action(world);
+            } else if world.server.life == life && world.server.machine.is_some() {
+                world.in_life(life, world.server.frozen_until().since(world.now), action);
             }
         });
     }
 
     pub(crate) fn input(&mut self, input: Input<'_>) {
+        let now = self.server.clock().reading(self.now);
         if let Some(machine) = &mut self.server.machine {
-            machine.handle(self.now, input);
+            machine.handle(now, input);
             self.carry_out();
         }
     }
@@ -170,19 +271,23 @@ impl World {
         }
     }
 
+    fn does_write_fail(&mut self) -> bool {
+        self.chance(self.faults.failed_write)
+            || self.server.pair.as_ref().is_some_and(|pair| pair.is_cut_off(self.now))
+    }
+
     fn begin_commit(&mut self) {
         let (writes, time) = (
             self.server.unstored.len(),
             self.latency(self.faults.slow_write, Duration::from_secs(8)),
         );
         self.in_this_run(time, move |world| {
-            let (last, fails) =
-                (world.server.unstored[writes - 1].id(), world.chance(world.faults.failed_write));
+            let (last, fails) = (world.server.unstored[writes - 1].id(), world.does_write_fail());
             let stored_anyway = fails && world.rng.bool();
             if stored_anyway {
                 world.count("store: unknown outcome");
             }
-            world.server.commit(writes, !fails || stored_anyway);
+            world.server.commit(world.now, writes, !fails || stored_anyway);
             if !world.server.unstored.is_empty() {
                 world.begin_commit();
             }
@@ -214,8 +319,15 @@ impl World {
         if locks + waiters + shares + hosts + connections + outgoing_calls + replay_bytes > 0 {
             self.fail(format_args!("liveness: the server still has {stats:?}"));
         }
-        if machine.local(self.now).in_grace() || machine.deadline().is_some() {
+        let (now, never) = (self.server.clock().reading(self.now), Time::ZERO + NEVER);
+        if machine.local(now).in_grace() || machine.deadline().is_some_and(|at| at < never) {
             self.fail(format_args!("liveness: the server is still in grace, or has a timer"));
+        }
+        // Kinds up to 3 are not of the table. Durable locks leave the header, the eras and the notices owed.
+        let is_of_table =
+            |key: &&Vec<u8>| key[3] > 3 && !(self.server.is_durable && matches!(key[3], 4 | 8 | 9));
+        if let Some(key) = self.server.disk.keys().find(is_of_table).cloned() {
+            self.fail(format_args!("liveness: the store still has the record {key:?}"));
         }
         let size = |server| -allocation_counter::measure(|| drop(server)).bytes_current;
         let new = LockServer::new(self.server.config(), Saved::default(), [0; 16].into(), self.now);

@@ -15,7 +15,7 @@ use crate::faults::{Faults, LONGEST_DELAY, SLOWEST_LOOKUP};
 use crate::host::Host;
 use crate::network::Network;
 use crate::process::Process;
-use crate::server::Server;
+use crate::server::{LONGEST_DOWN, Server};
 
 /// Once the faults stop, everybody must be served within this.
 const TIME_TO_RECOVER: Duration = Duration::from_mins(15);
@@ -86,8 +86,14 @@ impl World {
 
     pub(crate) fn run(mut self) -> Report {
         let (faults, grace) = (self.faults, self.server.grace);
-        self.trace(format_args!("grace {grace:?}, {faults:.3?}"));
-        self.start_server();
+        let (is_durable, is_pair) = (self.server.is_durable, self.server.pair.is_some());
+        self.trace(format_args!(
+            "grace {grace:?}, durable {is_durable}, two servers {is_pair}, {faults:.3?}"
+        ));
+        match is_pair {
+            true => (0..2).for_each(|node| self.start_node(node)),
+            false => self.start_server(),
+        }
         (0..self.hosts.len()).for_each(|host| self.boot(host));
         self.start_embedder();
         for _ in 0..self.rng.u32(40..=300) {
@@ -98,6 +104,10 @@ impl World {
         self.trace(format_args!("the faults stop"));
         (self.phase, self.faults) = (Phase::Draining, Faults::default());
         self.hosts.iter_mut().for_each(|host| host.cut_off_until = Time::ZERO);
+        self.pass(LONGEST_DOWN);
+        if is_pair {
+            self.settle_pair();
+        }
         self.pass(4 * (LONGEST_DELAY + SLOWEST_LOOKUP));
         self.phase = Phase::Calm;
         // What an operator would do about a lock that a hole has left with no owner.
@@ -118,6 +128,12 @@ impl World {
         let (faults, host) = (self.faults, self.rng.usize(..self.hosts.len()));
         if self.chance(faults.crash_per_second) {
             self.crash_server();
+        }
+        if self.chance(faults.stop_per_second) && self.server.is_awake(self.now) {
+            self.stop_server();
+        }
+        if self.server.pair.is_some() {
+            self.inject_pair_faults();
         }
         if self.chance(faults.reboot_per_second) {
             self.reboot(host);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use lockward_core::Time;
 use lockward_test_wire::nlm;
 use lockward_test_wire::rpc::{Cursor, Message, NSM, PORTMAP};
 
@@ -9,6 +10,24 @@ use super::{Label, System};
 use crate::beliefs::{CELLS, FILES, Hole, SLOTS};
 use crate::faults::SLOWEST_LOOKUP;
 use crate::world::World;
+
+const NO_LOCKS: u32 = 2;
+
+/// The first copy of a call that has reached a run of the server.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Delivered {
+    run: u32,
+    at: Time,
+    label: Label,
+    answer: Option<Answered>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Answered {
+    ForGood,
+    /// As a server does that cannot store, and so cannot store this either.
+    NoLocks,
+}
 
 impl World {
     /// Looks at a message as it leaves the server.
@@ -18,10 +37,15 @@ impl World {
                 self.note_notice_attempt(host);
             }
             Message::Call(_) => {}
-            Message::Reply(xid, _) => {
-                if let Some(&(.., Label::Request { owner, cookie, .. })) =
-                    self.hosts[host].delivered.get(xid)
-                {
+            Message::Reply(xid, reply) => {
+                let Some(call) = self.hosts[host].delivered.get_mut(xid) else { return };
+                let results = reply.as_deref().ok().filter(|results| !results.is_empty());
+                let is_refusal = results.map(Cursor).is_some_and(|mut results| {
+                    results.opaque();
+                    results.u32() == NO_LOCKS
+                });
+                call.answer = Some(if is_refusal { Answered::NoLocks } else { Answered::ForGood });
+                if let Label::Request { owner, cookie, .. } = call.label {
                     self.processes[owner].note_answer(cookie, self.step);
                 }
             }
@@ -49,6 +73,12 @@ impl World {
         });
     }
 
+    /// The next server need not know these calls, even if it goes on from the table.
+    pub(crate) fn forget_refusals(&mut self) {
+        let calls = self.hosts.iter_mut().flat_map(|host| host.delivered.values_mut());
+        calls.filter(|call| call.answer == Some(Answered::NoLocks)).for_each(|call| call.run = 0);
+    }
+
     pub(crate) fn lose_unmonitored_locks(&mut self) {
         for owner in 0..self.processes.len() {
             if self.hosts[self.processes[owner].host].system == System::Windows {
@@ -72,12 +102,16 @@ impl World {
             return;
         };
         let (run, now, machine) = (self.server.run, self.now, &mut self.hosts[host]);
-        let earlier = machine.delivered.get(&xid).copied();
+        // One that keeps its table stands only by the calls that it has answered.
+        let counts = |call: &Delivered| {
+            call.run != run || call.answer.is_some() || !self.server.keeps_tables
+        };
+        let earlier = machine.delivered.get(&xid).copied().filter(counts);
         // The server must know a repeat in the same run, for as long as it keeps replies.
-        let is_known_repeat =
-            earlier.is_some_and(|(of, at, _)| of == run && now.since(at) < Duration::from_mins(2));
+        let is_known_repeat = earlier
+            .is_some_and(|call| call.run == run && now.since(call.at) < Duration::from_mins(2));
         if !is_known_repeat {
-            machine.delivered.insert(xid, (run, now, label));
+            machine.delivered.insert(xid, Delivered { run, at: now, label, answer: None });
         }
         let (from_earlier_boot, is_windows) =
             (boots != machine.boots, machine.system == System::Windows);

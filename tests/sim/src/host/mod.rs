@@ -13,6 +13,7 @@ use lockward_test_wire::rpc::{
     self, Call, Cursor, Message, NLM, NSM, PORTMAP, Reply, opaque, words,
 };
 
+use self::holes::Delivered;
 use crate::beliefs::{Beliefs, Item};
 use crate::faults::SLOWEST_LOOKUP;
 use crate::network::Postmark;
@@ -79,8 +80,8 @@ pub(crate) struct Host {
     pub(crate) graces_passed: BTreeSet<u32>,
     /// The runs that have had a request from it for a monitored lock.
     pub(crate) heard_by_runs: BTreeSet<u32>,
-    /// By xid: the run that got this call first, and when.
-    delivered: BTreeMap<u32, (u32, Time, Label)>,
+    /// By xid.
+    delivered: BTreeMap<u32, Delivered>,
 }
 
 impl Host {
