@@ -7,11 +7,21 @@ groups:
         for: 1m
         annotations:
           summary: Every application that asks for a lock hangs.
+      - alert: LockwardNoneActive
+        expr: max(lockward_active) == 0
+        for: 1m
+        annotations:
+          summary: Every server is a standby. Run lockward status for the cause.
+      - alert: LockwardRegistrationLost
+        expr: lockward_registration_lost == 1
+        for: 1m
+        annotations:
+          summary: Clients cannot find the server. Start rpcbind, and then the server again.
       - alert: LockwardStoreUnhealthy
         expr: lockward_store_healthy == 0
         for: 1m
         annotations:
-          summary: New hosts get no locks. Run lockward status for the cause.
+          summary: New hosts get no locks, and with durable locks nobody does. Run lockward status for the cause.
       - alert: LockwardLocksLost
         expr: increase(nlm_reclaims_total{result="refused"}[15m]) > 0
         annotations:

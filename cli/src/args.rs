@@ -8,6 +8,8 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use lockward_core::{FileHandle, Subnet};
 
+use crate::store::Unchecked;
+
 pub(crate) const DEFAULT_PORT: u16 = 4045;
 
 /// File locking and crash recovery for NFSv3 (NLM and NSM)
@@ -163,6 +165,31 @@ pub(crate) struct Flags {
     /// The user to become after binding
     #[arg(long, value_name = "NAME")]
     pub(crate) user: Option<String>,
+
+    /// Where state is kept: embedded, memory, or a postgres:// URL. Servers with the same name and
+    /// database stand in for each other [default: embedded]
+    #[arg(long, value_name = "STORE")]
+    pub(crate) store: Option<Unchecked>,
+
+    /// A file whose first line is the database's password [default: PGPASSWORD]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) store_password_file: Option<PathBuf>,
+
+    /// Store every lock before granting it, so that a crash needs no grace period
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) durable_locks: Option<bool>,
+
+    /// How long a standby waits for an active server that has fallen silent [default: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = duration)]
+    pub(crate) lease: Option<Duration>,
+
+    /// A shell command to run on taking over, such as one that adds the service's address
+    #[arg(long, value_name = "COMMAND")]
+    pub(crate) on_active: Option<String>,
+
+    /// A shell command to run at the start, and on ceasing to be active
+    #[arg(long, value_name = "COMMAND")]
+    pub(crate) on_standby: Option<String>,
 
     /// Where to serve /metrics and /health over HTTP
     #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]

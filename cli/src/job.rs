@@ -1,6 +1,6 @@
 //! A machine on a thread of its own, on whichever runtime was asked for, with its log.
 
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -34,8 +34,12 @@ impl<M> Remote<M> {
         work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
     ) -> Option<T> {
         let (sender, result) = mpsc::sync_channel(1);
-        (self.0)(Box::new(move |machine, now| _ = sender.send(work(machine, now))));
+        self.post(move |machine, now| _ = sender.send(work(machine, now)));
         result.recv_timeout(patience).ok()
+    }
+
+    pub(crate) fn post(&self, work: impl FnOnce(&mut M, Time) + Send + 'static) {
+        (self.0)(Box::new(work));
     }
 }
 
@@ -51,6 +55,7 @@ pub(crate) struct Job<M> {
 pub(crate) struct Running {
     machine: JoinHandle<anyhow::Result<()>>,
     logger: JoinHandle<()>,
+    is_wanted: Arc<()>,
     stop: Box<dyn Fn()>,
 }
 
@@ -105,25 +110,35 @@ impl<M: Machine<Event = Event> + Send + 'static> Job<M> {
                 log.write(&event, missed);
             }
         })?;
+        let is_wanted = Arc::new(());
+        let stop_the_rest = StopOnDrop(Arc::downgrade(&is_wanted));
         let run = move || {
-            let _stop_the_rest = StopOnDrop;
+            let _stop_the_rest = stop_the_rest;
             run()
         };
-        Ok(Running { machine: thread::Builder::new().name(name.into()).spawn(run)?, logger, stop })
+        Ok(Running {
+            machine: thread::Builder::new().name(name.into()).spawn(run)?,
+            logger,
+            stop,
+            is_wanted,
+        })
     }
 }
 
-/// Half a server is worse than none, so however a machine ends, the process stops.
-struct StopOnDrop;
+/// Half a server is worse than none, so if a machine ends unasked, the process stops.
+struct StopOnDrop(Weak<()>);
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        _ = kill(Pid::this(), Signal::SIGTERM);
+        if self.0.strong_count() > 0 {
+            _ = kill(Pid::this(), Signal::SIGTERM);
+        }
     }
 }
 
 impl Running {
     pub(crate) fn stop(self) -> anyhow::Result<()> {
+        drop(self.is_wanted);
         (self.stop)();
         let result = self.machine.join().map_err(|_| anyhow!("a thread of the server panicked"))?;
         _ = self.logger.join();

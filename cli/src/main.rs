@@ -9,6 +9,7 @@ mod nfs_utils;
 mod portmap;
 mod privileges;
 mod probe;
+mod role;
 mod serve;
 mod settings;
 mod store;

@@ -28,7 +28,7 @@ pub(crate) fn drop_to(uid: Uid, gid: Gid, keep: &[Capability]) -> anyhow::Result
     drop().with_context(|| format!("cannot become user {uid} and group {gid}"))
 }
 
-/// Lets the programs that this thread runs bind reserved ports too, if we may.
-pub(crate) fn pass_on() {
-    _ = caps::raise(None, CapSet::Ambient, BIND_RESERVED_PORTS);
+/// Gives the programs that this thread runs a capability too, if we have it.
+pub(crate) fn pass_on(capability: Capability) {
+    _ = caps::raise(None, CapSet::Ambient, capability);
 }

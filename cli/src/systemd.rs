@@ -1,19 +1,20 @@
 //! Telling systemd how the server is. Without systemd, none of this does anything.
 
 use std::thread;
+use std::time::Duration;
 
-use lockward_core::LockServer;
 use sd_notify::NotifyState;
 
-use crate::job::Remote;
+use crate::role::Role;
 
-/// Also feeds the watchdog, for as long as the machine's loop answers. A failing store does not
+/// Also feeds the watchdog, for as long as no machine's loop hangs. A failing store does not
 /// stop that, since a restart would mend nothing and cost every client a grace period.
-pub(crate) fn ready(server: Remote<LockServer>) -> anyhow::Result<()> {
+pub(crate) fn ready(role: Role) -> anyhow::Result<()> {
     notify(NotifyState::Ready);
     if let Some(pause) = sd_notify::watchdog_enabled().map(|limit| limit / 3) {
         thread::Builder::new().name("watchdog".into()).spawn(move || {
-            while server.call(std::time::Duration::MAX, |_, _| ()).is_some() {
+            loop {
+                role.serving().and_then(|serving| serving.server.call(Duration::MAX, |_, _| ()));
                 notify(NotifyState::Watchdog);
                 thread::sleep(pause);
             }

@@ -6,8 +6,11 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use caps::Capability;
 use nix::unistd::{Uid, User, geteuid};
 
+use crate::settings::Settings;
+use crate::store::Choice;
 use crate::{control, privileges};
 
 /// What a server that ran as root may have left in its state folder.
@@ -21,15 +24,23 @@ pub(crate) fn find(name: &str) -> anyhow::Result<User> {
     user.or_else(by_number).with_context(|| format!("there is no user {name:?}"))
 }
 
-/// Gives the user the state folder, and gives up every privilege. No thread may have been started.
-pub(crate) fn switch_to(user: &User, state_dir: &Path) -> anyhow::Result<()> {
+/// Gives the user the state folder, and gives up every privilege that is not needed. No thread may have been started.
+pub(crate) fn switch_to(user: &User, settings: &Settings) -> anyhow::Result<()> {
+    let state_dir = &settings.state_dir;
     if user.uid == geteuid() {
         return Ok(());
     }
     ensure!(geteuid().is_root(), "only root can switch to the user {:?}", user.name);
     let cannot = || format!("cannot give {} to {:?}", state_dir.display(), user.name);
     hand_over(state_dir, user).with_context(cannot)?;
-    privileges::drop_to(user.uid, user.gid, &[])?;
+    // A standby binds its ports only when it takes over, and its hooks are there to move an address.
+    let has_hooks = settings.on_active.is_some() || settings.on_standby.is_some();
+    let binds_later =
+        matches!(settings.store, Choice::Postgres(_)).then_some(privileges::BIND_RESERVED_PORTS);
+    let for_hooks =
+        if has_hooks { &[Capability::CAP_NET_ADMIN, Capability::CAP_NET_RAW][..] } else { &[] };
+    privileges::drop_to(user.uid, user.gid, &[binds_later.as_slice(), for_hooks].concat())?;
+    for_hooks.iter().for_each(|&capability| privileges::pass_on(capability));
     Ok(nix::sys::prctl::set_no_new_privs()?)
 }
 

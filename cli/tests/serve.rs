@@ -177,7 +177,7 @@ fn ignored_notices_are_logged_escaped_with_a_command_and_cannot_flood() {
     (0..500).for_each(|_| _ = channel.call(notify("$(id)\n\x1b[2J", 5)));
     server.stop();
     let log = server.log();
-    assert!(log.contains("lockward clear --host ghost\n"));
+    assert!(log.contains("`lockward locks --host ghost`"));
     assert!(log.contains(r#""$(id)\n\x1b[2J""#) && log.contains(&format!("--host {CLIENT}\n")));
     assert!(log.lines().count() < 30 && !log.contains('\x1b'));
 }

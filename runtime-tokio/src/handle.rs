@@ -53,7 +53,8 @@ impl<M: Machine> Handle<M> {
         }
     }
 
-    /// Asks the machine to stop. [`Driver::run`](crate::Driver::run) returns once it has.
+    /// Asks the machine to save what it has, and to stop.
+    /// [`Driver::run`](crate::Driver::run) returns once it has.
     pub fn stop(&self) {
         self.0.stop();
     }

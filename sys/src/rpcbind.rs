@@ -74,9 +74,35 @@ pub fn vacate(programs: &[(u32, u32)]) -> Result<(), Error> {
     Rpcbind::connect()?.vacate(programs, &[])
 }
 
+/// Removes the registrations of those of the programs that do not answer at once. It is for a server
+/// that has taken over a lease, whose last holder may be frozen on this host.
+pub fn evict_silent(programs: &[(u32, u32)]) -> Result<(), Error> {
+    let mut rpcbind = Rpcbind::connect()?;
+    let mut listed = rpcbind.ask(Registration::list)?;
+    listed.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
+    let is_silent = |old| {
+        ping(old, Duration::from_millis(300))
+            .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
+    };
+    if listed.first().is_some_and(is_silent) {
+        listed.iter().try_for_each(|old| rpcbind.ask(|xid| old.unset(xid)).map(drop))?;
+    }
+    Ok(())
+}
+
+fn ping(registration: &Registration, patience: Duration) -> io::Result<()> {
+    let mut address = registration.address();
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    Client::connect(address, registration.transport(), patience)?.ask(registration.ping(1))
+}
+
 /// A program that holds its port and says nothing may only be stopped, so it counts as running.
 fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
-    let mut address = registration.address();
+    let address = registration.address();
     let overlaps = |bound: &SocketAddr| {
         (bound.port(), bound.is_ipv4()) == (address.port(), address.is_ipv4())
             && (bound.ip() == address.ip()
@@ -87,15 +113,7 @@ fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
     if ours.iter().any(overlaps) || !is_of_this_host {
         return false;
     }
-    match address.ip() {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
-        _ => {}
-    }
-    let client = Client::connect(address, registration.transport(), TIMEOUT);
-    let Err(error) = client.and_then(|mut client| client.ask(registration.ping(1))) else {
-        return true;
-    };
+    let Err(error) = ping(registration, TIMEOUT) else { return true };
     match error.get_ref().and_then(|cause| cause.downcast_ref()) {
         Some(AnswerError::Rpc(error)) => *error != RpcError::ProgramUnavailable,
         _ => error.kind() == io::ErrorKind::TimedOut,

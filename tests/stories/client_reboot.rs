@@ -108,9 +108,12 @@ fn a_slow_resolver_stalls_nobody_and_spares_what_was_locked_meanwhile() {
     w.names.insert("alias".into(), vec![w[a].address.ip()]);
     w.slow_lookups = Some(vec![]);
     w[a].state = 5;
-    w.notify(a, "alias", 5);
+    let notice = w.numbered(notify("alias", 5));
+    w.send_bytes(a, &notice.encode());
     w.hold(a, bytes(1, 1));
+    assert_eq!(w.reply(a, notice.xid), None);
     w.finish_lookups();
+    assert_eq!(w.reply(a, notice.xid), Some(Ok(vec![])));
     assert_eq!(w.held(a, whole()), Some((1, 1)));
 }
 

@@ -310,3 +310,18 @@ fn an_unlock_inside_a_grant_frees_that_part_and_leaves_the_rest_to_the_answer() 
         assert_eq!((w.grants(b).len(), w.held(a, whole())), (1, left));
     }
 }
+
+#[test]
+fn a_shared_grant_is_not_sent_again_once_its_owner_waits_out_grace_to_upgrade() {
+    let (mut w, [holder, waiter]) = world();
+    w.hold(holder, whole());
+    w.wait(waiter, whole().shared());
+    w[waiter].services.deaf.insert(NLM);
+    w.unlock(holder, whole());
+    w.local(|local| local.start_grace());
+    assert_eq!(w.lock(waiter, whole().waiting()), Grace);
+    let sent = w.grants(waiter).len();
+    w[waiter].services.deaf.clear();
+    w.pass(secs(20));
+    assert_eq!((w.grants(waiter).len(), w.stats().locks), (sent, 1));
+}

@@ -216,9 +216,10 @@ fn name_lookups_of_which_one_sender_gets_only_a_part() {
     let (mut w, [a, b]) = limited(Limit::NameLookups, 32);
     w.hold(a, whole());
     w.slow_lookups = Some(vec![]);
-    let answered = (0..9).filter(|n| w.try_call(a, notify(format!("n{n}"), 5)).is_some()).count();
-    assert_eq!((answered, w.reached(Limit::NameLookups)), (2, true));
-    w.notify(b, "another", 5);
+    (0..9).for_each(|n| _ = w.try_call(a, notify(format!("n{n}"), 5)));
+    assert_eq!((w.slow_lookups.iter().flatten().count(), w.reached(Limit::NameLookups)), (2, true));
+    w.try_call(b, notify("another", 5));
+    assert_eq!(w.slow_lookups.iter().flatten().count(), 3);
 }
 
 #[test]

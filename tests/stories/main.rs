@@ -5,6 +5,7 @@ mod client_reboot;
 mod counters;
 mod gate;
 mod grants;
+mod kept;
 mod limits;
 mod local_owners;
 mod locks;

@@ -14,6 +14,7 @@ pub(crate) const HOSTS: &str = "\
 127.0.0.1 localhost
 192.0.2.1 server
 2001:db8::1 server6
+192.0.2.10 files
 192.0.2.11 one
 2001:db8::11 one
 192.0.2.12 two
@@ -31,12 +32,13 @@ pub(crate) fn isolated(test: impl FnOnce(&Lab)) {
     let output = Command::new("unshare")
         .args(["--net", "--mount", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc"])
         .arg(env::current_exe().unwrap())
-        .args(["--exact", thread::current().name().unwrap()])
+        .args(["--nocapture", "--exact", thread::current().name().unwrap()])
         .env(INSIDE, scratch.path())
         .output()
         .unwrap();
     let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(scratch.path().join("passed").exists(), "{printed}");
+    println!("{printed}");
+    assert!(scratch.path().join("passed").exists());
 }
 
 pub(crate) fn from_script(variable: &str) -> PathBuf {
@@ -114,6 +116,12 @@ impl Lab {
 
     /// NFS-Ganesha with its own locking off, exporting `/export`.
     pub(crate) fn nfs_server(&self) -> Daemon {
+        let server = spawn(&self.nfs_server_command());
+        await_program(100_003, 3);
+        server
+    }
+
+    pub(crate) fn nfs_server_command(&self) -> String {
         let scratch = self.scratch.display();
         let settings = format!(
             "NFS_CORE_PARAM {{
@@ -128,10 +136,6 @@ impl Lab {
         );
         fs::create_dir_all("export").unwrap();
         fs::write("ganesha.conf", settings).unwrap();
-        let server = spawn(&format!(
-            "ganesha.nfsd -F -L STDERR -N CRIT -f {scratch}/ganesha.conf -p /run/g.pid"
-        ));
-        await_program(100_003, 3);
-        server
+        format!("ganesha.nfsd -F -L STDERR -N CRIT -f {scratch}/ganesha.conf -p /run/g.pid")
     }
 }

@@ -58,9 +58,18 @@ impl Exit {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Role {
+    Active,
+    #[default]
+    Standby,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Status {
     pub(super) name: String,
+    pub(super) role: Role,
     pub(super) version: String,
     pub(super) pid: u32,
     pub(super) uptime_seconds: u64,
@@ -80,13 +89,14 @@ pub(super) struct Status {
     pub(super) store: Store,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Registration {
     Rpcbind,
     /// rpcbind has stopped, or has restarted without our entries.
     Lost,
     Builtin,
+    #[default]
     None,
 }
 
@@ -97,16 +107,17 @@ pub(super) struct Grace {
     pub(super) hosts_begun: usize,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Store {
-    pub(super) folder: String,
+    pub(super) place: String,
     pub(super) health: Health,
     pub(super) error: Option<String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Health {
+    #[default]
     Working,
     Failing,
     Stalled,

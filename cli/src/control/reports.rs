@@ -10,9 +10,10 @@ use lockward_core::{Access, Freed, Range, Recipient};
 
 use super::Facts;
 use super::messages::{
-    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Share, State, Status,
-    Store,
+    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Role, Share, State,
+    Status, Store,
 };
+use crate::role::Serving;
 
 /// Leaves nothing that a terminal, a shell or a table could misread, but for the backslash of
 /// `\xNN`. `--host` takes the result back.
@@ -33,23 +34,35 @@ pub(super) fn seconds_up(left: Duration) -> u64 {
     left.as_secs() + u64::from(left.subsec_nanos() > 0)
 }
 
-pub(super) fn status(status: admin::Status, facts: &Facts) -> Status {
+pub(super) fn standby(facts: &Facts) -> Status {
+    let error = facts.errors.of_lease();
+    let health = if error.is_some() { Health::Failing } else { Health::Working };
+    Status {
+        name: escape(facts.name.as_bytes()),
+        version: env!("CARGO_PKG_VERSION").into(),
+        pid: process::id(),
+        uptime_seconds: facts.started.elapsed().as_secs(),
+        store: Store { place: facts.place_of_state.clone(), health, error },
+        ..Status::default()
+    }
+}
+
+pub(super) fn status(status: admin::Status, serving: &Serving, facts: &Facts) -> Status {
     let recipient = |recipient: &Recipient| match recipient {
         Recipient::Name(name) => escape(name.as_bytes()),
         other => other.to_string(),
     };
-    let health = match status.store {
-        StoreHealth::Working => Health::Working,
-        StoreHealth::Stalled => Health::Stalled,
-        _ => Health::Failing,
-    };
+    let mut common = standby(facts);
+    let Store { health, error, .. } = &mut common.store;
+    match status.store {
+        StoreHealth::Working => {}
+        StoreHealth::Stalled => *health = Health::Stalled,
+        _ => (*health, *error) = (Health::Failing, facts.errors.of_write()),
+    }
     Status {
-        name: escape(status.name.as_bytes()),
-        version: env!("CARGO_PKG_VERSION").into(),
-        pid: process::id(),
-        uptime_seconds: facts.started.elapsed().as_secs(),
-        addresses: facts.addresses.clone(),
-        registration: (facts.registration)(),
+        role: Role::Active,
+        addresses: serving.addresses.clone(),
+        registration: (serving.registration)(),
         state_number: status.state,
         grace: status.grace.map(|grace| Grace {
             seconds_left: seconds_up(grace.left),
@@ -65,11 +78,7 @@ pub(super) fn status(status: admin::Status, facts: &Facts) -> Status {
         connections: status.stats.connections,
         unnotified_count: status.unnotified,
         unnotified: status.first_unnotified.iter().map(recipient).collect(),
-        store: Store {
-            folder: facts.state_dir.display().to_string(),
-            health,
-            error: facts.store_error.get().filter(|_| health == Health::Failing),
-        },
+        ..common
     }
 }
 

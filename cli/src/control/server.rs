@@ -3,7 +3,6 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -12,15 +11,15 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use lockward_core::Freed;
 use lockward_core::admin::{self, Admin, Effect, HostPattern, Listing, Reclaim, StoreHealth};
-use lockward_core::{Freed, LockServer};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 use serde::Serialize;
 
-use super::messages::{Exit, Failure, GraceChange, Registration, Reply, Request, Target};
+use super::messages::{Exit, Failure, GraceChange, Reply, Request, Target};
 use super::{SOCKET, at_socket, reports};
-use crate::job::Remote;
+use crate::role::{Role, Serving};
 use crate::store::LastError;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
@@ -30,10 +29,11 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// What `status` says that the core does not know.
 pub(crate) struct Facts {
     pub(crate) started: Instant,
-    pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) name: String,
     pub(crate) state_dir: PathBuf,
-    pub(crate) registration: Box<dyn Fn() -> Registration + Send + Sync>,
-    pub(crate) store_error: LastError,
+    pub(crate) place_of_state: String,
+    pub(crate) role: Role,
+    pub(crate) errors: LastError,
 }
 
 /// Removes the socket when dropped, which must be before the state folder is given up.
@@ -41,7 +41,7 @@ pub(crate) struct Listener(PathBuf);
 
 impl Listener {
     /// The state folder must be ours by now, so that a socket in it is a dead server's.
-    pub(crate) fn start(server: Remote<LockServer>, facts: Facts) -> anyhow::Result<Self> {
+    pub(crate) fn start(facts: Facts) -> anyhow::Result<Self> {
         let path = facts.state_dir.join(SOCKET);
         _ = fs::remove_file(&path);
         let bound = at_socket(&facts.state_dir, |path: &Path| UnixListener::bind(path));
@@ -53,9 +53,8 @@ impl Listener {
         let facts = Arc::new(facts);
         thread::Builder::new().name("control".into()).spawn(move || {
             for stream in listener.incoming() {
-                let (server, facts) = (server.clone(), facts.clone());
-                let serve =
-                    |stream| thread::Builder::new().spawn(move || serve(&stream, &server, &facts));
+                let facts = facts.clone();
+                let serve = |stream| thread::Builder::new().spawn(move || serve(&stream, &facts));
                 if stream.and_then(serve).is_err() {
                     thread::sleep(Duration::from_millis(100));
                 }
@@ -71,8 +70,11 @@ impl Drop for Listener {
     }
 }
 
-fn serve(stream: &UnixStream, server: &Remote<LockServer>, facts: &Facts) -> io::Result<()> {
-    let mut session = Session { server, replies: BufWriter::with_capacity(64 << 10, stream) };
+fn serve(stream: &UnixStream, facts: &Facts) -> io::Result<()> {
+    let mut session = Session {
+        serving: facts.role.serving(),
+        replies: BufWriter::with_capacity(64 << 10, stream),
+    };
     let result = read_request(stream).and_then(|request| session.run(request, facts));
     session.write(&result.map_or_else(Reply::<()>::Failure, |()| Reply::End))?;
     session.replies.flush()
@@ -99,7 +101,7 @@ fn failed(cause: impl ToString) -> Failure {
 }
 
 struct Session<'a> {
-    server: &'a Remote<LockServer>,
+    serving: Option<Arc<Serving>>,
     replies: BufWriter<&'a UnixStream>,
 }
 
@@ -108,7 +110,13 @@ impl Session<'_> {
         &self,
         work: impl FnOnce(&mut Admin<'_>) -> T + Send + 'static,
     ) -> Result<T, Failure> {
-        let answer = self.server.call(Duration::MAX, |server, now| work(&mut server.admin(now)));
+        let standby = || Exit::NotRunning.because("this server is a standby; ask the active one");
+        let answer = self
+            .serving
+            .as_ref()
+            .ok_or_else(standby)?
+            .server
+            .call(Duration::MAX, |server, now| work(&mut server.admin(now)));
         answer.ok_or_else(|| Exit::NotRunning.because("the server is stopping"))
     }
 
@@ -123,7 +131,12 @@ impl Session<'_> {
 
     fn run(&mut self, request: Request, facts: &Facts) -> Result<(), Failure> {
         match request {
-            Request::Status => self.send(reports::status(self.ask(|admin| admin.status())?, facts)),
+            Request::Status => match self.serving.clone() {
+                Some(serving) => {
+                    self.send(reports::status(self.ask(|admin| admin.status())?, &serving, facts))
+                }
+                None => self.send(reports::standby(facts)),
+            },
             Request::Locks { host, file } => {
                 if let Some(host) = host.as_deref().map(pattern)
                     && self.count_hosts(|report| host.fits(&report.host))? == 0

@@ -4,7 +4,9 @@ use std::io::{self, Write};
 
 use lockward_core::Range;
 
-use super::messages::{Claim, Cleared, GraceChange, Health, Host, Registration, State, Status};
+use super::messages::{
+    Claim, Cleared, GraceChange, Health, Host, Registration, Role, State, Status,
+};
 use super::table::Table;
 
 pub(super) const CLAIM_HEADING: [&str; 9] =
@@ -95,16 +97,15 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     };
     let health = match store.health {
         Health::Working => "working".into(),
-        Health::Failing => {
-            format!("FAILING, so new hosts are refused: {}", or_dash(store.error.clone()))
-        }
-        Health::Stalled => "STALLED, so new hosts wait".into(),
+        Health::Failing => format!("FAILING: {}", or_dash(store.error.clone())),
+        Health::Stalled => "STALLED".into(),
     };
     [
         (
             "server",
             format!("{name}, version {version}, process {pid}, up {}", time(status.uptime_seconds)),
         ),
+        ("role", if status.role == Role::Active { "active" } else { "standby" }.into()),
         ("addresses", addresses.join(", ")),
         ("registration", registration.into()),
         ("state number", status.state_number.to_string()),
@@ -120,9 +121,10 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         ("hosts", format!("{} known, {} monitored", status.hosts, status.monitored)),
         ("connections", status.connections.to_string()),
         ("not notified", unnotified),
-        ("store", format!("{}, {health}", store.folder)),
+        ("store", format!("{}, {health}", store.place)),
     ]
     .iter()
+    .filter(|(label, _)| status.role == Role::Active || ["server", "role", "store"].contains(label))
     .try_for_each(|(label, value)| writeln!(out, "{label:14}{value}"))
 }
 

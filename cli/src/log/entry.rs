@@ -39,6 +39,9 @@ impl Entry {
             Event::Cleared { .. } => (Level::INFO, "cleared"),
             Event::NoticeHeard { .. } => (Level::INFO, "notice-heard"),
             Event::CrashSimulated => (Level::INFO, "crash-simulated"),
+            Event::Resumed { .. } => (Level::INFO, "resumed"),
+            Event::TableTooOld { .. } => (Level::INFO, "table-too-old"),
+            Event::Deposed => (Level::WARN, "deposed"),
             Event::GraceBegan { .. } => (Level::INFO, "grace-began"),
             Event::GraceEnded { .. } => (Level::INFO, "grace-ended"),
             Event::NoticeDelivered(_) => (Level::INFO, "notice-delivered"),
@@ -90,7 +93,7 @@ pub(super) fn advice(event: &Event) -> Option<String> {
             "a program there has lost a lock without knowing: restart it".into()
         }
         Event::Request { outcome: Outcome::Refused(Refusal::StoreFailed), .. } => {
-            "make room in the state folder, or mend its disk".into()
+            "mend the store; `lockward status` has the cause".into()
         }
         Event::Discarded { reason: Discard::NotAllowed, .. } => {
             "if it is a client, add it to --allow".into()

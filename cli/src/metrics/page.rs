@@ -11,23 +11,38 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-pub(super) fn render(status: Status, counters: Counters) -> String {
+use super::Snapshot;
+
+pub(super) fn render(snapshot: Snapshot) -> String {
     let (mut registry, mut text) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(Snapshot(status, counters)));
+    registry.register_collector(Box::new(snapshot));
     // Writing to a string cannot fail.
     _ = prometheus_text::encode(&mut text, &registry);
     text
 }
 
-#[derive(Debug)]
-struct Snapshot(Status, Counters);
-
 impl Collector for Snapshot {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let mut page = Page(encoder);
-        nlm(&mut page, &self.0, &self.1)?;
-        nsm(&mut page, &self.0, &self.1)?;
-        server(&mut page, &self.0, &self.1)
+        page.count(
+            "lockward_active",
+            "1 on the active server, and 0 on a standby.",
+            self.active.iter().count(),
+        )?;
+        page.count(
+            "lockward_store_healthy",
+            "1 unless the store is failing or stalled.",
+            (self.store == StoreHealth::Working).into(),
+        )?;
+        let Some((status, counters)) = &self.active else { return Ok(()) };
+        page.count(
+            "lockward_registration_lost",
+            "1 if rpcbind no longer lists this server.",
+            self.is_lost.into(),
+        )?;
+        nlm(&mut page, status, counters)?;
+        nsm(&mut page, status, counters)?;
+        server(&mut page, status, counters)
     }
 }
 
@@ -139,11 +154,6 @@ fn server(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Res
         "lockward_turned_away",
         "Calls and connections from networks that are not allowed.",
         counters.turned_away,
-    )?;
-    page.count(
-        "lockward_store_healthy",
-        "1 unless the store is failing or stalled.",
-        (status.store == StoreHealth::Working).into(),
     )?;
     page.histogram(
         "lockward_store_write_duration_seconds",

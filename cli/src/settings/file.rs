@@ -13,6 +13,7 @@ use toml::de::DeValue;
 use super::reader::{Parsed, Reader, closest};
 use super::{TIMERS, Tuning};
 use crate::args::{self, Flags};
+use crate::store::Unchecked;
 use crate::text;
 
 const LARGEST_FILE: u64 = 1 << 20;
@@ -28,8 +29,9 @@ pub(super) fn read(path: &Path) -> anyhow::Result<(Flags, Tuning)> {
 pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tuning)> {
     let text = as_text(path, content)?;
     let r = &mut Reader::new(path, &text)?;
+    let beside = |value: &DeValue<'_>| Ok(path.with_file_name("").join(filled(value)?));
     let flags = Flags {
-        state_dir: r.take("state-dir", |value| Ok(path.with_file_name("").join(filled(value)?))),
+        state_dir: r.take("state-dir", beside),
         listen: r
             .take_list("listen", |value| Ok(args::listen_address(string(value)?)?))
             .unwrap_or_default(),
@@ -45,6 +47,12 @@ pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tun
             .take_list("allow", |value| string(value)?.parse().map_err(|error| format!("{error}")))
             .unwrap_or_default(),
         user: r.take("user", |value| filled(value).map(String::from)),
+        store: r.take("store", |value| filled(value).map(Unchecked::from)),
+        store_password_file: r.take("store-password-file", beside),
+        durable_locks: r.take("durable-locks", boolean),
+        lease: r.take("lease", duration),
+        on_active: r.take("on-active", |value| filled(value).map(String::from)),
+        on_standby: r.take("on-standby", |value| filled(value).map(String::from)),
         metrics: r.take("metrics", |value| Ok(args::metrics_address(string(value)?)?)),
         log_format: r.take("log-format", choice),
         log_level: r.take("log-level", choice),
@@ -63,9 +71,7 @@ pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tun
             let version = number(value, "1, 3 or 4")?;
             check(any().nlm_versions([version])).map(|()| version)
         }),
-        test_in_grace: r.take("test-in-grace", |value| {
-            value.as_bool().ok_or("expected true or false, without quotes".into())
-        }),
+        test_in_grace: r.take("test-in-grace", boolean),
         timers: TIMERS.map(|(name, _)| r.take(&format!("timers.{name}"), duration)),
     };
     r.finish().map(|()| (flags, tuning))
@@ -96,6 +102,10 @@ fn filled<'a>(value: &'a DeValue<'_>) -> Parsed<&'a str> {
     Some(string(value)?)
         .filter(|text| !text.is_empty())
         .ok_or_else(|| "it is empty; leave the line out for the default".into())
+}
+
+fn boolean(value: &DeValue<'_>) -> Parsed<bool> {
+    value.as_bool().ok_or("expected true or false, without quotes".into())
 }
 
 fn number<T: TryFrom<u64>>(value: &DeValue<'_>, expected: &str) -> Parsed<T> {

@@ -11,19 +11,23 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
 
 use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Portmap, Runtime, Serve};
 use crate::job::room_for_connections;
+use crate::store::Choice;
+
+const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 
 type SetTimer = fn(ConfigBuilder, Duration) -> ConfigBuilder;
 
-const TIMERS: [(&str, SetTimer); 4] = [
+const TIMERS: [(&str, SetTimer); 5] = [
     ("forget-after", ConfigBuilder::forget_after),
     ("notify-for", ConfigBuilder::notify_for),
     ("replay-for", ConfigBuilder::replay_for),
     ("close-idle-after", ConfigBuilder::close_idle_after),
+    ("resume-within", ConfigBuilder::resume_within),
 ];
 
 /// What only the file can set.
@@ -47,12 +51,17 @@ pub(crate) struct Settings {
     pub(crate) portmap: Portmap,
     pub(crate) allow: Vec<Subnet>,
     pub(crate) user: Option<String>,
+    pub(crate) store: Choice,
+    pub(crate) lease: Duration,
+    pub(crate) on_active: Option<String>,
+    pub(crate) on_standby: Option<String>,
     pub(crate) metrics: Option<SocketAddr>,
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: LogLevel,
     /// The level came from a flag, so it overrides `RUST_LOG` too.
     pub(crate) log_level_is_firm: bool,
     grace: Option<Duration>,
+    durable_locks: bool,
     tuning: Tuning,
 }
 
@@ -63,7 +72,22 @@ impl Settings {
     }
 
     fn merge(flags: Flags, file: Flags, tuning: Tuning) -> anyhow::Result<Self> {
+        let password_file = flags.store_password_file.or(file.store_password_file);
+        let store = flags.store.or(file.store).map(|store| store.check(password_file.as_deref()));
+        let store = store.transpose()?.unwrap_or_default();
+        let (on_active, on_standby) =
+            (flags.on_active.or(file.on_active), flags.on_standby.or(file.on_standby));
+        ensure!(
+            matches!(store, Choice::Postgres(_))
+                || (flags.lease.is_none() && on_active.is_none() && on_standby.is_none()),
+            "lease, on-active and on-standby are for fail-over, which needs --store postgres://..."
+        );
         Ok(Self {
+            store,
+            lease: flags.lease.or(file.lease).unwrap_or(DEFAULT_LEASE),
+            on_active,
+            on_standby,
+            durable_locks: flags.durable_locks.or(file.durable_locks).unwrap_or(false),
             state_dir: flags.state_dir.or(file.state_dir).map_or_else(default_state_dir, Ok)?,
             listen: if flags.listen.is_empty() { file.listen } else { flags.listen },
             port: flags.port.or(file.port).unwrap_or(DEFAULT_PORT),
@@ -81,10 +105,19 @@ impl Settings {
         })
     }
 
+    /// For people, and so with no password.
+    pub(crate) fn place_of_state(&self) -> String {
+        match &self.store {
+            Choice::Embedded => self.state_dir.display().to_string(),
+            Choice::Memory => "memory".into(),
+            Choice::Postgres(database) => database.to_string(),
+        }
+    }
+
     /// What the core needs of them.
     pub(crate) fn config(&self) -> anyhow::Result<Config> {
         let Tuning { nlm_versions, test_in_grace, timers, limits } = &self.tuning;
-        let mut config = Config::builder(&self.name);
+        let mut config = Config::builder(&self.name).durable_locks(self.durable_locks);
         config = self.grace.into_iter().fold(config, ConfigBuilder::grace);
         config = self.allow.iter().copied().fold(config, ConfigBuilder::allow);
         config = nlm_versions.iter().cloned().fold(config, ConfigBuilder::nlm_versions);

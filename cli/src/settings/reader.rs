@@ -23,6 +23,11 @@ pub(super) struct Reader<'a> {
 /// These may be empty. Any other empty table is a mistake, which must not go unnoticed.
 const TABLES: [&str; 2] = ["timers", "limits"];
 
+/// A URL may hold a password.
+fn without_url(text: &str) -> String {
+    text.split_once("://").map_or(text.into(), |(start, _)| format!("{start}://..."))
+}
+
 impl<'a> Reader<'a> {
     pub(super) fn new(path: &'a Path, text: &'a str) -> anyhow::Result<Self> {
         let (values, known, mistakes) = Default::default();
@@ -38,7 +43,7 @@ impl<'a> Reader<'a> {
                     !value.trim().is_empty() && !value.contains(['"', '\''])
                 });
             let hint = if is_bare { "; text needs quotes" } else { "" };
-            anyhow!("{}: {}, in {line:?}{hint}", reader.place(at), error.message())
+            anyhow!("{}: {}, in {:?}{hint}", reader.place(at), error.message(), without_url(line))
         })?;
         reader.flatten("", table.into_inner());
         Ok(reader)
@@ -80,7 +85,10 @@ impl<'a> Reader<'a> {
         let written =
             self.text.get(value.span()).unwrap_or_default().replace(char::is_control, " ");
         let note = |why| {
-            self.mistakes.push((value.span().start, format!("{key} cannot be {written}: {why}")))
+            self.mistakes.push((
+                value.span().start,
+                format!("{key} cannot be {}: {why}", without_url(&written)),
+            ))
         };
         parse(value.get_ref()).map_err(note).ok()
     }

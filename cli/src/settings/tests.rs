@@ -26,7 +26,7 @@ fn the_sample_sets_nothing_and_shows_every_flag_limit_and_timer_with_its_default
         !all.contains("None") && !all.contains("[]") && tuning.limits.len() == Limit::ALL.len()
     );
 
-    let examples_off = Flags { name: None, allow: Vec::new(), ..flags };
+    let examples_off = Flags { name: None, allow: Vec::new(), store_password_file: None, ..flags };
     let config = |file, tuning| {
         format!("{:?}", Settings::merge(Flags::default(), file, tuning).unwrap().config())
     };
@@ -89,6 +89,8 @@ fn every_mistake_gets_its_line_and_a_suggestion() {
         ("metrics = '9100'", "an address and a port"),
         ("name = ''", "1 to 1024 bytes"),
         ("grace = -1", "whole seconds"),
+        ("store = postgres://me:secret@db/locks", r#"in "store = postgres://..."; text needs"#),
+        ("store = ['postgres://me:secret@db/locks']", "cannot be ['postgres://...: expected text"),
         ("grace = 0", "at least 1 second"),
         ("[limts]", r#"there is no setting "limts""#),
         (

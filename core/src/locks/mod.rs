@@ -310,6 +310,16 @@ impl Table {
         Ok(self.queue.push(&mut self.ledger, claim, source))
     }
 
+    /// The owner waits for the span, though not in the table. It would take one more copy of a
+    /// shared grant for these bytes as its exclusive lock.
+    pub(crate) fn silence_weaker_offer(&mut self, owner: Owner<'_>, span: Span<'_>) {
+        if let (Some((owner, file)), Mode::Exclusive) =
+            (self.ledger.find(owner, span.file), span.mode)
+        {
+            self.keep_offer(Claim { owner, file, range: span.range, mode: Mode::Shared });
+        }
+    }
+
     /// Cutting a hole makes two locks of one, and that must not grow memory without bound. So at
     /// twice a limit the hole stays locked, until an unlock reaches an edge, and the limit is
     /// returned.

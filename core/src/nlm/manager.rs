@@ -101,6 +101,12 @@ impl Manager {
         }
         // A reclaim is for what the client holds, so there is nothing for it to wait for.
         let on_conflict = if terms.reclaim { OnConflict::Refuse } else { on_conflict };
+        // The client goes on waiting after DENIED_GRACE_PERIOD.
+        if let Some(owner) =
+            asker.owner().filter(|_| self.grace.is_on() && on_conflict == OnConflict::Wait)
+        {
+            self.table.silence_weaker_offer(owner, span);
+        }
         // Linux sends no number in a reclaim, and a late notice would then free the lock.
         let recorded =
             asker.client.filter(|_| terms.reclaim).and_then(|id| self.hosts[id].record.boot);

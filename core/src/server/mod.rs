@@ -36,6 +36,7 @@ pub struct LockServer {
     keeper: Keeper,
     /// The end of its lease, if it has one.
     serves_until: Option<Time>,
+    is_deposed: bool,
 }
 
 impl LockServer {
@@ -58,8 +59,15 @@ impl LockServer {
         let monitors = nsm::Monitors::new(monitors, nsm::patience(&config));
         let nsm = nsm::Service::new(&config, &mut io.out, state, monitors);
         let keeper = Keeper::new(&config, now);
-        let mut server =
-            Self { io, nlm, nsm, lookups: BTreeMap::new(), keeper, serves_until: None };
+        let mut server = Self {
+            io,
+            nlm,
+            nsm,
+            lookups: BTreeMap::new(),
+            keeper,
+            serves_until: None,
+            is_deposed: false,
+        };
         server.advance(now);
         if !server.take_over(&config, table, age) && anybody_on_record {
             server.restart();
@@ -77,6 +85,11 @@ impl LockServer {
     /// Any input from then on deposes it for good: it answers nothing, and stores nothing.
     pub fn serve_until(&mut self, until: Time) {
         self.serves_until = Some(until);
+    }
+
+    /// Whether the time given to [`Self::serve_until`] has passed before it was extended.
+    pub fn is_deposed(&self) -> bool {
+        self.is_deposed
     }
 
     /// What the server holds, and what it has seen.
@@ -148,6 +161,7 @@ impl LockServer {
         let now = self.io.now();
         self.nlm.manager.table.advance(Time::ZERO + self.keeper.clock(now));
         if self.serves_until.is_some_and(|until| until <= now) && !self.io.out.has_halted() {
+            self.is_deposed = true;
             self.io.out.halt();
             self.io.out.event(Event::Deposed);
         }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use arbitrary::Unstructured;
+use lockward_core::admin::Listing;
 use lockward_core::portmap::Registration;
 use lockward_core::{Input, Limit, LockServer, Probe, Saved, Transport};
 use lockward_test_wire::nlm::{Ask, GRANTED, Holder, LOCK, Status, TEST, UNLOCK, whole};
@@ -137,7 +138,18 @@ pub fn stored_records(mut data: &[u8]) {
             return;
         }
     }
+    saved.set_age(std::time::Duration::ZERO);
     let mut server = Harness::lock_server(config(), saved);
+    server.come_to_rest();
+    while let Some(claim) =
+        server.machine.admin(server.now).list(&mut Listing::new()).and_then(|mut page| page.pop())
+    {
+        assert_ne!(
+            server.machine.local(server.now).free_file(claim.file.as_bytes()),
+            Default::default()
+        );
+    }
+    server.drain();
     server.come_to_rest();
     let state = server.datagram(2, &rpc::stat().encode()).expect("a reply").expect("results");
     assert_eq!(Cursor(&state).u32(), 0);

@@ -48,6 +48,7 @@ impl Harness<LockServer> {
     pub(crate) fn saved(&self) -> Saved {
         let mut saved = Saved::default();
         self.disk.iter().for_each(|(key, value)| saved.insert(key, value).expect("our own record"));
+        saved.set_age(Duration::ZERO);
         saved
     }
 }

@@ -42,7 +42,7 @@ enum Step<'a> {
     Decide(u8),
     Local(Request),
     Pass(u8),
-    Crash,
+    Restart { is_clean: bool, is_durable: bool },
 }
 
 fn pick<T: Copy>(from: &[T], number: u8) -> T {
@@ -84,7 +84,7 @@ struct Run {
 }
 
 pub fn lock_server(data: &[u8]) {
-    let (mut run, mut u) = (Run::start(Saved::default()), Unstructured::new(data));
+    let (mut run, mut u) = (Run::start(Saved::default(), false), Unstructured::new(data));
     while let Some(step) = (!u.is_empty()).then(|| Step::arbitrary(&mut u).ok()).flatten() {
         run.step(step);
         let Stats { locks, waiters, shares, hosts, connections, replay_bytes, .. } =
@@ -100,9 +100,11 @@ pub fn lock_server(data: &[u8]) {
 }
 
 impl Run {
-    fn start(saved: Saved) -> Self {
-        let (mut server, (sender, tickets)) =
-            (Harness::lock_server(small_limits(), saved), mpsc::channel());
+    fn start(saved: Saved, is_durable: bool) -> Self {
+        let (mut server, (sender, tickets)) = (
+            Harness::lock_server(small_limits().durable_locks(is_durable), saved),
+            mpsc::channel(),
+        );
         server.machine.set_gate(move |inquiry| match inquiry.peer == path(3).peer() {
             true => sender.send(inquiry.ticket).map_or(Verdict::Allow, |()| Verdict::Later),
             false => Verdict::Allow,
@@ -180,13 +182,28 @@ impl Run {
             Step::Pass(seconds) => {
                 server.pass(Duration::from_millis(u64::from(seconds).pow(2) * 10))
             }
-            Step::Crash => {
-                let (saved, disk) = (server.saved(), std::mem::take(&mut server.disk));
-                *self = Self::start(saved);
-                self.server.disk = disk;
-            }
+            Step::Restart { is_clean, is_durable } => self.restart(is_clean, is_durable),
         }
         self.server.drain();
+    }
+
+    /// A clean stop outside grace keeps every waiter and every share.
+    fn restart(&mut self, is_clean: bool, is_durable: bool) {
+        let server = &mut self.server;
+        let mut local = server.machine.local(server.now);
+        let keeps_all = is_clean && !local.in_grace();
+        if is_clean {
+            local.remove_client(self.client);
+            server.input(Input::Stop);
+            while server.commit(true) {}
+        }
+        let (before, saved, disk) =
+            (server.machine.stats(), server.saved(), std::mem::take(&mut server.disk));
+        *self = Self::start(saved, is_durable);
+        self.server.disk = disk;
+        self.server.drain();
+        let after = self.server.machine.stats();
+        assert!(!keeps_all || (before.waiters, before.shares) == (after.waiters, after.shares));
     }
 
     /// Whoever is granted a lock has nobody in its way, and is in the way of a stranger.
@@ -203,10 +220,10 @@ impl Run {
                 [(ask.clone(), false), (Ask { exclusive: true, ..ask.by(9) }, true)]
             {
                 let tested = self.send(request.host, tester.call(TEST));
+                let status = tested.map(|results| tester.results(TEST, &results).0);
                 assert!(
-                    tested
-                        .is_none_or(|results| (tester.results(TEST, &results).0 == Status::Denied)
-                            == is_blocked)
+                    status.is_none_or(|status| status == Status::NoLocks
+                        || (status == Status::Denied) == is_blocked)
                 );
             }
         }
@@ -257,6 +274,8 @@ impl Run {
 
     /// Once everybody has let go, nothing may be left.
     fn finish(mut self) {
+        // With durable locks, a server that has clients never rests.
+        self.restart(true, false);
         self.server.come_to_rest();
         self.server.machine.local(self.server.now).remove_client(self.client);
         for (host, name) in (0..3).flat_map(|host| NAMES.map(|name| (host, name))) {

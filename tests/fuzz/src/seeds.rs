@@ -34,16 +34,20 @@ fn messages() -> Vec<Vec<u8>> {
     calls.chain(ours).chain(replies.iter().map(|reply| rpc::encode_reply(0, reply))).collect()
 }
 
-fn records() -> Vec<u8> {
-    let mut server = Harness::lock_server(config(), Saved::default());
+fn records(is_durable: bool) -> Vec<u8> {
+    let mut server = Harness::lock_server(config().durable_locks(is_durable), Saved::default());
     for (host, call) in [
         (1, whole().call(LOCK)),
         (2, whole().of("2").call(LOCK)),
+        (2, whole().waiting().call(LOCK)),
+        (2, whole().by(7).waiting().call(LOCK)),
+        (1, whole().call(nlm::UNLOCK)),
+        (1, nlm::share(1, 2).call(nlm::SHARE)),
         (0, rpc::monitor(rpc::SM_MON, "host", 7)),
     ] {
         server.datagram(host, &call.encode());
+        while server.commit(true) {}
     }
-    while server.commit(true) {}
     let parts = server.disk.into_iter().flat_map(|(key, value)| [key, value]);
     parts.flat_map(|part| [vec![part.len() as u8], part]).flatten().collect()
 }
@@ -72,7 +76,7 @@ pub fn seeds(target: &str) -> Vec<Vec<u8>> {
             };
             with_each(&[0, 2, 6, 40], messages().iter().map(|message| in_two(message)).collect())
         }
-        "stored_records" => vec![records()],
+        "stored_records" => vec![records(false), records(true)],
         "host_files" => {
             let line = format!("0100007f 000186b5 00000003 00000010 {} 192.0.2.7 server", "0f".repeat(16));
             [format!("{line}\n"), format!("{line}\r\njunk\n{line}.test")].map(Vec::from).into()

@@ -1,4 +1,4 @@
-//! Ten bugs that the simulator must catch. Each is an edit to a copy of the source, so none can
+//! Bugs that the simulator must catch. Each is an edit to a copy of the source, so none can
 //! reach a build of Lockward.
 
 use std::path::Path;
@@ -18,7 +18,7 @@ pub struct Bug {
 /// Each bug must be caught by one of this many seeds, counted from 0.
 pub const SEEDS_FOR_A_BUG: u64 = 5000;
 
-pub const BUGS: [Bug; 10] = [
+pub const BUGS: [Bug; 16] = [
     Bug {
         name: "a lock is granted before its host's record is stored",
         file: "nlm/manager.rs",
@@ -78,6 +78,42 @@ pub const BUGS: [Bug; 10] = [
         file: "locks/mod.rs",
         right: "self.keep_offer(Claim { mode: Mode::Shared, ..claim });",
         wrong: "",
+    },
+    Bug {
+        name: "a saved table is not voided at the start",
+        file: "server/keeper.rs",
+        right: "if self.wants_header() { self.header().put() } else { Header::delete() }",
+        wrong: "self.header().put()",
+    },
+    Bug {
+        name: "an answer leaves before its change is stored",
+        file: "outbox.rs",
+        right: "journal.is_guarding && !self.is_neutral",
+        wrong: "journal.is_guarding && !self.is_neutral && !self.mirrors_table",
+    },
+    Bug {
+        name: "the replay cache does not outlive a restart",
+        file: "server/keeper.rs",
+        right: "self.io.replay.set_key(header.replay_key);",
+        wrong: "",
+    },
+    Bug {
+        name: "a refusal frees a lock whose grant an earlier run had sent",
+        file: "nlm/callbacks.rs",
+        right: "Some(call) => io.doubt(call),",
+        wrong: "Some(_) => {}",
+    },
+    Bug {
+        name: "a lease leaves no room for a slow clock",
+        file: "lease.rs",
+        right: "(self.length - self.length / 10)",
+        wrong: "self.length",
+    },
+    Bug {
+        name: "a server answers after its lease has ended",
+        file: "server/mod.rs",
+        right: "self.serves_until.is_some_and(|until| until <= now)",
+        wrong: "self.serves_until.is_some_and(|until| until + CHECK_STORE_AFTER <= now)",
     },
 ];
 

@@ -63,6 +63,7 @@ pub struct World<M = LockServer> {
     disk: Disk,
     store: Memory,
     unstored: Vec<Write>,
+    written_at: Time,
 }
 
 impl Default for World {
@@ -107,6 +108,7 @@ impl World {
             disk: Disk::Works,
             store: Memory::default(),
             unstored: Vec::new(),
+            written_at: Time::ZERO,
         };
         world.settle();
         world
@@ -126,7 +128,24 @@ impl World {
 
     /// The server dies, and starts again from what is on disk.
     pub fn crash(&mut self) {
-        let (saved, seed) = self.power_cycle();
+        self.start_after(Duration::ZERO);
+    }
+
+    /// The server is stopped, and starts again after this long.
+    pub fn restart(&mut self, down: Duration) {
+        self.input(Input::Stop);
+        self.start_after(down);
+    }
+
+    /// For the next start.
+    pub fn reconfigure(&mut self, settings: impl FnOnce(ConfigBuilder) -> ConfigBuilder) {
+        self.config = settings(Config::builder("server.test")).build().expect("valid settings");
+    }
+
+    pub fn start_after(&mut self, down: Duration) {
+        self.now = self.now + down;
+        let (mut saved, seed) = self.power_cycle();
+        saved.set_age(self.now.since(self.written_at));
         self.server = LockServer::new(self.config.clone(), saved, seed, self.now);
         self.settle();
     }
@@ -141,7 +160,7 @@ impl<M: Machine<Event = Event>> World<M> {
         let (saved, seed) = self.power_cycle();
         let server = make(&self.config, saved, seed, self.now);
         let Self { events, names, slow_lookups, transcript, config, now, runs, .. } = self;
-        let Self { hosts, network, disk, store, unstored, .. } = self;
+        let Self { hosts, network, disk, store, unstored, written_at, .. } = self;
         let mut world = World {
             server,
             events,
@@ -156,6 +175,7 @@ impl<M: Machine<Event = Event>> World<M> {
             disk,
             store,
             unstored,
+            written_at,
         };
         world.settle();
         world
@@ -264,6 +284,7 @@ impl<M: Machine<Event = Event>> World<M> {
         let changes: Vec<_> = self.unstored.drain(..).flat_map(Write::into_changes).collect();
         if self.disk == Disk::Works {
             self.store.commit(&changes).expect("memory does not fail");
+            self.written_at = self.now;
             self.server.handle(self.now, Input::Stored(last));
         } else {
             self.server.handle(self.now, Input::StoreFailed(last));

@@ -74,7 +74,7 @@ impl Notify {
     /// Runs it again, after we have dropped our privileges.
     pub(super) fn again(self) {
         see_out(move || {
-            privileges::pass_on();
+            privileges::pass_on(privileges::BIND_RESERVED_PORTS);
             self.begin()
         });
     }

@@ -1,0 +1,94 @@
+//! A lock server on its sockets, where clients can find it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use lockward_core::{Config, LockServer};
+use lockward_store::Store;
+use lockward_sys::Sockets;
+use tracing::info;
+
+use crate::job::{Job, Remote, Running};
+use crate::portmap::{Listing, Plan, Prepared};
+use crate::role::{Role, Serving};
+use crate::settings::Settings;
+
+/// The ports. Binding them may need root, and starts no thread.
+pub(super) struct Bound {
+    sockets: Sockets,
+    portmapper: Prepared,
+}
+
+/// It is listed, and calls wait in its sockets.
+pub(super) struct Ready {
+    job: Job<LockServer>,
+    listing: Listing,
+    addresses: Vec<SocketAddr>,
+    hosts: usize,
+}
+
+pub(super) struct Active {
+    running: Running,
+    listing: Listing,
+    role: Role,
+}
+
+impl Bound {
+    pub(super) fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let plan = Plan::new(settings.portmap)?;
+        let sockets = match &settings.listen[..] {
+            [] => Sockets::bind_all(settings.port),
+            addresses => Sockets::bind(addresses, settings.port),
+        }?;
+        Ok(Self { portmapper: plan.bind(&sockets.addresses().collect::<Vec<_>>())?, sockets })
+    }
+
+    pub(super) fn load(
+        self,
+        settings: &Settings,
+        config: &Config,
+        store: impl Store,
+    ) -> anyhow::Result<Ready> {
+        let (addresses, mut hosts) = (self.sockets.addresses().collect::<Vec<_>>(), 0);
+        let job = Job::new(settings.runtime, self.sockets, store, |saved, seed, now| {
+            hosts = saved.hosts().len();
+            LockServer::new(config.clone(), saved, seed, now)
+        })?;
+        // Before the first notice goes out, since a client that gets one looks our port up at once.
+        let listing = self.portmapper.publish(settings.runtime, config, &addresses)?;
+        Ok(Ready { job, listing, addresses, hosts })
+    }
+}
+
+impl Ready {
+    pub(super) fn remote(&self) -> Remote<LockServer> {
+        self.job.remote()
+    }
+
+    pub(super) fn start(self, settings: &Settings, role: &Role) -> anyhow::Result<Active> {
+        let Self { job, listing, addresses, hosts } = self;
+        let listed = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
+        role.set(Some(Arc::new(Serving {
+            server: job.remote(),
+            addresses,
+            registration: listing.registration(),
+        })));
+        info!("serving NLM and NSM as {:?}, over UDP and TCP, on {listed}", settings.name);
+        info!("state is in {}, with {hosts} host(s) on record", settings.place_of_state());
+        listing.report();
+        Ok(Active { running: job.start("locks")?, listing, role: role.clone() })
+    }
+
+    pub(super) fn abandon(self) -> anyhow::Result<()> {
+        self.listing.withdraw()
+    }
+}
+
+impl Active {
+    /// Saves the table, unless the server has been deposed.
+    pub(super) fn stop(self) -> anyhow::Result<()> {
+        self.role.set(None);
+        let stopped = self.running.stop();
+        self.listing.withdraw().and(stopped)
+    }
+}

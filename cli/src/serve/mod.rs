@@ -1,0 +1,94 @@
+//! `lockward serve`: puts a store, sockets and a lock server together, and runs them.
+
+mod active;
+mod failover;
+mod hook;
+mod tenure;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Instant;
+
+use lockward_store::{Embedded, Memory, Store};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tracing::{error, info, warn};
+
+use self::active::Bound;
+use self::failover::Contender;
+use crate::args::{LogFormat, Serve};
+use crate::control::{Facts, Listener};
+use crate::role::Role;
+use crate::settings::Settings;
+use crate::store::{Choice, LastError, claim_folder};
+use crate::{log, metrics, systemd, user};
+
+pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
+    let (only_check, settings) = (args.check, Settings::new(args)?);
+    log::init(&settings)?;
+    match if only_check { check(&settings) } else { serve(&settings) } {
+        Err(error) if settings.log_format == LogFormat::Json => {
+            error!("{error:#}");
+            Ok(ExitCode::FAILURE)
+        }
+        result => result.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+fn check(settings: &Settings) -> anyhow::Result<()> {
+    settings.config()?;
+    settings.user.as_deref().map(user::find).transpose()?;
+    Ok(writeln!(io::stdout(), "the settings are in order")?)
+}
+
+fn serve(settings: &Settings) -> anyhow::Result<()> {
+    let Settings { state_dir, store, .. } = settings;
+    let mut stop_signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let (config, started) = (settings.config()?, Instant::now());
+    let (role, errors) = (Role::default(), LastError::default());
+    let user = settings.user.as_deref().map(user::find).transpose()?;
+    let scrapers = settings.metrics.map(metrics::bind).transpose()?;
+    let give_up_root = || user.map(|user| user::switch_to(&user, settings)).transpose();
+    // The state folder must be ours by then.
+    let open_to_operator = || -> anyhow::Result<Listener> {
+        let (role, errors, name) = (role.clone(), errors.clone(), settings.name.clone());
+        scrapers
+            .map(|listener| metrics::serve(listener, role.clone(), errors.clone()))
+            .transpose()?;
+        let (state_dir, place_of_state) = (state_dir.clone(), settings.place_of_state());
+        Listener::start(Facts { started, name, state_dir, place_of_state, role, errors })
+    };
+
+    if let Choice::Postgres(database) = store {
+        give_up_root()?;
+        let (_folder, control) = (claim_folder(state_dir)?, open_to_operator()?);
+        Contender { settings, config: &config, database, role: &role, errors: &errors }
+            .run(stop_signals)?;
+        drop(control);
+    } else {
+        let bound = Bound::new(settings)?;
+        give_up_root()?;
+        let (store, _folder): (Box<dyn Store>, _) = match store {
+            Choice::Memory => {
+                warn!(
+                    "nothing is stored: at a restart, clients lose their locks without being told"
+                );
+                (Box::new(Memory::default()), Some(claim_folder(state_dir)?))
+            }
+            _ => (Box::new(Embedded::open(state_dir)?), None),
+        };
+        let ready = bound.load(settings, &config, errors.watch(store))?;
+        let control = open_to_operator()?;
+        let active = ready.start(settings, &role)?;
+        systemd::ready(role)?;
+        stop_signals.forever().next();
+        systemd::stopping();
+        drop(control);
+        active.stop()?;
+    }
+    if let Some(error) = errors.of_write() {
+        warn!("the last write has failed, so the next start may need a grace period: {error}");
+    }
+    info!("stopped");
+    Ok(())
+}
