@@ -5,6 +5,7 @@ use std::io;
 use std::mem;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use lockward_core::{Input, Path, StreamId};
 use nix::errno::Errno;
@@ -148,6 +149,9 @@ impl<R: Reactor> Network<R> {
         let opened = match socket.local_addr()?.as_socket().zip(peer.as_socket()) {
             Some((local, peer)) => {
                 socket.set_tcp_nodelay(true)?;
+                // If we stop or die, the peer gets a reset. A close would leave TIME-WAIT here, which
+                // swallows the client's calls if our address moves away and comes back.
+                socket.set_linger(Some(Duration::ZERO))?;
                 Input::Opened { stream, path: Path::new(local, peer) }
             }
             None => Input::OpenedLocally {
@@ -218,6 +222,7 @@ impl<R: Reactor> Network<R> {
             && let Source::Stream(mut connection) = self.slots.remove(token).source
         {
             connection.flush();
+            _ = connection.socket.set_linger(None);
             self.reactor.unwatch(token);
         }
     }

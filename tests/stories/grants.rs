@@ -325,3 +325,18 @@ fn a_shared_grant_is_not_sent_again_once_its_owner_waits_out_grace_to_upgrade() 
     w.pass(secs(20));
     assert_eq!((w.grants(waiter).len(), w.stats().locks), (sent, 1));
 }
+
+#[test]
+fn a_shared_grant_waits_until_its_owners_exclusive_one_has_been_answered() {
+    let (mut w, [holder, waiter]) = world();
+    w.hold(holder, whole());
+    w.wait(waiter, whole().shared());
+    w.wait(waiter, whole());
+    w[waiter].services.deaf.insert(NLM);
+    w.unlock(holder, whole());
+    assert_eq!((w.stats().locks, w.stats().waiters), (1, 1));
+    w[waiter].services.deaf.clear();
+    w.pass(secs(2));
+    let modes: Vec<_> = w[waiter].services.grants().iter().map(|grant| grant.exclusive).collect();
+    assert!(modes.ends_with(&[true, false]) && w.stats().waiters == 0, "{modes:?}");
+}

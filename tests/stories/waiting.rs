@@ -128,3 +128,15 @@ fn cancel_of_an_upgrade_is_granted_and_keeps_the_read_lock() {
     assert_eq!([(); 2].map(|()| w.cancel(b, whole())), [Granted; 2]);
     assert_eq!(w.lock(a, whole()), Denied);
 }
+
+#[test]
+fn a_cycle_that_a_later_lock_has_closed_is_found_when_a_waiter_asks_again() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole().shared());
+    w.wait(b, whole());
+    let reader = w.add_host();
+    w.hold(reader, whole().shared());
+    w.wait(a, whole());
+    w.hold(b, whole().shared());
+    assert_eq!((w.lock(b, whole().waiting()), w.stats().waiters), (Deadlock, 1));
+}

@@ -13,7 +13,7 @@ use nix::sys::signal::{SIGCONT, SIGSTOP};
 
 use crate::database::{self, PASSWORD};
 use crate::guest::Guest;
-use crate::lab::{isolated, sh};
+use crate::lab::isolated;
 use crate::node::Node;
 
 const CLIENTS: u32 = 6;
@@ -112,7 +112,6 @@ fn thirty_faults_under_load_lose_no_lock_and_double_none() {
     isolated(|lab| {
         let (mut postgres, nodes) = (database::Server::create(), Node::pair(lab));
         let serve = |index: usize| {
-            nodes[index].try_sh("ip link set front up").unwrap();
             nodes[index].serve(&format!(
                 "--durable-locks --lease 2 --portmap off --runtime {}",
                 ["tokio", "mio"][index]
@@ -123,8 +122,9 @@ fn thirty_faults_under_load_lose_no_lock_and_double_none() {
             (&[(); CLIENTS as usize].map(|()| AtomicU64::new(0)), &AtomicBool::new(false));
         let await_progress = || {
             let before = rounds.each_ref().map(|count| count.load(SeqCst));
-            let has_moved =
-                || rounds.iter().zip(before).all(|(count, before)| count.load(SeqCst) > before + 5);
+            let has_moved = || {
+                rounds.iter().zip(before).all(|(count, before)| count.load(SeqCst) > before + 50)
+            };
             until("every client goes on", || has_moved().then_some(()));
             until("one is active", || nodes.iter().position(Node::is_active))
         };
@@ -150,7 +150,7 @@ fn thirty_faults_under_load_lose_no_lock_and_double_none() {
                     2 => {
                         nodes[active].cut("back");
                         standby.await_active();
-                        nodes[active].reconnect_to_database();
+                        nodes[active].reconnect();
                     }
                     3 => {
                         postgres.crash();
@@ -187,14 +187,14 @@ fn a_linux_client_keeps_its_lock_while_the_address_moves() {
     isolated(|lab| {
         let (_postgres, [a, b]) = (database::Server::create(), Node::pair(lab));
         let _daemons = [&a, &b].map(|node| {
-            node.try_sh("ip link set lo up").unwrap();
             let rpcbind = node.spawn("rpcbind -f");
             until("rpcbind starts", || node.try_sh("rpcinfo -t 127.0.0.1 100000 2 2>&1"));
             let nfs = node.spawn(&lab.nfs_server_command());
             until("NFS starts", || node.try_sh("rpcinfo -t 127.0.0.1 100003 3 2>&1"));
             (rpcbind, nfs)
         });
-        let flags = "--lease 5 --grace 10 --on-active 'ip link set float up' --on-standby 'ip link set float down'";
+        let flags = "--lease 5 --grace 10 --on-standby 'ip address flush dev front to 192.0.2.10' \
+            --on-active 'ip address replace 192.0.2.10/32 dev front && (busybox arping -qU -c 2 -I front 192.0.2.10 &)'";
         let first = a.serve(&format!("{flags} --durable-locks"));
         a.await_active();
         let mut second = b.serve(&format!("{flags} --durable-locks --runtime mio"));
@@ -208,7 +208,7 @@ fn a_linux_client_keeps_its_lock_while_the_address_moves() {
         assert!(!b.try_sh("rpcinfo -p").unwrap().contains("nlockmgr"));
 
         let power_cut = Instant::now();
-        a.cut("float");
+        a.cut("front");
         drop(first);
         assert_eq!(newcomer.ask("try write 1 1"), "ok");
         println!(
@@ -223,13 +223,13 @@ fn a_linux_client_keeps_its_lock_while_the_address_moves() {
         );
 
         let first = a.serve(flags);
-        sh("ip link set a-float master lan");
+        a.reconnect();
         assert!(second.stop().success());
         first.await_line("going on with 2 lock(s)");
         assert_eq!(holder.ask("try write 0 1"), "EAGAIN");
 
         let second = b.serve(flags);
-        a.cut("float");
+        a.cut("front");
         drop(first);
         second.await_line("192.0.2.12 was told of our restart");
         assert_eq!(holder.ask("try write 0 1"), "EAGAIN");

@@ -15,8 +15,7 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    /// `a` at 192.0.2.2 and `b` at 192.0.2.3. Each also has a link `float`, which is down, with the
-    /// address of `files`.
+    /// `a` at 192.0.2.2 and `b` at 192.0.2.3.
     pub(crate) fn pair(lab: &Lab) -> [Self; 2] {
         sh("ip link add back up type bridge; ip address add 198.51.100.1/24 dev back");
         sh(&format!("cp {AUTHORITY} .; echo {PASSWORD} >password"));
@@ -26,15 +25,13 @@ impl Node {
             namespaces.await_line("ready");
             let pid = namespaces.pid();
             let enter = format!("nsenter --target {pid} --net --mount --wd={}", lab.path("").display());
-            for (link, bridge) in [("front", "lan"), ("float", "lan"), ("back", "back")] {
+            for (link, bridge) in [("front", "lan"), ("back", "back")] {
                 sh(&format!("ip link add {name}-{link} up master {bridge} type veth peer name {link} netns {pid}"));
             }
             sh(&format!(
-                "{enter} sh -ec 'ip link set lo up; ip link set back up
+                "{enter} sh -ec 'ip link set lo up; ip link set front up; ip link set back up
                     ip address add 192.0.2.{number}/24 dev front
-                    ip address add 192.0.2.10/24 dev float
-                    ip address add 198.51.100.{number}/24 dev back
-                    echo 1 >/proc/sys/net/ipv4/conf/float/arp_notify'"
+                    ip address add 198.51.100.{number}/24 dev back'"
             ));
             Self { name, enter, lockward: lab.built("release/lockward"), _namespaces: namespaces }
         })
@@ -76,7 +73,8 @@ impl Node {
         sh(&format!("ip link set {}-{link} nomaster", self.name));
     }
 
-    pub(crate) fn reconnect_to_database(&self) {
-        sh(&format!("ip link set {}-back master back", self.name));
+    pub(crate) fn reconnect(&self) {
+        let name = self.name;
+        sh(&format!("ip link set {name}-back master back; ip link set {name}-front master lan"));
     }
 }

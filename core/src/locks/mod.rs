@@ -22,7 +22,8 @@ mod shares;
 mod source;
 mod stored;
 
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use core::mem;
 use core::net::IpAddr;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -134,6 +135,8 @@ pub(crate) struct Table {
     queue: Queue,
     offers: BTreeMap<Claim, Offer>,
     offered: BTreeMap<WaiterId, Claim>,
+    /// Shared waiters that may be served once the present change is complete.
+    held_back: BTreeSet<WaiterId>,
     shares: Shares,
     signals: VecDeque<Signal>,
     /// No waiter is served.
@@ -148,6 +151,7 @@ impl Table {
             queue: Queue::default(),
             offers: BTreeMap::new(),
             offered: BTreeMap::new(),
+            held_back: BTreeSet::new(),
             shares: Shares::default(),
             signals: VecDeque::new(),
             paused: false,
@@ -199,6 +203,10 @@ impl Table {
     }
 
     pub(crate) fn poll_signal(&mut self) -> Option<Signal> {
+        if !self.held_back.is_empty() {
+            let waiters = mem::take(&mut self.held_back);
+            self.serve(waiters);
+        }
         self.signals.pop_front().or_else(|| self.ledger.pop_emptied().map(Signal::Emptied))
     }
 
@@ -298,7 +306,12 @@ impl Table {
 
     fn wait(&mut self, claim: Claim, source: Source) -> Result<WaiterId, Refusal> {
         if let Some(id) = self.queue.renew(&mut self.ledger, claim, source) {
-            return Ok(id);
+            // An owner with several threads can close a cycle by taking a lock while it waits.
+            if !self.would_deadlock(claim) {
+                return Ok(id);
+            }
+            self.end_wait(id, claim);
+            return Err(Refusal::Deadlock);
         }
         // One more copy of an earlier grant for these bytes would be taken for this wait's.
         self.keep_offer(Claim { mode: Mode::Shared, ..claim });
@@ -308,6 +321,12 @@ impl Table {
             return Err(Refusal::Deadlock);
         }
         Ok(self.queue.push(&mut self.ledger, claim, source))
+    }
+
+    fn end_wait(&mut self, id: WaiterId, claim: Claim) {
+        self.queue.remove(&mut self.ledger, id);
+        self.signals.push_back(Signal::Ended(id));
+        self.wake_held_back(claim);
     }
 
     /// The owner waits for the span, though not in the table. It would take one more copy of a
@@ -341,9 +360,7 @@ impl Table {
         let Some((owner, file)) = self.ledger.find(owner, span.file) else { return Ok(()) };
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         if let Some(id) = self.queue.find(claim) {
-            self.queue.remove(&mut self.ledger, id);
-            self.signals.push_back(Signal::Ended(id));
-            self.wake_held_back(claim);
+            self.end_wait(id, claim);
             self.ledger.tidy(owner, file);
             return Ok(());
         }

@@ -167,6 +167,8 @@ impl Model {
             Ok(Locked::Now)
         } else if on_conflict == OnConflict::Refuse {
             Err(Refusal::Conflict)
+        } else if self.deadlocks(ask) && !self.take(|w| !w.offered && w.ask == ask).is_empty() {
+            Err(Refusal::Deadlock)
         } else if let Some(waiter) = self.waiters.iter_mut().find(|w| !w.offered && w.ask == ask) {
             waiter.boot = boot;
             Ok(Locked::Later(waiter.id))
@@ -207,7 +209,7 @@ impl Model {
         let is_due = |model: &Self, waiter: &Waiter| {
             let stronger = Ask { mode: Mode::Exclusive, ..waiter.ask };
             let held_back =
-                model.waiters.iter().any(|w| w.id != waiter.id && !w.offered && w.ask == stronger);
+                model.waiters.iter().any(|w| waiter.ask.mode == Mode::Shared && w.ask == stronger);
             !waiter.offered && !held_back && model.blockers(waiter.ask).is_empty()
         };
         let mut served = Vec::new();

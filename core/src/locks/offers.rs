@@ -62,7 +62,7 @@ impl Table {
             }
             // Clients match a grant to a wait without looking at the mode.
             if claim.mode == Mode::Shared
-                && self.queue.find(Claim { mode: Mode::Exclusive, ..claim }).is_some()
+                && self.is_awaited(Claim { mode: Mode::Exclusive, ..claim })
             {
                 candidates.extend(self.queue.next_in(claim.line(), waiter));
                 continue;
@@ -86,9 +86,20 @@ impl Table {
             self.note_offer(claim);
             self.signals.push_back(Signal::Offered(waiter));
             candidates.extend(self.queue.next_in(claim.line(), waiter));
-            if claim.mode == Mode::Exclusive {
-                candidates.extend(self.queue.find(Claim { mode: Mode::Shared, ..claim }));
-            }
+        }
+    }
+
+    /// Whether it is in line, or is offered and not answered yet.
+    fn is_awaited(&self, claim: Claim) -> bool {
+        self.queue.find(claim).is_some()
+            || self.offers.get(&claim).is_some_and(|offer| self.offered.contains_key(&offer.waiter))
+    }
+
+    fn stop_offering(&mut self, waiter: WaiterId, claim: Claim) {
+        self.offered.remove(&waiter);
+        self.signals.push_back(Signal::Ended(waiter));
+        if claim.mode == Mode::Exclusive {
+            self.held_back.extend(self.queue.find(Claim { mode: Mode::Shared, ..claim }));
         }
     }
 
@@ -147,8 +158,7 @@ impl Table {
         let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, source)).collect();
         if self.ledger.admit_split(owner, file, pieces.len()).is_err() {
             // Filling the gaps between them would make too many locks, so the offer stays as it is.
-            self.offered.remove(&waiter);
-            return self.signals.push_back(Signal::Ended(waiter));
+            return self.stop_offering(waiter, claim);
         }
         self.end_offer(claim);
         for (range, (mode, source)) in
@@ -191,12 +201,11 @@ impl Table {
 
     pub(super) fn end_offer(&mut self, claim: Claim) -> Option<Offer> {
         let offer = self.offers.remove(&claim)?;
-        self.offered.remove(&offer.waiter);
         self.ledger.note_delete(Entry::offer(claim, &offer, Vec::new()));
         for &node in &offer.nodes {
             self.held.uproot(&mut self.ledger, claim.file, node);
         }
-        self.signals.push_back(Signal::Ended(offer.waiter));
+        self.stop_offering(offer.waiter, claim);
         Some(offer)
     }
 
