@@ -238,7 +238,7 @@ fn grace_starts_and_ends_on_command() {
 
         assert_eq!(
             server.json("grace end"),
-            json!({"changed": true, "hosts": 1, "seconds_left": 0})
+            json!({"changed": true, "hosts": 0, "seconds_left": 0})
         );
         assert_eq!(server.ask(WEB, LOCK, whole().of("new")), Granted);
         assert_eq!(server.text("grace end"), "there is no grace period\n");

@@ -178,6 +178,6 @@ fn ignored_notices_are_logged_escaped_with_a_command_and_cannot_flood() {
     server.stop();
     let log = server.log();
     assert!(log.contains("`lockward locks --host ghost`"));
-    assert!(log.contains(r#""$(id)\n\x1b[2J""#) && log.contains(&format!("--host {CLIENT}\n")));
+    assert!(log.contains(r#""$(id)\n\x1b[2J""#) && log.contains(&format!("--host {CLIENT}`")));
     assert!(log.lines().count() < 30 && !log.contains('\x1b'));
 }

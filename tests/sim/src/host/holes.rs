@@ -102,15 +102,15 @@ impl World {
             return;
         };
         let (run, now, machine) = (self.server.run, self.now, &mut self.hosts[host]);
-        // One that keeps its table stands only by the calls that it has answered.
-        let counts = |call: &Delivered| {
-            call.run != run || call.answer.is_some() || !self.server.keeps_tables
-        };
-        let earlier = machine.delivered.get(&xid).copied().filter(counts);
-        // The server must know a repeat in the same run, for as long as it keeps replies.
-        let is_known_repeat = earlier
-            .is_some_and(|call| call.run == run && now.since(call.at) < Duration::from_mins(2));
-        if !is_known_repeat {
+        // The server must know a repeat in the same run, for as long as it keeps replies. But one
+        // that keeps its table stands only by the calls that it has answered.
+        let is_recent =
+            |call: &Delivered| call.run == run && now.since(call.at) < Duration::from_mins(2);
+        let first = machine.delivered.get(&xid).copied();
+        let earlier = first
+            .filter(|call| !is_recent(call) || call.answer.is_some() || !self.server.keeps_tables);
+        let is_known_repeat = earlier.as_ref().is_some_and(is_recent);
+        if !first.as_ref().is_some_and(is_recent) {
             machine.delivered.insert(xid, Delivered { run, at: now, label, answer: None });
         }
         let (from_earlier_boot, is_windows) =
