@@ -55,7 +55,7 @@ pub(crate) struct Job<M> {
 pub(crate) struct Running {
     machine: JoinHandle<anyhow::Result<()>>,
     logger: JoinHandle<()>,
-    is_wanted: Arc<()>,
+    is_wanted: Option<Arc<()>>,
     stop: Box<dyn Fn()>,
 }
 
@@ -120,7 +120,7 @@ impl<M: Machine<Event = Event> + Send + 'static> Job<M> {
             machine: thread::Builder::new().name(name.into()).spawn(run)?,
             logger,
             stop,
-            is_wanted,
+            is_wanted: Some(is_wanted),
         })
     }
 }
@@ -137,9 +137,13 @@ impl Drop for StopOnDrop {
 }
 
 impl Running {
-    pub(crate) fn stop(self) -> anyhow::Result<()> {
-        drop(self.is_wanted);
+    pub(crate) fn ask_to_stop(&mut self) {
+        self.is_wanted = None;
         (self.stop)();
+    }
+
+    pub(crate) fn stop(mut self) -> anyhow::Result<()> {
+        self.ask_to_stop();
         let result = self.machine.join().map_err(|_| anyhow!("a thread of the server panicked"))?;
         _ = self.logger.join();
         result

@@ -74,12 +74,13 @@ pub fn vacate(programs: &[(u32, u32)]) -> Result<(), Error> {
     Rpcbind::connect()?.vacate(programs, &[])
 }
 
-/// Removes the registrations of those of the programs that do not answer at once. It is for a server
-/// that has taken over a lease, whose last holder may be frozen on this host.
-pub fn evict_silent(programs: &[(u32, u32)]) -> Result<(), Error> {
+/// Removes the programs' registrations for one port, if that does not answer at once. It is for a
+/// server that has taken over a lease, whose last holder served there and may be frozen.
+pub fn evict_silent(programs: &[(u32, u32)], port: u16) -> Result<(), Error> {
     let mut rpcbind = Rpcbind::connect()?;
     let mut listed = rpcbind.ask(Registration::list)?;
     listed.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
+    listed.retain(|old| old.address().port() == port);
     let is_silent = |old| {
         ping(old, Duration::from_millis(300))
             .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)

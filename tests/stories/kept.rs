@@ -37,7 +37,7 @@ fn all_goes_on_with_no_grace_no_notice_and_the_same_number() {
     both_ways(|w, [holder, first, second], restart| {
         w.hold(holder, bytes(0, 10));
         w.ask(holder, NM_LOCK, whole().of("unmonitored"));
-        [(); 2].map(|()| w.ask(holder, SHARE, share(READ, WRITE)));
+        (0..2).for_each(|_| _ = w.ask(holder, SHARE, share(READ, WRITE)));
         [first, second].into_iter().for_each(|host| w.wait(host, bytes(0, 1)));
         w.pass(secs(30));
         let listed = |w: &mut World| {

@@ -50,7 +50,7 @@ fn promtool_passes_the_page_and_the_alerts() {
 }
 
 #[test]
-fn a_million_locks_are_listed_in_little_memory_while_clients_are_served() {
+fn a_million_locks_are_listed_in_little_memory_and_outlive_a_restart() {
     isolated(|lab| {
         let (server, mut channel) = (lab.serve("--portmap off"), client());
         for batch in 0..999u64 {
@@ -77,6 +77,17 @@ fn a_million_locks_are_listed_in_little_memory_while_clients_are_served() {
             assert!(lines.count() == 99_000 + other_lines && listing.wait().unwrap().success());
         }
         assert!(peak(server.pid()) < before + before / 10);
+
+        let (mut server, stopping) = (server, std::time::Instant::now());
+        assert!(server.stop().success());
+        let stopped = stopping.elapsed();
+        let server = lab.serve("--portmap off");
+        server.await_line("going on with 999000 lock(s)");
+        assert_eq!(client().ask(LOCK, whole().of(0u64.to_be_bytes())), Denied);
+        let (whole, peak) = (stopping.elapsed(), peak(server.pid()) >> 10);
+        println!(
+            "the stop took {stopped:.1?}, and the restart {whole:.1?} in all, with up to {peak} MiB"
+        );
     });
 }
 

@@ -160,6 +160,23 @@ fn a_wrong_password_certificate_or_version_is_refused_and_no_password_is_shown()
 }
 
 #[test]
+fn a_silent_stranger_keeps_its_registration_and_statements_that_wait_do_not_pile_up() {
+    isolated(|lab| {
+        let (database, _rpcbind) = (Server::create(), lab.rpcbind());
+        let stranger = lab.serve("--port 4046");
+        stranger.signal(SIGSTOP);
+        let store = format!("--store postgres://lockward:{PASSWORD}@localhost/postgres");
+        let server = lab.lockward(&format!("serve --state-dir /run/a --lease 1 {store}"));
+        server.await_line("rpcbind already lists");
+        assert!(sh("rpcinfo -p").contains("4046  nlockmgr"));
+
+        database.sql("BEGIN; LOCK lockward_leases; SELECT pg_sleep(8); SELECT pg_stat_clear_snapshot(); \
+            CREATE TABLE seen AS SELECT count(*) FROM pg_stat_activity WHERE application_name = 'lockward'; COMMIT");
+        assert!(database.sql("TABLE seen").parse::<u32>().unwrap() <= 6);
+    });
+}
+
+#[test]
 fn a_standby_on_the_same_host_takes_over_the_registration() {
     isolated(|lab| {
         let _daemons = (Server::create(), lab.rpcbind());

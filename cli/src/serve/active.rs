@@ -85,9 +85,11 @@ impl Ready {
 }
 
 impl Active {
-    /// Saves the table, unless the server has been deposed.
-    pub(super) fn stop(self) -> anyhow::Result<()> {
+    /// Saves the table, unless the server has been deposed. `meanwhile` waits for none of that.
+    pub(super) fn stop(mut self, meanwhile: impl FnOnce()) -> anyhow::Result<()> {
         self.role.set(None);
+        self.running.ask_to_stop();
+        meanwhile();
         let stopped = self.running.stop();
         self.listing.withdraw().and(stopped)
     }

@@ -2,6 +2,7 @@
 
 use std::thread;
 
+use anyhow::anyhow;
 use lockward_core::lease::Epoch;
 use lockward_core::{Config, LockServer};
 use lockward_store::{Database, Error};
@@ -60,8 +61,10 @@ impl Contender<'_> {
             Ok(active) => active,
             Err(error) => {
                 self.become_standby();
-                if let Some(StartError::Store(Error::Newer { .. } | Error::Damaged { .. })) =
-                    error.downcast_ref()
+                if matches!(
+                    error.downcast_ref(),
+                    Some(StartError::Store(Error::Newer { .. } | Error::Damaged { .. }))
+                ) || matches!(error.downcast_ref(), Some(rpcbind::Error::Refused(_)))
                 {
                     return Err(error);
                 }
@@ -69,20 +72,17 @@ impl Contender<'_> {
                 return Ok(());
             }
         };
-        if tenure.holds_until_stop(epoch) {
-            let stopped = active.stop();
-            self.become_standby();
-            return stopped;
+        let is_asked_to_stop = tenure.holds_until_stop(epoch);
+        // The address must go at once, and the last write may hang.
+        let stopped = active.stop(|| self.become_standby());
+        if !is_asked_to_stop {
+            warn!("this server has lost the lease");
         }
-        warn!("this server has lost the lease");
-        // First, since stopping waits for a write that may hang.
-        self.role.set(None);
-        self.become_standby();
-        active.stop()
+        stopped
     }
 
     fn become_active(&self, tenure: &Tenure, epoch: Epoch) -> anyhow::Result<Active> {
-        let Settings { name, listen, on_active, portmap, .. } = self.settings;
+        let Settings { name, listen, on_active, portmap, port, .. } = self.settings;
         info!("this server has the lease");
         // Clients that find the address before the ports are open back off for seconds. But an
         // address that is to be bound must be there first.
@@ -90,14 +90,25 @@ impl Contender<'_> {
         let hook =
             |is_due: bool| hook::run(on_active.as_deref().filter(|_| is_due), "active", name);
         hook(needs_address)?;
-        if let Portmap::Auto | Portmap::System = portmap {
+        let mut store = self.database.store(name, epoch);
+        let here = format!("{}:", nix::unistd::gethostname()?.to_string_lossy());
+        let earlier = store.sign(&format!("{here}{port}"))?;
+        if let (Portmap::Auto | Portmap::System, Some(port)) =
+            (portmap, earlier.and_then(|earlier| earlier.strip_prefix(&here)?.parse().ok()))
+        {
             // What else is wrong with rpcbind comes up again when we register.
-            _ = rpcbind::evict_silent(LockServer::PROGRAMS);
+            _ = rpcbind::evict_silent(LockServer::PROGRAMS, port);
         }
         self.errors.forget_write();
-        let store = self.errors.watch(self.database.store(name, epoch));
+        let store = self.errors.watch(store);
         let ready = Bound::new(self.settings)?.load(self.settings, self.config, store)?;
-        if let Err(error) = hook(!needs_address) {
+        let wanted = match tenure.is_held(epoch) && !tenure.is_stopping() {
+            true => hook(!needs_address),
+            false => Err(anyhow!(
+                "the lease has ended, or the server was stopped, while it was starting"
+            )),
+        };
+        if let Err(error) = wanted {
             return ready.abandon().and(Err(error));
         }
         tenure.bind(epoch, ready.remote());

@@ -18,6 +18,7 @@ use self::active::Bound;
 use self::failover::Contender;
 use crate::args::{LogFormat, Serve};
 use crate::control::{Facts, Listener};
+use crate::portmap::Plan;
 use crate::role::Role;
 use crate::settings::Settings;
 use crate::store::{Choice, LastError, claim_folder};
@@ -60,6 +61,8 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
     };
 
     if let Choice::Postgres(database) = store {
+        // Only root can remove another user's dead registration. A live one may be the active server's.
+        _ = Plan::new(settings.portmap);
         give_up_root()?;
         let (_folder, control) = (claim_folder(state_dir)?, open_to_operator()?);
         Contender { settings, config: &config, database, role: &role, errors: &errors }
@@ -84,7 +87,7 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
         stop_signals.forever().next();
         systemd::stopping();
         drop(control);
-        active.stop()?;
+        active.stop(|| ())?;
     }
     if let Some(error) = errors.of_write() {
         warn!("the last write has failed, so the next start may need a grace period: {error}");

@@ -99,18 +99,21 @@ impl Tenure {
             self.change(|state, now| {
                 state.lease.answer(now, answer);
                 self.tell_server(state);
-                match result {
-                    Ok(_) if was_failing => info!("the database answers again"),
-                    Err(error @ Error::Unreachable { .. }) if !was_failing => {
-                        warn!("{error}; trying again")
-                    }
-                    Ok(_) | Err(Error::Unreachable { .. }) => {}
-                    Err(error @ Error::Failed { .. }) if has_worked => {
-                        (!was_failing).then(|| warn!("{error}; trying again"));
-                    }
-                    Err(error) => (state.fatal, state.is_stopping) = (Some(error), true),
-                }
             });
+            // Not while the state is locked, since standard error may block.
+            match result {
+                Ok(_) if was_failing => info!("the database answers again"),
+                Ok(_) => {}
+                Err(error)
+                    if matches!(error, Error::Unreachable { .. })
+                        || (has_worked && matches!(error, Error::Failed { .. })) =>
+                {
+                    (!was_failing).then(|| warn!("{error}; trying again"));
+                }
+                Err(error) => {
+                    self.change(|state, _| (state.fatal, state.is_stopping) = (Some(error), true))
+                }
+            }
         }
     }
 
@@ -160,6 +163,10 @@ impl Tenure {
                 state.lease.resign(now);
             }
         });
+    }
+
+    pub(super) fn is_held(&self, epoch: Epoch) -> bool {
+        self.state().lease.term(self.now()).is_some_and(|term| term.epoch == epoch)
     }
 
     pub(super) fn is_stopping(&self) -> bool {

@@ -152,10 +152,12 @@ impl Connection {
     }
 }
 
-/// Whether the trouble is one of the network, or of a database that is starting or stopping.
+/// Whether the trouble is one of the network, or of a database that is busy, starting or stopping.
 fn may_pass(error: &tokio_postgres::Error) -> bool {
     match (error.code(), error.source().and_then(|source| source.downcast_ref::<io::Error>())) {
-        (Some(state), _) => ["08", "53", "57"].iter().any(|class| state.code().starts_with(class)),
+        (Some(state), _) => {
+            ["08", "53", "55", "57"].iter().any(|class| state.code().starts_with(class))
+        }
         // That is how a certificate is refused.
         (None, Some(cause)) => cause.kind() != io::ErrorKind::InvalidData,
         (None, None) => error.is_closed(),

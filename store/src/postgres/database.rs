@@ -69,16 +69,22 @@ impl FromStr for Database {
         if !["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme)) {
             return Err(unusable("it must begin with postgres://"));
         }
-        // The rest of the password would be taken for a host, and be shown.
-        if url.matches('@').count() > 1 {
-            return Err(unusable("write each @ but the one before the host as %40"));
-        }
-        let after_password = url.find('@').unwrap_or(0);
-        let (base, options) = url
-            .split_at(url[after_password..].find('?').map_or(url.len(), |at| after_password + at));
-        let (mut mode, mut roots, mut rest) = (None, None, Vec::new());
-        for option in options.trim_start_matches('?').split('&').filter(|option| !option.is_empty())
+        // A part of the password could be taken for a name, and be shown.
+        let (base, options) = url.split_once('?').unwrap_or((url, ""));
+        let before_host = base.rsplit_once('@').map_or("", |(start, _)| start);
+        if options.contains('@')
+            || before_host.contains('@')
+            || before_host.matches('/').count() > 2
         {
+            return Err(unusable(
+                "in a user, a password or an option, write @ as %40, / as %2F and ? as %3F",
+            ));
+        }
+        if base.contains("password=") {
+            return Err(unusable("its options must follow a ?"));
+        }
+        let (mut mode, mut roots, mut rest) = (None, None, Vec::new());
+        for option in options.split('&').filter(|option| !option.is_empty()) {
             match option.split_once('=') {
                 Some(("sslmode", value)) => mode = Some(value),
                 Some(("sslrootcert", value)) => {
@@ -194,6 +200,10 @@ mod tests {
             "postgres://me:secret@localhost:port/locks",
             "postgres://me:secret@localhost/locks?nonsense=1",
             "postgres://me:secret/locks",
+            "postgres://localhost/locks?password=secret@localhost",
+            "postgres://localhost/locks?user=me@corp&password=secret",
+            "postgres://localhost/locks&password=secret",
+            "postgres://me:se/cret@localhost/locks",
             "postgre://me:secret@localhost",
         ] {
             let parsed = url.parse::<Database>();

@@ -45,6 +45,10 @@ const WRITE: &str = "
     )
     SELECT name FROM service";
 
+const SIGN: &str = "
+    UPDATE lockward_services s SET holder = $2
+    FROM (SELECT holder FROM lockward_services WHERE name = $1) earlier
+    WHERE name = $1 RETURNING earlier.holder";
 const READ: &str = "SELECT key, value FROM lockward_records WHERE service = $1";
 const AGE: &str = "
     SELECT extract(epoch FROM clock_timestamp() - written)::float8
@@ -63,6 +67,13 @@ pub struct Postgres {
 }
 
 impl Postgres {
+    /// Notes where this server is, and gives what the one before it noted.
+    pub fn sign(&mut self, holder: &str) -> Result<Option<String>, Error> {
+        let rows =
+            self.connection.query(("write to", LONGEST_WRITE), SIGN, &[(&holder, Type::TEXT)])?;
+        Ok(rows.first().map(|row| self.connection.field(row, 0)).transpose()?.flatten())
+    }
+
     fn write(&mut self, changes: &[Change]) -> Result<(), Error> {
         // This waits for the doubtful write, or else shuts it out. It is a statement of its own,
         // since one that had to wait would not see the rows that the other has added.

@@ -16,7 +16,8 @@ const STEPS: [&str; 1] = ["
         name text PRIMARY KEY,
         epoch int8 NOT NULL DEFAULT 0,
         serial int8 NOT NULL DEFAULT 0,
-        written timestamptz
+        written timestamptz,
+        holder text
     );
     CREATE TABLE lockward_records (
         service text NOT NULL,
@@ -30,9 +31,12 @@ const ENROL: &str = "
     WITH lease AS (INSERT INTO lockward_leases (name) VALUES ($1) ON CONFLICT DO NOTHING)
     INSERT INTO lockward_services (name) VALUES ($1) ON CONFLICT DO NOTHING";
 
-/// A commit that a crash of the database could undo would lose a lock.
-const INSIST_ON_SYNC: &str = "
+/// A commit that a crash of the database could undo would lose a lock. And a statement that we have
+/// given up must end, or each new try would take one more of the database's connections.
+const SESSION_SETTINGS: &str = "
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+    SELECT set_config(name, '1s', false) FROM pg_settings
+    WHERE name IN ('lock_timeout', 'client_connection_check_interval');
     SET default_transaction_isolation = 'read committed'";
 
 /// Why tables that could be read were left as they are.
@@ -47,7 +51,7 @@ pub(super) async fn prepare(
     client: &Client,
     service: &str,
 ) -> Result<Result<(), Refusal>, tokio_postgres::Error> {
-    client.batch_execute(INSIST_ON_SYNC).await?;
+    client.batch_execute(SESSION_SETTINGS).await?;
     match version(client).await? {
         None => return Ok(Err(Refusal::NoVersion)),
         Some(version) if version > STEPS.len() => return Ok(Err(Refusal::Newer)),

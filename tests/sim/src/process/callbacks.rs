@@ -23,8 +23,8 @@ impl World {
                 && task.item.file == grant.file[0].into()
         };
         let Some(task) = process.task.as_mut().filter(fits) else {
-            if let Some((_, item)) =
-                process.last_grant.clone().filter(|(cookie, _)| *cookie == grant.cookie)
+            if let Some(&(_, item)) =
+                process.accepted.iter().find(|(cookie, _)| *cookie == grant.cookie)
             {
                 self.undermine(owner, item.slots(), Hole::DoubledGrant);
             }
@@ -34,7 +34,7 @@ impl World {
         if task.answered.is_none_or(|answered| postmark.step < answered) {
             task.hole = Some(Hole::StaleGrant);
         }
-        process.last_grant = Some((grant.cookie.clone(), task.item));
+        process.accepted.push((grant.cookie.clone(), task.item));
         if process.rpc.is_some() {
             task.granted_by = Some(postmark.run);
             self.trace(format_args!("owner {owner} accepts a grant, with a call still out"));

@@ -66,8 +66,8 @@ pub(crate) struct Process {
     reclaims: Vec<Item>,
     /// Only the latest timer counts.
     alarm: u64,
-    /// The cookie of the last grant that it accepted, and what that was for.
-    last_grant: Option<(Vec<u8>, Item)>,
+    /// The cookie of each grant that it has accepted, and what that was for.
+    accepted: Vec<(Vec<u8>, Item)>,
 }
 
 impl Process {
