@@ -167,6 +167,11 @@ impl Outbox {
         stream
     }
 
+    /// The runtime then still has the stream open, even if we have closed it.
+    pub(crate) fn holds_bytes_for(&self, stream: StreamId) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.holds_bytes_for(stream))
+    }
+
     pub(crate) fn close(&mut self, stream: StreamId) {
         match self.journal.as_mut().filter(|journal| journal.holds_bytes_for(stream)) {
             Some(journal) => journal.hold(Message::Close(stream)),

@@ -285,3 +285,27 @@ fn a_server_whose_lease_has_run_out_answers_and_stores_nothing_for_good() {
     w.restart(secs(0));
     assert_eq!(w.stats().locks, 2);
 }
+
+#[test]
+fn a_connection_stays_open_for_its_held_answer_and_is_closed_once() {
+    let (mut w, [a]) = durable();
+    w.hold(a, whole());
+    w.set_disk(Disk::Hangs);
+    let (stream, path, call) = (w.connect(a), w.path_of(a), w.numbered(whole().call(UNLOCK)));
+    w.input(Input::Received { stream, bytes: &record(&call.encode()) });
+    w.input(Input::Closed(stream));
+    w.input(Input::Opened { stream, path });
+    assert_eq!((w.is_open(stream), w.stats().connections), (true, 0));
+    w.set_disk(Disk::Works);
+    assert!(w.reply(a, call.xid).is_some() && !w.is_open(stream));
+}
+
+#[test]
+fn a_host_that_the_store_turned_away_leaves_no_record_when_the_write_is_repeated() {
+    let (mut w, [a]) = durable();
+    w.set_disk(Disk::Fails);
+    w.send(a, LOCK, whole());
+    w.set_disk(Disk::Works);
+    w.pass(secs(1));
+    assert_eq!((w.stats().hosts, w.hosts_on_disk()), (0, 0));
+}

@@ -303,7 +303,7 @@ impl Hosts {
         ended
     }
 
-    pub(super) fn resumed(&mut self, table: &mut Table, id: ClientId) {
+    pub(super) fn resumed(&mut self, out: &mut Outbox, table: &mut Table, id: ClientId) {
         let Some(entry) = self.entries.get_mut(id) else { return };
         if entry.recording != Recording::Failed {
             return;
@@ -312,6 +312,10 @@ impl Hosts {
         // Hosts that a full disk turned away must not use up the limit on hosts.
         if !entry.ever_stored {
             entry.record.routes.clear();
+            // A journal repeats the write that has failed.
+            if let Some(journal) = &mut out.journal {
+                journal.add([HostRecord::delete(&entry.host)]);
+            }
             if table.is_idle(id) {
                 self.remove(table, id);
             }

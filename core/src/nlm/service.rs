@@ -217,7 +217,7 @@ impl Service {
             for call in self.parked.remove(&client).unwrap_or_default() {
                 self.resume(io, call);
             }
-            self.manager.hosts.resumed(&mut self.manager.table, client);
+            self.manager.hosts.resumed(&mut io.out, &mut self.manager.table, client);
         }
     }
 

@@ -50,7 +50,7 @@ impl Streams {
     }
 
     pub(super) fn accept(&mut self, out: &mut Outbox, id: StreamId, path: Path, user: Option<u32>) {
-        if self.all.contains_key(&id) {
+        if self.all.contains_key(&id) || out.holds_bytes_for(id) {
             return;
         }
         let address = path.peer().ip();

@@ -199,7 +199,8 @@ impl Run {
         }
         let (before, saved, disk) =
             (server.machine.stats(), server.saved(), std::mem::take(&mut server.disk));
-        *self = Self::start(saved, is_durable);
+        // The next run may remember replies, so no xid is used again.
+        *self = Self { serial: self.serial, ..Self::start(saved, is_durable) };
         self.server.disk = disk;
         self.server.drain();
         let after = self.server.machine.stats();
