@@ -1,5 +1,6 @@
 //! `cargo simulate run 0..100000` checks many seeds, and `cargo simulate replay 7` shows one.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::ops::Range;
 use std::process::ExitCode;
@@ -8,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{panic, thread};
 
 use clap::Parser;
+use fastrand::Rng;
 use indicatif::{ProgressBar, ProgressStyle};
 use lockward_sim::{Counters, Report, cluster, planted, simulate};
 
@@ -16,8 +18,12 @@ use lockward_sim::{Counters, Report, cluster, planted, simulate};
 enum Command {
     /// Check a range of seeds, and stop at the first that fails
     Run {
-        #[arg(value_name = "FIRST..END", value_parser = seeds)]
+        /// A range such as 0..1000, or a count of seeds, which start at a random one
+        #[arg(value_name = "FIRST..END|COUNT", value_parser = seeds)]
         seeds: Range<u64>,
+        /// Carry on past failures, and list them all
+        #[arg(long)]
+        keep_going: bool,
         /// A cluster of DLM nodes, and not a lock server
         #[arg(long)]
         dlm: bool,
@@ -38,27 +44,34 @@ enum Command {
 }
 
 fn seeds(text: &str) -> Result<Range<u64>, &'static str> {
-    let parse = || {
-        text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?))
+    let parse = || match text.split_once("..") {
+        Some((first, end)) => Some(first.parse().ok()?..end.parse().ok()?),
+        None => {
+            // Far above any range that is typed by hand.
+            let first = Rng::with_seed(RandomState::new().hash_one(())).u64(1 << 32..1 << 48);
+            Some(first..first.checked_add(text.parse().ok()?)?)
+        }
     };
-    parse().filter(|seeds| !seeds.is_empty()).ok_or("expected a range such as 0..1000")
+    parse().filter(|seeds| !seeds.is_empty()).ok_or("expected a range such as 0..1000, or a count")
 }
 
 fn main() -> ExitCode {
     let world = |dlm| if dlm { cluster::simulate } else { simulate };
-    let (failure, dlm) = match Command::parse() {
-        Command::Run { seeds, dlm } => (run(seeds, world(dlm)), dlm),
+    let (failures, dlm) = match Command::parse() {
+        Command::Run { seeds, keep_going, dlm } => (run(seeds, keep_going, world(dlm)), dlm),
         Command::Planted { file } => return hunt_planted_bugs(&file),
         Command::Replay { seed, dlm } => {
             let (report, mut out) = (world(dlm)(seed, true), io::stdout().lock());
             // The reader may have had enough, as `head` does.
             _ = report.trace.iter().try_for_each(|line| writeln!(out, "{line}"));
-            (report.failure.map(|failure| (seed, failure)), dlm)
+            (Vec::from_iter(report.failure.map(|failure| (seed, failure))), dlm)
         }
     };
-    let Some((seed, failure)) = failure else { return ExitCode::SUCCESS };
-    let flag = if dlm { " --dlm" } else { "" };
-    eprintln!("seed {seed} failed: {failure}\nsee it with: cargo simulate replay {seed}{flag}");
+    let Some((first, _)) = failures.first() else { return ExitCode::SUCCESS };
+    for (seed, failure) in &failures {
+        eprintln!("seed {seed} failed: {failure}");
+    }
+    eprintln!("see it with: cargo simulate replay {first}{}", if dlm { " --dlm" } else { "" });
     ExitCode::FAILURE
 }
 
@@ -79,8 +92,13 @@ fn hunt_planted_bugs(file: &str) -> ExitCode {
     if caught == bugs.len().max(1) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-/// Gives the lowest seed that fails.
-fn run(seeds: Range<u64>, simulate: fn(u64, bool) -> Report) -> Option<(u64, String)> {
+/// Gives the lowest seed that fails, or with `keep_going` all that do, in order.
+fn run(
+    seeds: Range<u64>,
+    keep_going: bool,
+    simulate: fn(u64, bool) -> Report,
+) -> Vec<(u64, String)> {
+    println!("running the seeds {seeds:?}");
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} seeds, {eta} left");
     let progress =
         ProgressBar::new(seeds.end - seeds.start).with_style(style.expect("a valid template"));
@@ -99,7 +117,9 @@ fn run(seeds: Range<u64>, simulate: fn(u64, bool) -> Report) -> Option<(u64, Str
                 .for_each(|(path, _)| *counters.entry(path).or_default() += 1);
             if let Some(failure) = report.failure {
                 failures.push((seed, failure));
-                end.fetch_min(seed, Relaxed);
+                if !keep_going {
+                    end.fetch_min(seed, Relaxed);
+                }
             }
             progress.inc(1);
         }
@@ -111,11 +131,17 @@ fn run(seeds: Range<u64>, simulate: fn(u64, bool) -> Report) -> Option<(u64, Str
     });
     progress.finish_and_clear();
 
-    let (counters, failures) = results.into_inner().expect("no panic while it is held");
+    let (counters, mut failures) = results.into_inner().expect("no panic while it is held");
     if failures.is_empty() {
         println!("{:>8}  in which this happened", "seeds");
         counters.iter().for_each(|(path, count)| println!("{count:8}  {path}"));
-        println!("{} seeds passed", seeds.end - seeds.start);
+        println!("{} seeds passed: {seeds:?}", seeds.end - seeds.start);
+    } else if keep_going {
+        println!("{} of {} seeds failed", failures.len(), seeds.end - seeds.start);
     }
-    failures.into_iter().min()
+    failures.sort_unstable();
+    if !keep_going {
+        failures.truncate(1);
+    }
+    failures
 }
