@@ -21,6 +21,8 @@ pub(crate) enum Message {
     Send(StreamId, Vec<u8>),
     Close(StreamId),
     Callback(Callback<()>),
+    /// Stands for a message that is made only when it may leave.
+    Checkpoint(u64),
 }
 
 /// Changes, and the messages that wait for them.

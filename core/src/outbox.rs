@@ -46,6 +46,7 @@ pub(crate) struct Outbox {
     pub(crate) mirrors_table: bool,
     /// What is being sent does not depend on the table.
     pub(crate) is_neutral: bool,
+    reached_checkpoints: VecDeque<u64>,
     has_halted: bool,
     last_id: u64,
 }
@@ -66,6 +67,7 @@ impl Outbox {
             journal: None,
             mirrors_table: false,
             is_neutral: false,
+            reached_checkpoints: VecDeque::new(),
             has_halted: false,
             last_id: 0,
         }
@@ -107,6 +109,22 @@ impl Outbox {
         }
     }
 
+    /// Has [`Self::poll_checkpoint`] give `token` once all that has changed so far is safe.
+    pub(crate) fn checkpoint(&mut self, token: u64) {
+        match self.barrier() {
+            Some(journal) => journal.hold(Message::Checkpoint(token)),
+            None => self.reached_checkpoints.push_back(token),
+        }
+    }
+
+    pub(crate) fn has_reached_checkpoint(&self) -> bool {
+        !self.reached_checkpoints.is_empty()
+    }
+
+    pub(crate) fn poll_checkpoint(&mut self) -> Option<u64> {
+        self.reached_checkpoints.pop_front()
+    }
+
     /// The table is complete, so if it is stored, a later run may go on from it.
     pub(crate) fn guard_table(&mut self) {
         self.journal.iter_mut().for_each(|journal| journal.is_guarding |= self.mirrors_table);
@@ -126,6 +144,7 @@ impl Outbox {
                     self.actions.push_back(Queued::Other(Output::Close(stream)))
                 }
                 Message::Callback(callback) => callback.call(()),
+                Message::Checkpoint(token) => self.reached_checkpoints.push_back(token),
             }
         }
     }
@@ -247,6 +266,7 @@ impl Outbox {
                 self.taken = 0;
                 if self.events.is_empty() && mem::take(&mut self.shrink_when_empty) {
                     (self.actions, self.events, self.bytes) = Default::default();
+                    self.reached_checkpoints.shrink_to_fit();
                 }
                 Output::Event(self.events.pop_front()?)
             }

@@ -346,3 +346,33 @@ fn a_shared_grant_waits_until_its_owners_exclusive_one_has_been_answered() {
     let modes: Vec<_> = w[waiter].services.grants().iter().map(|grant| grant.exclusive).collect();
     assert!(modes.ends_with(&[true, false]) && w.stats().waiters == 0, "{modes:?}");
 }
+
+/// The client would take it for the grant of its next wait, whatever the mode.
+#[test]
+fn a_grant_that_is_withdrawn_while_it_waits_for_the_store_never_leaves() {
+    let (mut w, [a, b]) = World::with(|config| config.durable_locks(true)).and_hosts();
+    w.hold(a, whole().of("other"));
+    w.wait(b, whole().of("other"));
+    w.hold(a, whole());
+    w.wait(b, whole());
+    // The server now knows the port, so no lookup delays the next grant.
+    w.unlock(a, whole().of("other"));
+    let sent = w.grants(b).len();
+    w.set_disk(Disk::Hangs);
+    w.send(a, UNLOCK, whole());
+    w.send(b, UNLOCK, whole());
+    w.set_disk(Disk::Works);
+    assert_eq!((w.grants(b).len(), w.held(a, whole())), (sent, None));
+}
+
+#[test]
+fn a_shared_grant_is_not_sent_again_while_an_exclusive_request_waits_for_the_store() {
+    let (mut w, [a, b]) = world();
+    w[b].services.deaf.insert(NLM);
+    hand_over(&mut w, a, b, whole().shared());
+    w[b].state += 2;
+    w.set_disk(Disk::Hangs);
+    w.send(b, LOCK, whole().waiting());
+    w.pass(secs(8));
+    assert_eq!(w.grants(b).len(), 1);
+}

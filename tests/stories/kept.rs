@@ -309,3 +309,32 @@ fn a_host_that_the_store_turned_away_leaves_no_record_when_the_write_is_repeated
     w.pass(secs(1));
     assert_eq!((w.stats().hosts, w.hosts_on_disk()), (0, 0));
 }
+
+/// Linux repeats a granted LOCK if it hears of a restart meanwhile. After a refusal it would never
+/// release the lock.
+#[test]
+fn a_failing_store_does_not_refuse_a_lock_to_the_owner_that_holds_it() {
+    let (mut w, [a, b]) = World::with(|config| config.durable_locks(true)).and_hosts();
+    w.hold(a, whole());
+    w.set_disk(Disk::Fails);
+    w.send(b, LOCK, whole().of("other"));
+    let repeat = w.send(a, LOCK, whole());
+    assert_eq!((w.status(&repeat), w.lock(a, whole().of("third"))), (None, NoLocks));
+    w.set_disk(Disk::Works);
+    w.pass(secs(2));
+    w.resend(&repeat);
+    assert_eq!(w.status(&repeat), Some(Granted));
+}
+
+/// FreeBSD takes DENIED_NOLOCKS for "unlocked".
+#[test]
+fn while_the_store_fails_test_gets_the_true_answer_or_none() {
+    let (mut w, [a, b]) = World::with(|config| config.durable_locks(true)).and_hosts();
+    w.hold(a, bytes(0, 10));
+    w.set_disk(Disk::Fails);
+    w.send(a, LOCK, whole().of("other"));
+    assert_eq!((w.held(b, whole()), w.held(b, bytes(10, 0))), (Some((0, 10)), None));
+    w.server.set_gate(|_| lockward_core::gate::Verdict::Later);
+    let test = w.send(b, TEST, whole());
+    assert_eq!(w.status(&test), None);
+}

@@ -166,13 +166,17 @@ fn an_old_range_that_overflows_32_bits_reaches_the_end() {
     assert_eq!(w.held(b, bytes(1 << 50, 1)), Some((10, 0)));
 }
 
+/// Linux has room for 100 bytes, and fails F_GETLK with EIO if there are more.
 #[test]
-fn a_long_owner_is_named_over_tcp_but_does_not_swell_a_datagram() {
-    let (mut w, [a, b]) = world();
-    w.hold(a, Ask { owner: vec![7; 1024], ..whole() });
-    assert_eq!(w.holder(b, whole()).unwrap().owner, []);
-    w[b].transport = Transport::Tcp;
-    assert_eq!(w.holder(b, whole()).unwrap().owner, [7; 1024]);
+fn a_long_owner_handle_is_left_out_of_a_test_reply() {
+    for transport in [Transport::Udp, Transport::Tcp] {
+        for (length, named) in [(100, 100), (101, 0), (1024, 0)] {
+            let (mut w, [a, b]) = world();
+            w[b].transport = transport;
+            w.hold(a, Ask { owner: vec![7; length], ..whole() });
+            assert_eq!(w.holder(b, whole()).unwrap().owner, vec![7; named]);
+        }
+    }
 }
 
 #[test]

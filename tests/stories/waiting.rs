@@ -140,3 +140,15 @@ fn a_cycle_that_a_later_lock_has_closed_is_found_when_a_waiter_asks_again() {
     w.hold(b, whole().shared());
     assert_eq!((w.lock(b, whole().waiting()), w.stats().waiters), (Deadlock, 1));
 }
+
+/// The owner has taken a stale grant, or its LOCK has timed out, after which Linux sends UNLOCK.
+#[test]
+fn an_unlock_of_all_that_an_owner_waits_for_ends_the_wait() {
+    for (unlocked, waiters) in [(bytes(10, 10), 0), (whole(), 0), (bytes(10, 9), 1)] {
+        let (mut w, [a, b]) = world();
+        w.hold(a, whole());
+        w.wait(b, bytes(10, 10));
+        w.unlock(b, unlocked);
+        assert_eq!(w.stats().waiters, waiters);
+    }
+}

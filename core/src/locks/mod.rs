@@ -23,6 +23,7 @@ mod source;
 mod stored;
 
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use alloc::vec::Vec;
 use core::mem;
 use core::net::IpAddr;
 use core::ops::ControlFlow::{Break, Continue};
@@ -30,7 +31,7 @@ use core::ops::ControlFlow::{Break, Continue};
 pub(crate) use self::free::Selector;
 use self::held::Held;
 pub(crate) use self::ledger::ClientId;
-use self::ledger::{FileId, Ledger, OwnerId};
+use self::ledger::{FileId, Item, Ledger, OwnerId};
 pub(crate) use self::listing::{Cursor, Listed, What};
 use self::offers::Offer;
 use self::queue::Queue;
@@ -329,6 +330,20 @@ impl Table {
         self.wake_held_back(claim);
     }
 
+    /// An owner that unlocks all that it waits for no longer waits: it has taken a stale grant, or
+    /// its LOCK has timed out. If another of its threads does still wait, that one asks again.
+    fn end_waits_within(&mut self, owner: OwnerId, file: FileId, range: Range) {
+        if !self.ledger.owner_has(owner, Item::Waiter) {
+            return;
+        }
+        let waits = self.queue.within(Scope { owner, file: Some(file) });
+        let ended: Vec<_> = waits.filter(|(claim, _)| range.hull(claim.range) == range).collect();
+        // A shared wait sorts first, so it is gone before the end of an exclusive one can serve it.
+        for (claim, id) in ended {
+            self.end_wait(id, claim);
+        }
+    }
+
     /// The owner waits for the span, though not in the table. It would take one more copy of a
     /// shared grant for these bytes as its exclusive lock.
     pub(crate) fn silence_weaker_offer(&mut self, owner: Owner<'_>, span: Span<'_>) {
@@ -344,6 +359,7 @@ impl Table {
     /// returned.
     pub(crate) fn unlock(&mut self, owner: Owner<'_>, file: &[u8], range: Range) -> Option<Limit> {
         let (owner, file) = self.ledger.find(owner, file)?;
+        self.end_waits_within(owner, file, range);
         let offered = self.has_offers(owner, file, range);
         self.overtake_offers(owner, file, range, None);
         let edit = self.held.plan(self.ledger.now, (owner, file), range, None);
@@ -368,6 +384,17 @@ impl Table {
         self.keep_offer(claim);
         let has_it = self.is_whole_offer(claim) || self.held.covers(claim);
         if has_it { Err(Refusal::AlreadyGranted) } else { Ok(()) }
+    }
+
+    /// Whether the owner holds or awaits anything.
+    pub(crate) fn knows(&self, owner: Owner<'_>) -> bool {
+        self.ledger.find_owner(owner).is_some()
+    }
+
+    /// Whether the owner holds all of the span, in that mode or a stronger one.
+    pub(crate) fn holds(&self, owner: Owner<'_>, Span { file, range, mode }: Span<'_>) -> bool {
+        let Some((owner, file)) = self.ledger.find(owner, file) else { return false };
+        self.held.covers(Claim { owner, file, range, mode })
     }
 
     /// The owner says that it holds the span, so it has heard of its offers there. Says whether

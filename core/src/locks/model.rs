@@ -260,6 +260,8 @@ impl Pair {
             }
             Step::Unlock(ask) => {
                 self.table.unlock(self.owner(ask.owner), FILES[ask.file], ask.span().range);
+                let covers = |w: Ask| ask.first <= w.first && w.last <= ask.last && w.meets(ask);
+                self.model.take(|w| !w.offered && w.ask.owner == ask.owner && covers(w.ask));
                 self.model.keep_weakened(ask, None);
                 for cell in ask.first..=ask.last {
                     self.model.cells.remove(&(ask.owner, ask.file, cell));

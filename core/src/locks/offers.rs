@@ -103,6 +103,10 @@ impl Table {
         }
     }
 
+    pub(crate) fn has_any_offers(&self) -> bool {
+        !self.offers.is_empty()
+    }
+
     pub(crate) fn mark_told(&mut self, waiter: WaiterId) {
         if let Some(&claim) = self.offered.get(&waiter) {
             self.offers.entry(claim).and_modify(|offer| offer.told = true);

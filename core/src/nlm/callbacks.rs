@@ -31,6 +31,8 @@ struct Pending {
     sent: Option<(CallId, Time)>,
     /// No more copies may leave, so a later run must not know how to send one.
     is_muted: bool,
+    /// An earlier run may have sent it, and the owner may have taken that copy.
+    is_resumed: bool,
 }
 
 #[derive(Debug, Default)]
@@ -80,7 +82,8 @@ impl Callbacks {
     }
 
     pub(super) fn restore(&mut self, waiter: WaiterId, grant: Grant) {
-        self.grants.insert(waiter, Pending { grant, sent: None, is_muted: false });
+        self.grants
+            .insert(waiter, Pending { grant, sent: None, is_muted: false, is_resumed: false });
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = Change> {
@@ -96,18 +99,29 @@ impl Callbacks {
             pending.grant.local_port = 0;
         }
         for waiter in table.open_offers() {
-            match self.grant(io, waiter) {
-                Some(call) => io.doubt(call),
+            match self.grants.get_mut(&waiter) {
+                Some(pending) => pending.is_resumed = true,
                 None => table.keep(waiter),
             }
+            self.grant(&mut io.out, waiter);
         }
     }
 
-    pub(super) fn grant(&mut self, io: &mut Endpoint, waiter: WaiterId) -> Option<CallId> {
-        let pending = self.grants.get_mut(&waiter).filter(|pending| pending.sent.is_none())?;
-        let Grant { lock, route, local_port, transport, version, procedure, args } =
+    /// The waiter's turn has come. It is told once the store has that.
+    pub(super) fn grant(&mut self, out: &mut Outbox, waiter: WaiterId) {
+        if let Some(pending) = self.grants.get(&waiter) {
+            out.event(Event::LockGranted(pending.grant.lock.clone()));
+            out.checkpoint(waiter.0);
+        }
+    }
+
+    pub(super) fn send(&mut self, io: &mut Endpoint, table: &mut Table, waiter: WaiterId) {
+        let Some(pending) = self.grants.get_mut(&waiter) else { return };
+        if pending.is_muted {
+            return table.keep(waiter);
+        }
+        let Grant { route, local_port, transport, version, procedure, args, .. } =
             pending.grant.clone();
-        io.out.event(Event::LockGranted(lock));
         let target = Target { route, local_port, transport, program: NLM, version };
         let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
         let patience = match transport {
@@ -117,7 +131,9 @@ impl Callbacks {
         let call = io.call(Request { target, procedure, args, style, patience });
         self.grant_calls.insert(call, waiter);
         pending.sent = Some((call, io.now()));
-        Some(call)
+        if pending.is_resumed {
+            io.doubt(call);
+        }
     }
 
     fn remove(&mut self, out: &mut Outbox, waiter: WaiterId) -> Option<Pending> {
@@ -134,10 +150,11 @@ impl Callbacks {
     }
 
     pub(super) fn mute(&mut self, io: &mut Endpoint, waiter: WaiterId) {
-        if let Some(Pending { sent: Some((call, _)), is_muted, .. }) = self.grants.get_mut(&waiter)
-        {
-            *is_muted = true;
-            io.mute(*call);
+        if let Some(pending) = self.grants.get_mut(&waiter) {
+            pending.is_muted = true;
+            if let Some((call, _)) = pending.sent {
+                io.mute(call);
+            }
             io.out.note_change(|| Grant::delete(waiter.0));
         }
     }

@@ -9,12 +9,12 @@ use super::manager::{Asker, Manager, Obstacle, Terms};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
 use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Span};
-use crate::name::MAX_OPAQUE;
 use crate::rpc::{Endpoint, Exchange};
-use crate::{Discard, Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, Transport, xdr};
+use crate::{Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, xdr};
 
-/// A longer owner is left out of a UDP reply, which a forged call could aim at anybody.
-const MAX_OWNER_IN_DATAGRAM: usize = 128;
+/// A longer owner handle is left out of a TEST reply. Linux has no room for it, and F_GETLK would
+/// fail with EIO.
+const MAX_OWNER_IN_REPLY: usize = 100;
 
 /// One call, and all that it may act on.
 pub(super) struct Handler<'a> {
@@ -34,6 +34,13 @@ impl<'a> Handler<'a> {
         request: &Request<'_>,
         results: &mut Vec<u8>,
     ) -> Admission<Outcome> {
+        self.note_wait(&request.op);
+        // An UNLOCK or a CANCEL must not overtake the LOCK that it is meant to undo.
+        if let Some(client) = self.client
+            && self.manager.hosts.is_being_recorded(client)
+        {
+            return Admission::AfterWrite(client);
+        }
         let done = |()| Admission::Now(Outcome::Done);
         let decision = match request.op {
             _ if let &Verdict::Refuse(veto) = self.verdict => Err(Refusal::Vetoed(veto)),
@@ -79,6 +86,54 @@ impl<'a> Handler<'a> {
             }
         }
         decision
+    }
+
+    /// The client waits from the moment that it sends a blocking LOCK: also while the request waits
+    /// for the store, and after DENIED_GRACE_PERIOD.
+    fn note_wait(&mut self, op: &Op<'_>) {
+        if let Op::Lock(args @ LockArgs { block: true, reclaim: false, .. }) = op
+            && let Some(owner) = self.asker(args.lock.subject).owner()
+            && self.manager.table.has_any_offers()
+        {
+            let span = self.span(&args.lock, args.mode);
+            self.manager.table.silence_weaker_offer(owner, span);
+        }
+    }
+
+    /// Answers a call while nothing can be stored, or gives `None` if it must get no answer. Only
+    /// what a client can do without is refused: it would not send a refused release, reclaim or
+    /// wait again. With a gate, the identity of the file is not known here.
+    pub(super) fn run_without_store(
+        self,
+        request: &Request<'_>,
+        has_gate: bool,
+        results: &mut Vec<u8>,
+    ) -> Option<Outcome> {
+        // The result of a _MSG call would wait for the store.
+        if Form::of(self.exchange.procedure.number) == Form::Message {
+            return None;
+        }
+        match request.op {
+            // FreeBSD takes every status but DENIED for "unlocked", so TEST is never refused.
+            Op::Test(lock, mode) if !has_gate => {
+                return Some(self.test(request, lock, mode, results));
+            }
+            Op::Lock(LockArgs { block: false, reclaim: false, lock, mode, .. }) => {
+                // Linux repeats a granted LOCK if it hears of a restart meanwhile. After a refusal
+                // it would never release the lock.
+                let (table, span) = (&self.manager.table, self.span(&lock, mode));
+                let may_hold =
+                    |owner| if has_gate { table.knows(owner) } else { table.holds(owner, span) };
+                if self.asker(lock.subject).owner().is_some_and(may_hold) {
+                    return None;
+                }
+            }
+            Op::Share { reclaim: false, .. } => {}
+            _ => return None,
+        }
+        let outcome = Outcome::Refused(Refusal::StoreFailed);
+        request.write_results(results, status_of(outcome), None);
+        Some(outcome)
     }
 
     fn report_reclaim(&mut self, subject: Subject<'_>, outcome: Outcome) {
@@ -128,11 +183,8 @@ impl<'a> Handler<'a> {
                 Some(Obstacle::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
             };
         let holder = holder.map(|holder| {
-            let longest = match self.exchange.origin.transport() {
-                Transport::Udp => MAX_OWNER_IN_DATAGRAM,
-                Transport::Tcp => MAX_OPAQUE,
-            };
-            let owner = if holder.owner.name.len() <= longest { holder.owner.name } else { &[] };
+            let name = holder.owner.name;
+            let owner = if name.len() <= MAX_OWNER_IN_REPLY { name } else { &[] };
             wire::Holder {
                 mode: holder.mode,
                 svid: holder.owner.number,
@@ -172,25 +224,6 @@ impl<'a> Handler<'a> {
             }
         }))
     }
-}
-
-/// Ends a call while nothing can be stored. Only what a client can do without is refused: a refused
-/// release, reclaim or wait would not be sent again, so those get no answer.
-pub(super) fn turn_away(io: &mut Endpoint, exchange: Exchange, request: &Request<'_>) {
-    let can_do_without = matches!(
-        request.op,
-        Op::Test(..)
-            | Op::Lock(LockArgs { block: false, reclaim: false, .. })
-            | Op::Share { reclaim: false, .. }
-    );
-    if !can_do_without || Form::of(exchange.procedure.number) == Form::Message {
-        return io.discard(exchange, Discard::StoreBehind);
-    }
-    let outcome = Outcome::Refused(Refusal::StoreFailed);
-    io.with_scratch(|io, results| {
-        request.write_results(results, status_of(outcome), None);
-        io.reply_at_once(exchange, outcome, results);
-    });
 }
 
 pub(crate) fn status_of(outcome: Outcome) -> Status {

@@ -4,10 +4,12 @@ use alloc::collections::BTreeSet;
 
 use super::eras::Eras;
 use super::hosts::{Admission, Hosts, Standing};
+use super::wire::Op;
 use crate::grace::Grace;
 use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Source, Span, Table};
 use crate::net::Route;
 use crate::outbox::Outbox;
+use crate::rpc::Exchange;
 use crate::{Config, Event, Host, Name, Range, Refusal, Share};
 
 /// Who makes a request.
@@ -77,6 +79,11 @@ impl Manager {
         self.hosts.get(client).map(|entry| &entry.host)
     }
 
+    /// The host that makes a call, if it is known.
+    pub(super) fn caller(&self, exchange: &Exchange, op: &Op<'_>) -> Option<ClientId> {
+        self.hosts.directory.find(exchange.origin.peer(), op.caller()?)
+    }
+
     pub(crate) fn obstacle(
         &self,
         asker: Option<Owner<'_>>,
@@ -101,12 +108,6 @@ impl Manager {
         }
         // A reclaim is for what the client holds, so there is nothing for it to wait for.
         let on_conflict = if terms.reclaim { OnConflict::Refuse } else { on_conflict };
-        // The client goes on waiting after DENIED_GRACE_PERIOD.
-        if let Some(owner) =
-            asker.owner().filter(|_| self.grace.is_on() && on_conflict == OnConflict::Wait)
-        {
-            self.table.silence_weaker_offer(owner, span);
-        }
         // Linux sends no number in a reclaim, and a late notice would then free the lock.
         let recorded =
             asker.client.filter(|_| terms.reclaim).and_then(|id| self.hosts[id].record.boot);

@@ -9,7 +9,7 @@ use core::time::Duration;
 
 use super::callbacks::Callbacks;
 use super::deferred::{Deferred, read};
-use super::handler::{Handler, turn_away};
+use super::handler::Handler;
 use super::hosts::Admission;
 use super::manager::Manager;
 use super::screening::{Gate, Screening};
@@ -112,7 +112,23 @@ impl Service {
         let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
         exchange.is_harmless = matches!(request.op, Op::Test(..));
         match io.recall(&mut exchange, call, era) {
-            Recalled::New if io.is_backed_up() => turn_away(io, exchange, &request),
+            Recalled::New if io.is_backed_up() => {
+                let client = self.manager.caller(&exchange, &request.op);
+                let Self { manager, callbacks, screening, .. } = self;
+                let handler = Handler {
+                    io,
+                    manager,
+                    callbacks,
+                    exchange: &exchange,
+                    client,
+                    verdict: &Verdict::Allow,
+                };
+                let mut results = Vec::new();
+                match handler.run_without_store(&request, screening.gate.is_some(), &mut results) {
+                    Some(outcome) => io.reply_at_once(exchange, outcome, &results),
+                    None => io.discard(exchange, Discard::StoreBehind),
+                }
+            }
             _ if io.is_backed_up() => io.discard(exchange, Discard::StoreBehind),
             Recalled::New => {
                 if let Op::FreeAll(_) = request.op {
@@ -136,15 +152,9 @@ impl Service {
         (request, args): (&Request<'_>, &[u8]),
         verdict: Verdict,
     ) {
-        let hosts = &mut self.manager.hosts;
-        let client =
-            request.op.caller().and_then(|name| hosts.directory.find(exchange.origin.peer(), name));
+        let client = self.manager.caller(&exchange, &request.op);
         if let Some(client) = client {
-            hosts[client].heard_at = Some(io.now());
-        }
-        // An UNLOCK or a CANCEL must not overtake the LOCK that it is meant to undo.
-        if let Some(client) = client.filter(|&client| hosts.is_being_recorded(client)) {
-            return self.park(io, client, exchange, args, verdict);
+            self.manager.hosts[client].heard_at = Some(io.now());
         }
         io.with_scratch(|io, results| {
             let Self { manager, callbacks, .. } = self;
@@ -233,8 +243,13 @@ impl Service {
             while let Some(signal) = self.manager.table.poll_signal() {
                 self.signal(io, signal);
             }
-            let Some(call) = self.screening.pop_ready() else { return };
-            self.resume(io, call);
+            if let Some(waiter) = io.out.poll_checkpoint() {
+                self.callbacks.send(io, &mut self.manager.table, WaiterId(waiter));
+            } else if let Some(call) = self.screening.pop_ready() {
+                self.resume(io, call);
+            } else {
+                return;
+            }
         }
     }
 
@@ -246,7 +261,7 @@ impl Service {
                     table.accept(waiter);
                     io.out.call_back(|| waits.into_iter().for_each(|done| done.call(Ok(()))));
                 }
-                None => _ = self.callbacks.grant(io, waiter),
+                None => self.callbacks.grant(&mut io.out, waiter),
             },
             Signal::Ended(waiter) => match self.local_waiters.remove(&waiter) {
                 Some(waits) => {

@@ -229,13 +229,17 @@ impl Caller {
         // Lock managers call each other as root; status monitors send no credentials.
         let credentials = (!matches!(style, Style::Acknowledged))
             .then(|| Credentials::root(self.name.as_bytes()));
-        link.send(wire, |w| {
+        let message = |w: &mut Vec<u8>| {
             Call { xid, procedure, credentials, args: &[] }.write(w);
             if let Style::Question(_) = style {
                 w.opaque(&xid.0.to_be_bytes());
             }
             w.fixed(args);
-        });
+        };
+        match style {
+            Style::Question(_) => wire.at_once(|wire| link.send(wire, message)),
+            Style::OneWay | Style::Acknowledged => link.send(wire, message),
+        }
 
         if call.unanswered.len() == TRACKED_COPIES {
             self.senders.remove(&call.unanswered.remove(0));

@@ -24,6 +24,15 @@ pub(super) struct Wire<'a> {
     pub(super) streams: &'a mut Streams,
 }
 
+impl Wire<'_> {
+    /// Sends messages that depend on no write, so that they do not queue behind the store.
+    pub(super) fn at_once(&mut self, send: impl FnOnce(&mut Self)) {
+        self.out.is_neutral = true;
+        send(self);
+        self.out.is_neutral = false;
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
     /// The next step is a look-up.
@@ -104,7 +113,9 @@ impl Link {
         // that must not be the socket on which we answer clients.
         let path = self.target.route.path(0, portmapper_port);
         match self.target.transport {
-            Transport::Udp => wire.out.datagram(path, |w| self.write_question(w)),
+            Transport::Udp => {
+                wire.at_once(|wire| wire.out.datagram(path, |w| self.write_question(w)))
+            }
             Transport::Tcp => self.to_portmapper = Some(wire.streams.dial(wire.out, path)),
         }
         let (now, (began, patience)) = (wire.out.now(), self.pace);
@@ -158,7 +169,7 @@ impl Link {
 
     pub(super) fn opened(&mut self, wire: &mut Wire<'_>, stream: StreamId) {
         if self.to_portmapper == Some(stream) {
-            wire.streams.send(wire.out, stream, |w| self.write_question(w));
+            wire.at_once(|wire| wire.streams.send(wire.out, stream, |w| self.write_question(w)));
         } else if self.phase == Phase::Connecting {
             self.become_ready(wire.out.now());
         }

@@ -54,6 +54,9 @@ pub(crate) enum Style {
     Acknowledged,
     /// An [`Answer`], which this function looks for in a reply. Each copy leads its arguments
     /// with its xid as a cookie, so that an answer which comes as a call says which copy it is for.
+    ///
+    /// Its copies do not wait for the store, where they could not be withdrawn. So start the call
+    /// only once what it says is stored.
     Question(fn(&[u8]) -> Option<Answer>),
 }
 

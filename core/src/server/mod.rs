@@ -219,10 +219,15 @@ impl LockServer {
         if self.io.out.has_halted() {
             return;
         }
-        self.settle();
-        self.io.flush();
-        self.settle();
-        self.keep_up();
+        loop {
+            self.settle();
+            self.io.flush();
+            self.settle();
+            self.keep_up();
+            if !self.io.out.has_reached_checkpoint() {
+                return;
+            }
+        }
     }
 
     /// Passes news between the parts until none is left.
