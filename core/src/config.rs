@@ -25,6 +25,7 @@ pub struct Config {
     pub(crate) name: Name,
     pub(crate) grace: Duration,
     pub(crate) test_in_grace: bool,
+    pub(crate) follow_moved_clients: bool,
     pub(crate) durable_locks: bool,
     pub(crate) resume_within: Duration,
     pub(crate) forget_after: Duration,
@@ -60,6 +61,7 @@ impl Config {
             name: Name::new(name.as_ref()),
             grace: Duration::from_secs(90),
             test_in_grace: false,
+            follow_moved_clients: true,
             durable_locks: false,
             resume_within: Duration::from_mins(10),
             forget_after: Duration::from_mins(5),
@@ -98,6 +100,14 @@ impl ConfigBuilder {
     /// Default: it answers DENIED_GRACE_PERIOD unless it sees a conflict.
     pub fn test_in_grace(mut self, allowed: bool) -> Self {
         self.0.test_in_grace = allowed;
+        self
+    }
+
+    /// Frees the locks of a client that reboots with a new address, if its name has moved from the
+    /// old address to the new one, and the old address no longer answers with its state number.
+    /// Turn this off if a name can pass to a new machine while the old one still runs. Default: on.
+    pub fn follow_moved_clients(mut self, follow: bool) -> Self {
+        self.0.follow_moved_clients = follow;
         self
     }
 

@@ -6,7 +6,7 @@ use alloc::collections::BTreeMap;
 use core::time::Duration;
 
 use crate::procedure::{NLM, NSM};
-use crate::{Delivery, Discard, Event, Limit, Outcome, Procedure, Refusal, nlm};
+use crate::{Delivery, Discard, Event, Limit, Outcome, Procedure, Refusal, WayBack, nlm};
 
 /// How many procedure numbers NLM has. One more row takes those that are unknown.
 const PROCEDURES: usize = 24;
@@ -69,7 +69,27 @@ pub struct Counters {
     pub write_durations: Histogram,
     /// Writes that have failed.
     pub writes_failed: u64,
+    /// Signs that a client may lose a lock, or leave one behind.
+    pub warnings: Warnings,
     limits: BTreeMap<Limit, u64>,
+}
+
+/// How often each [`Event`] that warns of a client has happened.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Warnings {
+    /// [`Event::WayBackChanged`], other than to [`WayBack::Open`].
+    pub way_back_failed: u64,
+    /// [`Event::GrantedByPolling`].
+    pub granted_by_polling: u64,
+    /// [`Event::ReclaimMissing`].
+    pub reclaim_missing: u64,
+    /// [`Event::StateNumberChanged`].
+    pub state_number_changed: u64,
+    /// [`Event::UnlockIgnored`].
+    pub unlock_ignored: u64,
+    /// [`Event::NoticeRerouted`].
+    pub notice_rerouted: u64,
 }
 
 /// How grants to waiters have ended. See [`Delivery`].
@@ -84,6 +104,8 @@ pub struct Grants {
     pub in_doubt: u64,
     /// The client said nothing.
     pub unanswered: u64,
+    /// It could not be sent, and the client stopped asking.
+    pub undeliverable: u64,
     /// It was no longer needed: the client asked again or unlocked, or the lock was freed.
     pub withdrawn: u64,
 }
@@ -206,6 +228,7 @@ impl Counters {
             turned_away: 0,
             write_durations: Histogram::default(),
             writes_failed: 0,
+            warnings: Warnings::default(),
             limits: BTreeMap::new(),
         }
     }
@@ -235,6 +258,16 @@ impl Counters {
             Event::GrantEnded { delivery: Delivery::Refused, .. } => self.grants.refused += 1,
             Event::GrantEnded { delivery: Delivery::InDoubt, .. } => self.grants.in_doubt += 1,
             Event::GrantEnded { delivery: Delivery::Unanswered, .. } => self.grants.unanswered += 1,
+            Event::GrantEnded { delivery: Delivery::Undeliverable, .. } => {
+                self.grants.undeliverable += 1
+            }
+            Event::WayBackChanged { way_back: WayBack::Open, .. } => {}
+            Event::WayBackChanged { .. } => self.warnings.way_back_failed += 1,
+            Event::GrantedByPolling { .. } => self.warnings.granted_by_polling += 1,
+            Event::ReclaimMissing { .. } => self.warnings.reclaim_missing += 1,
+            Event::StateNumberChanged { .. } => self.warnings.state_number_changed += 1,
+            Event::UnlockIgnored { .. } => self.warnings.unlock_ignored += 1,
+            Event::NoticeRerouted { .. } => self.warnings.notice_rerouted += 1,
             Event::NoticeDelivered { .. } => self.notices_delivered += 1,
             Event::NoticeGivenUp { .. } => self.notices_given_up += 1,
             Event::HostRebooted { freed, .. } => {

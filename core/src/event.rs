@@ -1,5 +1,6 @@
 //! What a machine tells its user.
 
+use alloc::vec::Vec;
 use core::fmt;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
@@ -219,6 +220,73 @@ pub enum Event {
     /// A write failed. New hosts, and with durable locks all changes, are refused until one succeeds.
     #[non_exhaustive]
     StoreFailed,
+    /// A test of the way back to a host has failed, or has succeeded after a failure.
+    #[non_exhaustive]
+    WayBackChanged {
+        /// The host.
+        host: Host,
+        /// What the test has found.
+        way_back: WayBack,
+    },
+    /// A waiter got its lock only by asking again, as our grant did not reach it.
+    #[non_exhaustive]
+    GrantedByPolling {
+        /// The lock.
+        lock: Lock,
+    },
+    /// Grace has ended, and a host has reclaimed nothing through some of the addresses of ours that
+    /// it had used. If it held locks there, it still believes that it does.
+    #[non_exhaustive]
+    ReclaimMissing {
+        /// The host.
+        host: Host,
+        /// Those addresses.
+        server_addresses: Vec<IpAddr>,
+        /// Whether it has reclaimed through another.
+        is_partial: bool,
+    },
+    /// A host's state number has changed with no reboot notification. Its earlier locks stay.
+    #[non_exhaustive]
+    StateNumberChanged {
+        /// The host.
+        host: Host,
+        /// Its new state number.
+        state_number: i32,
+        /// How many locks it took with another number.
+        locks: usize,
+    },
+    /// An UNLOCK has freed nothing, while the same name and owner hold that range at another
+    /// address. Nothing shows that the two addresses are one client, so the lock stays.
+    #[non_exhaustive]
+    UnlockIgnored {
+        /// The host that holds the lock.
+        holder: Host,
+        /// The owner's number for its process.
+        svid: i32,
+        /// The file.
+        file: FileHandle,
+        /// Who sent the UNLOCK.
+        from: IpAddr,
+    },
+    /// The address that a host called is no longer ours, so it is notified from another.
+    #[non_exhaustive]
+    NoticeRerouted {
+        /// The host's address.
+        to: IpAddr,
+        /// The address that it called.
+        server_address: IpAddr,
+    },
+    /// A host has called a new address of ours, and the one that it used before is gone. What its
+    /// owners had at the old address is theirs at the new one.
+    #[non_exhaustive]
+    ServerAddressReplaced {
+        /// The host.
+        host: Host,
+        /// The address that is gone.
+        old: IpAddr,
+        /// The address that it calls now.
+        new: IpAddr,
+    },
 }
 
 impl Event {
@@ -302,8 +370,61 @@ impl fmt::Display for Event {
                 write!(f, "the notices have ended, with {unreached} host(s) not reached")
             }
             Self::StoreFailed => f.write_str("a write to the store failed"),
+            Self::WayBackChanged { host, way_back } => match way_back {
+                WayBack::Open => write!(f, "the status monitor of {host} answers now"),
+                WayBack::Blocked => write!(
+                    f,
+                    "the way back to {host} is blocked: its status monitor does not answer, so it would not hear of our restart"
+                ),
+                WayBack::OtherMonitor => write!(
+                    f,
+                    "the way back to {host} leads to another machine's status monitor, so it would not hear of our restart"
+                ),
+            },
+            Self::GrantedByPolling { lock } => {
+                write!(
+                    f,
+                    "the grant of {lock} did not arrive: the client got the lock only by polling"
+                )
+            }
+            Self::ReclaimMissing { host, server_addresses, is_partial } => {
+                write!(f, "grace ended, and {host} has reclaimed nothing")?;
+                if *is_partial {
+                    for (index, address) in server_addresses.iter().enumerate() {
+                        write!(f, "{} {address}", if index == 0 { " through" } else { "," })?;
+                    }
+                }
+                Ok(())
+            }
+            Self::StateNumberChanged { host, state_number, locks } => write!(
+                f,
+                "the state number of {host} has changed to {state_number} with no reboot notification; {locks} earlier lock(s) stay"
+            ),
+            Self::UnlockIgnored { holder, svid, file, from } => write!(
+                f,
+                "an UNLOCK from {from} freed nothing, while process {svid} on {holder} holds that range of file {file}"
+            ),
+            Self::NoticeRerouted { to, server_address } => write!(
+                f,
+                "{to} called {server_address}, which is no longer our address, so it is told of our restart from another"
+            ),
+            Self::ServerAddressReplaced { host, old, new } => {
+                write!(f, "{host} now calls {new} in place of {old}, and keeps its locks")
+            }
         }
     }
+}
+
+/// Whether a host would hear of our restart, as SM_STAT to its address has shown.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WayBack {
+    /// Its status monitor answers.
+    Open,
+    /// Its portmapper or its status monitor does not answer.
+    Blocked,
+    /// A status monitor answers, but never with the host's state number. That of a NAT router does.
+    OtherMonitor,
 }
 
 /// A byte-range lock, as a host asked for it.
@@ -342,6 +463,8 @@ pub enum Delivery {
     InDoubt,
     /// No answer came. Such a grant keeps its lock.
     Unanswered,
+    /// A grant could not be sent, and its waiter has stopped asking. Such a grant is undone.
+    Undeliverable,
 }
 
 impl fmt::Display for Delivery {
@@ -351,6 +474,7 @@ impl fmt::Display for Delivery {
             Self::Refused => "refused",
             Self::InDoubt => "refused once, but perhaps accepted before",
             Self::Unanswered => "never answered",
+            Self::Undeliverable => "undone, as it could not be sent and the client stopped asking",
         })
     }
 }

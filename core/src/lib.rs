@@ -90,7 +90,7 @@ mod write;
 mod xdr;
 
 pub use config::{Config, ConfigBuilder, ConfigError};
-pub use event::{Delivery, Event, Freed, Lock, Recipient};
+pub use event::{Delivery, Event, Freed, Lock, Recipient, WayBack};
 pub use limits::Limit;
 pub use machine::{Input, Machine, Output, QueryId};
 pub use name::{FileHandle, FileHandleError, Host, Name};

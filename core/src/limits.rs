@@ -73,10 +73,12 @@ limits! {
     PendingWrites, "pending-writes", 10_000;
     /// Results of _MSG calls that wait for their client's port to be found.
     UnsentResults, "unsent-results", 10_000;
-    /// Reboot notices whose host name is being looked up.
+    /// Reboot notifications, and requests from a client's other address, that wait for a lookup.
     NameLookups, "name-lookups", 256;
     /// Entries of the built-in portmapper, beyond which callers can add none.
     Registrations, "registrations", 512;
+    /// Locks and shares that one host reclaims after it has missed a grace period.
+    LateReclaims, "late-reclaims", 1024;
 }
 
 impl fmt::Display for Limit {

@@ -23,7 +23,7 @@ use core::net::IpAddr;
 use bytes::Bytes;
 
 use crate::callback::Callback;
-use crate::locks::{self, ClientId, Door, Locked, OnConflict, Source, Span};
+use crate::locks::{self, ClientId, Locked, OnConflict, Span, Unlocked};
 use crate::nlm::{Manager, Obstacle};
 use crate::{Access, Freed, Host, LockServer, Mode, Range, Refusal, Share};
 
@@ -57,7 +57,7 @@ impl Owner {
     }
 
     fn key(&self) -> locks::Owner<'_> {
-        locks::Owner { client: self.client.0, number: 0, name: &self.name }
+        locks::Owner { client: self.client.0, number: 0, name: &self.name, mount: None }
     }
 }
 
@@ -242,7 +242,7 @@ impl Local<'_> {
     fn take(&mut self, owner: &Owner, span: Span<'_>, reclaim: bool) -> Result<(), Refusal> {
         self.change_for(owner.client, |manager| {
             manager.grace.admit(reclaim)?;
-            manager.table.lock(owner.key(), span, Source::default(), OnConflict::Refuse).map(|_| ())
+            manager.table.lock(owner.key(), span, None, OnConflict::Refuse).map(|_| ())
         })
     }
 
@@ -260,12 +260,7 @@ impl Local<'_> {
     ) {
         let locked = self.change_for(owner.client, |manager| {
             manager.grace.admit(false)?;
-            manager.table.lock(
-                owner.key(),
-                Span { file, range, mode },
-                Source::default(),
-                OnConflict::Wait,
-            )
+            manager.table.lock(owner.key(), Span { file, range, mode }, None, OnConflict::Wait)
         });
         match locked {
             Ok(Locked::Later(waiter)) => {
@@ -291,7 +286,10 @@ impl Local<'_> {
     /// pass twice a limit; the hole then stays locked.
     pub fn unlock(&mut self, owner: &Owner, file: &[u8], range: Range) -> Result<(), Refusal> {
         self.change_for(owner.client, |manager| {
-            manager.table.unlock(owner.key(), file, range).map_or(Ok(()), |limit| Err(limit.into()))
+            match manager.table.unlock(owner.key(), file, range) {
+                Unlocked::Nothing | Unlocked::Freed => Ok(()),
+                Unlocked::StillLocked(limit) => Err(limit.into()),
+            }
         })
     }
 
@@ -319,7 +317,7 @@ impl Local<'_> {
     ) -> Result<(), Refusal> {
         self.change_for(owner.client, |manager| {
             manager.grace.admit(reclaim)?;
-            manager.table.share(owner.key(), file, share, Door::default())
+            manager.table.share(owner.key(), file, share)
         })
     }
 

@@ -69,6 +69,9 @@ pub enum Input<'a> {
     /// Nothing more will arrive: the peer has finished, the connection broke, or it never opened.
     /// The machine sends what it still owes and then gives [`Output::Close`].
     Closed(StreamId),
+    /// An [`Output::Datagram`] with this path could not be sent, because this host does not have
+    /// the path's local address. Report it before the next message is read.
+    AddressUnavailable(Path),
     /// The deadline may have passed.
     Timer,
     /// The machine is about to be dropped. Commit the writes that it still gives.
@@ -93,7 +96,8 @@ pub enum Input<'a> {
 /// Exhaustive on purpose: a runtime that missed a kind of output would break the protocol.
 #[derive(Debug)]
 pub enum Output<'a, E> {
-    /// Send a datagram. It may be dropped if the network has no room.
+    /// Send a datagram. It may be dropped if the network has no room. If its source address is no
+    /// longer this host's, report [`Input::AddressUnavailable`].
     Datagram {
         /// Where it goes, and the address that it must leave from.
         path: Path,

@@ -59,3 +59,23 @@ pub(crate) fn pick<'a, K>(
         (false, true, false) => Matched::Ambiguous,
     }
 }
+
+/// Early in a boot macOS may call itself `NAME.local`, whatever domain it has later. That matches
+/// the only candidate whose first label is `NAME`.
+pub(crate) fn pick_mdns<'a, K>(
+    name: &[u8],
+    candidates: impl Iterator<Item = (K, &'a Name)>,
+) -> Matched<K> {
+    let stem = Name::new(name).stem();
+    let domain = &name[stem.as_bytes().len()..];
+    if !domain.strip_suffix(b".").unwrap_or(domain).eq_ignore_ascii_case(b".local") {
+        return Matched::Nobody;
+    }
+    let (keys, names): (Vec<_>, Vec<_>) =
+        candidates.filter(|(_, other)| other.stem() == stem).unzip();
+    match names.first() {
+        None => Matched::Nobody,
+        Some(first) if names.iter().all(|other| other.is_same(first)) => Matched::These(keys),
+        Some(_) => Matched::Ambiguous,
+    }
+}

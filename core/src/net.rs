@@ -76,6 +76,11 @@ impl Route {
         Self { peer, local: unspecified_like(peer), scope: 0 }
     }
 
+    /// To the same peer, from whichever local address the system picks.
+    pub(crate) fn with_any_source(self) -> Self {
+        Self { local: unspecified_like(self.peer), ..self }
+    }
+
     pub(crate) fn path(self, local_port: u16, peer_port: u16) -> Path {
         let end = |ip, port| match ip {
             IpAddr::V4(_) => SocketAddr::new(ip, port),

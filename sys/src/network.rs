@@ -16,7 +16,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use crate::Sockets;
 use crate::connection::Connection;
 use crate::engine::{Reactor, Readiness, Token, Watched};
-use crate::udp::Udp;
+use crate::udp::{self, Udp};
 use crate::unix::SocketFile;
 
 /// Datagrams for dead hosts fill their socket's buffer until ARP gives up on them. Calls to
@@ -56,7 +56,8 @@ pub(crate) struct Network<R> {
     streams: BTreeMap<StreamId, Token>,
     /// Sockets that may have work.
     ready: VecDeque<Token>,
-    failed_dials: VecDeque<StreamId>,
+    /// What the machine has yet to hear of its outputs. It comes before all other input.
+    failures: VecDeque<Input<'static>>,
     accepted: u64,
     /// A descriptor to give up when there are no others, so as to turn a caller away at once.
     spare: Option<Socket>,
@@ -73,7 +74,7 @@ impl<R: Reactor> Network<R> {
             calls_are_bound: !sockets.for_calls.is_empty(),
             streams: BTreeMap::new(),
             ready: VecDeque::new(),
-            failed_dials: VecDeque::new(),
+            failures: VecDeque::new(),
             accepted: 0,
             spare: spare(),
             unread_limit,
@@ -112,13 +113,13 @@ impl<R: Reactor> Network<R> {
     }
 
     pub(crate) fn has_work(&self) -> bool {
-        !self.ready.is_empty() || !self.failed_dials.is_empty()
+        !self.ready.is_empty() || !self.failures.is_empty()
     }
 
     /// One step of the socket whose turn it is: at most one datagram, connection or read.
     pub(crate) fn step<'a>(&mut self, buffer: &'a mut [u8]) -> Option<Input<'a>> {
-        if let Some(stream) = self.failed_dials.pop_front() {
-            return Some(Input::Closed(stream));
+        if let Some(failure) = self.failures.pop_front() {
+            return Some(failure);
         }
         let token = self.ready.pop_front()?;
         let slot = self.slots.get_mut(token)?;
@@ -170,6 +171,9 @@ impl<R: Reactor> Network<R> {
                 path.local(),
                 path.peer()
             );
+            if error.kind() != io::ErrorKind::WouldBlock && udp::lacks_source_address(path) {
+                self.failures.push_back(Input::AddressUnavailable(path));
+            }
         }
     }
 
@@ -204,7 +208,7 @@ impl<R: Reactor> Network<R> {
         if let Err(error) = Connection::dial(stream, path).and_then(|c| self.add(Source::Stream(c)))
         {
             tracing::debug!("cannot connect from {} to {}: {error}", path.local(), path.peer());
-            self.failed_dials.push_back(stream);
+            self.failures.push_back(Input::Closed(stream));
         }
     }
 

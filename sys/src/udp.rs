@@ -1,7 +1,7 @@
 //! UDP that knows which local address a datagram came to, and picks the one that it leaves from.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
@@ -100,6 +100,26 @@ impl Udp {
             })),
         }?;
         Ok(())
+    }
+}
+
+/// Whether this host lacks the local address of a path. The error of a failed send does not say:
+/// Linux gives the same one when there is no route to the peer.
+pub(crate) fn lacks_source_address(path: Path) -> bool {
+    let mut local = path.local();
+    local.set_port(0);
+    if local.ip().is_unspecified() {
+        return false;
+    }
+    let any: IpAddr =
+        if local.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    match UdpSocket::bind(local) {
+        Err(error) => error.kind() == io::ErrorKind::AddrNotAvailable,
+        // With `ip_nonlocal_bind`, as beside keepalived, only the choice of a route fails.
+        Ok(socket) => {
+            socket.connect(path.peer()).is_err()
+                && UdpSocket::bind((any, 0)).and_then(|other| other.connect(path.peer())).is_ok()
+        }
     }
 }
 

@@ -49,6 +49,15 @@ fn state_files_open_whole_and_have_every_kind_of_record() {
     assert!((1..=10).all(|kind| kinds.contains(&kind)), "{kinds:?}");
 }
 
+/// Version 1 of a holding has no transport and no NLM version.
+#[test]
+fn a_lock_stored_without_its_transport_goes_to_the_first_request_that_matches() {
+    for fixture in state_files() {
+        let folder = copy(&fixture, STATE);
+        table::assert_adopted_once(&mut Embedded::open(&folder).unwrap());
+    }
+}
+
 #[test]
 fn what_is_written_today_passes_the_same_check() {
     for ending in [table::Ending::Crash, table::Ending::CleanStop] {

@@ -1,13 +1,13 @@
 //! The services of a client machine: its portmapper, its lock manager and its status monitor.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use lockward_core::Transport;
 
 use crate::nlm::{self, Ask, GRANTED, MSG, Status};
-use crate::wire::{Call, Cursor, NLM, NSM, PORTMAP, Reply, SM_NOTIFY, opaque, words};
+use crate::wire::{Call, Cursor, NLM, NSM, PORTMAP, Reply, SM_NOTIFY, SM_STAT, opaque, words};
 
 /// A call that reached a client machine, heard or not.
 #[derive(Debug, Clone)]
@@ -27,6 +27,8 @@ pub struct Responder {
     /// Programs that say nothing.
     pub deaf: BTreeSet<u32>,
     pub grant_answer: Status,
+    /// What SM_STAT is answered with. `None` gives empty results.
+    pub state_number: Option<u32>,
     pub arrivals: Vec<Arrival>,
 }
 
@@ -37,6 +39,7 @@ impl Responder {
             portmap_versions: vec![2, 3, 4],
             deaf: BTreeSet::new(),
             grant_answer: Status::Granted,
+            state_number: None,
             arrivals: Vec::new(),
         }
     }
@@ -56,6 +59,7 @@ impl Responder {
             (NLM, procedure) if procedure == GRANTED + MSG => {
                 (Ok(vec![]), Some(nlm::granted_res(&Ask::from_grant(&call), self.grant_answer)))
             }
+            (NSM, SM_STAT) if let Some(state) = self.state_number => (Ok(words(&[0, state])), None),
             _ => (Ok(vec![]), None),
         })
     }
@@ -87,8 +91,22 @@ impl Responder {
         calls.filter(is_grant).map(Ask::from_grant).collect()
     }
 
-    /// The name and the state number of every SM_NOTIFY so far.
+    /// Every question to the portmapper so far about this program.
+    pub fn lookups_of(&self, program: u32) -> Vec<Arrival> {
+        let mut lookups = self.calls_to(PORTMAP, 3);
+        lookups.retain(|arrival| Cursor(&arrival.call.args).u32() == program);
+        lookups
+    }
+
+    /// Like [`Self::all_notices`], less those that have an address for a name.
     pub fn notices(&self) -> Vec<(String, u32)> {
+        let mut notices = self.all_notices();
+        notices.retain(|(name, _)| name.parse::<IpAddr>().is_err());
+        notices
+    }
+
+    /// The name and the state number of every SM_NOTIFY so far.
+    pub fn all_notices(&self) -> Vec<(String, u32)> {
         let read = |arrival: Arrival| {
             let mut c = Cursor(&arrival.call.args);
             (c.text(), c.u32())

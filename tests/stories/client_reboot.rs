@@ -80,6 +80,7 @@ fn a_stranger_cannot_announce_anothers_reboot() {
     for name in ["host0", "10.0.0.1", "\x1b[2J"] {
         w.notify(stranger, name, 5);
     }
+    w.pass(secs(10));
     assert_eq!((w.stats().locks, w.stats().notices_ignored), (1, 3));
 }
 

@@ -71,8 +71,7 @@ fn silence_is_retried_within_two_seconds_and_then_every_five() {
         (w[b].transport, w[b].services.deaf) = (transport, [NLM].into());
         hand_over(&mut w, a, b, whole());
         w.pass(secs(20));
-        for (program, procedure) in [(NLM, GRANTED), (PORTMAP, 3)] {
-            let arrivals = w[b].services.calls_to(program, procedure);
+        for arrivals in [w[b].services.calls_to(NLM, GRANTED), w[b].services.lookups_of(NLM)] {
             let times: Vec<_> = arrivals.iter().map(|arrival| arrival.at.as_secs()).collect();
             assert_eq!(times, [0, 1, 3, 7, 12, 17]);
         }
@@ -105,20 +104,18 @@ fn a_lock_manager_that_registers_late_gets_its_grant() {
 }
 
 #[test]
-fn silence_keeps_the_lock_for_good() {
-    for deaf in [NLM, PORTMAP] {
-        let (mut w, [a, b]) = world();
-        w[b].services.deaf.insert(deaf);
-        hand_over(&mut w, a, b, whole());
-        assert_eq!(w.lock(a, whole()), Denied);
-        w.pass(secs(24 * 3600));
-        assert_eq!((w.lock(a, whole()), w.stats().outgoing_calls), (Denied, 0));
-        assert_eq!(
-            w.count(|e| matches!(e, Event::GrantEnded { delivery: Delivery::Unanswered, .. })),
-            1
-        );
-        w.hold(b, whole().waiting());
-    }
+fn silence_after_a_grant_has_left_keeps_the_lock_for_good() {
+    let (mut w, [a, b]) = world();
+    w[b].services.deaf.insert(NLM);
+    hand_over(&mut w, a, b, whole());
+    assert_eq!(w.lock(a, whole()), Denied);
+    w.pass(secs(24 * 3600));
+    assert_eq!((w.lock(a, whole()), w.stats().outgoing_calls), (Denied, 0));
+    assert_eq!(
+        w.count(|e| matches!(e, Event::GrantEnded { delivery: Delivery::Unanswered, .. })),
+        1
+    );
+    w.hold(b, whole().waiting());
 }
 
 #[test]
@@ -129,7 +126,7 @@ fn many_grants_for_a_silent_host_share_its_look_ups() {
     (0..300).for_each(|n| w.wait(b, whole().shared().by(n)));
     w.unlock(a, whole());
     w.pass(secs(10));
-    assert_eq!(w[b].services.arrivals.len(), 4);
+    assert_eq!(w[b].services.lookups_of(NLM).len(), 4);
     w[b].services.deaf.clear();
     w.pass(secs(5));
     assert_eq!(w.grants(b).len(), 300);

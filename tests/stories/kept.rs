@@ -256,9 +256,13 @@ fn those_who_waited_for_the_embedder_are_served_unless_it_reclaims() {
         take(&mut w, false).unwrap();
         w.wait(waiter, whole());
         w.input(Input::Stop);
+        // The embedder acts before the server has any input.
         w.set_disk(Disk::Hangs);
+        w.slow_lookups = Some(Vec::new());
+        w[waiter].services.deaf.insert(PORTMAP);
         w.start_after(secs(1));
         reclaims.then(|| take(&mut w, true).unwrap());
+        w[waiter].services.deaf.clear();
         w.set_disk(Disk::Works);
         w.pass(secs(100));
         assert_eq!(w.grants(waiter).is_empty(), reclaims);

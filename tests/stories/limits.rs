@@ -104,7 +104,7 @@ fn addresses_per_host() {
     let (mut w, [a]) = limited(Limit::AddressesPerHost, 1);
     w.hold(a, whole());
     w[a].server = "192.0.2.2:4045".parse().unwrap();
-    assert_eq!(w.lock(a, whole()), NoLocks);
+    assert_eq!(w.lock(a, whole().of("other")), NoLocks);
     assert!(w.reached(Limit::AddressesPerHost));
 }
 
@@ -226,7 +226,7 @@ fn name_lookups_of_which_one_sender_gets_only_a_part() {
 fn keeping_shared_grants_between_exclusive_locks_cannot_grow_the_table_without_bound() {
     const END: u64 = 1 << 20;
     let (mut w, [a, b]) = limited(Limit::LocksPerHost, 20);
-    w[b].services.deaf.insert(PORTMAP);
+    w[b].services.deaf.insert(NLM);
     w.hold(a, bytes(END, 100));
     w.hold(b, bytes(0, END));
     (1..=10).for_each(|round| w.wait(b, bytes(0, END + round).shared()));
@@ -265,7 +265,8 @@ fn a_forged_wait_makes_us_send_its_victim_only_a_few_calls() {
         w.wait(victim, whole());
         w.unlock(attacker, whole());
         w.pass(secs(24 * 3600));
-        assert_eq!(w[victim].services.arrivals.len(), most);
+        let victim = &w[victim].services;
+        assert_eq!(victim.lookups_of(NLM).len() + victim.grants().len(), most);
     }
 }
 
@@ -281,7 +282,8 @@ fn the_memory_of_a_crowd_is_given_back_once_it_has_left() {
     (0..1000).for_each(|n| w.notify(a, format!("host{n}"), 5));
     w.pass(secs(3600));
     let kept = size(w) - size(World::default());
-    assert!(kept < 128 << 10, "{kept}");
+    // Each host leaves its slot of 120 bytes, and each emptied map a node.
+    assert!(kept < 144 << 10, "{kept}");
 }
 
 #[test]

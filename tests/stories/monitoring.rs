@@ -157,7 +157,9 @@ fn a_simulated_crash_needs_a_reserved_port_on_loopback_and_loses_no_lock() {
     }
     w[lockd].address.set_port(1023);
     w.call(lockd, crash);
-    assert_eq!(w[peer].services.notices(), [("server.test".into(), before + 2)]);
+    let after = w.server_state(peer);
+    assert!(after > before);
+    assert_eq!(w[peer].services.notices(), [("server.test".into(), after)]);
     assert_eq!((w.lock(peer, bytes(5, 1)), w.stats().locks), (Grace, 1));
     w.hold(peer, bytes(0, 1).reclaimed());
 }

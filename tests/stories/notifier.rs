@@ -19,7 +19,7 @@ fn notifier(w: World, records: &[(&str, &str)], name: Option<&str>) -> World<Not
 }
 
 fn heard(w: &World<Notifier>, host: HostId) -> Vec<String> {
-    let notices = w[host].services.notices().into_iter();
+    let notices = w[host].services.all_notices().into_iter();
     notices.inspect(|(_, state)| assert_eq!(*state, 9)).map(|(name, _)| name).collect()
 }
 

@@ -343,12 +343,13 @@ fn a_name_that_only_resembles_a_host_clears_nothing_and_lists_it() {
 }
 
 #[test]
-fn a_share_that_was_taken_at_two_addresses_goes_with_neither() {
+fn equal_shares_at_two_addresses_have_two_owners_and_go_one_by_one() {
     let (mut w, [host]) = world();
     w.ask(host, SHARE, share(READ, 0));
     w[host].server = "192.0.2.99:4045".parse().unwrap();
     w.ask(host, SHARE, share(READ, 0));
-    assert_eq!(clear(&mut w, Target::ServerAddress(ip("192.0.2.1"))), [0; 4]);
+    assert_eq!(clear(&mut w, Target::ServerAddress(ip("192.0.2.1"))), [0, 0, 1, 0]);
+    assert_eq!(w.stats().shares, 1);
 }
 
 #[test]
@@ -363,4 +364,28 @@ fn status_counts_hosts_that_have_begun_and_every_refused_reclaim_is_an_event() {
     assert_eq!(w.lock(b, bytes(1, 1).reclaimed()), Denied);
     let told = w.events.iter().map(ToString::to_string).find(|line| line.contains("reclaim of"));
     assert!(told.is_some_and(|line| line.contains("host1") && line.contains("66696c65")));
+}
+
+#[test]
+fn host_file_and_process_combine_so_that_one_lock_can_go_alone() {
+    use lockward_core::admin::Filter;
+
+    let (mut w, [a, b]) = world();
+    for (host, file, svid) in [(a, "f", 1), (a, "f", 2), (a, "g", 1), (a, "g", 2), (b, "f", 1)] {
+        w.hold(host, whole().shared().of(file).by(svid));
+    }
+    let of_a = || Filter::new().host("host0".parse().unwrap());
+    let file = || lockward_core::FileHandle::new(b"f");
+    for (filter, freed) in [
+        (Filter::new(), 0),
+        (of_a().server_address(ip("192.0.2.9")), 0),
+        (of_a().file(file()).process(1), 1),
+        (of_a().file(file()), 1),
+        (of_a().process(2), 1),
+    ] {
+        assert_eq!(clear(&mut w, Target::Matching(filter))[0], freed);
+    }
+    w.crash();
+    w.hold(a, whole().shared().of("g").reclaimed());
+    w.hold(b, whole().shared().of("f").reclaimed());
 }

@@ -126,5 +126,6 @@ fn each_address_of_ours_that_a_host_uses_is_recorded_and_sends_a_notice() {
     let mut from: Vec<_> =
         w[a].services.calls_to(NSM, SM_NOTIFY).iter().map(|a| a.from.ip()).collect();
     from.sort();
+    from.dedup();
     assert_eq!(from, [ip("192.0.2.1"), ip("192.0.2.2")]);
 }

@@ -20,14 +20,16 @@ fn with_nobody_on_record_there_is_no_grace_and_the_number_stays() {
 }
 
 #[test]
-fn hosts_on_record_are_told_our_name_and_the_next_odd_number() {
+fn hosts_on_record_are_told_our_name_and_a_later_odd_number() {
     let (mut w, [a, stranger]) = world();
     w[a].transport = Transport::Tcp;
     w.hold(a, whole());
     let before = w.server_state(stranger);
     w.crash();
     w.pass(secs(60));
-    assert_eq!(w[a].services.notices(), [("server.test".into(), before + 2)]);
+    let after = w.server_state(stranger);
+    assert!(after > before && after % 2 == 1);
+    assert_eq!(w[a].services.notices(), [("server.test".into(), after)]);
     assert!(w[a].services.arrivals.iter().all(|a| a.from.ip() == ip("192.0.2.1")));
     assert!(w[stranger].services.arrivals.is_empty());
     assert_eq!(w.count(|event| matches!(event, Event::NoticeDelivered { .. })), 1);
@@ -182,10 +184,11 @@ fn only_a_host_on_record_may_reclaim() {
 }
 
 #[test]
-fn a_reclaim_outside_grace_is_refused() {
+fn a_reclaim_outside_grace_is_refused_once_anything_has_been_granted_on_its_file() {
     let (mut w, [a]) = restarted();
     w.hold(a, bytes(0, 5).reclaimed());
     w.pass(secs(90));
+    w.hold(a, bytes(20, 5).by(2));
     assert_eq!(w.lock(a, bytes(5, 5).reclaimed()), Denied);
     assert_eq!(w.last_outcome(), Some(Outcome::Refused(Refusal::LateReclaim)));
 }
@@ -268,4 +271,20 @@ fn a_late_reclaim_of_a_grant_whose_acceptance_was_lost_is_confirmed() {
     w.wait(a, whole());
     w.unlock(b, whole());
     w.hold(a, whole().reclaimed());
+}
+
+/// Linux ignores a notification with the number that it saw last.
+#[test]
+fn a_store_from_a_backup_does_not_repeat_a_state_number() {
+    use lockward_store::Store;
+
+    let (mut w, [a]) = world();
+    w.hold(a, whole());
+    let backup = lockward_tests::fixtures::records(&mut w.disk());
+    for _ in 0..20 {
+        w.disk().commit(&backup).unwrap();
+        w.crash();
+    }
+    let numbers: std::collections::BTreeSet<_> = w[a].services.notices().into_iter().collect();
+    assert_eq!(numbers.len(), 20);
 }

@@ -71,7 +71,6 @@ fn a_wait_that_closes_a_cycle_across_files_is_a_deadlock() {
     w.wait(a, whole().of("b"));
     w.wait(b, whole().of("c"));
     assert_eq!(w.lock(c, whole().of("a").waiting()), Deadlock);
-    assert_eq!(w.lock(c, whole().of("a").waiting().version(3)), Denied);
     w.wait(c, whole().of("a").by(2));
 }
 
@@ -151,4 +150,13 @@ fn an_unlock_of_all_that_an_owner_waits_for_ends_the_wait() {
         w.unlock(b, unlocked);
         assert_eq!(w.stats().waiters, waiters);
     }
+}
+
+#[test]
+fn a_version_that_has_no_status_for_a_deadlock_is_denied() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, bytes(0, 1));
+    w.hold(b, bytes(1, 1).version(3));
+    w.wait(a, bytes(1, 1));
+    assert_eq!(w.lock(b, bytes(0, 1).waiting().version(3)), Denied);
 }

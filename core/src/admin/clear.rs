@@ -22,6 +22,45 @@ pub enum Target {
     File(FileHandle),
     /// All that was asked for at one of our addresses, as when that moves to another server.
     ServerAddress(IpAddr),
+    /// What matches several conditions at once.
+    Matching(Filter),
+}
+
+/// Conditions that must all hold, for [`Target::Matching`]. One with no condition matches nothing.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Filter {
+    host: Option<HostPattern>,
+    file: Option<FileHandle>,
+    svid: Option<i32>,
+    server_address: Option<IpAddr>,
+}
+
+impl Filter {
+    /// A filter with no condition yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Only what this host has.
+    pub fn host(self, host: HostPattern) -> Self {
+        Self { host: Some(host), ..self }
+    }
+
+    /// Only the locks and shares on this file. Its waiters stay, and are served.
+    pub fn file(self, file: FileHandle) -> Self {
+        Self { file: Some(file), ..self }
+    }
+
+    /// Only what the NLM owners with this svid have. Each host and each mount has svids of its own.
+    pub fn process(self, svid: i32) -> Self {
+        Self { svid: Some(svid), ..self }
+    }
+
+    /// Only what was asked for at this address of ours.
+    pub fn server_address(self, address: IpAddr) -> Self {
+        Self { server_address: Some(address.to_canonical()), ..self }
+    }
 }
 
 /// Whether to act.
@@ -68,14 +107,27 @@ impl Admin<'_> {
     /// it has them**. When this returns they are gone, and the waiters' grants are on their way.
     /// A host that is left with nothing also loses the right to reclaim.
     pub fn clear(&mut self, target: &Target, effect: Effect) -> Result<Cleared, NoSingleHost> {
-        let selector = match target {
-            Target::Host(pattern) => Selector::Client(self.single_host(pattern)?),
-            Target::File(file) => Selector::HeldOn(file.as_bytes()),
-            Target::ServerAddress(address) => Selector::Through(address.to_canonical()),
+        let filter = match target.clone() {
+            Target::Host(pattern) => Filter::new().host(pattern),
+            Target::File(file) => Filter::new().file(file),
+            Target::ServerAddress(address) => Filter::new().server_address(address),
+            Target::Matching(filter) => filter,
+        };
+        if filter == Filter::new() {
+            return Ok(Cleared { freed: Freed::default(), hosts: Vec::new(), served: 0 });
+        }
+        let selector = Selector {
+            client: filter.host.as_ref().map(|pattern| self.single_host(pattern)).transpose()?,
+            file: filter.file.as_ref().map(FileHandle::as_bytes),
+            number: filter.svid,
+            server_address: filter.server_address,
         };
         let (io, nlm) = (&mut self.0.io, &mut self.0.nlm);
         let mut doomed = nlm.manager.table.select(selector);
-        if let Selector::Client(id) = selector {
+        // A host that has nothing still loses its right to reclaim, if all of it is meant.
+        if let Selector { client: Some(id), file: None, number: None, server_address: None } =
+            selector
+        {
             doomed.by_client.entry(id).or_default();
         }
         let hosts = doomed.by_client.iter();

@@ -6,8 +6,8 @@ use core::num::NonZeroI32;
 use core::time::Duration;
 
 use super::{Admin, PAGE};
-use crate::Host;
 use crate::nlm::Standing;
+use crate::{Host, WayBack};
 
 /// One NLM host.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -32,6 +32,8 @@ pub struct HostReport {
     pub server_addresses: Vec<IpAddr>,
     /// Its part in the present or the last grace period.
     pub reclaim: Option<Reclaim>,
+    /// What the latest test of the way back to it has found, if there has been one in this run.
+    pub way_back: Option<WayBack>,
 }
 
 /// Where a host stands with its reclaims.
@@ -64,6 +66,7 @@ impl Admin<'_> {
                 monitored: entry.is_on_record(),
                 state_number: entry.record.boot.map(NonZeroI32::get),
                 server_addresses: entry.record.routes.iter().map(|route| route.local).collect(),
+                way_back: entry.way_back,
                 reclaim: match entry.standing {
                     _ if entry.record.lapsed => Some(Reclaim::Lapsed),
                     Standing::Awaited => Some(Reclaim::Awaited),

@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::num::NonZeroI32;
 use core::time::Duration;
 
 use bytes::Bytes;
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use super::{Admin, HostPattern, PAGE};
 use crate::local::{Conflict, Holder};
 use crate::locks::{Cursor, Listed, What};
-use crate::{FileHandle, Mode, Range, Share};
+use crate::{FileHandle, Mode, Range, Share, Transport};
 
 /// A lock, a blocked request or a share.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -23,8 +24,16 @@ pub struct Claim {
     pub file: FileHandle,
     /// What it is.
     pub state: State,
-    /// The address of ours at which it was asked for. At most 255 are told apart.
+    /// The address of ours at which it was asked for.
     pub server_address: Option<IpAddr>,
+    /// The transport of its owner's requests, if that is known.
+    pub transport: Option<Transport>,
+    /// The NLM version of its owner's requests, if that is known.
+    pub version: Option<u32>,
+    /// The host's state number when it was asked for, if that is known.
+    pub state_number: Option<i32>,
+    /// The host has had another state number since, and has sent no reboot notification.
+    pub is_of_earlier_boot: bool,
     /// How long it has been in this state, in whole seconds. Merged locks have the oldest's age.
     pub age: Duration,
 }
@@ -110,7 +119,7 @@ impl Admin<'_> {
         let (manager, mut cursor, mut page) =
             (&self.0.nlm.manager, listing.cursor.take()?, Vec::new());
         for _ in 0..PAGE {
-            let Some(Listed { owner, file, what, through, age }) = manager.table.list(&mut cursor)
+            let Some(Listed { owner, file, what, boot, age }) = manager.table.list(&mut cursor)
             else {
                 return Some(page);
             };
@@ -131,13 +140,18 @@ impl Admin<'_> {
                 }
                 What::Share(share, count) => State::Share { share, count },
             };
-            let (holder, owner) = (Holder::of(manager, owner), Bytes::copy_from_slice(owner.name));
+            let protocol = owner.mount.and_then(|mount| mount.protocol);
+            let latest = manager.hosts.get(owner.client).and_then(|entry| entry.state_number);
             page.push(Claim {
-                holder,
-                owner,
+                holder: Holder::of(manager, owner),
+                owner: Bytes::copy_from_slice(owner.name),
                 file: FileHandle::new(file),
                 state,
-                server_address: through,
+                server_address: owner.mount.map(|mount| mount.server_address),
+                transport: protocol.map(|protocol| protocol.transport),
+                version: protocol.map(|protocol| protocol.version.into()),
+                state_number: boot.map(NonZeroI32::get),
+                is_of_earlier_boot: boot.is_some() && latest.is_some() && boot != latest,
                 age,
             });
         }

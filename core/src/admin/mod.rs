@@ -26,14 +26,14 @@ mod listing;
 mod pattern;
 mod status;
 
-pub use clear::{Cleared, Effect, NoSingleHost, Target};
+pub use clear::{Cleared, Effect, Filter, NoSingleHost, Target};
 pub use hosts::{HostReport, Reclaim};
 pub use listing::{Claim, Listing, State};
 pub use pattern::HostPattern;
 pub use status::{Grace, Status, StoreHealth};
 
 use crate::LockServer;
-use crate::nlm::Standing;
+use crate::nlm::{Restart, Standing};
 
 /// How many entries of the table one call looks at. That holds clients up for well under a
 /// millisecond.
@@ -47,7 +47,7 @@ impl Admin<'_> {
     /// Tells every host on record that we have restarted, and takes only reclaims for a grace
     /// period. All locks stay held. Gives how many hosts may reclaim; with none, no period begins.
     pub fn start_grace(&mut self) -> usize {
-        self.0.announce_restart();
+        self.0.announce_restart(Restart::Simulated);
         self.0.finish();
         self.0.nlm.manager.count(Standing::Awaited)
     }

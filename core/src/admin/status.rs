@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use super::Admin;
 use crate::nlm::Standing;
-use crate::{Name, Recipient, Stats};
+use crate::{Name, Recipient, Stats, WayBack};
 
 /// How many hosts that have not been notified are named.
 const MOST_NAMED: usize = 100;
@@ -32,6 +32,8 @@ pub struct Status {
     pub unnotified: usize,
     /// Who the first 100 of those are for.
     pub first_unnotified: Vec<Recipient>,
+    /// How many hosts hold locks or shares, and would not hear of our restart.
+    pub unreachable_holders: usize,
     /// Whether new hosts can be put on record.
     pub store: StoreHealth,
 }
@@ -66,7 +68,12 @@ impl Admin<'_> {
         let (server, manager, now) = (&*self.0, &self.0.nlm.manager, self.0.io.now());
         let (stats, writes) = (server.stats(), &server.io.out.writes);
         let on_record = manager.hosts.iter().filter(|(_, entry)| entry.is_on_record()).count();
+        let unreachable = manager.hosts.iter().filter(|&(id, entry)| {
+            let [locks, _, shares] = manager.table.counts_of(id);
+            locks + shares > 0 && entry.way_back.is_some_and(|way| way != WayBack::Open)
+        });
         Status {
+            unreachable_holders: unreachable.count(),
             name: server.nsm.name.clone(),
             state_number: server.nsm.state(),
             grace: manager.grace.left(now).map(|left| Grace {

@@ -3,39 +3,40 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::num::NonZeroI32;
 use core::ops::ControlFlow;
 
 use super::forest::NodeId;
 use super::ledger::{FileId, OwnerId};
 use super::shares::Reservation;
-use super::source::Door;
-use super::{Boot, Claim, ClientId, Owner, Scope, Signal, Source, Table, WaiterId};
+use super::{Boot, Claim, ClientId, Owner, Scope, Signal, Table, WaiterId};
 use crate::{Freed, Mode, Range};
 
-/// What an operator can have freed.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Selector<'a> {
-    Client(ClientId),
-    /// Its waiters stay, and are served.
-    HeldOn(&'a [u8]),
-    /// What was asked for at one of the server's addresses.
-    Through(IpAddr),
+/// What an operator can have freed: whatever matches each field that is set.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Selector<'a> {
+    pub(crate) client: Option<ClientId>,
+    /// The waiters for this file stay, and are served.
+    pub(crate) file: Option<&'a [u8]>,
+    pub(crate) number: Option<i32>,
+    pub(crate) server_address: Option<IpAddr>,
 }
 
 /// Which of an owner's locks, waiters and shares go.
 #[derive(Debug, Clone, Copy)]
 enum Which {
     AllButOf(Boot),
+    /// What is known to be of another boot than this.
+    OfOtherBoots(NonZeroI32),
     Held,
-    Through(Door),
 }
 
 impl Which {
-    fn takes(self, source: Source) -> bool {
+    fn takes(self, boot: Boot) -> bool {
         match self {
-            Self::AllButOf(spare) => spare.is_none() || source.boot != spare,
+            Self::AllButOf(spare) => spare.is_none() || boot != spare,
+            Self::OfOtherBoots(spare) => boot.is_some_and(|boot| boot != spare),
             Self::Held => true,
-            Self::Through(door) => source.door == door,
         }
     }
 }
@@ -68,24 +69,40 @@ impl Table {
     }
 
     pub(crate) fn free_file(&mut self, file: &[u8]) -> Freed {
-        self.sweep(self.doom_on(file, Which::AllButOf(None)))
+        let Some(file) = self.ledger.find_file(file) else { return Freed::default() };
+        self.sweep(self.doom(self.owners_on(file), Some(file), Which::AllButOf(None)))
+    }
+
+    /// The locks and waiters that a client asked for with a state number other than `boot`.
+    pub(crate) fn select_other_boots(&self, client: ClientId, boot: NonZeroI32) -> Doomed {
+        self.doom(self.ledger.owners_of(client), None, Which::OfOtherBoots(boot))
     }
 
     pub(crate) fn select(&self, selector: Selector<'_>) -> Doomed {
-        match selector {
-            Selector::Client(id) => {
-                self.doom(self.ledger.owners_of(id), None, Which::AllButOf(None))
+        let Selector { client, file, number, server_address } = selector;
+        let matches = |id: &OwnerId| {
+            let owner = self.ledger.owner(*id);
+            let through = owner.mount.map(|mount| mount.server_address);
+            client.is_none_or(|client| client == owner.client)
+                && number.is_none_or(|number| owner.mount.is_some() && number == owner.number)
+                && server_address.is_none_or(|address| through == Some(address))
+        };
+        let everything = Which::AllButOf(None);
+        match (file.map(|file| self.ledger.find_file(file)), client) {
+            (Some(None), _) => Doomed::default(),
+            (Some(Some(file)), _) => {
+                self.doom(self.owners_on(file).into_iter().filter(matches), Some(file), Which::Held)
             }
-            Selector::HeldOn(file) => self.doom_on(file, Which::Held),
-            Selector::Through(address) => match self.ledger.doors.find(address) {
-                Some(door) => self.doom(self.ledger.all_owners(), None, Which::Through(door)),
-                None => Doomed::default(),
-            },
+            (None, Some(client)) => self.doom(
+                self.ledger.owners_of(client).into_iter().filter(matches),
+                None,
+                everything,
+            ),
+            (None, None) => self.doom(self.ledger.all_owners().filter(matches), None, everything),
         }
     }
 
-    fn doom_on(&self, file: &[u8], which: Which) -> Doomed {
-        let Some(file) = self.ledger.find_file(file) else { return Doomed::default() };
+    fn owners_on(&self, file: FileId) -> BTreeSet<OwnerId> {
         let mut owners: BTreeSet<_> = self.shares.owners_on(file).collect();
         owners.extend(self.queue.owners_on(file));
         let everything = (Range::ALL, Mode::Exclusive);
@@ -93,7 +110,7 @@ impl Table {
             owners.insert(lock.owner);
             ControlFlow::Continue(())
         });
-        self.doom(owners, Some(file), which)
+        owners
     }
 
     fn doom(
@@ -106,20 +123,18 @@ impl Table {
         for owner in owners {
             let (scope, before) = (Scope { owner, file }, doomed.total());
             let waiters = self.queue.within(scope).filter(|_| !matches!(which, Which::Held));
-            let goes = |id| self.queue.get(id).is_some_and(|(_, source)| which.takes(source));
+            let goes = |id| self.queue.get(id).is_some_and(|(_, boot)| which.takes(boot));
             doomed.waiters.extend(waiters.filter(|&(_, id)| goes(id)));
 
-            let offers = self.offers_within(scope).filter(|(_, offer)| which.takes(offer.source));
+            let offers = self.offers_within(scope).filter(|(_, offer)| which.takes(offer.boot));
             doomed.offers.extend(offers.map(|(claim, _)| claim));
 
-            let locks = self.held.within(scope).filter(|&(.., source)| which.takes(source));
+            let locks = self.held.within(scope).filter(|&(.., boot)| which.takes(boot));
             doomed.locks.extend(locks.map(|(file, id, _)| (owner, file, id)));
 
-            let shares = self
-                .shares
-                .within(scope)
-                .filter(|&(_, door)| which.takes(Source { boot: None, door }));
-            doomed.shares.extend(shares.map(|(reservation, _)| reservation));
+            if which.takes(None) {
+                doomed.shares.extend(self.shares.within(scope).map(|(reservation, _)| reservation));
+            }
 
             let after = doomed.total();
             if after != before {

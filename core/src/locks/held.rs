@@ -7,13 +7,13 @@ use smallvec::SmallVec;
 
 use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::source::{Door, Moment};
+use super::source::Moment;
 use super::stored::Entry;
-use super::{Boot, Claim, Scope, Source};
+use super::{Boot, Claim, Scope};
 use crate::{Mode, Range};
 
 /// Neighbours merge only if all of this is equal, as a reboot may free one and spare the other.
-pub(super) type Kind = (Mode, Source);
+pub(super) type Kind = (Mode, Boot);
 
 /// A lock's owner, file and last byte.
 pub(super) type Position = (OwnerId, FileId, u64);
@@ -23,18 +23,17 @@ pub(super) type Position = (OwnerId, FileId, u64);
 #[repr(Rust, packed(2))]
 pub(super) struct Stamp {
     pub(super) mode: Mode,
-    pub(super) door: Door,
-    boot: Boot,
+    pub(super) boot: Boot,
     pub(super) since: Moment,
 }
 
 impl Stamp {
-    fn new((mode, Source { boot, door }): Kind, since: Moment) -> Self {
-        Self { mode, door, boot, since }
+    fn new((mode, boot): Kind, since: Moment) -> Self {
+        Self { mode, boot, since }
     }
 
     pub(super) fn kind(self) -> Kind {
-        (self.mode, Source { boot: self.boot, door: self.door })
+        (self.mode, self.boot)
     }
 }
 
@@ -49,6 +48,10 @@ pub(super) struct Edit {
 }
 
 impl Edit {
+    pub(super) fn removes_any(&self) -> bool {
+        !self.remove.is_empty()
+    }
+
     pub(super) fn growth(&self) -> usize {
         self.add.len().saturating_sub(self.remove.len())
     }
@@ -105,7 +108,7 @@ impl Held {
         })
     }
 
-    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, Source)> {
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, Boot)> {
         let from_first = self.by_owner.range((scope.owner, scope.first_file(), 0)..);
         from_first.map_while(move |(&(owner, file, _), &id)| {
             scope.contains(owner, file).then(|| (file, id, self.forest[id].value.kind().1))
@@ -119,6 +122,12 @@ impl Held {
 
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         self.by_owner.iter().map(|(&(owner, file, _), &id)| {
+            Entry::lock((owner, file), self.forest[id].range, self.forest[id].value)
+        })
+    }
+
+    pub(super) fn entries_of(&self, owner: OwnerId) -> impl Iterator<Item = Entry> {
+        self.within(Scope { owner, file: None }).map(move |(file, id, _)| {
             Entry::lock((owner, file), self.forest[id].range, self.forest[id].value)
         })
     }
@@ -207,8 +216,8 @@ impl Held {
     }
 
     /// Puts the claim in others' way, without making it one of its owner's locks.
-    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, source: Source) -> NodeId {
-        let stamp = Stamp::new((claim.mode, source), ledger.now);
+    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> NodeId {
+        let stamp = Stamp::new((claim.mode, boot), ledger.now);
         self.insert(ledger, (claim.owner, claim.file), claim.range, stamp)
     }
 

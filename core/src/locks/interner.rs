@@ -14,7 +14,7 @@ pub(super) struct Entry<P, V> {
     pub(super) prefix: P,
     pub(super) name: SmallVec<[u8; 32]>,
     pub(super) value: V,
-    hash: u32,
+    pub(super) hash: u32,
 }
 
 /// Maps a fixed prefix and a name of any length to a value.
@@ -35,8 +35,12 @@ impl<P: Copy + Eq + Hash, V: Default> Interner<P, V> {
         Self { key, entries: Slab::new(), ids: HashTable::new() }
     }
 
+    pub(super) fn hash(&self, prefix: P, name: &[u8]) -> u32 {
+        self.key.hash(prefix, name) as u32
+    }
+
     fn search(&self, prefix: P, name: &[u8]) -> Result<u32, u32> {
-        let hash = self.key.hash(prefix, name) as u32;
+        let hash = self.hash(prefix, name);
         let same = |&id: &u32| self[id].prefix == prefix && *self[id].name == *name;
         self.ids.find(spread(hash), same).copied().ok_or(hash)
     }
@@ -55,6 +59,17 @@ impl<P: Copy + Eq + Hash, V: Default> Interner<P, V> {
         let id = self.entries.insert(entry) as u32;
         self.ids.insert_unique(spread(hash), id, |&id| spread(self.entries[id as usize].hash));
         (id, true)
+    }
+
+    /// The entry keeps its id. No other may have this prefix with its name.
+    pub(super) fn set_prefix(&mut self, id: u32, prefix: P) {
+        if let Ok(place) = self.ids.find_entry(spread(self[id].hash), |&other| other == id) {
+            place.remove();
+        }
+        let hash = self.hash(prefix, &self[id].name);
+        self[id].prefix = prefix;
+        self[id].hash = hash;
+        self.ids.insert_unique(spread(hash), id, |&id| spread(self.entries[id as usize].hash));
     }
 
     /// Removes the entry, if it is still there and its value is `unused`.

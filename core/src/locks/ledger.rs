@@ -6,7 +6,7 @@ use slotmap::SlotMap;
 
 use super::forest::Tree;
 use super::interner::Interner;
-use super::source::{Doors, Moment};
+use super::source::{Moment, Mount};
 use super::{Boot, Owner};
 use crate::limits::Limits;
 use crate::random::HashKey;
@@ -29,6 +29,20 @@ impl OwnerId {
 
 impl FileId {
     pub(super) const MIN: Self = Self(0);
+}
+
+/// All of an [`Owner`] but its name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct OwnerKey {
+    client: ClientId,
+    number: i32,
+    mount: Option<Mount>,
+}
+
+impl OwnerKey {
+    fn of(Owner { client, number, mount, .. }: Owner<'_>) -> Self {
+        Self { client, number, mount }
+    }
 }
 
 /// What an owner can have on a file.
@@ -81,10 +95,9 @@ pub(super) struct Ledger {
     limits: Limits,
     items: usize,
     clients: SlotMap<ClientId, Client>,
-    owners: Interner<(ClientId, i32), Account>,
+    owners: Interner<OwnerKey, Account>,
     files: Interner<(), File>,
     emptied: Vec<ClientId>,
-    pub(super) doors: Doors,
     pub(super) now: Moment,
     /// What has changed, if that is being noted.
     pub(super) changes: Option<Vec<Change>>,
@@ -99,7 +112,6 @@ impl Ledger {
             owners: Interner::new(key),
             files: Interner::new(key),
             emptied: Vec::new(),
-            doors: Doors::default(),
             now: Moment::default(),
             changes: None,
         }
@@ -142,7 +154,6 @@ impl Ledger {
         self.owners.shrink();
         self.files.shrink();
         self.emptied.shrink_to_fit();
-        self.doors = Doors::default();
     }
 
     pub(super) fn pop_emptied(&mut self) -> Option<ClientId> {
@@ -153,12 +164,17 @@ impl Ledger {
         self.clients.get(client).map(|client| client.owners.clone()).unwrap_or_default()
     }
 
+    pub(super) fn mounts_of(&self, client: ClientId) -> impl Iterator<Item = Mount> {
+        let owners = self.clients.get(client).into_iter().flat_map(|client| &client.owners);
+        owners.filter_map(|id| self.owners[id.0].prefix.mount)
+    }
+
     pub(super) fn all_owners(&self) -> impl Iterator<Item = OwnerId> {
         self.clients.values().flat_map(|client| client.owners.iter().copied())
     }
 
     pub(super) fn find_owner(&self, owner: Owner<'_>) -> Option<OwnerId> {
-        self.owners.find((owner.client, owner.number), owner.name).map(OwnerId)
+        self.owners.find(OwnerKey::of(owner), owner.name).map(OwnerId)
     }
 
     pub(super) fn find_file(&self, file: &[u8]) -> Option<FileId> {
@@ -171,7 +187,7 @@ impl Ledger {
 
     /// Call [`Self::tidy`] when the request is over.
     pub(super) fn intern(&mut self, owner: Owner<'_>, file: &[u8]) -> (OwnerId, FileId) {
-        let (id, new) = self.owners.intern((owner.client, owner.number), owner.name);
+        let (id, new) = self.owners.intern(OwnerKey::of(owner), owner.name);
         if new {
             let siblings = &mut self.clients[owner.client].owners;
             self.owners[id].value.place = siblings.len() as u32;
@@ -183,7 +199,8 @@ impl Ledger {
     /// Forgets the owner and the file if they have no items. Until then their ids stay valid.
     pub(super) fn tidy(&mut self, owner: OwnerId, file: FileId) {
         if let Some(gone) = self.owners.remove_if(owner.0, |owner| owner.items == [0; 2]) {
-            let (siblings, place) = (&mut self.clients[gone.prefix.0].owners, gone.value.place);
+            let (siblings, place) =
+                (&mut self.clients[gone.prefix.client].owners, gone.value.place);
             siblings.swap_remove(place as usize);
             if let Some(moved) = siblings.get(place as usize) {
                 self.owners[moved.0].value.place = place;
@@ -197,7 +214,14 @@ impl Ledger {
 
     pub(super) fn owner(&self, id: OwnerId) -> Owner<'_> {
         let entry = &self.owners[id.0];
-        Owner { client: entry.prefix.0, number: entry.prefix.1, name: &entry.name }
+        let OwnerKey { client, number, mount } = entry.prefix;
+        Owner { client, number, name: &entry.name, mount }
+    }
+
+    /// No owner may exist yet that differs from this one only by having `mount`.
+    pub(super) fn set_mount(&mut self, id: OwnerId, mount: Mount) {
+        let key = OwnerKey { mount: Some(mount), ..self.owners[id.0].prefix };
+        self.owners.set_prefix(id.0, key);
     }
 
     pub(super) fn owner_has(&self, id: OwnerId, item: Item) -> bool {
@@ -212,6 +236,14 @@ impl Ledger {
         &self.files[id.0].name
     }
 
+    pub(super) fn file_hash(&self, id: FileId) -> u32 {
+        self.files[id.0].hash
+    }
+
+    pub(super) fn hash_of_file(&self, name: &[u8]) -> u32 {
+        self.files.hash((), name)
+    }
+
     pub(super) fn file_mut(&mut self, id: FileId) -> &mut File {
         &mut self.files[id.0].value
     }
@@ -220,7 +252,7 @@ impl Ledger {
         self.file_mut(file).items[item.column()] += 1;
         let owner = &mut self.owners[owner.0];
         owner.value.items[item.column()] += 1;
-        self.clients[owner.prefix.0].items[item as usize] += 1;
+        self.clients[owner.prefix.client].items[item as usize] += 1;
         self.items += 1;
     }
 
@@ -228,10 +260,10 @@ impl Ledger {
         self.file_mut(file).items[item.column()] -= 1;
         let owner = &mut self.owners[owner.0];
         owner.value.items[item.column()] -= 1;
-        let client = &mut self.clients[owner.prefix.0];
+        let client = &mut self.clients[owner.prefix.client];
         client.items[item as usize] -= 1;
         if client.items == [0; 3] {
-            self.emptied.push(owner.prefix.0);
+            self.emptied.push(owner.prefix.client);
         }
         self.items -= 1;
     }
@@ -273,7 +305,10 @@ impl Ledger {
         };
         let counts = [
             (per_file, self.file(file).items[item.column()] as usize),
-            (Limit::LocksPerHost, self.clients[self.owners[owner.0].prefix.0].items.iter().sum()),
+            (
+                Limit::LocksPerHost,
+                self.clients[self.owners[owner.0].prefix.client].items.iter().sum(),
+            ),
             (Limit::Locks, self.items),
         ];
         let passed = |&(limit, count): &_| more > 0 && count + more > times * self.limits[limit];

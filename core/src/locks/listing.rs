@@ -1,14 +1,13 @@
 //! Going through the whole table a few entries at a time, while it goes on changing.
 
-use core::net::IpAddr;
 use core::ops::Bound::{self, Excluded, Unbounded};
 use core::time::Duration;
 
 use super::held::Position;
 use super::ledger::{FileId, OwnerId};
 use super::shares::Reservation;
-use super::source::{Door, Moment};
-use super::{Claim, Holder, Owner, Table, WaiterId};
+use super::source::Moment;
+use super::{Boot, Claim, Holder, Owner, Table, WaiterId};
 use crate::{Mode, Range, Share};
 
 /// Where a listing goes on. It is a key and not a place, so it outlives what it was taken from.
@@ -34,7 +33,7 @@ pub(crate) struct Listed<'a> {
     pub(crate) owner: Owner<'a>,
     pub(crate) file: &'a [u8],
     pub(crate) what: What<'a>,
-    pub(crate) through: Option<IpAddr>,
+    pub(crate) boot: Boot,
     pub(crate) age: Duration,
 }
 
@@ -57,12 +56,7 @@ impl Table {
                         let Claim { owner, file, range, mode } = waiter.claim;
                         let what =
                             What::Waiter(range, mode, self.holder(Some(owner), file, range, mode));
-                        return Some(self.listed(
-                            (owner, file),
-                            what,
-                            waiter.source.door,
-                            waiter.since,
-                        ));
+                        return Some(self.listed((owner, file), what, waiter.boot, waiter.since));
                     }
                     None => *part = Part::Offers(Unbounded),
                 },
@@ -70,12 +64,7 @@ impl Table {
                     Some((&claim @ Claim { owner, file, range, mode }, offer)) => {
                         *part = Part::Offers(Excluded(claim));
                         let what = What::Offer(range, mode);
-                        return Some(self.listed(
-                            (owner, file),
-                            what,
-                            offer.source.door,
-                            offer.since,
-                        ));
+                        return Some(self.listed((owner, file), what, offer.boot, offer.since));
                     }
                     None => *part = Part::Locks(Unbounded),
                 },
@@ -83,7 +72,7 @@ impl Table {
                     Some((position @ (owner, file, _), range, stamp)) => {
                         *part = Part::Locks(Excluded(position));
                         let what = What::Lock(range, stamp.mode);
-                        return Some(self.listed((owner, file), what, stamp.door, stamp.since));
+                        return Some(self.listed((owner, file), what, stamp.boot, stamp.since));
                     }
                     None => *part = Part::Shares(Unbounded),
                 },
@@ -92,7 +81,7 @@ impl Table {
                         self.shares.first_after(after)?;
                     *part = Part::Shares(Excluded(reservation));
                     let what = What::Share(share, stack.count);
-                    return Some(self.listed((owner, file), what, stack.door, stack.since));
+                    return Some(self.listed((owner, file), what, None, stack.since));
                 }
             }
         }
@@ -102,12 +91,12 @@ impl Table {
         &'a self,
         (owner, file): (OwnerId, FileId),
         what: What<'a>,
-        door: Door,
+        boot: Boot,
         since: Moment,
     ) -> Listed<'a> {
         let ledger = &self.ledger;
-        let (through, age) = (ledger.doors.address(door), ledger.now.since(since));
-        Listed { owner: ledger.owner(owner), file: ledger.file_name(file), what, through, age }
+        let age = ledger.now.since(since);
+        Listed { owner: ledger.owner(owner), file: ledger.file_name(file), what, boot, age }
     }
 
     pub(crate) fn longest_wait(&self) -> Option<Duration> {

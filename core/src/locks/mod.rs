@@ -10,12 +10,14 @@
 mod deadlock;
 mod forest;
 mod free;
+mod granted;
 mod held;
 mod interner;
 mod ledger;
 mod listing;
 #[cfg(test)]
 mod model;
+mod mounts;
 mod offers;
 mod queue;
 mod shares;
@@ -25,10 +27,10 @@ mod stored;
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::mem;
-use core::net::IpAddr;
 use core::ops::ControlFlow::{Break, Continue};
 
 pub(crate) use self::free::Selector;
+use self::granted::GrantedFiles;
 use self::held::Held;
 pub(crate) use self::ledger::ClientId;
 use self::ledger::{FileId, Item, Ledger, OwnerId};
@@ -37,7 +39,7 @@ use self::offers::Offer;
 use self::queue::Queue;
 use self::shares::Shares;
 use self::source::Moment;
-pub(crate) use self::source::{Boot, Door, Source};
+pub(crate) use self::source::{Boot, Mount, Protocol};
 use crate::limits::Limits;
 use crate::random::HashKey;
 use crate::{Access, Limit, Mode, Range, Refusal, Share, Time};
@@ -48,6 +50,8 @@ pub(crate) struct Owner<'a> {
     pub(crate) client: ClientId,
     pub(crate) number: i32,
     pub(crate) name: &'a [u8],
+    /// `None` for an owner of the embedder.
+    pub(crate) mount: Option<Mount>,
 }
 
 /// Some bytes of a file in some mode: what an owner asks for.
@@ -70,6 +74,8 @@ pub(crate) struct Holder<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnConflict {
     Refuse,
+    /// The same for a reclaim, which has nothing to wait for, and is no new grant.
+    RefuseReclaim,
     Wait,
 }
 
@@ -77,6 +83,16 @@ pub(crate) enum OnConflict {
 pub(crate) enum Locked {
     Now,
     Later(WaiterId),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Unlocked {
+    /// The owner had no lock in the range.
+    Nothing,
+    Freed,
+    /// Cutting a hole makes two locks of one, and that must not grow memory without bound. So at
+    /// twice a limit the hole stays locked, until an unlock reaches an edge.
+    StillLocked(Limit),
 }
 
 /// Names a blocked request until its offer is settled. Later arrivals have greater ids.
@@ -142,6 +158,10 @@ pub(crate) struct Table {
     signals: VecDeque<Signal>,
     /// No waiter is served.
     paused: bool,
+    /// Kept only while a late reclaim may come.
+    granted: Option<GrantedFiles>,
+    /// It spares each request the search for such an owner.
+    has_owners_without_protocol: bool,
 }
 
 impl Table {
@@ -156,17 +176,14 @@ impl Table {
             shares: Shares::default(),
             signals: VecDeque::new(),
             paused: false,
+            granted: None,
+            has_owners_without_protocol: false,
         }
     }
 
     /// Sets the time from which the ages of new entries run.
     pub(crate) fn advance(&mut self, now: Time) {
         self.ledger.now = Moment::of(now);
-    }
-
-    /// What stands for one of our addresses in a [`Source`], until the table is next empty.
-    pub(crate) fn door(&mut self, address: IpAddr) -> Door {
-        self.ledger.doors.intern(address)
     }
 
     pub(crate) fn add_client(&mut self) -> ClientId {
@@ -197,6 +214,7 @@ impl Table {
     pub(crate) fn release_spare_memory(&mut self) {
         if self.counts() == [0; 3] {
             self.held = Held::default();
+            self.has_owners_without_protocol = false;
             self.queue.release_spare_memory();
             self.ledger.release_spare_memory();
             self.signals.shrink_to_fit();
@@ -253,17 +271,20 @@ impl Table {
         &mut self,
         owner: Owner<'_>,
         span: Span<'_>,
-        source: Source,
+        boot: Boot,
         on_conflict: OnConflict,
     ) -> Result<Locked, Refusal> {
-        self.ledger.note_boot(owner.client, source.boot);
+        self.ledger.note_boot(owner.client, boot);
         let (owner, file) = self.ledger.intern(owner, span.file);
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         let result = match (self.blocker(claim), on_conflict) {
-            (None, _) => self.take(claim, source).map(|()| Locked::Now).map_err(Refusal::from),
-            (Some(_), OnConflict::Refuse) => Err(Refusal::Conflict),
-            (Some(_), OnConflict::Wait) => self.wait(claim, source).map(Locked::Later),
+            (None, _) => self.take(claim, boot).map(|()| Locked::Now).map_err(Refusal::from),
+            (Some(_), OnConflict::Refuse | OnConflict::RefuseReclaim) => Err(Refusal::Conflict),
+            (Some(_), OnConflict::Wait) => self.wait(claim, boot).map(Locked::Later),
         };
+        if result == Ok(Locked::Now) && on_conflict != OnConflict::RefuseReclaim {
+            self.note_grant(file);
+        }
         self.ledger.tidy(owner, file);
         result
     }
@@ -273,11 +294,11 @@ impl Table {
         self.held.conflict(&self.ledger, Some(owner), file, range, mode).map(|lock| lock.owner)
     }
 
-    fn take(&mut self, claim: Claim, source: Source) -> Result<(), Limit> {
+    fn take(&mut self, claim: Claim, boot: Boot) -> Result<(), Limit> {
         let Claim { owner, file, range, mode } = claim;
         // The repeat of a request that was granted meanwhile is past all limits.
         if self.end_offer(claim).is_none() {
-            let edit = self.held.plan(self.ledger.now, (owner, file), range, Some((mode, source)));
+            let edit = self.held.plan(self.ledger.now, (owner, file), range, Some((mode, boot)));
             self.ledger.admit_holdings(owner, file, edit.growth())?;
             if !self.has_offers(owner, file, range) {
                 if self.held.apply(&mut self.ledger, edit) {
@@ -287,7 +308,7 @@ impl Table {
             }
         }
         self.overtake_offers(owner, file, range, Some(mode));
-        self.set(claim, source);
+        self.set(claim, boot);
         if mode == Mode::Shared {
             self.wake(file, range);
         }
@@ -295,18 +316,18 @@ impl Table {
     }
 
     /// Gives the owner exactly this mode over the range, whatever it had there.
-    fn set(&mut self, claim: Claim, source: Source) {
+    fn set(&mut self, claim: Claim, boot: Boot) {
         let edit = self.held.plan(
             self.ledger.now,
             (claim.owner, claim.file),
             claim.range,
-            Some((claim.mode, source)),
+            Some((claim.mode, boot)),
         );
         self.held.apply(&mut self.ledger, edit);
     }
 
-    fn wait(&mut self, claim: Claim, source: Source) -> Result<WaiterId, Refusal> {
-        if let Some(id) = self.queue.renew(&mut self.ledger, claim, source) {
+    fn wait(&mut self, claim: Claim, boot: Boot) -> Result<WaiterId, Refusal> {
+        if let Some(id) = self.queue.renew(&mut self.ledger, claim, boot) {
             // An owner with several threads can close a cycle by taking a lock while it waits.
             if !self.would_deadlock(claim) {
                 return Ok(id);
@@ -321,7 +342,7 @@ impl Table {
         if self.would_deadlock(claim) {
             return Err(Refusal::Deadlock);
         }
-        Ok(self.queue.push(&mut self.ledger, claim, source))
+        Ok(self.queue.push(&mut self.ledger, claim, boot))
     }
 
     fn end_wait(&mut self, id: WaiterId, claim: Claim) {
@@ -354,29 +375,37 @@ impl Table {
         }
     }
 
-    /// Cutting a hole makes two locks of one, and that must not grow memory without bound. So at
-    /// twice a limit the hole stays locked, until an unlock reaches an edge, and the limit is
-    /// returned.
-    pub(crate) fn unlock(&mut self, owner: Owner<'_>, file: &[u8], range: Range) -> Option<Limit> {
-        let (owner, file) = self.ledger.find(owner, file)?;
+    pub(crate) fn unlock(&mut self, owner: Owner<'_>, file: &[u8], range: Range) -> Unlocked {
+        let Some((owner, file)) = self.ledger.find(owner, file) else { return Unlocked::Nothing };
         self.end_waits_within(owner, file, range);
         let offered = self.has_offers(owner, file, range);
         self.overtake_offers(owner, file, range, None);
         let edit = self.held.plan(self.ledger.now, (owner, file), range, None);
-        let passed = self.ledger.admit_split(owner, file, edit.growth()).err();
-        if (passed.is_none() && self.held.apply(&mut self.ledger, edit)) || offered {
+        let admitted = self.ledger.admit_split(owner, file, edit.growth());
+        let unlocked = match admitted {
+            Err(limit) => Unlocked::StillLocked(limit),
+            Ok(()) if offered || edit.removes_any() => Unlocked::Freed,
+            Ok(()) => Unlocked::Nothing,
+        };
+        if (admitted.is_ok() && self.held.apply(&mut self.ledger, edit)) || offered {
             self.wake(file, range);
         }
         self.ledger.tidy(owner, file);
-        passed
+        unlocked
     }
 
-    /// Removes a waiter, and never a lock. Fails if the owner has the lock by now.
+    /// Removes a waiter, or an offer that the owner cannot have heard of, and never a lock. Fails
+    /// if the owner has the lock by now.
     pub(crate) fn cancel(&mut self, owner: Owner<'_>, span: Span<'_>) -> Result<(), Refusal> {
         let Some((owner, file)) = self.ledger.find(owner, span.file) else { return Ok(()) };
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         if let Some(id) = self.queue.find(claim) {
             self.end_wait(id, claim);
+            self.ledger.tidy(owner, file);
+            return Ok(());
+        }
+        if !self.is_told(claim) && self.end_offer(claim).is_some() {
+            self.wake(file, span.range);
             self.ledger.tidy(owner, file);
             return Ok(());
         }

@@ -196,7 +196,7 @@ impl Model {
 
     fn cancel(&mut self, ask: Ask) -> Result<(), Refusal> {
         match self.take(|waiter| waiter.ask == ask).pop() {
-            Some(offer) if offer.offered => self.keep(offer),
+            Some(offer) if offer.told => self.keep(offer),
             Some(_) => return Ok(()),
             None => {}
         }
@@ -240,7 +240,7 @@ struct Pair {
 
 impl Pair {
     fn owner(&self, index: usize) -> Owner<'static> {
-        Owner { client: self.clients[index % 2], number: index as i32, name: b"owner" }
+        Owner { client: self.clients[index % 2], number: index as i32, name: b"owner", mount: None }
     }
 
     fn pick(&self, index: usize) -> Option<Waiter> {
@@ -250,12 +250,7 @@ impl Pair {
     fn run(&mut self, step: Step) -> Option<()> {
         match step {
             Step::Lock(ask, boot, on_conflict) => {
-                let result = self.table.lock(
-                    self.owner(ask.owner),
-                    ask.span(),
-                    Source { boot, door: Door::default() },
-                    on_conflict,
-                );
+                let result = self.table.lock(self.owner(ask.owner), ask.span(), boot, on_conflict);
                 assert_eq!(result, self.model.lock(ask, boot, on_conflict));
             }
             Step::Unlock(ask) => {
@@ -279,12 +274,7 @@ impl Pair {
             Step::Share(owner, file, share) => {
                 let mut others = self.model.shares.iter().filter(|s| s.0 != owner && s.1 == file);
                 let free = !others.any(|other| other.2.conflicts(share));
-                assert_eq!(
-                    self.table
-                        .share(self.owner(owner), FILES[file], share, Door::default())
-                        .is_ok(),
-                    free
-                );
+                assert_eq!(self.table.share(self.owner(owner), FILES[file], share).is_ok(), free);
                 self.model.shares.extend(free.then_some((owner, file, share)));
             }
             Step::Unshare(index) => {
@@ -307,7 +297,7 @@ impl Pair {
         self.model.take(|waiter| waiter.id == offer.id);
         match how {
             Settlement::Tell => {
-                self.table.mark_told(offer.id);
+                self.table.set_told(offer.id, true);
                 self.model.waiters.push(Waiter { told: true, ..offer });
             }
             Settlement::Accept => {

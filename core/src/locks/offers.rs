@@ -11,7 +11,7 @@ use super::held::Kind;
 use super::ledger::{FileId, OwnerId};
 use super::source::Moment;
 use super::stored::Entry;
-use super::{Claim, Scope, Signal, Source, Table, WaiterId};
+use super::{Boot, Claim, Owner, Scope, Signal, Span, Table, WaiterId};
 use crate::{Mode, Range};
 
 #[derive(Debug)]
@@ -19,7 +19,7 @@ pub(super) struct Offer {
     pub(super) waiter: WaiterId,
     /// One for the whole range, until its owner gives up a part.
     pub(super) nodes: SmallVec<[NodeId; 1]>,
-    pub(super) source: Source,
+    pub(super) boot: Boot,
     pub(super) since: Moment,
     /// The owner has locked some of these bytes since. Nobody knows which of the two it took
     /// last, so the offer must not weaken that lock.
@@ -53,7 +53,7 @@ impl Table {
     /// Takes the first waiters of some lines, and serves those lines in order of arrival.
     pub(super) fn serve(&mut self, mut candidates: BTreeSet<WaiterId>) {
         while let Some(waiter) = candidates.pop_first().filter(|_| !self.paused) {
-            let Some((claim, source)) = self.queue.get(waiter) else { continue };
+            let Some((claim, boot)) = self.queue.get(waiter) else { continue };
             if let Some(owner) = self.blocker(claim) {
                 // That lock blocks the whole line, but for a request of its own owner.
                 let own = self.queue.find(Claim { owner, ..claim });
@@ -67,7 +67,7 @@ impl Table {
                 candidates.extend(self.queue.next_in(claim.line(), waiter));
                 continue;
             }
-            let node = self.held.plant(&mut self.ledger, claim, source);
+            let node = self.held.plant(&mut self.ledger, claim, boot);
             // This covers whatever is left of an earlier offer for the same claim.
             let told = self.end_offer(claim).is_some_and(|earlier| earlier.told);
             self.queue.remove(&mut self.ledger, waiter);
@@ -76,7 +76,7 @@ impl Table {
                 Offer {
                     waiter,
                     nodes: [node].into(),
-                    source,
+                    boot,
                     since: self.ledger.now,
                     overtaken: false,
                     told,
@@ -84,6 +84,7 @@ impl Table {
             );
             self.offered.insert(waiter, claim);
             self.note_offer(claim);
+            self.note_grant(claim.file);
             self.signals.push_back(Signal::Offered(waiter));
             candidates.extend(self.queue.next_in(claim.line(), waiter));
         }
@@ -107,10 +108,26 @@ impl Table {
         !self.offers.is_empty()
     }
 
-    pub(crate) fn mark_told(&mut self, waiter: WaiterId) {
-        if let Some(&claim) = self.offered.get(&waiter) {
-            self.offers.entry(claim).and_modify(|offer| offer.told = true);
+    /// The waiter that has been offered exactly this span, and has given up none of it.
+    pub(crate) fn offer_of(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
+        if !self.has_any_offers() {
+            return None;
         }
+        let (owner, file) = self.ledger.find(owner, span.file)?;
+        let claim = Claim { owner, file, range: span.range, mode: span.mode };
+        let waiter = self.offers.get(&claim)?.waiter;
+        (self.offered.contains_key(&waiter) && self.is_whole_offer(claim)).then_some(waiter)
+    }
+
+    /// Notes whether the owner may have heard of its offer.
+    pub(crate) fn set_told(&mut self, waiter: WaiterId, told: bool) {
+        if let Some(&claim) = self.offered.get(&waiter) {
+            self.offers.entry(claim).and_modify(|offer| offer.told = told);
+        }
+    }
+
+    pub(crate) fn may_have_heard(&self, waiter: WaiterId) -> bool {
+        self.offered.get(&waiter).is_some_and(|&claim| self.is_told(claim))
     }
 
     /// The owner has taken the offer. Only now does it downgrade what the owner had.
@@ -118,14 +135,14 @@ impl Table {
         let Some(&claim) = self.offered.get(&waiter) else { return };
         let Some(offer) = self.offers.get_mut(&claim) else { return };
         // The client may have rebooted since it asked, and taken this for a wait of its new run.
-        offer.source.boot = self.ledger.latest_boot(claim.owner).or(offer.source.boot);
-        let source = offer.source;
+        offer.boot = self.ledger.latest_boot(claim.owner).or(offer.boot);
+        let boot = offer.boot;
         if offer.overtaken {
             self.note_offer(claim);
             return self.keep_offer(claim);
         }
         self.end_offer(claim);
-        self.set(claim, source);
+        self.set(claim, boot);
         self.mark_overtaken(claim.owner, claim.file, claim.range);
         if claim.mode == Mode::Shared {
             self.wake(claim.file, claim.range);
@@ -149,26 +166,27 @@ impl Table {
 
     pub(super) fn keep_offer(&mut self, claim: Claim) {
         let Some(offer) = self.offers.get(&claim) else { return };
-        let (Claim { owner, file, mode, .. }, waiter, source) = (claim, offer.waiter, offer.source);
+        let (Claim { owner, file, mode, .. }, waiter, boot) = (claim, offer.waiter, offer.boot);
         let parts: Vec<_> = offer.nodes.iter().map(|&node| self.held.range_of(node)).collect();
         // The owner's locks that have more to them than the offer: a stronger mode, or the
         // number of the client's latest boot, for which a late notice will spare them.
         let latest = self.ledger.latest_boot(owner);
         let merged = |(held_mode, held): Kind| {
-            (mode.max(held_mode), if held.boot == latest { held } else { source })
+            (mode.max(held_mode), if held == latest { held } else { boot })
         };
         let pieces = parts.iter().flat_map(|&part| self.held.pieces(owner, file, part));
         let pieces = pieces.map(|(range, kind)| (range, merged(kind)));
-        let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, source)).collect();
+        let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, boot)).collect();
         if self.ledger.admit_split(owner, file, pieces.len()).is_err() {
             // Filling the gaps between them would make too many locks, so the offer stays as it is.
+            self.set_told(waiter, true);
             return self.stop_offering(waiter, claim);
         }
         self.end_offer(claim);
-        for (range, (mode, source)) in
-            parts.into_iter().map(|part| (part, (mode, source))).chain(pieces)
+        for (range, (mode, boot)) in
+            parts.into_iter().map(|part| (part, (mode, boot))).chain(pieces)
         {
-            self.set(Claim { range, mode, ..claim }, source);
+            self.set(Claim { range, mode, ..claim }, boot);
         }
         self.mark_overtaken(owner, file, claim.range);
     }
@@ -190,7 +208,7 @@ impl Table {
                 offer.nodes.push(self.held.plant(
                     &mut self.ledger,
                     Claim { range, ..claim },
-                    offer.source,
+                    offer.boot,
                 ));
             }
             self.held.uproot(&mut self.ledger, claim.file, node);
@@ -252,7 +270,7 @@ impl Table {
         self.mark_overtaken(owner, file, range);
     }
 
-    fn is_told(&self, claim: Claim) -> bool {
+    pub(super) fn is_told(&self, claim: Claim) -> bool {
         self.offers.get(&claim).is_some_and(|offer| offer.told)
     }
 

@@ -10,7 +10,7 @@ use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
 use super::source::Moment;
 use super::stored::Entry;
-use super::{Claim, Scope, Source, WaiterId};
+use super::{Boot, Claim, Scope, WaiterId};
 use crate::{Mode, Range};
 
 pub(super) type Line = (FileId, Range, Mode);
@@ -24,7 +24,7 @@ impl Claim {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Waiter {
     pub(super) claim: Claim,
-    pub(super) source: Source,
+    pub(super) boot: Boot,
     pub(super) since: Moment,
 }
 
@@ -47,8 +47,8 @@ impl Queue {
         *self = Self { last_id: self.last_id, ..Self::default() };
     }
 
-    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Source)> {
-        self.waiters.get(&id).map(|waiter| (waiter.claim, waiter.source))
+    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Boot)> {
+        self.waiters.get(&id).map(|waiter| (waiter.claim, waiter.boot))
     }
 
     /// In order of arrival.
@@ -65,11 +65,11 @@ impl Queue {
         &mut self,
         ledger: &mut Ledger,
         claim: Claim,
-        source: Source,
+        boot: Boot,
     ) -> Option<WaiterId> {
         let id = self.find(claim)?;
         let waiter = self.waiters.get_mut(&id)?;
-        waiter.source = source;
+        waiter.boot = boot;
         ledger.note_put(Entry::waiter(id, *waiter));
         Some(id)
     }
@@ -91,21 +91,15 @@ impl Queue {
         self.lines.keys().filter_map(|&line| self.first_in(line)).collect()
     }
 
-    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, source: Source) -> WaiterId {
+    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> WaiterId {
         let id = WaiterId(self.last_id + 1);
-        self.insert(ledger, id, claim, source);
+        self.insert(ledger, id, claim, boot);
         id
     }
 
-    pub(super) fn restore(
-        &mut self,
-        ledger: &mut Ledger,
-        id: WaiterId,
-        claim: Claim,
-        source: Source,
-    ) {
+    pub(super) fn restore(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, boot: Boot) {
         if self.find(claim).is_none() {
-            self.insert(ledger, id, claim, source);
+            self.insert(ledger, id, claim, boot);
         }
     }
 
@@ -114,12 +108,17 @@ impl Queue {
         self.last_id = self.last_id.max(id.0);
     }
 
+    pub(super) fn entries_of(&self, owner: OwnerId) -> impl Iterator<Item = Entry> {
+        let ids = self.within(Scope { owner, file: None });
+        ids.filter_map(|(_, id)| Some(Entry::waiter(id, *self.waiters.get(&id)?)))
+    }
+
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         self.waiters.iter().map(|(&id, &waiter)| Entry::waiter(id, waiter))
     }
 
-    fn insert(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, source: Source) {
-        let waiter = Waiter { claim, source, since: ledger.now };
+    fn insert(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, boot: Boot) {
+        let waiter = Waiter { claim, boot, since: ledger.now };
         self.reserve(id);
         self.waiters.insert(id, waiter);
         ledger.note_put(Entry::waiter(id, waiter));

@@ -4,7 +4,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use core::ops::Bound;
 
 use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::source::{Door, Moment};
+use super::source::Moment;
 use super::stored::Entry;
 use super::{Owner, Scope, Table};
 use crate::{Access, Refusal, Share};
@@ -17,8 +17,6 @@ const LEAST: Share = Share { access: Access::None, deny: Access::None };
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Stack {
     pub(super) count: u64,
-    /// None if they came to several.
-    pub(super) door: Door,
     /// Of the first.
     pub(super) since: Moment,
 }
@@ -58,10 +56,10 @@ impl Shares {
         from_first.map_while(move |&(of, _, owner)| (of == file).then_some(owner))
     }
 
-    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (Reservation, Door)> {
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (Reservation, Stack)> {
         let from_first = self.counts.range((scope.owner, scope.first_file(), LEAST)..);
-        from_first.map_while(move |(&found, stack)| {
-            scope.contains(found.0, found.1).then_some((found, stack.door))
+        from_first.map_while(move |(&found, &stack)| {
+            scope.contains(found.0, found.1).then_some((found, stack))
         })
     }
 
@@ -69,12 +67,7 @@ impl Shares {
         self.counts.range((after, Bound::Unbounded)).next().map(|(&found, &stack)| (found, stack))
     }
 
-    fn add(
-        &mut self,
-        ledger: &mut Ledger,
-        reservation: Reservation,
-        door: Door,
-    ) -> Result<(), Refusal> {
+    fn add(&mut self, ledger: &mut Ledger, reservation: Reservation) -> Result<(), Refusal> {
         let (owner, file, share) = reservation;
         if self.conflicts(Some(owner), file, share) {
             return Err(Refusal::Conflict);
@@ -88,12 +81,8 @@ impl Shares {
             ledger.charge(owner, file, Item::Share);
             self.by_file.insert((file, share, owner));
         }
-        let stack =
-            self.counts.entry(reservation).or_insert(Stack { count: 0, door, since: ledger.now });
+        let stack = self.counts.entry(reservation).or_insert(Stack { count: 0, since: ledger.now });
         stack.count += 1;
-        if stack.door != door {
-            stack.door = Door::default();
-        }
         ledger.note_put(Entry::share(reservation, *stack));
         Ok(())
     }
@@ -137,10 +126,23 @@ impl Table {
         owner: Owner<'_>,
         file: &[u8],
         share: Share,
-        door: Door,
+    ) -> Result<(), Refusal> {
+        self.reclaim_share(owner, file, share)?;
+        if let Some(file) = self.ledger.find_file(file) {
+            self.note_grant(file);
+        }
+        Ok(())
+    }
+
+    /// Like [`Self::share`], but the file does not count as [granted on](Self::may_have_granted_on).
+    pub(crate) fn reclaim_share(
+        &mut self,
+        owner: Owner<'_>,
+        file: &[u8],
+        share: Share,
     ) -> Result<(), Refusal> {
         let (owner, file) = self.ledger.intern(owner, file);
-        let result = self.shares.add(&mut self.ledger, (owner, file, share), door);
+        let result = self.shares.add(&mut self.ledger, (owner, file, share));
         self.ledger.tidy(owner, file);
         result
     }

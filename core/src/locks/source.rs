@@ -1,45 +1,41 @@
-//! What the table notes about each request, in few bytes: where it came from, and when.
+//! What the table notes about each request: where it came from, and when.
 
-use alloc::vec::Vec;
 use core::net::IpAddr;
-use core::num::{NonZeroI32, NonZeroU8};
+use core::num::NonZeroI32;
 use core::time::Duration;
 
-use crate::Time;
+use crate::{Time, Transport};
 
 /// Tells one run of a client from the next. `None` is unknown.
 pub(crate) type Boot = Option<NonZeroI32>;
 
-/// Locks can be freed by either of these, so only those that agree in both are merged.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Source {
-    pub(crate) boot: Boot,
-    pub(crate) door: Door,
+/// The way by which an owner calls us. Linux numbers its owners from 0 for each server address,
+/// transport and version, so all three are part of an owner's identity.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Mount {
+    pub(crate) server_address: IpAddr,
+    /// `None` for an owner that was stored in version 1 of the records, which does not say.
+    pub(crate) protocol: Option<Protocol>,
 }
 
-/// The address of ours that a request came to. The default is none, or one too many to note.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Door(Option<NonZeroU8>);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Protocol {
+    pub(crate) transport: Transport,
+    pub(crate) version: u8,
+}
 
-#[derive(Debug, Default)]
-pub(super) struct Doors(Vec<IpAddr>);
-
-impl Doors {
-    pub(super) fn find(&self, address: IpAddr) -> Option<Door> {
-        let index = self.0.iter().position(|&known| known == address)?;
-        Some(Door(NonZeroU8::new(index as u8 + 1)))
+impl Mount {
+    pub(crate) fn without_protocol(self) -> Self {
+        Self { protocol: None, ..self }
     }
 
-    pub(super) fn intern(&mut self, address: IpAddr) -> Door {
-        self.find(address).unwrap_or_else(|| {
-            let Ok(number) = u8::try_from(self.0.len() + 1) else { return Door::default() };
-            self.0.push(address);
-            Door(NonZeroU8::new(number))
-        })
-    }
-
-    pub(super) fn address(&self, door: Door) -> Option<IpAddr> {
-        self.0.get(usize::from(door.0?.get()) - 1).copied()
+    pub(super) fn over_other_transport(self) -> Option<Self> {
+        let protocol = self.protocol?;
+        let transport = match protocol.transport {
+            Transport::Udp => Transport::Tcp,
+            Transport::Tcp => Transport::Udp,
+        };
+        Some(Self { protocol: Some(Protocol { transport, ..protocol }), ..self })
     }
 }
 

@@ -10,7 +10,7 @@ use super::offers::Offer;
 use super::queue::Waiter;
 use super::shares::{Reservation, Stack};
 use super::source::Moment;
-use super::{Boot, Claim, ClientId, Owner, Source, Table, WaiterId};
+use super::{Boot, Claim, ClientId, Mount, Owner, Scope, Table, WaiterId};
 use crate::saved::table::{Held, Holding};
 use crate::{Change, Host, Range};
 
@@ -19,33 +19,32 @@ use crate::{Change, Host, Range};
 pub(super) struct Entry {
     of: (OwnerId, FileId),
     what: Held,
-    source: Source,
+    boot: Boot,
     since: Moment,
 }
 
 impl Entry {
     pub(super) fn lock(of: (OwnerId, FileId), range: Range, stamp: Stamp) -> Self {
-        let (mode, source) = stamp.kind();
-        Self { of, what: Held::Lock(range, mode), source, since: stamp.since }
+        let (mode, boot) = stamp.kind();
+        Self { of, what: Held::Lock(range, mode), boot, since: stamp.since }
     }
 
-    pub(super) fn waiter(id: WaiterId, Waiter { claim, source, since }: Waiter) -> Self {
+    pub(super) fn waiter(id: WaiterId, Waiter { claim, boot, since }: Waiter) -> Self {
         let what = Held::Waiter(claim.range, claim.mode, id.0);
-        Self { of: (claim.owner, claim.file), what, source, since }
+        Self { of: (claim.owner, claim.file), what, boot, since }
     }
 
     pub(super) fn offer(claim: Claim, offer: &Offer, parts: Vec<Range>) -> Self {
         let (Claim { owner, file, range, mode }, overtaken) = (claim, offer.overtaken);
         let what = Held::Offer { range, mode, waiter: offer.waiter.0, overtaken, parts };
-        Self { of: (owner, file), what, source: offer.source, since: offer.since }
+        Self { of: (owner, file), what, boot: offer.boot, since: offer.since }
     }
 
     pub(super) fn share((owner, file, share): Reservation, stack: Stack) -> Self {
-        let source = Source { boot: None, door: stack.door };
         Self {
             of: (owner, file),
             what: Held::Share(share, stack.count),
-            source,
+            boot: None,
             since: stack.since,
         }
     }
@@ -54,17 +53,18 @@ impl Entry {
 impl Ledger {
     fn describe(
         &self,
-        Entry { of: (owner, file), what, source, since }: Entry,
+        Entry { of: (owner, file), what, boot, since }: Entry,
     ) -> Option<Holding<'_>> {
-        let Owner { client, number, name } = self.owner(owner);
+        let Owner { client, number, name, mount } = self.owner(owner);
         Some(Holding {
             host: self.host_of(client)?.clone(),
             number,
             owner: name,
             file: self.file_name(file),
             what,
-            boot: source.boot,
-            through: self.doors.address(source.door),
+            boot,
+            server_address: Some(mount?.server_address),
+            protocol: mount?.protocol,
             since: since.0,
         })
     }
@@ -115,6 +115,22 @@ impl Table {
         }
     }
 
+    /// All that an owner has, or nothing if changes are not being noted.
+    pub(super) fn noted_entries_of(&self, owner: OwnerId) -> Vec<Entry> {
+        if self.ledger.changes.is_none() {
+            return Vec::new();
+        }
+        let scope = Scope { owner, file: None };
+        let offers = self.offers_within(scope).map(|(claim, offer)| self.offer_entry(claim, offer));
+        let shares = self.shares.within(scope).map(|(share, stack)| Entry::share(share, stack));
+        self.held
+            .entries_of(owner)
+            .chain(self.queue.entries_of(owner))
+            .chain(offers)
+            .chain(shares)
+            .collect()
+    }
+
     pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
         let offers = self.offers.iter().map(|(&claim, offer)| self.offer_entry(claim, offer));
         let entries = self.held.entries().chain(self.queue.entries()).chain(offers);
@@ -124,17 +140,18 @@ impl Table {
 
     /// Takes a stored entry, whatever the limits are by now. Nobody is served until
     /// [`Self::set_paused`], as the embedder's owners may have to reclaim first.
-    pub(crate) fn restore(&mut self, client: ClientId, holding: Holding<'_>) {
-        let Holding { number, owner, file, what, boot, through, since, .. } = holding;
-        let (owner, file) = self.ledger.intern(Owner { client, number, name: owner }, file);
-        let door = through.map(|address| self.door(address)).unwrap_or_default();
-        let (source, now) = (Source { boot, door }, self.ledger.now);
+    pub(crate) fn restore(&mut self, client: ClientId, mount: Mount, holding: Holding<'_>) {
+        let Holding { number, owner: name, file, what, boot, since, .. } = holding;
+        let (owner, file) =
+            self.ledger.intern(Owner { client, number, name, mount: Some(mount) }, file);
+        self.has_owners_without_protocol |= mount.protocol.is_none();
+        let now = self.ledger.now;
         let claim = |range, mode| Claim { owner, file, range, mode };
         (self.paused, self.ledger.now) = (true, Moment(since));
         match what {
-            Held::Lock(range, mode) => self.set(claim(range, mode), source),
+            Held::Lock(range, mode) => self.set(claim(range, mode), boot),
             Held::Waiter(range, mode, id) if self.is_unused(WaiterId(id)) => {
-                self.queue.restore(&mut self.ledger, WaiterId(id), claim(range, mode), source);
+                self.queue.restore(&mut self.ledger, WaiterId(id), claim(range, mode), boot);
             }
             Held::Offer { range, mode, waiter, overtaken, parts }
                 if self.is_unused(WaiterId(waiter)) =>
@@ -142,16 +159,16 @@ impl Table {
                 let (claim, waiter, since) = (claim(range, mode), WaiterId(waiter), Moment(since));
                 self.end_offer(claim);
                 let plant =
-                    |range| self.held.plant(&mut self.ledger, Claim { range, ..claim }, source);
+                    |range| self.held.plant(&mut self.ledger, Claim { range, ..claim }, boot);
                 let nodes = parts.into_iter().map(plant).collect();
                 // Whether word of it had left is not stored, and a lost copy looks the same.
                 self.offers
-                    .insert(claim, Offer { waiter, nodes, source, since, overtaken, told: true });
+                    .insert(claim, Offer { waiter, nodes, boot, since, overtaken, told: true });
                 self.offered.insert(waiter, claim);
                 self.queue.reserve(waiter);
             }
             Held::Share(share, count) => {
-                let stack = Stack { count, door, since: Moment(since) };
+                let stack = Stack { count, since: Moment(since) };
                 self.shares.restore(&mut self.ledger, (owner, file, share), stack);
             }
             Held::Waiter(..) | Held::Offer { .. } => {}

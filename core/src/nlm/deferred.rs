@@ -12,6 +12,8 @@ pub(super) struct Deferred {
     pub(super) exchange: Exchange,
     pub(super) args: Box<[u8]>,
     pub(super) verdict: Verdict,
+    /// It has been carried out, and only its answer is left.
+    pub(super) is_taken: bool,
 }
 
 pub(super) fn read<'a>(exchange: &Exchange, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
@@ -26,7 +28,12 @@ impl Deferred {
         args: &[u8],
         verdict: Verdict,
     ) -> Option<Self> {
-        Some(Self { exchange: io.defer(exchange, args.len())?, args: args.into(), verdict })
+        Some(Self {
+            exchange: io.defer(exchange, args.len())?,
+            args: args.into(),
+            verdict,
+            is_taken: false,
+        })
     }
 
     fn op(&self) -> Option<Op<'_>> {

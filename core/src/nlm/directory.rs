@@ -1,6 +1,6 @@
 //! Finds hosts by their addresses and names.
 
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::{BTreeMap, BTreeSet, btree_map};
 use core::net::IpAddr;
 use core::ops::Bound::{Excluded, Included, Unbounded};
 
@@ -12,16 +12,25 @@ pub(crate) struct Directory {
     by_address: BTreeMap<IpAddr, BTreeMap<Name, ClientId>>,
     /// For notices, whose names need not be exact. The id is never `None`, which sorts first.
     by_stem: BTreeSet<(IpAddr, Name, Option<ClientId>)>,
+    /// For clients with several addresses. The name is a stem here too.
+    anywhere: BTreeMap<Name, BTreeMap<ClientId, Name>>,
 }
 
 impl Directory {
     pub(super) fn insert(&mut self, Host { address, name }: &Host, id: ClientId) {
         self.by_address.entry(*address).or_default().insert(name.clone(), id);
         self.by_stem.insert((*address, name.stem(), Some(id)));
+        self.anywhere.entry(name.stem()).or_default().insert(id, name.clone());
     }
 
     pub(super) fn remove(&mut self, Host { address, name }: &Host, id: ClientId) {
         self.by_stem.remove(&(*address, name.stem(), Some(id)));
+        if let btree_map::Entry::Occupied(mut alike) = self.anywhere.entry(name.stem()) {
+            alike.get_mut().remove(&id);
+            if alike.get().is_empty() {
+                alike.remove();
+            }
+        }
         let Some(names) = self.by_address.get_mut(address) else { return };
         names.remove(name);
         if names.is_empty() {
@@ -38,6 +47,12 @@ impl Directory {
         let stem = Name::new(name).stem();
         let from_first = self.by_stem.range((address, stem.clone(), None)..);
         from_first.map_while(move |(at, of, id)| id.filter(|_| (*at, of) == (address, &stem)))
+    }
+
+    /// The hosts at any address with this name, but for case and a domain that only one has.
+    pub(super) fn named(&self, name: &[u8]) -> impl Iterator<Item = ClientId> {
+        let alike = self.anywhere.get(&Name::new(name).stem()).into_iter().flatten();
+        alike.filter(move |(_, other)| other.likeness(name).is_some()).map(|(&id, _)| id)
     }
 
     pub(super) fn at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {

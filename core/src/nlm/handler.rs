@@ -1,14 +1,15 @@
 //! Translates each procedure, in all its versions and forms, for the manager and back.
 
 use alloc::vec::Vec;
+use core::net::IpAddr;
 use core::num::NonZeroI32;
 
-use super::callbacks::{self, Callbacks};
+use super::grants::{self, Grants};
 use super::hosts::Admission;
 use super::manager::{Asker, Manager, Obstacle, Terms};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
 use crate::gate::{Verdict, Veto};
-use crate::locks::{ClientId, Locked, OnConflict, Span};
+use crate::locks::{ClientId, Locked, OnConflict, Protocol, Span};
 use crate::rpc::{Endpoint, Exchange};
 use crate::{Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, xdr};
 
@@ -20,11 +21,22 @@ const MAX_OWNER_IN_REPLY: usize = 100;
 pub(super) struct Handler<'a> {
     pub(super) io: &'a mut Endpoint,
     pub(super) manager: &'a mut Manager,
-    pub(super) callbacks: &'a mut Callbacks,
+    pub(super) grants: &'a mut Grants,
     pub(super) exchange: &'a Exchange,
     /// The calling host, if it is known.
     pub(super) client: Option<ClientId>,
     pub(super) verdict: &'a Verdict,
+    pub(super) progress: Progress<'a>,
+}
+
+/// What has happened to a call before this run of it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Progress<'a> {
+    Nothing,
+    /// The caller's name has been looked up, and has these addresses.
+    Resolved(&'a [IpAddr]),
+    /// It has been carried out, and the write that its answer waited for has ended.
+    Taken,
 }
 
 impl<'a> Handler<'a> {
@@ -34,6 +46,7 @@ impl<'a> Handler<'a> {
         request: &Request<'_>,
         results: &mut Vec<u8>,
     ) -> Admission<Outcome> {
+        self.adopt(&request.op);
         self.note_wait(&request.op);
         // An UNLOCK or a CANCEL must not overtake the LOCK that it is meant to undo.
         if let Some(client) = self.client
@@ -44,17 +57,17 @@ impl<'a> Handler<'a> {
         let done = |()| Admission::Now(Outcome::Done);
         let decision = match request.op {
             _ if let &Verdict::Refuse(veto) = self.verdict => Err(Refusal::Vetoed(veto)),
+            _ if self.progress == Progress::Taken => match self.client {
+                Some(id) if !self.manager.hosts.has_write_failed(id) => Ok(done(())),
+                _ => Err(Refusal::StoreFailed),
+            },
             Op::Null => Ok(done(())),
             Op::Test(lock, mode) => return Admission::Now(self.test(request, lock, mode, results)),
+            _ if self.must_look_up_reclaimer(&request.op) => Ok(Admission::AfterLookup),
+            _ if let Err(refusal) = self.find_right(&request.op) => Err(refusal),
             Op::Lock(args) => self.lock(args),
-            Op::Cancel(lock, mode) => {
-                self.manager.cancel(self.asker(lock.subject), self.span(&lock, mode)).map(done)
-            }
-            Op::Unlock(lock) => {
-                let (asker, file) = (self.asker(lock.subject), self.file(lock.subject));
-                self.manager.unlock(&mut self.io.out, asker, file, lock.range());
-                Ok(done(()))
-            }
+            Op::Cancel(lock, mode) => self.cancel(lock, mode).map(done),
+            Op::Unlock(lock) => Ok(self.unlock(lock).map(|()| Outcome::Done)),
             Op::Share { subject, share, reclaim } => {
                 let who = (self.asker(subject), Terms { reclaim, monitored: true, boot: None });
                 let file = self.file(subject);
@@ -71,7 +84,7 @@ impl<'a> Handler<'a> {
             }
             Op::GrantedResult(status) => {
                 let peer = self.exchange.origin.peer();
-                callbacks::answer_in(status)
+                grants::answer_in(status)
                     .filter(|&answer| self.io.answer(peer, request.cookie, answer))
                     .map(|_| done(()))
                     .ok_or(Refusal::NotAwaited)
@@ -88,6 +101,12 @@ impl<'a> Handler<'a> {
         decision
     }
 
+    fn adopt(&mut self, op: &Op<'_>) {
+        if let Some(owner) = op.subject().and_then(|subject| self.asker(subject).owner()) {
+            self.manager.table.adopt(owner);
+        }
+    }
+
     /// The client waits from the moment that it sends a blocking LOCK: also while the request waits
     /// for the store, and after DENIED_GRACE_PERIOD.
     fn note_wait(&mut self, op: &Op<'_>) {
@@ -97,6 +116,7 @@ impl<'a> Handler<'a> {
         {
             let span = self.span(&args.lock, args.mode);
             self.manager.table.silence_weaker_offer(owner, span);
+            self.manager.table.silence_twin_offers(owner, span);
         }
     }
 
@@ -104,11 +124,12 @@ impl<'a> Handler<'a> {
     /// what a client can do without is refused: it would not send a refused release, reclaim or
     /// wait again. With a gate, the identity of the file is not known here.
     pub(super) fn run_without_store(
-        self,
+        mut self,
         request: &Request<'_>,
         has_gate: bool,
         results: &mut Vec<u8>,
     ) -> Option<Outcome> {
+        self.adopt(&request.op);
         // The result of a _MSG call would wait for the store.
         if Form::of(self.exchange.procedure.number) == Form::Message {
             return None;
@@ -151,7 +172,13 @@ impl<'a> Handler<'a> {
 
     fn asker<'s>(&self, subject: Subject<'s>) -> Asker<'s> {
         let Subject { caller: host, owner, svid, .. } = subject;
-        Asker { route: self.exchange.origin.path.route(), host, client: self.client, svid, owner }
+        let origin = self.exchange.origin;
+        // Only versions 1, 3 and 4 get this far.
+        let protocol = Protocol {
+            transport: origin.transport(),
+            version: self.exchange.procedure.version as u8,
+        };
+        Asker { route: origin.path.route(), host, client: self.client, svid, owner, protocol }
     }
 
     /// The file's identity in the table.
@@ -196,12 +223,35 @@ impl<'a> Handler<'a> {
         outcome
     }
 
+    /// Whether this is a reclaim that may come from another address of a host that has the right.
+    fn must_look_up_reclaimer(&self, op: &Op<'_>) -> bool {
+        op.is_reclaim()
+            && self.progress == Progress::Nothing
+            && op.subject().is_some_and(|subject| {
+                self.manager.may_reclaim_as_namesake(self.asker(subject))
+                    && Name::new(subject.caller).as_host_name().is_some()
+            })
+    }
+
+    fn find_right(&mut self, op: &Op<'_>) -> Result<(), Refusal> {
+        if let Progress::Resolved(addresses) = self.progress
+            && let Some(subject) = op.subject()
+            && op.is_reclaim()
+            && let asker = self.asker(subject)
+            && self.manager.may_reclaim_as_namesake(asker)
+        {
+            self.client = self.manager.share_right(&mut self.io.out, asker, addresses)?;
+        }
+        Ok(())
+    }
+
     fn lock(&mut self, args: LockArgs<'_>) -> Result<Admission<Outcome>, Refusal> {
         let LockArgs { lock: alock, mode, block, reclaim, state, monitored } = args;
-        let who =
-            (self.asker(alock.subject), Terms { reclaim, monitored, boot: NonZeroI32::new(state) });
+        let (asker, boot) = (self.asker(alock.subject), NonZeroI32::new(state));
         let how = if block { OnConflict::Wait } else { OnConflict::Refuse };
         let span = self.span(&alock, mode);
+        let offer = asker.owner().and_then(|owner| self.manager.table.offer_of(owner, span));
+        let who = (asker, Terms { reclaim, monitored, boot });
         let admission = self.manager.lock(&mut self.io.out, who, span, how)?;
         Ok(admission.map(|(client, locked)| {
             let lock = Lock {
@@ -211,19 +261,87 @@ impl<'a> Handler<'a> {
                 range: alock.range(),
                 mode,
             };
+            let args = || grant_arguments(&alock, mode);
             match locked {
                 Locked::Now => {
+                    let has_failed = self.grants.take_failure(asker.route.peer, args) == Some(boot);
+                    let is_overdue =
+                        offer.is_some_and(|id| self.grants.is_overdue(self.io.now(), id));
+                    if block && !reclaim && (has_failed || is_overdue) {
+                        self.io.out.event(Event::GrantedByPolling { lock: lock.clone() });
+                    }
                     self.io.out.event(Event::LockGranted(lock));
                     Outcome::Done
                 }
                 Locked::Later(waiter) => {
-                    let args = xdr::encode(|w| wire::write_test(w, &alock, mode));
-                    self.callbacks.expect(&mut self.io.out, waiter, self.exchange, (lock, args));
+                    self.grants.expect(
+                        &mut self.io.out,
+                        waiter,
+                        self.exchange,
+                        (lock, args()),
+                        boot,
+                    );
                     Outcome::Blocked
                 }
             }
         }))
     }
+
+    fn cancel(&mut self, lock: Alock<'_>, mode: Mode) -> Result<(), Refusal> {
+        let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
+        // If this owner asks for the same lock again, that is a new wait and no poll.
+        self.grants.take_failure(asker.route.peer, || grant_arguments(&lock, mode));
+        let (Some(owner), table) = (asker.owner(), &mut self.manager.table) else { return Ok(()) };
+        if Form::of(self.exchange.procedure.number) == Form::Message
+            && let Some(waiter) = table.offer_of(owner, span)
+            && table.may_have_heard(waiter)
+        {
+            self.grants.cancel(self.io, table, waiter);
+            return Ok(());
+        }
+        table.cancel(owner, span)
+    }
+
+    /// An UNLOCK that frees nothing may come from another address of the client that holds the
+    /// range. It may also come from a clone, so it counts only if the name resolves to both.
+    fn unlock(&mut self, lock: Alock<'_>) -> Admission<()> {
+        let (asker, file, range) =
+            (self.asker(lock.subject), self.file(lock.subject), lock.range());
+        let (manager, out) = (&mut *self.manager, &mut self.io.out);
+        if self.progress == Progress::Nothing
+            && asker.owner().is_some_and(|owner| manager.unlock(out, owner, file, range))
+        {
+            return Admission::Now(());
+        }
+        for owner in manager.namesakes(asker, file, range) {
+            let holder = &manager.hosts[owner.client];
+            let addresses = match self.progress {
+                Progress::Resolved(addresses) => addresses,
+                _ if holder.host.name.as_host_name().is_some() => return Admission::AfterLookup,
+                _ => &[],
+            };
+            if holder.boot_changed_at > self.exchange.arrived {
+                // The client has rebooted during the lookup, so these may be a new process's locks.
+                continue;
+            }
+            if addresses.contains(&holder.host.address) && addresses.contains(&asker.route.peer) {
+                manager.unlock(out, owner, file, range);
+            } else {
+                out.event(Event::UnlockIgnored {
+                    holder: holder.host.clone(),
+                    svid: owner.number,
+                    file: FileHandle::new(lock.subject.file),
+                    from: asker.route.peer,
+                });
+            }
+        }
+        Admission::Now(())
+    }
+}
+
+/// The arguments of GRANTED, less the cookie.
+fn grant_arguments(lock: &Alock<'_>, mode: Mode) -> Vec<u8> {
+    xdr::encode(|w| wire::write_test(w, lock, mode))
 }
 
 pub(crate) fn status_of(outcome: Outcome) -> Status {

@@ -2,20 +2,22 @@
 
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::vec::Vec;
+use core::net::IpAddr;
 use core::time::Duration;
 
 use slotmap::SecondaryMap;
 
 use super::directory::Directory;
+use super::reclaims::Right;
 use crate::limits::Limits;
 use crate::locks::{Boot, ClientId, Table};
 use crate::matching::LastNotice;
 use crate::net::Route;
 use crate::outbox::Outbox;
-use crate::saved::HostRecord;
+use crate::saved::{HostRecord, LateReclaim};
 use crate::time::Timers;
 use crate::write::Receipt;
-use crate::{Change, Config, Event, Host, Limit, Refusal, Time, WriteId};
+use crate::{Change, Config, Event, Host, Limit, Refusal, Time, WayBack, WriteId};
 
 /// Where a host's latest request to be put on record stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -46,7 +48,21 @@ pub(crate) struct Entry {
     durable_boot: Boot,
     ever_stored: bool,
     recording: Recording,
+    /// Whether the disk certainly has the record's late reclaims.
+    are_late_reclaims_stored: bool,
     pub(crate) standing: Standing,
+    pub(super) right: Right,
+    /// The addresses of ours that it had used, and through which it has reclaimed nothing yet.
+    pub(super) unreclaimed: Vec<IpAddr>,
+    /// The latest state number that a LOCK, a notification or SM_STAT has shown.
+    pub(crate) state_number: Boot,
+    /// When a LOCK or a notification last brought a new state number.
+    pub(super) boot_changed_at: Time,
+    /// When the announcement in its record came.
+    pub(super) announced_at: Time,
+    pub(crate) way_back: Option<WayBack>,
+    /// It is probed once even if it holds nothing by then.
+    pub(super) wants_probe: bool,
     /// When it last called, in this run.
     pub(crate) heard_at: Option<Time>,
     pub(super) noticed_at: Time,
@@ -62,12 +78,9 @@ impl Entry {
         self.record.last_notice.map(|state| LastNotice { state, at: self.noticed_at })
     }
 
-    pub(super) fn may_reclaim(&self) -> bool {
-        self.is_on_record() && self.standing != Standing::Uninvited
-    }
-
     pub(super) fn lapse(&mut self) {
         self.record.lapsed = true;
+        self.record.late_reclaims.clear();
         self.durable_routes = 0;
     }
 }
@@ -78,6 +91,10 @@ pub(super) enum Admission<T> {
     Now(T),
     /// Run it again once this host's write has ended.
     AfterWrite(ClientId),
+    /// It has been carried out, and is answered once this host's write has ended.
+    TakenAfterWrite(ClientId),
+    /// Run it again once the caller's name has been looked up.
+    AfterLookup,
 }
 
 impl<T> Admission<T> {
@@ -85,6 +102,8 @@ impl<T> Admission<T> {
         match self {
             Self::Now(value) => Admission::Now(f(value)),
             Self::AfterWrite(id) => Admission::AfterWrite(id),
+            Self::TakenAfterWrite(id) => Admission::TakenAfterWrite(id),
+            Self::AfterLookup => Admission::AfterLookup,
         }
     }
 }
@@ -100,6 +119,8 @@ pub(crate) struct Hosts {
     /// Hosts that have been written off, until the disk says so too.
     written_off: BTreeSet<ClientId>,
     write_off_write: Option<WriteId>,
+    /// Hosts that have just been removed, with their addresses.
+    removed: Vec<(ClientId, IpAddr)>,
 }
 
 impl Hosts {
@@ -113,6 +134,7 @@ impl Hosts {
             idle: Timers::default(),
             written_off: BTreeSet::new(),
             write_off_write: None,
+            removed: Vec::new(),
         }
     }
 
@@ -120,7 +142,7 @@ impl Hosts {
         self.entries.len()
     }
 
-    pub(super) fn get(&self, id: ClientId) -> Option<&Entry> {
+    pub(crate) fn get(&self, id: ClientId) -> Option<&Entry> {
         self.entries.get(id)
     }
 
@@ -149,9 +171,17 @@ impl Hosts {
             durable_routes,
             durable_boot: record.boot,
             ever_stored: !record.routes.is_empty(),
+            state_number: record.boot,
             record,
             recording: Recording::Idle,
+            are_late_reclaims_stored: true,
             standing: Standing::Uninvited,
+            right: Right::Nothing,
+            unreclaimed: Vec::new(),
+            boot_changed_at: now,
+            announced_at: now,
+            way_back: None,
+            wants_probe: false,
             heard_at: None,
             noticed_at: now,
             idle_since: now,
@@ -178,6 +208,10 @@ impl Hosts {
         self[id].recording == Recording::Writing
     }
 
+    pub(super) fn has_write_failed(&self, id: ClientId) -> bool {
+        self[id].recording == Recording::Failed
+    }
+
     pub(super) fn is_recorded_for(&self, id: ClientId, route: Route, boot: Boot) -> bool {
         let Entry { record, durable_routes, durable_boot, .. } = &self[id];
         record.routes[..*durable_routes].contains(&route)
@@ -202,10 +236,91 @@ impl Hosts {
             entry.record.routes.push(route);
         }
         entry.record.lapsed = false;
-        entry.record.boot = boot.or(entry.record.boot);
+        if boot.is_some() && boot != entry.record.boot {
+            entry.record.boot = boot;
+            entry.boot_changed_at = out.now();
+        }
+        self.write_record(out, id);
+        Ok(())
+    }
+
+    fn write_record(&mut self, out: &mut Outbox, id: ClientId) {
+        let entry = &mut self.entries[id];
         entry.recording = Recording::Writing;
         self.writes.push_back((out.store([entry.record.put(&entry.host)]), id));
+    }
+
+    pub(super) fn check_room_for_late_reclaim(
+        &self,
+        id: ClientId,
+        route: Route,
+        wanted: &LateReclaim,
+    ) -> Result<(), Refusal> {
+        let (entry, record) = (&self[id], &self[id].record);
+        if !record.routes.contains(&route) {
+            self.limits.check(Limit::AddressesPerHost, record.routes.len() + 1)?;
+        }
+        if record.lapsed && !entry.has_listed(wanted) {
+            self.limits.check(Limit::LateReclaims, record.late_reclaims.len() + 1)?;
+        }
         Ok(())
+    }
+
+    /// Asks for the record that lets the host reclaim this after a further restart, and gives it no
+    /// other right. Says whether that needs a write.
+    pub(super) fn record_late_reclaim(
+        &mut self,
+        out: &mut Outbox,
+        id: ClientId,
+        route: Route,
+        wanted: LateReclaim,
+    ) -> Result<bool, Refusal> {
+        if !self[id].record.lapsed {
+            let is_new = !self.is_recorded_for(id, route, None);
+            if is_new {
+                self.record(out, id, route, None)?;
+            }
+            return Ok(is_new);
+        }
+        self.check_room_for_late_reclaim(id, route, &wanted)?;
+        let entry = &mut self.entries[id];
+        if !entry.record.routes.contains(&route) {
+            entry.record.routes.push(route);
+            entry.are_late_reclaims_stored = false;
+        }
+        if !entry.has_listed(&wanted) {
+            entry.record.late_reclaims.push(wanted);
+            entry.are_late_reclaims_stored = false;
+        }
+        if entry.are_late_reclaims_stored {
+            return Ok(false);
+        }
+        if entry.recording == Recording::Failed {
+            return Err(Refusal::StoreFailed);
+        }
+        self.write_record(out, id);
+        Ok(true)
+    }
+
+    /// The host calls over `route` what it used to call at the address `old`.
+    pub(super) fn replace_route(
+        &mut self,
+        out: &mut Outbox,
+        id: ClientId,
+        old: IpAddr,
+        route: Route,
+    ) {
+        let entry = &mut self.entries[id];
+        for recorded in entry.record.routes.iter_mut().filter(|recorded| recorded.local == old) {
+            *recorded = route;
+        }
+        for address in entry.unreclaimed.iter_mut().filter(|address| **address == old) {
+            *address = route.local;
+        }
+        // So the next LOCK waits for the record. Until then the old route serves, as a notification
+        // that cannot leave from its address is sent from another.
+        entry.durable_boot = None;
+        self.update_record(out, id);
     }
 
     /// Stores a change that nothing waits for. It is left out rather than let a flood of such
@@ -222,6 +337,8 @@ impl Hosts {
         for &id in hosts {
             self[id].lapse();
             self[id].standing = Standing::Uninvited;
+            self[id].right = Right::Nothing;
+            self[id].unreclaimed.clear();
         }
         self.written_off.extend(hosts);
         self.store_write_offs(out);
@@ -264,6 +381,7 @@ impl Hosts {
             entry.ever_stored |= receipt.stored;
             if receipt.stored {
                 entry.durable_boot = entry.record.boot;
+                entry.are_late_reclaims_stored = true;
             } else if entry.durable_boot != entry.record.boot {
                 // The disk may now have either number.
                 entry.durable_boot = None;
@@ -273,6 +391,7 @@ impl Hosts {
                 entry.record.lapsed = !entry.is_on_record();
             } else if !entry.record.lapsed {
                 entry.durable_routes = entry.record.routes.len();
+                entry.record.late_reclaims.clear();
                 out.event(Event::HostRecorded { host: entry.host.clone() });
             }
             ended.push(id);
@@ -359,7 +478,12 @@ impl Hosts {
         let Some(Entry { host, .. }) = self.entries.remove(id) else { return };
         self.directory.remove(&host, id);
         self.idle.cancel(id);
+        self.removed.push((id, host.address));
         table.remove_client(id);
+    }
+
+    pub(super) fn take_removed(&mut self) -> Vec<(ClientId, IpAddr)> {
+        core::mem::take(&mut self.removed)
     }
 }
 

@@ -1,16 +1,19 @@
 //! Decides each request: from the grace period, the host's record and the lock table.
 
 use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+use core::time::Duration;
 
 use super::eras::Eras;
-use super::hosts::{Admission, Hosts, Standing};
-use super::wire::Op;
+use super::hosts::{Admission, Hosts};
 use crate::grace::Grace;
-use crate::locks::{Boot, ClientId, Holder, Locked, OnConflict, Owner, Source, Span, Table};
+use crate::locks::{
+    Boot, ClientId, Holder, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked,
+};
 use crate::net::Route;
 use crate::outbox::Outbox;
-use crate::rpc::Exchange;
-use crate::{Config, Event, Host, Name, Range, Refusal, Share};
+use crate::saved::LateReclaim;
+use crate::{Config, Event, FileHandle, Host, Name, Range, Refusal, Share, Time};
 
 /// Who makes a request.
 #[derive(Debug, Clone, Copy)]
@@ -21,6 +24,7 @@ pub(super) struct Asker<'a> {
     pub(super) client: Option<ClientId>,
     pub(super) svid: i32,
     pub(super) owner: &'a [u8],
+    pub(super) protocol: Protocol,
 }
 
 impl<'a> Asker<'a> {
@@ -29,7 +33,8 @@ impl<'a> Asker<'a> {
     }
 
     fn owner_on(&self, client: ClientId) -> Owner<'a> {
-        Owner { client, number: self.svid, name: self.owner }
+        let mount = Mount { server_address: self.route.local, protocol: Some(self.protocol) };
+        Owner { client, number: self.svid, name: self.owner, mount: Some(mount) }
     }
 }
 
@@ -59,6 +64,10 @@ pub(crate) struct Manager {
     pub(crate) eras: Eras,
     /// This run has told hosts of a restart.
     pub(super) has_notified: bool,
+    /// Set from a restart on, for as long as hosts keep their rights to reclaim.
+    pub(super) late_reclaims_until: Option<Time>,
+    /// How long that is once grace has ended.
+    pub(super) late_reclaims_for: Duration,
     test_in_grace: bool,
 }
 
@@ -71,17 +80,14 @@ impl Manager {
             grace: Grace::new(config.grace),
             eras: Eras::new(out.random.hash_key()),
             has_notified: false,
+            late_reclaims_until: None,
+            late_reclaims_for: config.notify_for.saturating_add(Duration::from_mins(1)),
             test_in_grace: config.test_in_grace,
         }
     }
 
     pub(crate) fn host(&self, client: ClientId) -> Option<&Host> {
         self.hosts.get(client).map(|entry| &entry.host)
-    }
-
-    /// The host that makes a call, if it is known.
-    pub(super) fn caller(&self, exchange: &Exchange, op: &Op<'_>) -> Option<ClientId> {
-        self.hosts.directory.find(exchange.origin.peer(), op.caller()?)
     }
 
     pub(crate) fn obstacle(
@@ -101,23 +107,28 @@ impl Manager {
         span: Span<'_>,
         on_conflict: OnConflict,
     ) -> Result<Admission<(ClientId, Locked)>, Refusal> {
-        if let Some(owner) =
-            self.late_reclaimer(asker, terms).filter(|&owner| self.table.confirm(owner, span))
-        {
-            return Ok(Admission::Now((owner.client, Locked::Now)));
-        }
-        // A reclaim is for what the client holds, so there is nothing for it to wait for.
-        let on_conflict = if terms.reclaim { OnConflict::Refuse } else { on_conflict };
         // Linux sends no number in a reclaim, and a late notice would then free the lock.
-        let recorded =
-            asker.client.filter(|_| terms.reclaim).and_then(|id| self.hosts[id].record.boot);
-        let source =
-            Source { boot: terms.boot.or(recorded), door: self.table.door(asker.route.local) };
+        let mut boot = terms.boot;
+        let mut on_conflict = on_conflict;
+        if terms.reclaim {
+            boot = boot.or(asker.client.and_then(|id| self.hosts[id].record.boot));
+            on_conflict = OnConflict::RefuseReclaim;
+        }
+        if self.is_late_reclaim(asker, terms) {
+            let holds = self.has_notified
+                && asker.owner().is_some_and(|owner| self.table.confirm(owner, span));
+            let wanted = LateReclaim { file: FileHandle::new(span.file), range: Some(span.range) };
+            let admission =
+                self.reclaim_late(out, (asker, terms), (wanted, holds), |table, owner| {
+                    table.lock(owner, span, boot, on_conflict).map(|_| ())
+                })?;
+            return Ok(admission.map(|id| (id, Locked::Now)));
+        }
         self.admit(
             out,
             (asker, terms),
-            |table| on_conflict == OnConflict::Refuse && table.test(asker.owner(), span).is_some(),
-            |table, owner| Ok((owner.client, table.lock(owner, span, source, on_conflict)?)),
+            |table| on_conflict != OnConflict::Wait && table.test(asker.owner(), span).is_some(),
+            |table, owner| Ok((owner.client, table.lock(owner, span, boot, on_conflict)?)),
         )
     }
 
@@ -128,26 +139,26 @@ impl Manager {
         file: &[u8],
         share: Share,
     ) -> Result<Admission<()>, Refusal> {
-        if self
-            .late_reclaimer(asker, terms)
-            .is_some_and(|owner| self.table.holds_share(owner, file, share))
-        {
-            return Ok(Admission::Now(()));
+        if self.is_late_reclaim(asker, terms) {
+            let holds = self.has_notified
+                && asker.owner().is_some_and(|owner| self.table.holds_share(owner, file, share));
+            let wanted = LateReclaim { file: FileHandle::new(file), range: None };
+            let admission =
+                self.reclaim_late(out, (asker, terms), (wanted, holds), |table, owner| {
+                    table.reclaim_share(owner, file, share)
+                })?;
+            return Ok(admission.map(|_| ()));
         }
-        let door = self.table.door(asker.route.local);
         self.admit(
             out,
             (asker, terms),
             |table| table.test_share(asker.owner(), file, share),
-            |table, owner| table.share(owner, file, share, door),
+            |table, owner| table.share(owner, file, share),
         )
     }
 
-    /// The owner of a reclaim that has no right to one, but that a late notice of ours may have
-    /// caused. What it holds already must be confirmed, or it would never reclaim that again.
-    fn late_reclaimer<'a>(&self, asker: Asker<'a>, terms: Terms) -> Option<Owner<'a>> {
-        let is_late = |owner: &Owner<'_>| !self.hosts[owner.client].may_reclaim();
-        asker.owner().filter(|owner| terms.reclaim && self.has_notified && is_late(owner))
+    fn is_late_reclaim(&self, asker: Asker<'_>, terms: Terms) -> bool {
+        terms.reclaim && !asker.client.is_some_and(|id| self.hosts[id].is_in_time())
     }
 
     /// Runs `take` if grace allows it and the host is on record. A request that is `doomed` by
@@ -160,9 +171,6 @@ impl Manager {
         take: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
     ) -> Result<Admission<T>, Refusal> {
         self.grace.admit(terms.reclaim)?;
-        if terms.reclaim && !asker.client.is_some_and(|id| self.hosts[id].may_reclaim()) {
-            return Err(Refusal::NotOnRecord);
-        }
         let needs_record = terms.monitored
             && !asker
                 .client
@@ -185,21 +193,42 @@ impl Manager {
         }
         let taken = take(&mut self.table, asker.owner_on(id));
         match taken {
-            Ok(_) if terms.reclaim => self.hosts[id].standing = Standing::Reclaiming,
+            Ok(_) if terms.reclaim => self.hosts[id].note_reclaim(asker.route.local),
             Err(_) if asker.client.is_none() => self.hosts.review(out.now(), &mut self.table, id),
             _ => {}
         }
         taken.map(Admission::Now)
     }
 
-    pub(super) fn unlock(&mut self, out: &mut Outbox, asker: Asker<'_>, file: &[u8], range: Range) {
-        if let Some(limit) = asker.owner().and_then(|owner| self.table.unlock(owner, file, range)) {
-            out.event(Event::LimitReached { peer: asker.route.peer, limit });
+    /// Says whether the owner had anything in the range.
+    pub(super) fn unlock(
+        &mut self,
+        out: &mut Outbox,
+        owner: Owner<'_>,
+        file: &[u8],
+        range: Range,
+    ) -> bool {
+        let unlocked = self.table.unlock(owner, file, range);
+        if let Unlocked::StillLocked(limit) = unlocked {
+            out.event(Event::LimitReached { peer: self.hosts[owner.client].host.address, limit });
         }
+        unlocked != Unlocked::Nothing
     }
 
-    pub(super) fn cancel(&mut self, asker: Asker<'_>, span: Span<'_>) -> Result<(), Refusal> {
-        asker.owner().map_or(Ok(()), |owner| self.table.cancel(owner, span))
+    /// The owners at other addresses that hold some of the range, and are like the asker in all else.
+    pub(super) fn namesakes<'a>(
+        &self,
+        asker: Asker<'a>,
+        file: &[u8],
+        range: Range,
+    ) -> Vec<Owner<'a>> {
+        let mut owners = self.table.lookalikes(asker.owner_on(ClientId::default()), file, range);
+        owners.retain(|owner| {
+            self.host(owner.client).is_some_and(|host| {
+                host.name.as_bytes() == asker.host && host.address != asker.route.peer
+            })
+        });
+        owners
     }
 
     pub(super) fn unshare(&mut self, asker: Asker<'_>, file: &[u8], share: Share) {

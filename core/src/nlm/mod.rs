@@ -1,15 +1,25 @@
 //! The Network Lock Manager, versions 1, 3 and 4.
 //!
 //! A call is decoded by `wire` and translated by `handler`. `manager` decides, with the lock
-//! table, the `hosts` on record and the grace period. `callbacks` carries news back to clients.
+//! table, the `hosts` on record and the grace period. `grants` and `callbacks` carry news back to
+//! clients. `monitoring` and `lookups` find out what a call cannot show: whether a client can be
+//! reached, and whether two addresses are one client.
 
+mod addresses;
 mod callbacks;
 mod deferred;
 mod directory;
 mod eras;
+mod failed_grants;
+mod grants;
 mod handler;
 mod hosts;
+mod lookups;
 mod manager;
+mod monitoring;
+mod probes;
+mod reboots;
+mod reclaims;
 mod recovery;
 mod screening;
 mod service;
@@ -19,4 +29,5 @@ pub(crate) use eras::Cause;
 pub(crate) use handler::status_of;
 pub(crate) use hosts::Standing;
 pub(crate) use manager::{Manager, Obstacle};
+pub(crate) use recovery::Restart;
 pub(crate) use service::Service;

@@ -4,18 +4,27 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
+use core::time::Duration;
 
 use super::eras::Cause;
 use super::hosts::Standing;
 use super::manager::Manager;
-use crate::locks::ClientId;
+use super::reclaims::Right;
+use crate::locks::{ClientId, Mount};
 use crate::matching::{self, LastNotice, Matched};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::saved::HostRecord;
 use crate::saved::table::Holding;
 use crate::write::Receipt;
-use crate::{Event, Host, Name, Time};
+use crate::{Event, Freed, Host, Name, Time};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Restart {
+    TableLost,
+    /// Hosts are told of a restart, and all locks stay held.
+    Simulated,
+}
 
 impl Manager {
     pub(super) fn restore(&mut self, now: Time, saved: BTreeMap<Host, HostRecord>) {
@@ -25,27 +34,42 @@ impl Manager {
     }
 
     /// A host that has only unmonitored locks has no record.
-    pub(crate) fn restore_holding(&mut self, now: Time, holding: Holding<'_>) {
+    /// Gives the route by which the holding was asked for.
+    pub(super) fn restore_holding(&mut self, now: Time, holding: Holding<'_>) -> Route {
         let Holding { host, .. } = &holding;
         let known = self.hosts.directory.find(host.address, host.name.as_bytes());
         let id = known.unwrap_or_else(|| {
             self.hosts.restore(now, &mut self.table, host.clone(), HostRecord::default())
         });
-        self.table.restore(id, holding);
+        let routes = &self.hosts[id].record.routes;
+        let mut route = routes.first().copied().unwrap_or(Route::to(host.address));
+        route.local = holding.server_address.unwrap_or(route.local);
+        let mount = Mount { server_address: route.local, protocol: holding.protocol };
+        self.table.restore(id, mount, holding);
+        route
     }
 
     /// Begins grace if any host may reclaim, and gives the routes over which to say so.
-    pub(super) fn restart(&mut self, out: &mut Outbox) -> BTreeSet<Route> {
+    pub(super) fn restart(&mut self, out: &mut Outbox, restart: Restart) -> BTreeSet<Route> {
         let (mut routes, mut hosts) = (BTreeSet::new(), 0);
         for (_, entry) in self.hosts.iter_mut() {
             routes.extend(&entry.record.routes);
-            if entry.is_on_record() {
-                entry.standing = Standing::Awaited;
-                hosts += 1;
+            entry.right = entry.stored_right();
+            if entry.right == Right::Nothing {
+                entry.standing = Standing::Uninvited;
+                continue;
+            }
+            entry.standing = Standing::Awaited;
+            hosts += 1;
+            if restart == Restart::TableLost {
+                entry.unreclaimed = entry.record.routes.iter().map(|route| route.local).collect();
             }
         }
         self.has_notified = true;
         if hosts > 0 {
+            // The end is set when grace ends.
+            self.late_reclaims_until = Some(out.now() + Duration::MAX);
+            self.table.start_tracking_grants();
             self.grace.begin();
             self.grace_began(out, hosts);
         }
@@ -98,6 +122,10 @@ impl Manager {
     }
 
     fn grace_ended(&mut self, out: &mut Outbox) {
+        self.report_missing_reclaims(out);
+        if let Some(until) = &mut self.late_reclaims_until {
+            *until = (*until).min(out.now() + self.late_reclaims_for);
+        }
         let mut lapsed = 0;
         for (_, entry) in self.hosts.iter_mut() {
             lapsed += usize::from(entry.standing == Standing::Awaited);
@@ -117,7 +145,13 @@ impl Manager {
         let candidate = |id| {
             (id, &self.hosts[id].host.name, self.hosts[id].last_notice().is_some_and(&is_echo))
         };
-        matching::pick(name, self.hosts.directory.alike(from, name).map(candidate))
+        let candidates = || self.hosts.directory.alike(from, name).map(candidate);
+        match matching::pick(name, candidates()) {
+            Matched::Nobody => {
+                matching::pick_mdns(name, candidates().map(|(id, name, _)| (id, name)))
+            }
+            matched => matched,
+        }
     }
 
     /// Frees what the host held before it rebooted. False if this notice was seen before.
@@ -126,13 +160,35 @@ impl Manager {
         if entry.record.last_notice.replace(state) == Some(state) {
             return false;
         }
-        (entry.noticed_at, entry.heard_at) = (out.now(), Some(out.now()));
+        entry.noticed_at = out.now();
+        entry.heard_at = Some(out.now());
+        entry.boot_changed_at = out.now();
+        entry.state_number = NonZeroI32::new(state);
+        entry.record.announcement = None;
+        // What it has not reclaimed, it no longer believes in.
+        entry.unreclaimed.clear();
         self.hosts.update_record(out, id);
         self.eras.advance(Cause::Reboot, &self.hosts[id].host);
         let freed = self.table.free_client(id, NonZeroI32::new(state));
         let host = self.hosts[id].host.clone();
         out.event(Event::HostRebooted { host, state_number: state, freed });
         true
+    }
+
+    /// A notification from another address has the number with which this host now locks. It may be
+    /// a clone's, so it frees only what is known to be of an earlier boot. Says whether there was any.
+    pub(super) fn free_earlier_boots(
+        &mut self,
+        out: &mut Outbox,
+        id: ClientId,
+        state: NonZeroI32,
+    ) -> bool {
+        let freed = self.table.sweep(self.table.select_other_boots(id, state));
+        if freed != Freed::default() {
+            let host = self.hosts[id].host.clone();
+            out.event(Event::HostRebooted { host, state_number: state.get(), freed });
+        }
+        freed != Freed::default()
     }
 
     pub(super) fn free_all(&mut self, out: &mut Outbox, from: IpAddr, name: &[u8]) {

@@ -7,37 +7,46 @@ use core::mem;
 use core::net::IpAddr;
 use core::time::Duration;
 
-use super::callbacks::Callbacks;
+use super::addresses::ServerAddresses;
+use super::callbacks::Results;
 use super::deferred::{Deferred, read};
-use super::handler::Handler;
+use super::grants::Grants;
+use super::handler::{Handler, Progress};
 use super::hosts::Admission;
+use super::lookups::Lookups;
 use super::manager::Manager;
+use super::monitoring::Monitoring;
+use super::recovery::Restart;
 use super::screening::{Gate, Screening};
 use super::wire::{Form, Op, Request};
 use crate::callback::Callback;
 use crate::config::NlmVersions;
 use crate::gate::{Ticket, Verdict, Veto};
 use crate::locks::{ClientId, Signal, WaiterId};
-use crate::matching::Matched;
 use crate::net::Route;
-use crate::nsm::Notice;
 use crate::outbox::Outbox;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
 use crate::saved::HostRecord;
-use crate::saved::table::Grant;
+use crate::saved::table::{Grant, Holding};
 use crate::time::earliest;
 use crate::write::Receipt;
-use crate::{Change, Config, Delivery, Discard, Host, Name, Outcome, Refusal, Stats, Time};
+use crate::{
+    Change, Config, Delivery, Discard, Host, Name, Outcome, QueryId, Refusal, Stats, Time,
+};
 
 #[derive(Debug)]
 pub(crate) struct Service {
     pub(crate) manager: Manager,
     pub(crate) local_waiters: BTreeMap<WaiterId, Vec<Callback<Result<(), Refusal>>>>,
     versions: NlmVersions,
-    callbacks: Callbacks,
-    screening: Screening,
+    grants: Grants,
+    results: Results,
+    addresses: ServerAddresses,
+    pub(super) screening: Screening,
+    pub(super) lookups: Lookups,
+    pub(super) monitoring: Monitoring,
     /// Calls that wait for their host's record.
-    parked: BTreeMap<ClientId, Vec<Deferred>>,
+    pub(super) parked: BTreeMap<ClientId, Vec<Deferred>>,
     /// Grace does not close before this, as a reclaim that came in time has not been run yet.
     grace_put_off_until: Time,
     /// The table has been restored, and its waiters have yet to be looked at.
@@ -52,12 +61,20 @@ impl Service {
     ) -> Self {
         let mut manager = Manager::new(config, out);
         manager.restore(out.now(), saved);
+        let mut monitoring = Monitoring::new(config);
+        for (_, entry) in manager.hosts.iter() {
+            monitoring.restored(out.now(), entry);
+        }
         Self {
             manager,
+            monitoring,
             local_waiters: BTreeMap::new(),
             versions: config.nlm_versions.clone(),
             screening: Screening::default(),
-            callbacks: Callbacks::default(),
+            grants: Grants::new(out),
+            results: Results::default(),
+            addresses: ServerAddresses::default(),
+            lookups: Lookups::default(),
             parked: BTreeMap::new(),
             grace_put_off_until: Time::ZERO,
             is_waking: false,
@@ -68,20 +85,36 @@ impl Service {
         self.manager
             .table
             .records()
-            .chain(self.callbacks.records())
+            .chain(self.grants.records())
             .chain([self.manager.eras.record()])
     }
 
+    pub(crate) fn restore_holding(&mut self, now: Time, holding: Holding<'_>) {
+        let route = self.manager.restore_holding(now, holding);
+        self.addresses.note_restored(route);
+    }
+
     /// Comes after the table's own records.
-    pub(crate) fn restore_grant(&mut self, waiter: u64, grant: Grant) {
+    pub(crate) fn restore_grant(&mut self, now: Time, waiter: u64, grant: Grant) {
         if !self.manager.table.is_unused(WaiterId(waiter)) {
-            self.callbacks.restore(WaiterId(waiter), grant);
+            self.grants.restore(now, WaiterId(waiter), grant);
         }
     }
 
     /// Goes on with what was restored.
     pub(crate) fn resume_service(&mut self, io: &mut Endpoint) {
-        self.callbacks.resume(io, &mut self.manager.table);
+        for (_, entry) in self.manager.hosts.iter() {
+            for &route in &entry.record.routes {
+                self.addresses.note_restored(route);
+            }
+        }
+        self.addresses.check_restored(io);
+        self.grants.resume(&mut io.out, &mut self.manager.table);
+        for (id, entry) in self.manager.hosts.iter() {
+            if entry.is_on_record() && self.monitoring.follows_moved_clients {
+                self.lookups.check_name(io, &self.manager.hosts, id);
+            }
+        }
         (self.is_waking, self.manager.has_notified) = (true, true);
     }
 
@@ -109,20 +142,16 @@ impl Service {
         if request.op == Op::Null {
             return io.reply_at_once(exchange, Outcome::Done, &[]);
         }
+        self.addresses.called(io, exchange.origin.path.local().ip());
         let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
         exchange.is_harmless = matches!(request.op, Op::Test(..));
         match io.recall(&mut exchange, call, era) {
             Recalled::New if io.is_backed_up() => {
-                let client = self.manager.caller(&exchange, &request.op);
-                let Self { manager, callbacks, screening, .. } = self;
-                let handler = Handler {
-                    io,
-                    manager,
-                    callbacks,
-                    exchange: &exchange,
-                    client,
-                    verdict: &Verdict::Allow,
-                };
+                let client = self.caller(io, &exchange, &request.op);
+                let Self { manager, grants, screening, .. } = self;
+                let (verdict, progress) = (&Verdict::Allow, Progress::Nothing);
+                let handler =
+                    Handler { io, manager, grants, exchange: &exchange, client, verdict, progress };
                 let mut results = Vec::new();
                 match handler.run_without_store(&request, screening.gate.is_some(), &mut results) {
                     Some(outcome) => io.reply_at_once(exchange, outcome, &results),
@@ -137,12 +166,26 @@ impl Service {
                 if let Some((exchange, verdict)) =
                     self.screening.screen(io, exchange, call, &request.op)
                 {
-                    self.run(io, exchange, (&request, call.args), verdict);
+                    self.run(io, exchange, (&request, call.args), verdict, Progress::Nothing);
                 }
             }
             Recalled::InProgress => io.discard(exchange, Discard::InProgress),
             Recalled::Answered(results) => self.answer(io, exchange, Outcome::Replayed, &results),
         }
+    }
+
+    /// The host that makes a call, if it is known.
+    fn caller(&mut self, io: &mut Endpoint, exchange: &Exchange, op: &Op<'_>) -> Option<ClientId> {
+        let (manager, route) = (&mut self.manager, exchange.origin.path.route());
+        let client = manager.hosts.directory.find(route.peer, op.caller()?)?;
+        manager.hosts[client].heard_at = Some(io.now());
+        self.monitoring.heard_from(io.now(), &manager.hosts[client]);
+        if let Some(old) = manager.replace_lost_address(&mut io.out, &self.addresses, client, route)
+        {
+            let host = &manager.hosts[client].host;
+            self.grants.replace_server_address(&mut io.out, host, old, route.local);
+        }
+        Some(client)
     }
 
     fn run(
@@ -151,36 +194,43 @@ impl Service {
         exchange: Exchange,
         (request, args): (&Request<'_>, &[u8]),
         verdict: Verdict,
+        progress: Progress<'_>,
     ) {
-        let client = self.manager.caller(&exchange, &request.op);
-        if let Some(client) = client {
-            self.manager.hosts[client].heard_at = Some(io.now());
-        }
+        let client = self.caller(io, &exchange, &request.op);
         io.with_scratch(|io, results| {
-            let Self { manager, callbacks, .. } = self;
-            let handler =
-                Handler { io, manager, callbacks, exchange: &exchange, client, verdict: &verdict };
-            match handler.run(request, results) {
-                Admission::Now(outcome) => self.answer(io, exchange, outcome, results),
-                Admission::AfterWrite(client) => self.park(io, client, exchange, args, verdict),
+            let Self { manager, grants, .. } = self;
+            let handler = Handler {
+                io,
+                manager,
+                grants,
+                exchange: &exchange,
+                client,
+                verdict: &verdict,
+                progress,
+            };
+            let admission = handler.run(request, results);
+            if let Admission::Now(outcome) = admission {
+                return self.answer(io, exchange, outcome, results);
+            }
+            let Some(mut call) = Deferred::new(io, exchange, args, verdict) else { return };
+            if let Admission::AfterWrite(client) | Admission::TakenAfterWrite(client) = admission {
+                call.is_taken = matches!(admission, Admission::TakenAfterWrite(_));
+                self.parked.entry(client).or_default().push(call);
+            } else {
+                let name = Name::new(request.op.caller().unwrap_or_default());
+                self.lookups.defer_call(
+                    io,
+                    Host { address: call.exchange.origin.peer(), name },
+                    call,
+                );
             }
         });
     }
 
-    fn park(
-        &mut self,
-        io: &mut Endpoint,
-        client: ClientId,
-        exchange: Exchange,
-        args: &[u8],
-        verdict: Verdict,
-    ) {
-        self.parked.entry(client).or_default().extend(Deferred::new(io, exchange, args, verdict));
-    }
-
-    fn resume(&mut self, io: &mut Endpoint, Deferred { exchange, args, verdict, .. }: Deferred) {
+    fn resume(&mut self, io: &mut Endpoint, call: Deferred, progress: Progress<'_>) {
+        let Deferred { exchange, args, verdict, .. } = call;
         match read(&exchange, &args) {
-            Ok(request) => self.run(io, exchange, (&request, &args), verdict),
+            Ok(request) => self.run(io, exchange, (&request, &args), verdict, progress),
             Err(error) => io.reject(exchange, error),
         }
     }
@@ -194,7 +244,8 @@ impl Service {
     }
 
     fn deferred(&mut self) -> impl Iterator<Item = &mut Deferred> {
-        self.parked.values_mut().flatten().chain(self.screening.calls_mut())
+        let parked = self.parked.values_mut().flatten();
+        parked.chain(self.screening.calls_mut()).chain(self.lookups.calls_mut())
     }
 
     /// The file is gone, so calls that were allowed while it was there must not run.
@@ -215,7 +266,7 @@ impl Service {
         match Form::of(exchange.procedure.number) {
             Form::Call => io.reply(exchange, outcome, results),
             Form::Message => {
-                self.callbacks.result(io, &exchange, results);
+                self.results.send(io, &exchange, results);
                 io.remember(&mut exchange, results);
                 io.reply(exchange, outcome, &[]);
             }
@@ -225,31 +276,69 @@ impl Service {
     pub(crate) fn on_receipt(&mut self, io: &mut Endpoint, receipt: Receipt) {
         self.manager.confirm_grace_end(&mut io.out, receipt);
         for client in self.manager.hosts.on_receipt(&mut io.out, receipt) {
+            if self.manager.hosts[client].is_on_record() && receipt.stored {
+                self.monitoring.recorded(io.now(), client, &mut self.manager.hosts[client]);
+                if self.monitoring.follows_moved_clients {
+                    self.lookups.check_name(io, &self.manager.hosts, client);
+                }
+            }
             for call in self.parked.remove(&client).unwrap_or_default() {
-                self.resume(io, call);
+                let progress = if call.is_taken { Progress::Taken } else { Progress::Nothing };
+                self.resume(io, call, progress);
             }
             self.manager.hosts.resumed(&mut io.out, &mut self.manager.table, client);
         }
     }
 
     pub(crate) fn call_ended(&mut self, io: &mut Endpoint, ended: (CallId, Delivery)) {
-        self.callbacks.call_ended(io, &mut self.manager.table, ended);
+        let (call, _) = ended;
+        self.results.call_ended(io, ended);
+        self.grants.call_ended(io, &mut self.manager.table, ended);
+        self.addresses.call_ended(io, &self.manager, ended);
+        self.probe_ended(io, call);
+    }
+
+    pub(crate) fn address_unavailable(&mut self, io: &mut Endpoint, route: Route) {
+        self.addresses.unavailable(io, route);
+    }
+
+    /// `addresses` must be canonical.
+    pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
+        self.lookups.name_checked(io, &mut self.manager.hosts, query, addresses);
+        let Some(waiting) = self.lookups.take(query) else { return };
+        for (answer, called) in waiting.answers {
+            if addresses.contains(&called) && addresses.contains(&answer.from) {
+                io.trust(answer);
+            }
+        }
+        for call in waiting.calls {
+            self.resume(io, call, Progress::Resolved(addresses));
+        }
     }
 
     /// Runs the calls that have got their verdicts, and acts on all that the table has to say.
     pub(crate) fn settle(&mut self, io: &mut Endpoint) {
-        self.callbacks.note_sent(io, &mut self.manager.table);
+        self.grants.note_sent(io, &mut self.manager.table);
+        while let Some(answer) = io.poll_foreign_answer() {
+            if let Some(host) = self.grants.host_called_by(answer.call) {
+                self.lookups.defer_answer(io, host, answer);
+            }
+        }
         loop {
             while let Some(signal) = self.manager.table.poll_signal() {
                 self.signal(io, signal);
             }
             if let Some(waiter) = io.out.poll_checkpoint() {
-                self.callbacks.send(io, &mut self.manager.table, WaiterId(waiter));
+                self.grants.send(io, &mut self.manager.table, WaiterId(waiter));
             } else if let Some(call) = self.screening.pop_ready() {
-                self.resume(io, call);
+                self.resume(io, call, Progress::Nothing);
             } else {
-                return;
+                break;
             }
+        }
+        for (id, address) in self.manager.hosts.take_removed() {
+            self.monitoring.forget(&self.manager, id, address);
+            self.lookups.forget(id);
         }
     }
 
@@ -261,24 +350,27 @@ impl Service {
                     table.accept(waiter);
                     io.out.call_back(|| waits.into_iter().for_each(|done| done.call(Ok(()))));
                 }
-                None => self.callbacks.grant(&mut io.out, waiter),
+                None => self.grants.grant(&mut io.out, waiter),
             },
             Signal::Ended(waiter) => match self.local_waiters.remove(&waiter) {
                 Some(waits) => {
                     waits.into_iter().for_each(|done| done.call(Err(Refusal::Cancelled)))
                 }
-                None => self.callbacks.withdraw(io, waiter),
+                None => self.grants.withdraw(io, waiter),
             },
-            Signal::Outdated(waiter) => self.callbacks.mute(io, waiter),
+            Signal::Outdated(waiter) => self.grants.mute(io, waiter),
             Signal::Emptied(client) => hosts.review(io.now(), table, client),
         }
     }
 
-    pub(crate) fn deadline(&self) -> Option<Time> {
+    pub(crate) fn deadline(&self, now: Time) -> Option<Time> {
         earliest([
             self.manager.grace.deadline().map(|until| until.max(self.grace_put_off_until)),
             self.manager.hosts.deadline(),
+            self.manager.late_reclaims_until,
             self.screening.deadline(),
+            self.grants.deadline(),
+            self.monitoring.deadline(now, &self.manager),
             self.is_waking.then_some(Time::ZERO),
         ])
     }
@@ -286,6 +378,8 @@ impl Service {
     /// `owed` says whether a notice is still to be delivered over a route.
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint, owed: impl Fn(Route) -> bool) {
         self.screening.expire(io);
+        self.grants.on_timer(io, &mut self.manager.table);
+        self.monitoring.on_timer(io, &mut self.manager, &self.addresses);
         if let Some(until) = self.manager.grace.deadline().filter(|&until| until <= io.now()) {
             if self.deferred().any(|call| call.exchange.arrived < until && call.is_reclaim()) {
                 self.grace_put_off_until = io.now() + Duration::from_millis(250);
@@ -298,11 +392,15 @@ impl Service {
         hosts.forget_idle(&mut io.out, table, |entry| {
             grace.is_on() || entry.record.routes.iter().any(|&route| owed(route))
         });
+        let is_over = |until| until <= io.now() || !self.has_hosts();
+        if self.manager.late_reclaims_until.is_some_and(is_over) {
+            self.manager.end_late_reclaims();
+        }
     }
 
     /// Begins grace if any host may reclaim, and gives the routes over which to say so.
-    pub(crate) fn restart(&mut self, out: &mut Outbox) -> BTreeSet<Route> {
-        self.manager.restart(out)
+    pub(crate) fn restart(&mut self, out: &mut Outbox, restart: Restart) -> BTreeSet<Route> {
+        self.manager.restart(out, restart)
     }
 
     /// The notices of our restart are on their way.
@@ -312,49 +410,5 @@ impl Service {
 
     pub(crate) fn has_hosts(&self) -> bool {
         self.manager.hosts.len() > 0
-    }
-
-    pub(crate) fn hosts_named(
-        &self,
-        now: Time,
-        from: IpAddr,
-        notice: &Notice,
-    ) -> Matched<ClientId> {
-        self.manager.named(from, notice.name.as_bytes(), |last| last.is_echo(now, notice.state))
-    }
-
-    pub(crate) fn hosts_at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
-        self.manager.hosts.directory.at(address)
-    }
-
-    /// Some host at this address says that it has rebooted, whether or not we know it.
-    pub(crate) fn address_rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
-        self.screening.rebooted(io, address, state);
-    }
-
-    pub(crate) fn rebooted(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
-        if self.manager.rebooted(&mut io.out, client, state) {
-            self.drop_parked(io, client, state);
-        }
-    }
-
-    /// An operator has freed all that these hosts had, so others may hold their ranges from now on.
-    pub(crate) fn write_off(&mut self, io: &mut Endpoint, clients: &[ClientId]) {
-        self.manager.hosts.write_off(&mut io.out, clients);
-        for &client in clients {
-            self.screening.rebooted(io, self.manager.hosts[client].host.address, 0);
-            self.drop_parked(io, client, 0);
-        }
-    }
-
-    fn drop_parked(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
-        let Some(parked) = self.parked.get_mut(&client) else { return };
-        for call in parked.extract_if(.., |call| call.predates(state)) {
-            io.discard(call.exchange, Discard::HostRebooted);
-        }
-    }
-
-    pub(crate) fn ignore_notice(&self, out: &mut Outbox, from: IpAddr, name: &Name) {
-        self.manager.ignore_notice(out, from, name.as_bytes());
     }
 }

@@ -50,6 +50,8 @@ struct Pending {
     failed_lookups: u32,
     /// It has taken every notice.
     reached: bool,
+    /// It is also sent from another address, as the one that the host called is not ours.
+    is_rerouted: bool,
 }
 
 /// One notice on its way to one address.
@@ -97,8 +99,15 @@ impl Notices {
         for (index, Errand { to, our_names, monitored: owing }) in hosts.into_iter().enumerate() {
             notices.unreached.insert(to.clone(), index);
             let calls = SmallVec::new();
-            let pending =
-                Pending { to, our_names, owing, calls, failed_lookups: 0, reached: false };
+            let pending = Pending {
+                to,
+                our_names,
+                owing,
+                calls,
+                failed_lookups: 0,
+                reached: false,
+                is_rerouted: false,
+            };
             notices.pending.insert(index, pending);
             notices.begin(io, index);
         }
@@ -158,6 +167,18 @@ impl Notices {
         true
     }
 
+    /// The local address of the route is not ours, so the notification is sent from another too.
+    pub(super) fn reroute(&mut self, io: &mut Endpoint, route: Route) {
+        if let Some(&index) = self.unreached.get(&Destination::Route(route))
+            && let Some(pending) = self.pending.get_mut(&index)
+            && !pending.is_rerouted
+        {
+            pending.is_rerouted = true;
+            io.out.event(Event::NoticeRerouted { to: route.peer, server_address: route.local });
+            self.send(io, Step { index, route: route.with_any_source(), our_name: 0 });
+        }
+    }
+
     pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
         let Some(index) = self.queries.remove(&query) else { return };
         let Some(pending) = self.pending.get_mut(&index) else { return };
@@ -196,7 +217,12 @@ impl Notices {
         if let Some(to) = &reached {
             pending.reached = true;
             self.unreached.remove(to);
-            self.timers.set(step.index, io.now() + STRAGGLERS_GET);
+            let mut until = io.now() + STRAGGLERS_GET;
+            if pending.is_rerouted {
+                // A floating address may yet arrive, and the host may know us only by that.
+                until = until.max(self.began + self.patience.brisk);
+            }
+            self.timers.set(step.index, until);
             let took = io.now().since(self.began);
             io.out.counters.notice_durations.add(took);
             io.out.event(Event::NoticeDelivered { to: to.clone().into() });

@@ -1,13 +1,14 @@
 //! The NSM program: checks who calls, and holds back what depends on a write.
 
 use alloc::collections::BTreeSet;
+use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::mem;
 use core::net::IpAddr;
 use core::time::Duration;
 
 use super::monitors::Monitors;
-use super::notices::{Destination, Errand, Notices};
+use super::notices::{Destination, Errand, Notices, OurNames};
 use super::state::{Durability, StateNumber};
 use super::wire::{NULL, Notice, Op, Results, VERSION};
 use crate::matching::LastNotice;
@@ -51,6 +52,19 @@ pub(crate) struct Service {
 /// A notice is worth most while its host can still reclaim.
 pub(crate) fn patience(config: &Config) -> Patience {
     Patience { brisk: config.grace.max(Duration::from_mins(1)), in_all: config.notify_for }
+}
+
+/// FreeBSD matches a notification by its name alone, and ours need not resolve to the address that
+/// the client mounted. So that address follows as a second name.
+fn our_names(name: &Name, to: &Destination) -> OurNames {
+    let mut names = OurNames::from_iter([name.clone()]);
+    if let Destination::Route(Route { local, .. }) = *to
+        && !local.is_unspecified()
+        && name.as_address() != Some(local)
+    {
+        names.push(Name::new(local.to_string().as_bytes()));
+    }
+    names
 }
 
 /// Gives back a call that has work to do, and deals with any other.
@@ -207,11 +221,17 @@ impl Service {
 
     fn notify(&mut self, io: &mut Endpoint, destinations: impl IntoIterator<Item = Destination>) {
         let hosts = destinations.into_iter().map(|to| Errand {
+            our_names: our_names(&self.name, &to),
             to,
-            our_names: [self.name.clone()].into_iter().collect(),
             monitored: Vec::new(),
         });
         self.notices = Some(Notices::start(io, self.state.number, self.patience, hosts));
+    }
+
+    pub(crate) fn address_unavailable(&mut self, io: &mut Endpoint, route: Route) {
+        if let Some(notices) = &mut self.notices {
+            notices.reroute(io, route);
+        }
     }
 
     /// Whether a notice is still to be delivered over this route.

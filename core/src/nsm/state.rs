@@ -22,6 +22,18 @@ pub(crate) fn next_number(number: i32) -> i32 {
     number.checked_add(1).map_or(1, |next| next.max(0) | 1)
 }
 
+/// How many odd numbers a restart chooses from.
+const CHOICES: u32 = 1 << 20;
+
+/// A later odd number, which stays positive.
+///
+/// The step is random. A store that was restored from a backup has an old number, and a fixed step
+/// from there would repeat one that clients have seen. Linux ignores such a notification.
+fn raised(number: i32, random: u32) -> i32 {
+    let step = 2 * (random % CHOICES) as i32;
+    next_number(number).wrapping_add(step) & i32::MAX
+}
+
 impl StateNumber {
     /// A first number is random. If it were always 1, a server that lost its state would repeat
     /// numbers, and clients ignore a notice with the number that they saw last.
@@ -35,7 +47,7 @@ impl StateNumber {
     }
 
     pub(super) fn raise(&mut self, out: &mut Outbox) {
-        self.number = next_number(self.number);
+        self.number = raised(self.number, out.random.u32());
         self.write(out);
     }
 
@@ -69,15 +81,15 @@ impl StateNumber {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Seed;
 
     #[test]
     fn the_next_number_is_odd_and_positive() {
-        let mut out = Outbox::new(Time::ZERO, Seed::from([0; 16]));
         for (old, new) in [(1, 3), (4, 5), (i32::MAX - 2, i32::MAX), (i32::MAX, 1), (-7, 1)] {
-            let mut state = StateNumber::new(&mut out, Some(old));
-            state.raise(&mut out);
-            assert_eq!(state.number, new);
+            assert_eq!(next_number(old), new);
+            for random in [0, 1, CHOICES - 1, u32::MAX] {
+                let raised = raised(old, random);
+                assert!(raised > 0 && raised % 2 == 1 && raised != old, "{old} to {raised}");
+            }
         }
     }
 }

@@ -1,13 +1,15 @@
 //! NSM's messages.
 
 use alloc::vec::Vec;
+use core::num::NonZeroI32;
 
 use crate::saved::{MonitorKey, Private, Watcher, read_name};
 use crate::xdr::{self, Reader, Writer};
 use crate::{Name, RpcError};
 
 pub(crate) const VERSION: u32 = 1;
-pub(super) const NULL: u32 = 0;
+pub(crate) const NULL: u32 = 0;
+pub(crate) const STAT: u32 = 1;
 pub(super) const NOTIFY: u32 = 6;
 
 /// A host says that it has rebooted, and gives its new state number.
@@ -40,7 +42,7 @@ impl Op {
         }
         let r = &mut Reader::new(args);
         Ok(match procedure {
-            1 => Self::Stat(read_name(r)?),
+            STAT => Self::Stat(read_name(r)?),
             2 => Self::Monitor(MonitorKey::read(r)?, r.fixed()?),
             3 => Self::Unmonitor(MonitorKey::read(r)?),
             4 => Self::UnmonitorAll(Watcher::read(r)?),
@@ -49,6 +51,19 @@ impl Op {
             _ => return Err(RpcError::ProcedureUnavailable),
         })
     }
+}
+
+/// The arguments of an SM_STAT that asks for the callee's own state number. `rpc.statd` resolves
+/// the name before it answers, so this is one that needs no DNS.
+pub(crate) fn stat_arguments() -> Vec<u8> {
+    xdr::encode(|w| w.opaque(b"localhost"))
+}
+
+/// The state number in the results of SM_STAT, which has one whatever its verdict. -1 is none.
+pub(crate) fn read_stat_results(results: &[u8]) -> Option<NonZeroI32> {
+    let mut r = Reader::new(results);
+    let (_verdict, state) = (r.u32().ok()?, r.i32().ok()?);
+    if state == -1 { None } else { NonZeroI32::new(state) }
 }
 
 /// The shapes of results that carry our state number.

@@ -10,7 +10,9 @@ use smallvec::SmallVec;
 
 use super::link::{Link, Phase, Wire};
 use super::message::{Call, Credentials, Xid};
-use super::request::{Answer, CallId, FIRST_ATTEMPT, LONGEST_ATTEMPT, Request, Style, Target};
+use super::request::{
+    Answer, CallId, FIRST_ATTEMPT, ForeignAnswer, LONGEST_ATTEMPT, Request, Style, Target,
+};
 use crate::outbox::Outbox;
 use crate::time::{Timers, earliest};
 use crate::xdr::Writer;
@@ -75,6 +77,9 @@ pub(super) struct Caller {
     ended: VecDeque<(CallId, Delivery)>,
     /// Questions whose first copy has left.
     asked: Vec<CallId>,
+    /// Of queries that have just ended.
+    results: BTreeMap<CallId, Vec<u8>>,
+    foreign_answers: Vec<ForeignAnswer>,
 }
 
 impl Caller {
@@ -92,6 +97,8 @@ impl Caller {
             timers: Timers::default(),
             ended: VecDeque::new(),
             asked: Vec::new(),
+            results: BTreeMap::new(),
+            foreign_answers: Vec::new(),
         }
     }
 
@@ -158,6 +165,14 @@ impl Caller {
 
     pub(super) fn poll_asked(&mut self) -> Option<CallId> {
         self.asked.pop()
+    }
+
+    pub(super) fn take_results(&mut self, id: CallId) -> Option<Vec<u8>> {
+        self.results.remove(&id)
+    }
+
+    pub(super) fn poll_foreign_answer(&mut self) -> Option<ForeignAnswer> {
+        self.foreign_answers.pop()
     }
 
     pub(super) fn release_spare_memory(&mut self) {
@@ -227,7 +242,7 @@ impl Caller {
         let Request { procedure: number, ref args, style, patience, .. } = call.request;
         let procedure = Procedure { program: target.program, version: target.version, number };
         // Lock managers call each other as root; status monitors send no credentials.
-        let credentials = (!matches!(style, Style::Acknowledged))
+        let credentials = (!matches!(style, Style::Acknowledged | Style::Query))
             .then(|| Credentials::root(self.name.as_bytes()));
         let message = |w: &mut Vec<u8>| {
             Call { xid, procedure, credentials, args: &[] }.write(w);
@@ -237,7 +252,7 @@ impl Caller {
             w.fixed(args);
         };
         match style {
-            Style::Question(_) => wire.at_once(|wire| link.send(wire, message)),
+            Style::Query | Style::Question(_) => wire.at_once(|wire| link.send(wire, message)),
             Style::OneWay | Style::Acknowledged => link.send(wire, message),
         }
 
@@ -262,11 +277,11 @@ impl Caller {
         self.window.iter().position(|&(of, _)| of == xid).map(|index| self.window.remove(index));
     }
 
-    /// The call that `xid` is a copy of, if that went to `peer`.
-    fn copy_of(&self, peer: IpAddr, xid: Xid) -> Option<(CallId, Style)> {
+    /// The call that `xid` is a copy of.
+    fn copy_of(&self, xid: Xid) -> Option<(CallId, Style, Target)> {
         let &Sender::Call(id) = self.senders.get(&xid)? else { return None };
         let request = &self.calls.get(&id)?.request;
-        request.target.may_reply_from(peer).then_some((id, request.style))
+        Some((id, request.style, request.target))
     }
 
     /// Takes an RPC reply, and says whether it was awaited.
@@ -283,12 +298,22 @@ impl Caller {
             self.drive(target, |link| link.looked_up(wire, result));
             return true;
         }
-        let Some((id, style)) = self.copy_of(peer, xid) else { return false };
+        let Some((id, style, target)) = self.copy_of(xid) else { return false };
+        if !target.may_reply_from(peer) {
+            let (Ok(results), Style::Question(read_answer)) = (result, style) else { return false };
+            let now = wire.out.now();
+            return read_answer(results)
+                .is_some_and(|answer| self.answer(now, (peer, xid), answer));
+        }
         let answer = match (result, style) {
             // The peer may have acted before it failed, so this says no more than silence.
             (Err(RpcError::SystemError), _) => None,
             (Err(_), _) => Some(Answer::NotNow),
             (Ok(results), Style::Question(read_answer)) => read_answer(results),
+            (Ok(results), Style::Query) => {
+                self.results.insert(id, results.into());
+                Some(Answer::Yes)
+            }
             (Ok(_), _) => Some(Answer::Yes),
         };
         if let Some(answer) = answer {
@@ -299,9 +324,24 @@ impl Caller {
 
     /// Takes an answer that came as a call, and says whether it was awaited.
     pub(super) fn answer(&mut self, now: Time, (peer, xid): (IpAddr, Xid), answer: Answer) -> bool {
-        let Some((id, Style::Question(_))) = self.copy_of(peer, xid) else { return false };
-        self.conclude(now, id, xid, answer);
+        let Some((call, Style::Question(_), target)) = self.copy_of(xid) else { return false };
+        if target.may_reply_from(peer) {
+            self.conclude(now, call, xid, answer);
+        } else {
+            self.foreign_answers.push(ForeignAnswer { call, from: peer, xid, answer });
+        }
         true
+    }
+
+    /// The answer did come from the host that was called.
+    pub(super) fn trust(
+        &mut self,
+        now: Time,
+        ForeignAnswer { call, xid, answer, .. }: ForeignAnswer,
+    ) {
+        if self.copy_of(xid).is_some_and(|(id, ..)| id == call) {
+            self.conclude(now, call, xid, answer);
+        }
     }
 
     /// A peer that has accepted one copy refuses the next, since it no longer waits. So a

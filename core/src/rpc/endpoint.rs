@@ -11,7 +11,7 @@ use super::exchange::{Exchange, Origin, ReplyTo, Via};
 use super::link::Wire;
 use super::message::{Call, Message, Xid, write_reply};
 use super::replay::{Fingerprint, ReplayCache};
-use super::request::{Answer, CallId, Request};
+use super::request::{Answer, CallId, ForeignAnswer, Request};
 use super::streams::Streams;
 use crate::limits::Limits;
 use crate::outbox::Outbox;
@@ -378,6 +378,20 @@ impl Endpoint {
         cookie.try_into().is_ok_and(|cookie| {
             self.caller.answer(self.out.now(), (peer, Xid(u32::from_be_bytes(cookie))), answer)
         })
+    }
+
+    /// Such an answer counts only once it is given to [`Self::trust`].
+    pub(crate) fn poll_foreign_answer(&mut self) -> Option<ForeignAnswer> {
+        self.caller.poll_foreign_answer()
+    }
+
+    pub(crate) fn trust(&mut self, answer: ForeignAnswer) {
+        self.caller.trust(self.out.now(), answer);
+    }
+
+    /// The results of a query that has just ended, if it was answered.
+    pub(crate) fn take_results(&mut self, call: CallId) -> Option<Vec<u8>> {
+        self.caller.take_results(call)
     }
 
     pub(crate) fn flush(&mut self) {

@@ -14,4 +14,4 @@ mod streams;
 pub(crate) use endpoint::{Endpoint, Recalled};
 pub(crate) use exchange::{Exchange, Origin, Via};
 pub(crate) use message::Call;
-pub(crate) use request::{Answer, CallId, Patience, Request, Style, Target};
+pub(crate) use request::{Answer, CallId, ForeignAnswer, Patience, Request, Style, Target};

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::time::Duration;
 
+use super::message::Xid;
 use crate::Transport;
 use crate::net::Route;
 use crate::procedure::NSM;
@@ -52,6 +53,8 @@ pub(crate) enum Style {
     OneWay,
     /// Any successful reply. All calls of a status monitor are of this kind.
     Acknowledged,
+    /// The same, and the results are kept for the caller. It does not wait for the store.
+    Query,
     /// An [`Answer`], which this function looks for in a reply. Each copy leads its arguments
     /// with its xid as a cookie, so that an answer which comes as a call says which copy it is for.
     ///
@@ -66,6 +69,15 @@ pub(crate) enum Answer {
     No,
     /// This copy had no effect, but a later one may.
     NotNow,
+}
+
+/// An answer with the right cookie, from another address than the one that was called.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ForeignAnswer {
+    pub(crate) call: CallId,
+    pub(crate) from: IpAddr,
+    pub(super) xid: Xid,
+    pub(super) answer: Answer,
 }
 
 /// How long to keep trying.

@@ -2,23 +2,23 @@
 //!
 //! Keys and values are XDR. A key starts with the kind of record, and a value with its version.
 
+mod host;
 pub(crate) mod table;
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::net::IpAddr;
-use core::num::NonZeroI32;
 use core::time::Duration;
 
-use smallvec::SmallVec;
-
-use self::table::{HEADER, PAGE, StoredTable};
+pub(crate) use self::host::{Announcement, HostRecord, LateReclaim, MonitorCheck};
+use self::table::{GRANT, HEADER, HOLDING, PAGE, StoredTable};
 use crate::name::MAX_OPAQUE;
-use crate::net::Route;
 use crate::xdr::{self, Malformed, Reader, Writer};
 use crate::{Change, Host, Name, Procedure};
 
 const VERSION: u32 = 1;
+/// Hosts, holdings and grants have a second version. `docs/store.md` says what it adds.
+const VERSION_2: u32 = 2;
 
 const STATE_NUMBER: u32 = 1;
 const HOST: u32 = 2;
@@ -32,19 +32,6 @@ pub struct Saved {
     pub(crate) monitors: BTreeMap<MonitorKey, Private>,
     pub(crate) table: StoredTable,
     pub(crate) age: Option<Duration>,
-}
-
-/// What is stored about a host that may hold locks.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct HostRecord {
-    /// One for each address of ours that it called: it monitors each by itself.
-    pub(crate) routes: SmallVec<[Route; 1]>,
-    /// It let a grace period pass, so it is only owed a notice, and may not reclaim.
-    pub(crate) lapsed: bool,
-    /// Kept so that a repeat of this notice cannot free what the host reclaims.
-    pub(crate) last_notice: Option<i32>,
-    /// The state number in its latest LOCK, for reclaims that come without one.
-    pub(crate) boot: Option<NonZeroI32>,
 }
 
 /// Which host a local lock manager monitors, and how to call that lock manager.
@@ -91,15 +78,17 @@ impl Saved {
         match (key.u32()?, value.u32()?) {
             (0, _) | (_, 0) => return Err(RecordError::Damaged),
             (STATE_NUMBER, VERSION) => self.state = Some(value.i32()?),
-            (HOST, VERSION) => {
+            (HOST, version @ VERSION..=VERSION_2) => {
                 let host = Host { address: read_address(&mut key)?, name: read_name(&mut key)? };
-                let record = HostRecord::read(host.address, &mut value)?;
+                let record = HostRecord::read(version, host.address, &mut value)?;
                 self.hosts.insert(host, record);
             }
             (MONITOR, VERSION) => {
                 self.monitors.insert(MonitorKey::read_stored(&mut key)?, value.fixed()?);
             }
-            (kind @ HEADER..=PAGE, VERSION) => return self.table.insert(kind, whole.0, whole.1),
+            (kind @ HEADER..=PAGE, VERSION) | (kind @ (HOLDING | GRANT), VERSION_2) => {
+                return self.table.insert(kind, whole.0, whole.1);
+            }
             _ => return Err(RecordError::Newer),
         }
         match (key.rest(), value.rest()) {
@@ -126,38 +115,19 @@ impl Saved {
 }
 
 fn put(key: Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) -> Change {
-    Change::Put { key: key.into(), value: xdr::encode(|w| write(w.u32(VERSION))).into() }
+    put_version(key, VERSION, write)
+}
+
+fn put_version(
+    key: Vec<u8>,
+    version: u32,
+    write: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>,
+) -> Change {
+    Change::Put { key: key.into(), value: xdr::encode(|w| write(w.u32(version))).into() }
 }
 
 pub(crate) fn put_state(state: i32) -> Change {
     put(xdr::encode(|w| w.u32(STATE_NUMBER)), |w| w.i32(state))
-}
-
-impl HostRecord {
-    pub(crate) fn put(&self, host: &Host) -> Change {
-        put(Self::key(host), |w| {
-            w.bool(self.lapsed).bool(self.last_notice.is_some()).i32(self.last_notice.unwrap_or(0));
-            w.i32(self.boot.map_or(0, NonZeroI32::get)).u32(self.routes.len() as u32);
-            self.routes.iter().fold(w, |w, route| write_address(w, route.local).u32(route.scope))
-        })
-    }
-
-    pub(crate) fn delete(host: &Host) -> Change {
-        Change::Delete { key: Self::key(host).into() }
-    }
-
-    fn key(host: &Host) -> Vec<u8> {
-        xdr::encode(|w| write_address(w.u32(HOST), host.address).opaque(host.name.as_bytes()))
-    }
-
-    fn read(peer: IpAddr, r: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let (lapsed, noticed, state) = (r.bool()?, r.bool()?, r.i32()?);
-        let (boot, mut routes) = (NonZeroI32::new(r.i32()?), SmallVec::new());
-        for _ in 0..r.u32()? {
-            routes.push(Route { peer, local: read_address(r)?, scope: r.u32()? });
-        }
-        Ok(Self { routes, lapsed, last_notice: noticed.then_some(state), boot })
-    }
 }
 
 impl MonitorKey {
@@ -231,10 +201,14 @@ pub(crate) fn read_address(r: &mut Reader<'_>) -> Result<IpAddr, Malformed> {
 
 #[cfg(test)]
 mod tests {
+    use core::num::NonZeroI32;
+
     use proptest::prelude::*;
 
     use super::*;
+    use crate::net::Route;
     use crate::testing::{bytes, cases};
+    use crate::{FileHandle, Range};
 
     fn parts(change: Change) -> (Vec<u8>, Vec<u8>) {
         let Change::Put { key, value } = change else { panic!("not a put") };
@@ -251,7 +225,17 @@ mod tests {
         ) {
             let host = Host { address, name: Name::new(&name) };
             let routes = [Route { peer: address, local, scope }].into();
-            let record = HostRecord { routes, lapsed, last_notice, boot: NonZeroI32::new(state) };
+            let range = lapsed.then(|| Range::new(scope.into(), 1));
+            let record = HostRecord {
+                routes,
+                lapsed,
+                last_notice,
+                boot: NonZeroI32::new(state),
+                name_resolved: !lapsed,
+                monitor: MonitorCheck::ALL[scope as usize % 4],
+                announcement: last_notice.map(|state| Announcement { state, has_moved: lapsed }),
+                late_reclaims: [LateReclaim { file: FileHandle::new(&name), range }].into(),
+            };
             let callback = Procedure { program: scope, version: 3, number: 16 };
             let watcher = Watcher { name: Name::new(b"me"), callback };
             let monitor = MonitorKey { peer: host.name.clone(), watcher, host: Name::new(b"it") };

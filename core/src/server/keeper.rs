@@ -101,8 +101,8 @@ impl LockServer {
 
     fn restore(&mut self, record: Record<'_>, header: Header) {
         match record {
-            Record::Holding(holding) => self.nlm.manager.restore_holding(self.io.now(), holding),
-            Record::Grant(waiter, grant) => self.nlm.restore_grant(waiter, grant),
+            Record::Holding(holding) => self.nlm.restore_holding(self.io.now(), holding),
+            Record::Grant(waiter, grant) => self.nlm.restore_grant(self.io.now(), waiter, grant),
             Record::Unnotified(routes) => self.nsm.remind(&mut self.io, routes),
             Record::Eras(counts) => self.nlm.manager.eras.restore(counts),
             Record::Replies(batch, replies) => {

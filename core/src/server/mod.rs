@@ -6,6 +6,7 @@ mod notices;
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
+use core::net::IpAddr;
 use core::time::Duration;
 
 use self::keeper::Keeper;
@@ -15,6 +16,7 @@ use crate::callback::Callback;
 use crate::counters::Counters;
 use crate::gate::{Inquiry, Ticket, Verdict};
 use crate::local::Local;
+use crate::nlm::Restart;
 use crate::procedure::{NLM, NSM};
 use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
 use crate::time::earliest;
@@ -70,7 +72,7 @@ impl LockServer {
         };
         server.advance(now);
         if !server.take_over(&config, table, age) && anybody_on_record {
-            server.restart();
+            server.restart(Restart::TableLost);
         }
         if server.wants_header() {
             server.io.out.guard_table();
@@ -174,14 +176,14 @@ impl LockServer {
         !self.io.out.has_halted()
     }
 
-    fn restart(&mut self) {
+    fn restart(&mut self, restart: Restart) {
         self.nsm.monitors.retire();
-        self.announce_restart();
+        self.announce_restart(restart);
     }
 
     /// Other lock managers on this host have lost nothing, so their peers are not told.
-    pub(crate) fn announce_restart(&mut self) {
-        let routes = self.nlm.restart(&mut self.io.out);
+    pub(crate) fn announce_restart(&mut self, restart: Restart) {
+        let routes = self.nlm.restart(&mut self.io.out, restart);
         self.nsm.restart(&mut self.io, routes);
     }
 
@@ -199,7 +201,7 @@ impl LockServer {
             NSM => match self.nsm.call(&mut self.io, exchange, call) {
                 nsm::Handled::Nothing => {}
                 nsm::Handled::Notice(exchange, notice) => self.notice(exchange, notice),
-                nsm::Handled::SimulatedCrash => self.restart(),
+                nsm::Handled::SimulatedCrash => self.restart(Restart::Simulated),
             },
             _ => self.io.reject(exchange, RpcError::ProgramUnavailable),
         }
@@ -272,8 +274,14 @@ impl Machine for LockServer {
                 self.io.out.halt();
             }
             Input::Resolved { query, addresses, .. } => {
-                self.nsm.resolved(&mut self.io, query, addresses);
-                self.resolved(query, addresses);
+                let addresses: Vec<_> = addresses.iter().map(IpAddr::to_canonical).collect();
+                self.nsm.resolved(&mut self.io, query, &addresses);
+                self.nlm.resolved(&mut self.io, query, &addresses);
+                self.resolved(query, &addresses);
+            }
+            Input::AddressUnavailable(path) => {
+                self.nlm.address_unavailable(&mut self.io, path.route());
+                self.nsm.address_unavailable(&mut self.io, path.route());
             }
             Input::Opened { .. }
             | Input::OpenedLocally { .. }
@@ -291,7 +299,7 @@ impl Machine for LockServer {
     fn deadline(&self) -> Option<Time> {
         earliest([
             self.io.deadline(),
-            self.nlm.deadline(),
+            self.nlm.deadline(self.io.now()),
             self.nsm.deadline(),
             self.store_check_due(),
             self.keeper_deadline(),

@@ -18,6 +18,8 @@ pub(super) struct Lookup {
     notice: Notice,
     /// It was about a monitored host, whatever else it turns out to be about.
     monitored: bool,
+    /// Its name has matched a host at the sender's address, so only namesakes at others are left.
+    has_matched: bool,
 }
 
 impl LockServer {
@@ -25,30 +27,33 @@ impl LockServer {
         let from = exchange.origin.peer();
         self.nlm.address_rebooted(&mut self.io, from, notice.state);
         let monitored = self.nsm.peer_rebooted(&mut self.io, from, &notice);
-        match self.nlm.hosts_named(self.io.now(), from, &notice) {
+        let has_matched = match self.nlm.hosts_named(self.io.now(), from, &notice) {
             Matched::These(hosts) => {
-                hosts
-                    .into_iter()
-                    .for_each(|host| self.nlm.rebooted(&mut self.io, host, notice.state));
-            }
-            Matched::Ambiguous => self.nlm.ignore_notice(&mut self.io.out, from, &notice.name),
-            Matched::Nobody => match self.look_up(Lookup { from, notice, monitored }) {
-                Ok(None) => {}
-                // If we stopped between the reply and the look-up, the next run would keep the locks.
-                Ok(Some(query)) => {
-                    let exchange = self.io.defer(exchange, 0);
-                    return self
-                        .lookups
-                        .get_mut(&query)
-                        .into_iter()
-                        .zip(exchange)
-                        .for_each(|((_, calls), call)| calls.push(call));
+                for host in hosts {
+                    self.nlm.rebooted(&mut self.io, host, notice.state);
                 }
-                // Without a reply the sender tries again.
-                Err(limit) => return self.io.discard(exchange, Discard::Limit(limit)),
-            },
+                true
+            }
+            Matched::Ambiguous => {
+                self.nlm.ignore_notice(&mut self.io.out, from, &notice.name);
+                return self.io.reply(exchange, Outcome::Done, &[]);
+            }
+            Matched::Nobody => false,
+        };
+        if has_matched && self.nlm.namesakes(from, &notice.name).next().is_none() {
+            return self.io.reply(exchange, Outcome::Done, &[]);
         }
-        self.io.reply(exchange, Outcome::Done, &[]);
+        match self.look_up(Lookup { from, notice, monitored, has_matched }) {
+            Ok(None) => self.io.reply(exchange, Outcome::Done, &[]),
+            // If we stopped between the reply and the look-up, the next run would keep the locks.
+            Ok(Some(query)) => {
+                if let Some((_, calls)) = self.lookups.get_mut(&query) {
+                    calls.extend(self.io.defer(exchange, 0));
+                }
+            }
+            // Without a reply the sender tries again.
+            Err(limit) => self.io.discard(exchange, Discard::Limit(limit)),
+        }
     }
 
     /// `None` if it has needed no resolver.
@@ -84,19 +89,19 @@ impl LockServer {
     }
 
     /// The sender speaks for the other addresses of a name only if it is one of them itself.
-    fn apply(&mut self, Lookup { from, notice, monitored }: &Lookup, addresses: &[IpAddr]) {
-        let addresses: BTreeSet<_> = addresses.iter().map(IpAddr::to_canonical).collect();
-        let mut about_anybody = *monitored;
-        for &address in addresses.iter().filter(|_| addresses.contains(from)) {
-            self.nlm.address_rebooted(&mut self.io, address, notice.state);
-            about_anybody |= self.nsm.address_rebooted(&mut self.io, address, notice.state);
-            for host in self.nlm.hosts_at(address).collect::<Vec<_>>() {
-                self.nlm.rebooted(&mut self.io, host, notice.state);
-                about_anybody = true;
+    fn apply(&mut self, lookup: &Lookup, addresses: &[IpAddr]) {
+        let Lookup { from, ref notice, monitored, has_matched } = *lookup;
+        let mut about_anybody = monitored || has_matched;
+        if !has_matched && addresses.contains(&from) {
+            for address in addresses.iter().copied().collect::<BTreeSet<_>>() {
+                self.nlm.address_rebooted(&mut self.io, address, notice.state);
+                about_anybody |= self.nsm.address_rebooted(&mut self.io, address, notice.state);
+                for host in self.nlm.hosts_at(address).collect::<Vec<_>>() {
+                    self.nlm.rebooted(&mut self.io, host, notice.state);
+                    about_anybody = true;
+                }
             }
         }
-        if !about_anybody {
-            self.nlm.ignore_notice(&mut self.io.out, *from, &notice.name);
-        }
+        self.nlm.notify_namesakes(&mut self.io, (from, notice), addresses, about_anybody);
     }
 }

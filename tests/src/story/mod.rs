@@ -53,6 +53,8 @@ pub struct World<M = LockServer> {
     pub names: BTreeMap<String, Vec<IpAddr>>,
     /// While this is `Some`, look-ups pile up in it.
     pub slow_lookups: Option<Vec<(QueryId, String)>>,
+    /// Addresses that the server's host no longer has.
+    pub lost_addresses: Vec<IpAddr>,
     /// A digest of everything that the server has put out.
     pub transcript: u64,
     config: Config,
@@ -99,6 +101,7 @@ impl World {
             events: Vec::new(),
             names: BTreeMap::new(),
             slow_lookups: None,
+            lost_addresses: Vec::new(),
             transcript: 0,
             config,
             now: Time::ZERO,
@@ -160,12 +163,13 @@ impl<M: Machine<Event = Event>> World<M> {
         let (saved, seed) = self.power_cycle();
         let server = make(&self.config, saved, seed, self.now);
         let Self { events, names, slow_lookups, transcript, config, now, runs, .. } = self;
-        let Self { hosts, network, disk, store, unstored, written_at, .. } = self;
+        let Self { hosts, network, disk, store, unstored, written_at, lost_addresses, .. } = self;
         let mut world = World {
             server,
             events,
             names,
             slow_lookups,
+            lost_addresses,
             transcript,
             config,
             now,

@@ -16,6 +16,7 @@ enum Packet {
     Opened(StreamId, Path),
     Bytes(StreamId, Vec<u8>),
     Closed(StreamId),
+    Unsent(Path),
 }
 
 #[derive(Debug, Default)]
@@ -52,6 +53,7 @@ impl<M: Machine<Event = Event>> World<M> {
                     Packet::Opened(stream, path) => Input::Opened { stream: *stream, path: *path },
                     Packet::Bytes(stream, bytes) => Input::Received { stream: *stream, bytes },
                     Packet::Closed(stream) => Input::Closed(*stream),
+                    Packet::Unsent(path) => Input::AddressUnavailable(*path),
                 },
             );
         }
@@ -63,6 +65,11 @@ impl<M: Machine<Event = Event>> World<M> {
             (self.transcript, format!("{output:?}")).hash(&mut hasher);
             self.transcript = hasher.finish();
             match output {
+                Output::Datagram { path, .. }
+                    if self.lost_addresses.contains(&path.local().ip()) =>
+                {
+                    self.network.to_server.push_back(Packet::Unsent(path));
+                }
                 Output::Datagram { path, bytes } => {
                     let message = Message::decode(bytes);
                     self.deliver(path, None, message);
@@ -106,6 +113,7 @@ impl<M: Machine<Event = Event>> World<M> {
         let transport = if stream.is_some() { Transport::Tcp } else { Transport::Udp };
         let (xid, at, from, port) = (call.xid, self.elapsed(), path.local(), path.peer().port());
         let arrival = Arrival { at, from, port, transport, call };
+        self[host].services.state_number = Some(self[host].state);
         let Some((reply, in_return)) = self[host].services.respond(arrival) else { return };
         let reply = wire::encode_reply(xid, &reply);
         self.network.to_server.push_back(match stream {

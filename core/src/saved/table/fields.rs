@@ -5,16 +5,16 @@ use core::time::Duration;
 
 use crate::saved::{read_address, read_name, write_address};
 use crate::xdr::{Malformed, Reader, Writer};
-use crate::{Host, Mode, Range};
+use crate::{Host, Mode, Range, Transport};
 
 /// An embedder's names for files have no bound but this.
-pub(super) const ANY_LENGTH: usize = 1 << 30;
+pub(in crate::saved) const ANY_LENGTH: usize = 1 << 30;
 
-pub(super) fn is_all_read(key: &Reader<'_>, value: &Reader<'_>) -> Result<(), Malformed> {
+pub(in crate::saved) fn is_all_read(key: &Reader<'_>, value: &Reader<'_>) -> Result<(), Malformed> {
     (key.rest().is_empty() && value.rest().is_empty()).then_some(()).ok_or(Malformed)
 }
 
-pub(super) fn read_list<'a, T>(
+pub(in crate::saved) fn read_list<'a, T>(
     r: &mut Reader<'a>,
     read: impl Fn(&mut Reader<'a>) -> Result<T, Malformed>,
 ) -> Result<Vec<T>, Malformed> {
@@ -22,38 +22,42 @@ pub(super) fn read_list<'a, T>(
 }
 
 /// A number from 1, with room to count on.
-pub(super) fn read_serial(r: &mut Reader<'_>) -> Result<u64, Malformed> {
+pub(in crate::saved) fn read_serial(r: &mut Reader<'_>) -> Result<u64, Malformed> {
     Some(r.u64()?).filter(|serial| (1..1 << 62).contains(serial)).ok_or(Malformed)
 }
 
-pub(super) fn write_time(w: &mut Vec<u8>, time: Duration) -> &mut Vec<u8> {
+pub(in crate::saved) fn write_time(w: &mut Vec<u8>, time: Duration) -> &mut Vec<u8> {
     w.u64(time.as_nanos().div_ceil(1_000_000) as u64)
 }
 
-pub(super) fn read_time(r: &mut Reader<'_>) -> Result<Duration, Malformed> {
+pub(in crate::saved) fn read_time(r: &mut Reader<'_>) -> Result<Duration, Malformed> {
     r.u64().map(Duration::from_millis)
 }
 
-pub(super) fn write_host<'w>(w: &'w mut Vec<u8>, host: &Host) -> &'w mut Vec<u8> {
+pub(in crate::saved) fn write_host<'w>(w: &'w mut Vec<u8>, host: &Host) -> &'w mut Vec<u8> {
     write_address(w, host.address).opaque(host.name.as_bytes())
 }
 
-pub(super) fn read_host(r: &mut Reader<'_>) -> Result<Host, Malformed> {
+pub(in crate::saved) fn read_host(r: &mut Reader<'_>) -> Result<Host, Malformed> {
     Ok(Host { address: read_address(r)?, name: read_name(r)? })
 }
 
-pub(super) fn write_range(w: &mut Vec<u8>, range: Range) -> &mut Vec<u8> {
+pub(in crate::saved) fn write_range(w: &mut Vec<u8>, range: Range) -> &mut Vec<u8> {
     w.u64(range.first).u64(range.last)
 }
 
-pub(super) fn write_span(w: &mut Vec<u8>, range: Range, mode: Mode) -> &mut Vec<u8> {
+pub(in crate::saved) fn write_span(w: &mut Vec<u8>, range: Range, mode: Mode) -> &mut Vec<u8> {
     write_range(w, range).bool(mode == Mode::Exclusive)
 }
 
-pub(super) fn read_range(r: &mut Reader<'_>) -> Result<Range, Malformed> {
+pub(in crate::saved) fn read_range(r: &mut Reader<'_>) -> Result<Range, Malformed> {
     Some(Range { first: r.u64()?, last: r.u64()? }).filter(|r| r.first <= r.last).ok_or(Malformed)
 }
 
-pub(super) fn read_mode(r: &mut Reader<'_>) -> Result<Mode, Malformed> {
+pub(in crate::saved) fn read_mode(r: &mut Reader<'_>) -> Result<Mode, Malformed> {
     Ok(if r.bool()? { Mode::Exclusive } else { Mode::Shared })
+}
+
+pub(in crate::saved) fn read_transport(r: &mut Reader<'_>) -> Result<Transport, Malformed> {
+    Ok(if r.bool()? { Transport::Tcp } else { Transport::Udp })
 }

@@ -5,12 +5,13 @@ use core::net::IpAddr;
 use core::num::NonZeroI32;
 
 use super::fields::{
-    ANY_LENGTH, read_host, read_list, read_mode, read_range, read_serial, write_host, write_range,
-    write_span,
+    ANY_LENGTH, read_host, read_list, read_mode, read_range, read_serial, read_transport,
+    write_host, write_range, write_span,
 };
 use super::{GRANT, HOLDING};
+use crate::locks::Protocol;
 use crate::net::Route;
-use crate::saved::{put, read_address, write_address};
+use crate::saved::{VERSION, VERSION_2, put_version, read_address, write_address};
 use crate::xdr::{self, Malformed, Reader, Writer};
 use crate::{Access, Change, FileHandle, Host, Lock, Mode, Range, Share, Transport};
 
@@ -23,7 +24,10 @@ pub(crate) struct Holding<'a> {
     pub(crate) file: &'a [u8],
     pub(crate) what: Held,
     pub(crate) boot: Option<NonZeroI32>,
-    pub(crate) through: Option<IpAddr>,
+    /// Version 1 has none for a stack of shares that came to several addresses.
+    pub(crate) server_address: Option<IpAddr>,
+    /// `None` is stored as version 1, so that the record keeps its key until it is adopted.
+    pub(crate) protocol: Option<Protocol>,
     /// In whole seconds.
     pub(crate) since: u32,
 }
@@ -45,11 +49,15 @@ pub(crate) enum Held {
 
 impl<'a> Holding<'a> {
     pub(crate) fn put(&self) -> Change {
-        put(self.key(), |w| {
-            w.i32(self.boot.map_or(0, NonZeroI32::get))
-                .u32(self.since)
-                .bool(self.through.is_some());
-            self.through.into_iter().for_each(|address| _ = write_address(w, address));
+        let version = if self.mount().is_some() { VERSION_2 } else { VERSION };
+        put_version(self.key(), version, |w| {
+            w.i32(self.boot.map_or(0, NonZeroI32::get)).u32(self.since);
+            if version == VERSION {
+                w.bool(self.server_address.is_some());
+                if let Some(address) = self.server_address {
+                    write_address(w, address);
+                }
+            }
             match &self.what {
                 Held::Lock(..) => w,
                 Held::Waiter(.., number) | Held::Share(_, number) => w.u64(*number),
@@ -74,15 +82,30 @@ impl<'a> Holding<'a> {
                 Held::Waiter(range, mode, _) => write_span(w.u32(1), range, mode),
                 Held::Offer { range, mode, .. } => write_span(w.u32(2), range, mode),
                 Held::Share(share, _) => w.u32(3).u32(share.access as u32).u32(share.deny as u32),
+            };
+            if let Some((address, Protocol { transport, version })) = self.mount() {
+                write_address(w, address).bool(transport == Transport::Tcp).u32(version.into());
             }
+            w
         })
     }
 
-    pub(super) fn read(key: &mut Reader<'a>, r: &mut Reader<'a>) -> Result<Self, Malformed> {
+    fn mount(&self) -> Option<(IpAddr, Protocol)> {
+        self.server_address.zip(self.protocol)
+    }
+
+    pub(super) fn read(
+        version: u32,
+        key: &mut Reader<'a>,
+        r: &mut Reader<'a>,
+    ) -> Result<Self, Malformed> {
         let (host, number) = (read_host(key)?, key.i32()?);
         let (owner, file) = (key.opaque(ANY_LENGTH)?, key.opaque(ANY_LENGTH)?);
         let (boot, since) = (NonZeroI32::new(r.i32()?), r.u32()?);
-        let through = r.bool()?.then(|| read_address(r)).transpose()?;
+        let (mut server_address, mut protocol) = (None, None);
+        if version == VERSION && r.bool()? {
+            server_address = Some(read_address(r)?);
+        }
         let what = match key.u32()? {
             0 => Held::Lock(read_range(key)?, read_mode(key)?),
             1 => Held::Waiter(read_range(key)?, read_mode(key)?, read_serial(r)?),
@@ -101,7 +124,13 @@ impl<'a> Holding<'a> {
             }
             _ => return Err(Malformed),
         };
-        Ok(Self { host, number, owner, file, what, boot, through, since })
+        if version == VERSION_2 {
+            server_address = Some(read_address(key)?);
+            let transport = read_transport(key)?;
+            let version = key.u32()?.try_into().map_err(|_| Malformed)?;
+            protocol = Some(Protocol { transport, version });
+        }
+        Ok(Self { host, number, owner, file, what, boot, server_address, protocol, since })
     }
 }
 
@@ -116,16 +145,18 @@ pub(crate) struct Grant {
     pub(crate) procedure: u32,
     /// Those of GRANTED, less the cookie.
     pub(crate) args: Vec<u8>,
+    /// A CANCEL_MSG has crossed it.
+    pub(crate) is_cancelled: bool,
 }
 
 impl Grant {
     pub(crate) fn put(&self, waiter: u64) -> Change {
         let Lock { host, svid, file, range, mode } = &self.lock;
-        put(Self::key(waiter), |w| {
+        put_version(Self::key(waiter), VERSION_2, |w| {
             write_span(write_host(w, host).i32(*svid).opaque(file.as_bytes()), *range, *mode);
             write_address(w, self.route.local).u32(self.route.scope).u32(self.local_port.into());
             w.bool(self.transport == Transport::Tcp).u32(self.version).u32(self.procedure);
-            w.opaque(&self.args)
+            w.opaque(&self.args).bool(self.is_cancelled)
         })
     }
 
@@ -137,16 +168,17 @@ impl Grant {
         xdr::encode(|w| w.u32(GRANT).u64(waiter))
     }
 
-    pub(super) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
+    pub(super) fn read(version: u32, r: &mut Reader<'_>) -> Result<Self, Malformed> {
         let (host, svid, file) = (read_host(r)?, r.i32()?, FileHandle::new(r.opaque(ANY_LENGTH)?));
         let lock = Lock { host, svid, file, range: read_range(r)?, mode: read_mode(r)? };
         Ok(Self {
             route: Route { peer: lock.host.address, local: read_address(r)?, scope: r.u32()? },
             local_port: r.u32()?.try_into().map_err(|_| Malformed)?,
-            transport: if r.bool()? { Transport::Tcp } else { Transport::Udp },
+            transport: read_transport(r)?,
             version: r.u32()?,
             procedure: r.u32()?,
             args: r.opaque(ANY_LENGTH)?.into(),
+            is_cancelled: version == VERSION_2 && r.bool()?,
             lock,
         })
     }

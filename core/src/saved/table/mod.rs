@@ -3,7 +3,7 @@
 //! They count only beside a [`Header`]. With durable locks each is a record of the store. A clean
 //! stop packs them into pages, which are far quicker to write and to remove.
 
-mod fields;
+pub(super) mod fields;
 mod holdings;
 mod pages;
 
@@ -13,15 +13,15 @@ use core::time::Duration;
 use self::fields::{ANY_LENGTH, is_all_read, read_list, read_serial, read_time, write_time};
 pub(crate) use self::holdings::{Grant, Held, Holding};
 pub(crate) use self::pages::{Pages, StoredTable};
-use super::{RecordError, VERSION, put, read_address, write_address};
+use super::{RecordError, VERSION, VERSION_2, put, read_address, write_address};
 use crate::Change;
 use crate::net::Route;
 use crate::random::HashKey;
 use crate::xdr::{self, Malformed, Reader, Writer};
 
 pub(super) const HEADER: u32 = 4;
-const HOLDING: u32 = 5;
-const GRANT: u32 = 6;
+pub(super) const HOLDING: u32 = 5;
+pub(super) const GRANT: u32 = 6;
 const REPLIES: u32 = 7;
 const ERAS: u32 = 8;
 const UNNOTIFIED: u32 = 9;
@@ -74,8 +74,12 @@ impl<'a> Record<'a> {
         let (key, r) = (&mut Reader::new(key), &mut Reader::new(value));
         let record = match (key.u32()?, r.u32()?) {
             (0, _) | (_, 0) => return Err(RecordError::Damaged),
-            (HOLDING, VERSION) => Self::Holding(Holding::read(key, r)?),
-            (GRANT, VERSION) => Self::Grant(read_serial(key)?, Grant::read(r)?),
+            (HOLDING, version @ VERSION..=VERSION_2) => {
+                Self::Holding(Holding::read(version, key, r)?)
+            }
+            (GRANT, version @ VERSION..=VERSION_2) => {
+                Self::Grant(read_serial(key)?, Grant::read(version, r)?)
+            }
             (REPLIES, VERSION) => Self::Replies(read_serial(key)?, read_list(r, Reply::read)?),
             (ERAS, VERSION) => {
                 Self::Eras(read_list(r, |r| Ok((r.u32()?, [r.u32()? as u16, r.u32()? as u16])))?)

@@ -1,0 +1,144 @@
+//! Which of the addresses that clients have called are no longer ours, and what replaces them.
+//!
+//! Only a runtime knows this host's addresses, and it speaks only of a datagram that could not
+//! leave. So an address is checked by calling a client from it.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use super::manager::Manager;
+use crate::locks::ClientId;
+use crate::net::Route;
+use crate::outbox::Outbox;
+use crate::procedure::NSM;
+use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
+use crate::{Delivery, Event, Time, Transport, nsm};
+
+/// One attempt shows whether an address is ours.
+const FIRST_CHECK: Patience =
+    Patience { brisk: Duration::ZERO, in_all: Duration::from_millis(500) };
+/// A lost address is tried at least every 5 s, as a floating one may arrive after we have started.
+const RECHECK: Patience =
+    Patience { brisk: Duration::from_mins(1), in_all: Duration::from_mins(1) };
+/// An address counts as lost for this long after a datagram could not leave from it.
+const LOST_FOR: Duration = Duration::from_secs(6);
+
+#[derive(Debug, Clone, Copy)]
+struct Lost {
+    reported_at: Time,
+    route: Route,
+    check: CallId,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct ServerAddresses {
+    /// A client of each address in the restored table and records.
+    restored: BTreeMap<IpAddr, Route>,
+    lost: BTreeMap<IpAddr, Lost>,
+}
+
+fn check(io: &mut Endpoint, route: Route, patience: Patience) -> CallId {
+    let (transport, version) = (Transport::Udp, nsm::VERSION);
+    let target = Target { route, local_port: 0, transport, program: NSM, version };
+    io.call(Request {
+        target,
+        procedure: nsm::NULL,
+        args: Vec::new(),
+        style: Style::OneWay,
+        patience,
+    })
+}
+
+impl ServerAddresses {
+    pub(super) fn note_restored(&mut self, route: Route) {
+        self.restored.entry(route.local).or_insert(route);
+    }
+
+    pub(super) fn check_restored(&mut self, io: &mut Endpoint) {
+        while let Some((_, route)) = self.restored.pop_first() {
+            check(io, route, FIRST_CHECK);
+        }
+    }
+
+    pub(super) fn unavailable(&mut self, io: &mut Endpoint, route: Route) {
+        let reported_at = io.now();
+        let lost = self.lost.entry(route.local);
+        lost.or_insert_with(|| Lost { reported_at, route, check: check(io, route, RECHECK) })
+            .reported_at = reported_at;
+    }
+
+    /// A call has come to this address, so it is ours.
+    pub(super) fn called(&mut self, io: &mut Endpoint, address: IpAddr) {
+        if let Some(lost) = self.lost.remove(&address) {
+            io.cancel(lost.check);
+        }
+    }
+
+    pub(super) fn is_lost(&self, now: Time, address: IpAddr) -> bool {
+        self.lost.get(&address).is_some_and(|lost| now.since(lost.reported_at) < LOST_FOR)
+    }
+
+    pub(super) fn are_all_ours(&self) -> bool {
+        self.lost.is_empty()
+    }
+
+    /// Goes on checking an address for as long as it is lost and some host has used it.
+    pub(super) fn call_ended(
+        &mut self,
+        io: &mut Endpoint,
+        manager: &Manager,
+        (call, delivery): (CallId, Delivery),
+    ) {
+        let Some((&address, &lost)) = self.lost.iter().find(|(_, lost)| lost.check == call) else {
+            return;
+        };
+        let has_used = |(id, _)| manager.server_addresses_of(id).any(|used| used == address);
+        if delivery != Delivery::Accepted
+            && self.is_lost(io.now(), address)
+            && manager.hosts.iter().any(has_used)
+        {
+            self.lost.insert(address, Lost { check: check(io, lost.route, RECHECK), ..lost });
+        } else {
+            self.lost.remove(&address);
+        }
+    }
+}
+
+impl Manager {
+    /// The addresses of ours that a host has used, some of them several times.
+    fn server_addresses_of(&self, id: ClientId) -> impl Iterator<Item = IpAddr> {
+        let monitored = self.hosts[id].record.routes.iter().map(|route| route.local);
+        monitored.chain(self.table.server_addresses_of(id))
+    }
+
+    /// Behind DNAT a client sees no change when our address does, so its calls to a new address
+    /// come from the owners that used the lost one. Moves them, and gives the lost address.
+    ///
+    /// An address that the host has used before is another mount, with owners of its own. And if
+    /// the host has lost two addresses, nothing says which of them the new one stands for.
+    pub(super) fn replace_lost_address(
+        &mut self,
+        out: &mut Outbox,
+        addresses: &ServerAddresses,
+        id: ClientId,
+        route: Route,
+    ) -> Option<IpAddr> {
+        if addresses.are_all_ours() || self.server_addresses_of(id).any(|used| used == route.local)
+        {
+            return None;
+        }
+        let is_lost = |&used: &IpAddr| addresses.is_lost(out.now(), used);
+        let mut lost: BTreeSet<_> = self.server_addresses_of(id).filter(is_lost).collect();
+        let old = lost.pop_first()?;
+        if !lost.is_empty() {
+            return None;
+        }
+        self.table.replace_server_address(id, old, route.local);
+        self.hosts.replace_route(out, id, old, route);
+        let host = self.hosts[id].host.clone();
+        out.event(Event::ServerAddressReplaced { host, old, new: route.local });
+        Some(old)
+    }
+}

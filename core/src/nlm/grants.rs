@@ -1,0 +1,348 @@
+//! Telling a waiter that its turn has come, and settling its offer by what it says or fails to say.
+//!
+//! An offer is undone only when its owner certainly does not believe in it: every copy of the grant
+//! was refused, or none has left, or the owner has cancelled by CANCEL_MSG.
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use super::callbacks::target_of;
+use super::failed_grants::{FailedGrants, TWO_POLLS};
+use super::wire::{self, Form, Status};
+use crate::locks::{Boot, Table, WaiterId};
+use crate::outbox::Outbox;
+use crate::procedure::NLM;
+use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
+use crate::saved::table::Grant;
+use crate::time::{Timers, earliest};
+use crate::{Change, Delivery, Event, Host, Lock, Time, Transport};
+
+/// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
+/// forged request, whose source address is some third party's.
+const UDP_PATIENCE: Patience =
+    Patience { brisk: Duration::from_secs(30), in_all: Duration::from_secs(30) };
+/// This client is real, and a late refusal from it still frees the lock for others.
+const TCP_PATIENCE: Patience =
+    Patience { brisk: Duration::from_mins(1), in_all: Duration::from_mins(15) };
+/// Even a waiter that has missed its polls gets this long for its portmapper to answer.
+const LEAST_CHANCE: Duration = Duration::from_secs(10);
+/// A poll that comes sooner after the grant has only crossed it.
+const CROSSING: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// In the queue, or waiting for the store to have its offer.
+    Waiting,
+    Calling {
+        call: CallId,
+        since: Time,
+    },
+    /// Nothing is sent. The offer stays for the owner's next request.
+    NotSent,
+    /// The same, after a call that has ended.
+    Unconfirmed,
+}
+
+#[derive(Debug)]
+struct Pending {
+    grant: Grant,
+    stage: Stage,
+    /// The time and the state number of the owner's latest LOCK.
+    asked_at: Time,
+    boot: Boot,
+    /// An earlier grant for this wait has failed, and the owner has asked again.
+    has_failed_before: bool,
+    /// No more copies may leave, so a later run must not know how to send one.
+    is_muted: bool,
+    /// An earlier run may have sent it, and the owner may have taken that copy.
+    is_resumed: bool,
+}
+
+impl Pending {
+    fn new(now: Time, grant: Grant) -> Self {
+        Self {
+            grant,
+            stage: Stage::Waiting,
+            asked_at: now,
+            boot: None,
+            has_failed_before: false,
+            is_muted: false,
+            is_resumed: false,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Grants {
+    pending: BTreeMap<WaiterId, Pending>,
+    calls: BTreeMap<CallId, WaiterId>,
+    /// When each offer is undone, unless its owner may have heard of it by then.
+    give_up: Timers<WaiterId>,
+    failed: FailedGrants,
+}
+
+pub(super) fn answer_in(status: Status) -> Option<Answer> {
+    match status {
+        Status::Granted => Some(Answer::Yes),
+        Status::DeniedGracePeriod => Some(Answer::NotNow),
+        Status::Blocked => None,
+        _ => Some(Answer::No),
+    }
+}
+
+impl Grants {
+    pub(super) fn new(out: &mut Outbox) -> Self {
+        Self {
+            pending: BTreeMap::new(),
+            calls: BTreeMap::new(),
+            give_up: Timers::default(),
+            failed: FailedGrants::new(out.random.hash_key()),
+        }
+    }
+
+    /// Notes how to tell a waiter of its lock. `args` are those of GRANTED, less the cookie.
+    pub(super) fn expect(
+        &mut self,
+        out: &mut Outbox,
+        waiter: WaiterId,
+        exchange: &Exchange,
+        (lock, args): (Lock, Vec<u8>),
+        boot: Boot,
+    ) {
+        let procedure = match Form::of(exchange.procedure.number) {
+            Form::Call => wire::GRANTED,
+            Form::Message => wire::GRANTED_MSG,
+        };
+        let Target { route, local_port, transport, version, .. } = target_of(exchange);
+        let has_failed_before = self.take_failure(route.peer, || args.clone()) == Some(boot)
+            || self.pending.get(&waiter).is_some_and(|earlier| earlier.has_failed_before);
+        let grant = Grant {
+            lock,
+            route,
+            local_port,
+            transport,
+            version,
+            procedure,
+            args,
+            is_cancelled: false,
+        };
+        out.note_change(|| grant.put(waiter.0));
+        self.pending
+            .insert(waiter, Pending { boot, has_failed_before, ..Pending::new(out.now(), grant) });
+    }
+
+    /// Forgets that a grant with these arguments has lately failed. If one has, gives the state
+    /// number of its waiter.
+    pub(super) fn take_failure(
+        &mut self,
+        peer: IpAddr,
+        args: impl FnOnce() -> Vec<u8>,
+    ) -> Option<Boot> {
+        if self.failed.is_empty() {
+            return None;
+        }
+        self.failed.remove(self.failed.key(peer, &args()))
+    }
+
+    /// Whether this waiter's grant should have reached it by now.
+    pub(super) fn is_overdue(&self, now: Time, waiter: WaiterId) -> bool {
+        self.pending.get(&waiter).is_some_and(|pending| match pending.stage {
+            _ if pending.is_muted || pending.grant.is_cancelled => false,
+            Stage::Calling { since, .. } => now.since(since) >= CROSSING,
+            Stage::Unconfirmed => true,
+            Stage::Waiting | Stage::NotSent => false,
+        })
+    }
+
+    pub(super) fn restore(&mut self, now: Time, waiter: WaiterId, grant: Grant) {
+        self.pending.insert(waiter, Pending::new(now, grant));
+    }
+
+    pub(super) fn records(&self) -> impl Iterator<Item = Change> {
+        let wanted = self.pending.iter().filter(|(_, pending)| !pending.is_muted);
+        wanted.map(|(waiter, pending)| pending.grant.put(waiter.0))
+    }
+
+    /// Sends the grants that an earlier run had begun. Their owners may have taken a copy of that
+    /// run's, so no refusal frees these locks.
+    pub(super) fn resume(&mut self, out: &mut Outbox, table: &mut Table) {
+        for pending in self.pending.values_mut() {
+            // The earlier run may have served on another port.
+            pending.grant.local_port = 0;
+        }
+        for waiter in table.open_offers() {
+            match self.pending.get_mut(&waiter) {
+                Some(pending) if pending.grant.is_cancelled => table.retract(waiter),
+                Some(pending) => {
+                    pending.is_resumed = true;
+                    self.grant(out, waiter);
+                }
+                None => table.keep(waiter),
+            }
+        }
+    }
+
+    /// The host now reaches us at `new`, so its grants must come from there.
+    pub(super) fn replace_server_address(
+        &mut self,
+        out: &mut Outbox,
+        host: &Host,
+        old: IpAddr,
+        new: IpAddr,
+    ) {
+        for (waiter, Pending { grant, is_muted, .. }) in &mut self.pending {
+            if grant.route.local == old && grant.lock.host == *host && !*is_muted {
+                grant.route.local = new;
+                out.note_change(|| grant.put(waiter.0));
+            }
+        }
+    }
+
+    /// The waiter's turn has come. It is told once the store has that.
+    pub(super) fn grant(&self, out: &mut Outbox, waiter: WaiterId) {
+        if let Some(pending) = self.pending.get(&waiter) {
+            out.event(Event::LockGranted(pending.grant.lock.clone()));
+            out.checkpoint(waiter.0);
+        }
+    }
+
+    pub(super) fn send(&mut self, io: &mut Endpoint, table: &mut Table, waiter: WaiterId) {
+        let Some(pending) = self.pending.get_mut(&waiter) else { return };
+        self.give_up.set(waiter, (pending.asked_at + TWO_POLLS).max(io.now() + LEAST_CHANCE));
+        if pending.is_muted || table.has_waiting_twin(waiter) {
+            pending.stage = Stage::NotSent;
+            if table.may_have_heard(waiter) {
+                table.keep(waiter);
+            }
+            return;
+        }
+        let Grant { route, local_port, transport, version, procedure, args, .. } =
+            pending.grant.clone();
+        let target = Target { route, local_port, transport, program: NLM, version };
+        let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
+        let patience = match transport {
+            Transport::Udp => UDP_PATIENCE,
+            Transport::Tcp => TCP_PATIENCE,
+        };
+        let call = io.call(Request { target, procedure, args, style, patience });
+        self.calls.insert(call, waiter);
+        pending.stage = Stage::Calling { call, since: io.now() };
+        if pending.is_resumed {
+            io.doubt(call);
+        }
+    }
+
+    /// The host that a call goes to, if the call is a grant.
+    pub(super) fn host_called_by(&self, call: CallId) -> Option<&Host> {
+        Some(&self.pending.get(self.calls.get(&call)?)?.grant.lock.host)
+    }
+
+    /// Forgets the grant and ends its call. Says whether it had one.
+    fn remove(&mut self, io: &mut Endpoint, waiter: WaiterId) -> bool {
+        let Some(pending) = self.pending.remove(&waiter) else { return false };
+        io.out.note_change(|| Grant::delete(waiter.0));
+        self.give_up.cancel(waiter);
+        let Stage::Calling { call, .. } = pending.stage else { return false };
+        self.calls.remove(&call);
+        io.cancel(call);
+        true
+    }
+
+    /// A copy sent from now on could be taken for the grant of a later wait, so none is.
+    pub(super) fn withdraw(&mut self, io: &mut Endpoint, waiter: WaiterId) {
+        if self.remove(io, waiter) {
+            io.out.counters.grants.withdrawn += 1;
+        }
+    }
+
+    pub(super) fn mute(&mut self, io: &mut Endpoint, waiter: WaiterId) {
+        if let Some(pending) = self.pending.get_mut(&waiter) {
+            pending.is_muted = true;
+            if let Stage::Calling { call, .. } = pending.stage {
+                io.mute(call);
+            }
+            io.out.note_change(|| Grant::delete(waiter.0));
+        }
+    }
+
+    /// A CANCEL_MSG has crossed the grant. macOS ignores the status of CANCEL, and refuses every
+    /// grant from then on, so the offer is undone unless an acceptance still arrives.
+    pub(super) fn cancel(&mut self, io: &mut Endpoint, table: &mut Table, waiter: WaiterId) {
+        match self.pending.get_mut(&waiter) {
+            Some(Pending { stage: Stage::Calling { call, .. }, grant, .. }) => {
+                grant.is_cancelled = true;
+                io.mute(*call);
+                io.out.note_change(|| grant.put(waiter.0));
+            }
+            _ => table.retract(waiter),
+        }
+    }
+
+    pub(super) fn note_sent(&self, io: &mut Endpoint, table: &mut Table) {
+        while let Some(call) = io.poll_asked() {
+            if let Some(&waiter) = self.calls.get(&call) {
+                table.set_told(waiter, true);
+            }
+        }
+    }
+
+    pub(super) fn call_ended(
+        &mut self,
+        io: &mut Endpoint,
+        table: &mut Table,
+        (call, delivery): (CallId, Delivery),
+    ) {
+        let Some(waiter) = self.calls.remove(&call) else { return };
+        let Some(pending) = self.pending.get_mut(&waiter) else { return };
+        if let Stage::Calling { since, .. } = pending.stage {
+            let took = io.now().since(since);
+            io.out.counters.grant_durations.add(took);
+        }
+        pending.stage = Stage::Unconfirmed;
+        if pending.grant.is_cancelled && delivery != Delivery::Accepted {
+            io.out.counters.grants.withdrawn += 1;
+            return table.retract(waiter);
+        }
+        if delivery == Delivery::Unanswered && !table.may_have_heard(waiter) {
+            // No copy has left. The owner's next poll, or the lack of two, settles the offer.
+            return;
+        }
+        io.out.event(Event::GrantEnded { lock: pending.grant.lock.clone(), delivery });
+        match delivery {
+            Delivery::Accepted => return table.accept(waiter),
+            // The owner does want the lock, so another machine refuses for it: a NAT router's own
+            // lock manager. If the offer were undone each time, the owner would starve.
+            Delivery::Refused if pending.has_failed_before => {
+                self.give_up.set_no_later(waiter, pending.asked_at + TWO_POLLS);
+                return table.set_told(waiter, false);
+            }
+            Delivery::Refused => table.retract(waiter),
+            // It stays an offer, which a CANCEL_MSG can still undo.
+            _ if pending.grant.procedure == wire::GRANTED_MSG && !pending.is_muted => return,
+            _ => table.keep(waiter),
+        }
+        let key = self.failed.key(pending.grant.route.peer, &pending.grant.args);
+        self.failed.insert(io.now(), key, pending.boot);
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        earliest([self.give_up.next(), self.failed.deadline()])
+    }
+
+    /// Takes their turn from waiters that no grant can have reached, and that have missed two polls.
+    pub(super) fn on_timer(&mut self, io: &mut Endpoint, table: &mut Table) {
+        self.failed.expire(io.now());
+        while let Some(waiter) = self.give_up.pop_due(io.now()) {
+            if let Some(pending) = self.pending.get(&waiter)
+                && !table.may_have_heard(waiter)
+            {
+                let (lock, delivery) = (pending.grant.lock.clone(), Delivery::Undeliverable);
+                io.out.event(Event::GrantEnded { lock, delivery });
+                self.remove(io, waiter);
+                table.retract(waiter);
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Lookups of clients' names, which show whether two addresses are one client.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::net::IpAddr;
+
+use super::deferred::Deferred;
+use super::hosts::Hosts;
+use crate::limits::SHARE_OF_LOOKUPS;
+use crate::locks::ClientId;
+use crate::rpc::{Endpoint, ForeignAnswer};
+use crate::{Discard, Host, Limit, QueryId};
+
+/// Few, so that a burst of new hosts does not keep the resolver from lookups that a call waits for.
+const MOST_IN_BACKGROUND: usize = 2;
+
+/// What waits for the lookup of one name, for one sender.
+#[derive(Debug, Default)]
+pub(super) struct Waiting {
+    pub(super) calls: Vec<Deferred>,
+    /// Each with the address that its grant went to.
+    pub(super) answers: Vec<(ForeignAnswer, IpAddr)>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Lookups {
+    /// By the sender's address and the name.
+    waiting: BTreeMap<Host, Waiting>,
+    queries: BTreeMap<QueryId, Host>,
+    /// Hosts that have just been monitored, whose names are yet to be looked up.
+    unchecked: BTreeSet<ClientId>,
+    background: BTreeMap<QueryId, ClientId>,
+}
+
+impl Lookups {
+    /// The sender's name must be a host name.
+    fn start(&mut self, io: &mut Endpoint, sender: Host) -> Result<&mut Waiting, Limit> {
+        if !self.waiting.contains_key(&sender) {
+            let by_sender =
+                self.waiting.keys().filter(|other| other.address == sender.address).count();
+            io.limits.check_part(
+                Limit::NameLookups,
+                self.waiting.len(),
+                by_sender,
+                SHARE_OF_LOOKUPS,
+            )?;
+            let query = io.out.resolve(sender.name.as_host_name().unwrap_or_default());
+            self.queries.insert(query, sender.clone());
+        }
+        Ok(self.waiting.entry(sender).or_default())
+    }
+
+    /// With no room the call is dropped, and its client sends it again.
+    pub(super) fn defer_call(&mut self, io: &mut Endpoint, sender: Host, call: Deferred) {
+        match self.start(io, sender) {
+            Ok(waiting) => waiting.calls.push(call),
+            Err(limit) => io.discard(call.exchange, Discard::Limit(limit)),
+        }
+    }
+
+    /// `host` was sent the grant that another address has answered.
+    pub(super) fn defer_answer(&mut self, io: &mut Endpoint, host: &Host, answer: ForeignAnswer) {
+        const MOST_ANSWERS: usize = 1024;
+        let sender = Host { address: answer.from, name: host.name.clone() };
+        if host.name.as_host_name().is_some()
+            && let Ok(waiting) = self.start(io, sender)
+            && waiting.answers.len() < MOST_ANSWERS
+        {
+            waiting.answers.push((answer, host.address));
+        }
+    }
+
+    pub(super) fn take(&mut self, query: QueryId) -> Option<Waiting> {
+        self.waiting.remove(&self.queries.remove(&query)?)
+    }
+
+    pub(super) fn calls_mut(&mut self) -> impl Iterator<Item = &mut Deferred> {
+        self.waiting.values_mut().flat_map(|waiting| &mut waiting.calls)
+    }
+
+    /// Some host at this address has rebooted. If this drops a neighbour's request too, the
+    /// neighbour sends it again.
+    pub(super) fn rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
+        for (_, waiting) in self.waiting.iter_mut().filter(|(sender, _)| sender.address == address)
+        {
+            for call in waiting.calls.extract_if(.., |call| call.predates(state)) {
+                io.discard(call.exchange, Discard::HostRebooted);
+            }
+        }
+    }
+
+    /// Finds out in the background whether a host's name resolves to its address. Only such a host
+    /// can later be followed to a new address.
+    pub(super) fn check_name(&mut self, io: &mut Endpoint, hosts: &Hosts, id: ClientId) {
+        if !hosts[id].record.name_resolved {
+            self.unchecked.insert(id);
+            self.start_checks(io, hosts);
+        }
+    }
+
+    pub(super) fn forget(&mut self, id: ClientId) {
+        self.unchecked.remove(&id);
+    }
+
+    fn start_checks(&mut self, io: &mut Endpoint, hosts: &Hosts) {
+        while self.background.len() < MOST_IN_BACKGROUND
+            && let Some(id) = self.unchecked.pop_first()
+        {
+            if let Some(entry) = hosts.get(id)
+                && let Some(name) = entry.host.name.as_host_name()
+                && entry.host.name.as_address().is_none()
+            {
+                self.background.insert(io.out.resolve(name), id);
+            }
+        }
+    }
+
+    pub(super) fn name_checked(
+        &mut self,
+        io: &mut Endpoint,
+        hosts: &mut Hosts,
+        query: QueryId,
+        addresses: &[IpAddr],
+    ) {
+        let Some(id) = self.background.remove(&query) else { return };
+        if hosts.get(id).is_some_and(|entry| addresses.contains(&entry.host.address)) {
+            hosts[id].record.name_resolved = true;
+            hosts.update_record(&mut io.out, id);
+        }
+        self.start_checks(io, hosts);
+    }
+}

@@ -1,0 +1,173 @@
+//! Who may reclaim what: during grace, after it, and from another address.
+//!
+//! A late reclaim is safe if nothing has been granted on its file since we restarted. The host has
+//! lapsed by then, and others may have held its other locks. So it is not monitored afresh: its
+//! record lists what it has got back, and only that can be reclaimed after a further restart.
+
+use core::net::IpAddr;
+
+use super::hosts::{Admission, Entry, Standing};
+use super::manager::{Asker, Manager, Terms};
+use crate::locks::{ClientId, Owner, Table};
+use crate::outbox::Outbox;
+use crate::saved::LateReclaim;
+use crate::{Event, Host, Name, Refusal};
+
+/// What a host may reclaim of what it had before our last restart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Right {
+    Nothing,
+    /// The late reclaims in its record.
+    Listed,
+    All,
+}
+
+impl LateReclaim {
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        self.file == other.file
+            && match (self.range, other.range) {
+                (Some(ours), Some(theirs)) => ours.hull(theirs) == ours,
+                (ours, theirs) => ours == theirs,
+            }
+    }
+}
+
+impl Entry {
+    /// Whether grace is on for this host, and it has missed no earlier one.
+    pub(super) fn is_in_time(&self) -> bool {
+        self.standing != Standing::Uninvited && !self.record.lapsed
+    }
+
+    /// What its record lets it reclaim after a restart.
+    pub(super) fn stored_right(&self) -> Right {
+        if self.is_on_record() {
+            Right::All
+        } else if self.record.lapsed && !self.record.late_reclaims.is_empty() {
+            Right::Listed
+        } else {
+            Right::Nothing
+        }
+    }
+
+    pub(super) fn has_listed(&self, wanted: &LateReclaim) -> bool {
+        self.record.late_reclaims.iter().any(|listed| listed.covers(wanted))
+    }
+
+    pub(super) fn note_reclaim(&mut self, server_address: IpAddr) {
+        if self.standing != Standing::Uninvited {
+            self.standing = Standing::Reclaiming;
+            self.unreclaimed.retain(|address| *address != server_address);
+        }
+    }
+}
+
+impl Manager {
+    /// Whether a reclaim is nobody's by its own address, and may be a namesake's at another.
+    pub(super) fn may_reclaim_as_namesake(&self, asker: Asker<'_>) -> bool {
+        let has_right = |id: ClientId| self.hosts[id].right == Right::All;
+        self.late_reclaims_until.is_some()
+            && !asker.client.is_some_and(|id| self.hosts[id].right != Right::Nothing)
+            && self.hosts.directory.named(asker.host).any(has_right)
+    }
+
+    /// The asker's name resolves to `addresses`. If those hold its own and that of a host with the
+    /// right to reclaim, the two are one client, and share that right. Gives the asker's id.
+    pub(super) fn share_right(
+        &mut self,
+        out: &mut Outbox,
+        asker: Asker<'_>,
+        addresses: &[IpAddr],
+    ) -> Result<Option<ClientId>, Refusal> {
+        let mut namesakes =
+            addresses.iter().filter_map(|&at| self.hosts.directory.find(at, asker.host));
+        let Some(first) = namesakes.find(|&id| self.hosts[id].right == Right::All) else {
+            return Ok(asker.client);
+        };
+        if !addresses.contains(&asker.route.peer) {
+            return Ok(asker.client);
+        }
+        let id = match asker.client {
+            Some(id) => id,
+            None => {
+                let host = Host { address: asker.route.peer, name: Name::new(asker.host) };
+                self.hosts.add(out.now(), &mut self.table, host)?
+            }
+        };
+        self.hosts[first].unreclaimed.clear();
+        let (is_in_time, boot) = (self.hosts[first].is_in_time(), self.hosts[first].record.boot);
+        let entry = &mut self.hosts[id];
+        entry.right = Right::All;
+        entry.record.boot = entry.record.boot.or(boot);
+        entry.record.name_resolved = true;
+        if is_in_time {
+            entry.standing = Standing::Awaited;
+        }
+        if !entry.is_on_record() {
+            entry.record.lapsed = !is_in_time;
+        }
+        Ok(Some(id))
+    }
+
+    /// Decides a reclaim by a host that is not [in time](Entry::is_in_time). `holds` says that the
+    /// owner has it already, as when our notification came late. That must be confirmed, or the
+    /// client would never reclaim it again.
+    pub(super) fn reclaim_late(
+        &mut self,
+        out: &mut Outbox,
+        (asker, terms): (Asker<'_>, Terms),
+        (wanted, holds): (LateReclaim, bool),
+        take: impl FnOnce(&mut Table, Owner<'_>) -> Result<(), Refusal>,
+    ) -> Result<Admission<ClientId>, Refusal> {
+        let refusal = if self.grace.is_on() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
+        let owner = asker.owner().ok_or(refusal)?;
+        let (id, entry) = (owner.client, &self.hosts[owner.client]);
+        let has_right = match entry.right {
+            Right::Nothing => false,
+            Right::Listed => entry.has_listed(&wanted),
+            Right::All => true,
+        };
+        let is_safe = has_right && !self.table.may_have_granted_on(wanted.file.as_bytes());
+        // Equal shares stack, so a host that has reclaimed none of them in time adds each.
+        let stacks = wanted.range.is_none() && entry.record.lapsed;
+        let takes = is_safe && (!holds || stacks);
+        if !takes && !holds {
+            return Err(refusal);
+        }
+        if takes {
+            self.hosts.check_room_for_late_reclaim(id, asker.route, &wanted)?;
+            take(&mut self.table, owner)?;
+        }
+        self.hosts[id].note_reclaim(asker.route.local);
+        // The lock comes first and the record second. The other way round, the file could be
+        // granted in between, and the record would list what the host has lost.
+        if terms.monitored
+            && (takes || self.hosts[id].record.lapsed)
+            && self.hosts.record_late_reclaim(out, id, asker.route, wanted)?
+        {
+            return Ok(Admission::TakenAfterWrite(id));
+        }
+        Ok(Admission::Now(id))
+    }
+
+    /// Warns of each host that has reclaimed nothing through some address that it had used.
+    pub(super) fn report_missing_reclaims(&mut self, out: &mut Outbox) {
+        for (_, entry) in self.hosts.iter_mut() {
+            if !entry.unreclaimed.is_empty() {
+                out.event(Event::ReclaimMissing {
+                    host: entry.host.clone(),
+                    server_addresses: core::mem::take(&mut entry.unreclaimed),
+                    is_partial: entry.standing == Standing::Reclaiming,
+                });
+            }
+        }
+    }
+
+    /// No client reclaims unless it is notified, so this is a while after the last notification.
+    pub(super) fn end_late_reclaims(&mut self) {
+        self.late_reclaims_until = None;
+        self.table.stop_tracking_grants();
+        for (_, entry) in self.hosts.iter_mut() {
+            entry.right = Right::Nothing;
+        }
+    }
+}
