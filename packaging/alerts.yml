@@ -16,7 +16,7 @@ groups:
         expr: lockward_registration_lost == 1
         for: 1m
         annotations:
-          summary: Clients cannot find the server. Start rpcbind, and then the server again.
+          summary: Clients cannot find the server. Run lockward status for the cause and the remedy.
       - alert: LockwardStoreUnhealthy
         expr: lockward_store_healthy == 0
         for: 1m
@@ -31,6 +31,27 @@ groups:
         for: 30s
         annotations:
           summary: Some hosts will lose their locks when grace ends. Run lockward status.
+      - alert: LockwardHoldersUnreachable
+        expr: nsm_holders_unreachable > 0
+        for: 10m
+        annotations:
+          summary: Some clients would not hear of a restart, or are down. Run lockward hosts.
+      - alert: LockwardReclaimsMissing
+        expr: nlm_reclaims_missing_total > 0 unless nlm_reclaims_missing_total == nlm_reclaims_missing_total offset 15m
+        annotations:
+          summary: A client reclaimed nothing after a restart, and may have lost locks. The log names it.
+      - alert: LockwardLocksLeftBehind
+        expr: increase(nsm_unannounced_state_changes_total[15m]) > 0 or increase(nlm_unlocks_ignored_total[15m]) > 0
+        annotations:
+          summary: A lock may have no owner any more. The log names it.
+      - alert: LockwardWaitersPolling
+        expr: increase(nlm_locks_granted_by_polling_total[15m]) > 0
+        annotations:
+          summary: A firewall or NAT keeps our grants from a client, so its waits are slow. The log names it.
+      - alert: LockwardAddressLost
+        expr: nsm_notifications_rerouted_total > 0 and nlm_grace_active == 1
+        annotations:
+          summary: Clients had mounted an address that this host no longer has, and may not be able to reclaim.
       - alert: LockwardLongWait
         expr: nlm_longest_wait_seconds > 600
         annotations:

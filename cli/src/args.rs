@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 use lockward_core::{FileHandle, Subnet};
 
 use crate::store::Unchecked;
@@ -64,9 +64,11 @@ pub(crate) enum Control {
     },
     /// List the hosts that the server knows
     Hosts(Reach),
-    /// Free the locks of a dead host, and serve their waiters
+    /// Free the locks of a dead host, or one stuck lock, and serve their waiters
     #[command(
-        after_help = "The holders are not told. One that is alive goes on as if it had its locks."
+        group = ArgGroup::new("scope").args(["host", "file"]).multiple(true),
+        after_help = "Several of --host, --file, --process and --address free only what matches them all.\n\
+                      The holders are not told. One that is alive goes on as if it had its locks."
     )]
     Clear {
         #[command(flatten)]
@@ -98,7 +100,7 @@ pub(crate) struct Reach {
 }
 
 #[derive(Debug, Args)]
-#[group(required = true, multiple = false)]
+#[group(required = true, multiple = true)]
 pub(crate) struct ClearTarget {
     /// All that one host has: give its name, its address, or NAME@ADDR
     #[arg(long, value_name = "NAME_OR_ADDR")]
@@ -107,6 +109,10 @@ pub(crate) struct ClearTarget {
     /// All that is held on one file: give its handle, in hexadecimal
     #[arg(long, value_name = "HANDLE")]
     pub(crate) file: Option<FileHandle>,
+
+    /// Only what one process has: give its number from `locks`, and --host or --file too
+    #[arg(long, value_name = "NUMBER", allow_negative_numbers = true, requires = "scope")]
+    pub(crate) process: Option<i32>,
 
     /// All that was asked for at one address of this server
     #[arg(long, value_name = "LOCAL_ADDR", value_parser = listen_address)]

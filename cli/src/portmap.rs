@@ -14,6 +14,7 @@ use tracing::{info, warn};
 use crate::args::{Portmap, Runtime};
 use crate::control;
 use crate::job::{Job, Running};
+use crate::role::CheckRegistration;
 
 /// Which way it will be. Root must have had its say by the end of [`Self::bind`].
 #[derive(Debug, Clone, Copy)]
@@ -61,10 +62,9 @@ impl Plan {
                 Err(error) if is_optional => Prepared::Impossible(error),
                 result => {
                     let mut sockets = result.context("cannot serve the portmapper")?;
-                    Prepared::Builtin {
-                        local_socket: sockets.listen_locally(rpcbind::SOCKET),
-                        sockets,
-                    }
+                    let by_name = sockets.listen_abstractly(rpcbind::SOCKET);
+                    let local_socket = sockets.listen_locally(rpcbind::SOCKET).and(by_name);
+                    Prepared::Builtin { local_socket, sockets }
                 }
             },
         })
@@ -97,18 +97,18 @@ impl Prepared {
 }
 
 impl Listing {
-    /// Finds out how things stand whenever it is called.
-    pub(crate) fn registration(&self) -> Box<dyn Fn() -> control::Registration + Send + Sync> {
+    pub(crate) fn registration(&self) -> CheckRegistration {
         match self {
             Self::Rpcbind(registered) => {
                 let registered = Arc::downgrade(registered);
-                Box::new(move || match registered.upgrade().is_some_and(|ours| ours.is_listed()) {
-                    true => control::Registration::Rpcbind,
-                    false => control::Registration::Lost,
+                Box::new(move || match registered.upgrade().map(|ours| ours.problem()) {
+                    Some(None) => Ok(control::Registration::Rpcbind),
+                    Some(Some(problem)) => Err(problem),
+                    None => Ok(control::Registration::None),
                 })
             }
-            Self::Builtin { .. } => Box::new(|| control::Registration::Builtin),
-            Self::Impossible(_) | Self::Off => Box::new(|| control::Registration::None),
+            Self::Builtin { .. } => Box::new(|| Ok(control::Registration::Builtin)),
+            Self::Impossible(_) | Self::Off => Box::new(|| Ok(control::Registration::None)),
         }
     }
 

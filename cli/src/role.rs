@@ -4,15 +4,18 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use lockward_core::LockServer;
+use lockward_sys::rpcbind::Problem;
 
 use crate::control::Registration;
 use crate::remote::Remote;
 
+/// Finds out how things stand whenever it is called.
+pub(crate) type CheckRegistration = Box<dyn Fn() -> Result<Registration, Problem> + Send + Sync>;
+
 pub(crate) struct Serving {
     pub(crate) server: Remote<LockServer>,
     pub(crate) addresses: Vec<SocketAddr>,
-    /// Finds out how things stand whenever it is called.
-    pub(crate) registration: Box<dyn Fn() -> Registration + Send + Sync>,
+    pub(crate) registration: CheckRegistration,
 }
 
 #[derive(Clone, Default)]

@@ -143,6 +143,13 @@ impl Sockets {
         Ok(())
     }
 
+    /// Also listens on the abstract Unix socket with this name, which belongs to this network
+    /// namespace. Newer versions of libtirpc try [`rpcbind::SOCKET`](crate::rpcbind::SOCKET) so first.
+    pub fn listen_abstractly(&mut self, name: &str) -> io::Result<()> {
+        self.listeners.push(unix::listen_abstractly(name)?);
+        Ok(())
+    }
+
     /// What was bound, with the port that was picked.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
         self.listeners.iter().filter_map(|listener| listener.local_addr().ok()?.as_socket())

@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::io;
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
 use socket2::Socket;
@@ -30,4 +31,10 @@ pub(crate) fn listen(path: &Path) -> io::Result<(Socket, SocketFile)> {
     listener.set_nonblocking(true)?;
     fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
     Ok((listener.into(), file))
+}
+
+pub(crate) fn listen_abstractly(name: &str) -> io::Result<Socket> {
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+    listener.set_nonblocking(true)?;
+    Ok(listener.into())
 }

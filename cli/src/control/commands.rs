@@ -13,7 +13,7 @@ use super::messages::{
 };
 use super::show;
 use super::table::Table;
-use crate::args::{Control, GraceAction, Reach};
+use crate::args::{ClearTarget, Control, GraceAction, Reach};
 
 /// So many rows are sorted and aligned together. More are printed as they come.
 const ROWS_AT_ONCE: usize = 10_000;
@@ -68,10 +68,13 @@ fn dispatch(command: Control, out: &mut Out) -> Result<Exit, Failure> {
             many(out, reach, &Request::Hosts, Table::new(show::HOST_HEADING), rows)?;
         }
         Control::Clear { reach, target, dry_run } => {
-            let file = target.file.map(|file| Target::File(file.to_string()));
-            let target =
-                target.host.map(Target::Host).or(file).or(target.address.map(Target::Address));
-            let target = target.ok_or_else(|| Exit::Failed.because("say what to clear"))?;
+            let ClearTarget { host, file, process, address } = target;
+            let target = match (host, file.map(|file| file.to_string()), process, address) {
+                (Some(host), None, None, None) => Target::Host(host),
+                (None, Some(file), None, None) => Target::File(file),
+                (None, None, None, Some(address)) => Target::Address(address),
+                (host, file, process, address) => Target::Matching { host, file, process, address },
+            };
             one(out, reach, &Request::Clear { target, dry_run }, show::cleared)?;
         }
         Control::Grace { reach, action: GraceAction::Start } => {

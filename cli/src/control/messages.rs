@@ -24,6 +24,13 @@ pub(super) enum Target {
     Host(String),
     File(String),
     Address(IpAddr),
+    /// Only for several conditions, so that a server which does not know it frees nothing.
+    Matching {
+        host: Option<String>,
+        file: Option<String>,
+        process: Option<i32>,
+        address: Option<IpAddr>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -75,6 +82,7 @@ pub(super) struct Status {
     pub(super) uptime_seconds: u64,
     pub(super) addresses: Vec<SocketAddr>,
     pub(super) registration: Registration,
+    pub(super) registration_problem: Option<String>,
     pub(super) state_number: i32,
     pub(super) grace: Option<Grace>,
     pub(super) locks: usize,
@@ -83,6 +91,8 @@ pub(super) struct Status {
     pub(super) longest_wait_seconds: Option<u64>,
     pub(super) hosts: usize,
     pub(super) monitored: usize,
+    #[serde(default)]
+    pub(super) unreachable_holders: usize,
     pub(super) connections: usize,
     pub(super) unnotified_count: usize,
     pub(super) unnotified: Vec<String>,
@@ -93,7 +103,7 @@ pub(super) struct Status {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Registration {
     Rpcbind,
-    /// rpcbind has stopped, or has restarted without our entries.
+    /// rpcbind has stopped or has lost our entries, or another program has taken their place.
     Lost,
     Builtin,
     #[default]
@@ -137,6 +147,11 @@ pub(super) struct Claim {
     pub(super) share: Option<Share>,
     pub(super) age_seconds: u64,
     pub(super) server_address: Option<IpAddr>,
+    pub(super) transport: Option<String>,
+    pub(super) version: Option<u32>,
+    pub(super) state_number: Option<i32>,
+    #[serde(default)]
+    pub(super) earlier_boot: bool,
     pub(super) blocked_by: Option<Blocker>,
 }
 
@@ -178,6 +193,7 @@ pub(super) struct Host {
     pub(super) state_number: Option<i32>,
     pub(super) server_addresses: Vec<IpAddr>,
     pub(super) reclaim: Option<String>,
+    pub(super) way_back: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use lockward_core::admin::{self, Effect, NoSingleHost, Reclaim, StoreHealth};
 use lockward_core::local::Holder;
-use lockward_core::{Access, Freed, Range, Recipient};
+use lockward_core::{Access, Freed, Range, Recipient, Transport, WayBack};
 
 use super::Facts;
 use super::messages::{
-    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Role, Share, State,
-    Status, Store,
+    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Registration, Role,
+    Share, State, Status, Store,
 };
 use crate::role::Serving;
 
@@ -59,10 +59,13 @@ pub(super) fn status(status: admin::Status, serving: &Serving, facts: &Facts) ->
         StoreHealth::Stalled => *health = Health::Stalled,
         _ => (*health, *error) = (Health::Failing, facts.errors.of_write()),
     }
+    let registration = (serving.registration)();
     Status {
         role: Role::Active,
         addresses: serving.addresses.clone(),
-        registration: (serving.registration)(),
+        registration: registration.unwrap_or(Registration::Lost),
+        registration_problem: registration.err().map(|problem| problem.to_string()),
+        unreachable_holders: status.unreachable_holders,
         state_number: status.state_number,
         grace: status.grace.map(|grace| Grace {
             seconds_left: seconds_up(grace.left),
@@ -125,6 +128,13 @@ pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
         share,
         age_seconds: claim.age.as_secs(),
         server_address: claim.server_address,
+        transport: claim.transport.map(|transport| match transport {
+            Transport::Udp => "udp".into(),
+            Transport::Tcp => "tcp".into(),
+        }),
+        version: claim.version,
+        state_number: claim.state_number,
+        earlier_boot: claim.is_of_earlier_boot,
         blocked_by,
     })
 }
@@ -155,6 +165,11 @@ pub(super) fn host(report: admin::HostReport) -> Host {
         state_number: report.state_number,
         server_addresses: report.server_addresses,
         reclaim: report.reclaim.map(reclaim).map(String::from),
+        way_back: report.way_back.map(|way_back| match way_back {
+            WayBack::Open => "open".into(),
+            WayBack::OtherMonitor => "other-monitor".into(),
+            _ => "blocked".into(),
+        }),
     }
 }
 

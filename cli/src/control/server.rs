@@ -9,7 +9,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use lockward_core::Freed;
-use lockward_core::admin::{self, Admin, Effect, HostPattern, Listing, Reclaim, StoreHealth};
+use lockward_core::admin::{
+    self, Admin, Effect, Filter, HostPattern, Listing, Reclaim, StoreHealth,
+};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 use serde::Serialize;
@@ -185,6 +187,25 @@ impl Session<'_> {
                     "nothing was taken at that address of this server; for a client's, use --host",
                 ),
             ),
+            Target::Matching { host, file, process, address } => {
+                let mut filter = Filter::new();
+                if let Some(host) = host {
+                    filter = filter.host(pattern(&host));
+                }
+                if let Some(file) = file {
+                    filter = filter.file(file.parse().map_err(failed)?);
+                }
+                if let Some(process) = process {
+                    filter = filter.process(process);
+                }
+                if let Some(address) = address {
+                    filter = filter.server_address(address);
+                }
+                (
+                    admin::Target::Matching(filter),
+                    Some("nothing matches all of that; see `lockward locks`"),
+                )
+            }
         };
         let cleared = self
             .ask(move |admin| admin.clear(&target, effect))?

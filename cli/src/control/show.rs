@@ -11,8 +11,17 @@ use super::table::Table;
 
 pub(super) const CLAIM_HEADING: [&str; 9] =
     ["STATE", "HOST", "ADDRESS", "PROCESS", "MODE", "BYTES", "AGE", "BLOCKED-BY", "FILE"];
-pub(super) const HOST_HEADING: [&str; 8] =
-    ["HOST", "ADDRESS", "LOCKS", "WAITERS", "SHARES", "LAST-HEARD", "MONITORED", "RECLAIM"];
+pub(super) const HOST_HEADING: [&str; 9] = [
+    "HOST",
+    "ADDRESS",
+    "LOCKS",
+    "WAITERS",
+    "SHARES",
+    "LAST-HEARD",
+    "MONITORED",
+    "RECLAIM",
+    "WAY-BACK",
+];
 
 /// Its two largest units, such as `3m05s`.
 fn time(seconds: u64) -> String {
@@ -42,7 +51,7 @@ pub(super) fn claim(claim: Claim) -> [String; 9] {
     };
     let share = claim.share.map(|share| format!("{},deny-{}", share.access, share.deny));
     [
-        state.into(),
+        if claim.earlier_boot { format!("{state},earlier-boot") } else { state.into() },
         claim.host,
         claim.address.to_string(),
         claim.process.to_string(),
@@ -54,7 +63,7 @@ pub(super) fn claim(claim: Claim) -> [String; 9] {
     ]
 }
 
-pub(super) fn host(host: Host) -> [String; 8] {
+pub(super) fn host(host: Host) -> [String; 9] {
     [
         host.host,
         host.address.to_string(),
@@ -64,6 +73,7 @@ pub(super) fn host(host: Host) -> [String; 8] {
         or_dash(host.last_heard_seconds.map(time)),
         if host.monitored { "yes" } else { "no" }.into(),
         or_dash(host.reclaim),
+        or_dash(host.way_back),
     ]
 }
 
@@ -71,13 +81,19 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     let Status { name, version, pid, locks, waiters, shares, store, .. } = status;
     let addresses: Vec<_> = status.addresses.iter().map(ToString::to_string).collect();
     let registration = match status.registration {
-        Registration::Rpcbind => "with rpcbind",
+        Registration::Rpcbind => "with rpcbind".into(),
         Registration::Lost => {
-            "LOST: rpcbind does not list this server; start rpcbind, and then this server again"
+            let problem = status.registration_problem.as_deref();
+            format!("LOST: {}", problem.unwrap_or("rpcbind does not list this server"))
         }
-        Registration::Builtin => "with the built-in portmapper",
-        Registration::None => "none",
+        Registration::Builtin => "with the built-in portmapper".into(),
+        Registration::None => "none".into(),
     };
+    let mut hosts = format!("{} known, {} monitored", status.hosts, status.monitored);
+    if status.unreachable_holders > 0 {
+        let holders = count(status.unreachable_holders, "holder");
+        hosts += &format!("; {holders} would not hear of a restart: see `lockward hosts`");
+    }
     let grace = status.grace.as_ref().map_or("none".into(), |grace| {
         format!(
             "{} left; {} yet to reclaim, {} begun and perhaps not finished",
@@ -107,7 +123,7 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         ),
         ("role", if status.role == Role::Active { "active" } else { "standby" }.into()),
         ("addresses", addresses.join(", ")),
-        ("registration", registration.into()),
+        ("registration", registration),
         ("state number", status.state_number.to_string()),
         ("grace", grace),
         (
@@ -118,7 +134,7 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
                 count(*shares, "share")
             ),
         ),
-        ("hosts", format!("{} known, {} monitored", status.hosts, status.monitored)),
+        ("hosts", hosts),
         ("connections", status.connections.to_string()),
         ("not notified", unnotified),
         ("store", format!("{}, {health}", store.place)),

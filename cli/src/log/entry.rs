@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use lockward_core::{Delivery, Discard, Event, Limit, Outcome, Recipient, Refusal};
+use lockward_core::{Delivery, Discard, Event, Limit, Outcome, Recipient, Refusal, WayBack};
 use tracing::Level;
 
 use super::Loggable;
@@ -29,6 +29,17 @@ impl Loggable for Event {
             Event::GrantEnded { delivery: Delivery::InDoubt | Delivery::Unanswered, .. } => {
                 (Level::WARN, "grant-unconfirmed")
             }
+            Event::GrantEnded { delivery: Delivery::Undeliverable, .. } => {
+                (Level::WARN, "grant-undeliverable")
+            }
+            Event::WayBackChanged { way_back: WayBack::Open, .. } => (Level::INFO, "way-back-open"),
+            Event::WayBackChanged { .. } => (Level::WARN, "way-back-failed"),
+            Event::GrantedByPolling { .. } => (Level::WARN, "granted-by-polling"),
+            Event::ReclaimMissing { .. } => (Level::WARN, "reclaim-missing"),
+            Event::StateNumberChanged { .. } => (Level::WARN, "state-number-changed"),
+            Event::UnlockIgnored { .. } => (Level::WARN, "unlock-ignored"),
+            Event::NoticeRerouted { .. } => (Level::WARN, "notice-rerouted"),
+            Event::ServerAddressReplaced { .. } => (Level::INFO, "server-address-replaced"),
             Event::ResultUndelivered { .. } => (Level::WARN, "result-undelivered"),
             Event::NoticeIgnored { .. } => (Level::WARN, "notice-ignored"),
             Event::NoticeGivenUp { .. } => (Level::WARN, "notice-given-up"),
@@ -64,15 +75,23 @@ fn peer(event: &Event) -> Option<IpAddr> {
         Event::LimitReached { peer, .. }
         | Event::ResultUndelivered { peer, .. }
         | Event::NoticeIgnored { from: peer, .. }
+        | Event::UnlockIgnored { from: peer, .. }
+        | Event::NoticeRerouted { to: peer, .. }
         | Event::NoticeHeard { from: peer, .. }
         | Event::NoticeDelivered { to: Recipient::Address(peer), .. }
         | Event::NoticeGivenUp { to: Recipient::Address(peer), .. } => *peer,
-        Event::LockGranted(lock) | Event::GrantEnded { lock, .. } => lock.host.address(),
+        Event::LockGranted(lock)
+        | Event::GrantEnded { lock, .. }
+        | Event::GrantedByPolling { lock, .. } => lock.host.address(),
         Event::HostRecorded { host, .. }
         | Event::HostForgotten { host, .. }
         | Event::HostRebooted { host, .. }
         | Event::HostFreed { host, .. }
         | Event::ReclaimRefused { host, .. }
+        | Event::WayBackChanged { host, .. }
+        | Event::ReclaimMissing { host, .. }
+        | Event::StateNumberChanged { host, .. }
+        | Event::ServerAddressReplaced { host, .. }
         | Event::Cleared { host, .. } => host.address(),
         _ => return None,
     })
@@ -97,6 +116,40 @@ fn advice(event: &Event) -> Option<String> {
                 "the lock stays held. If that host is dead, free it with: lockward clear --host {}",
                 lock.host.address()
             )
+        }
+        Event::GrantEnded { delivery: Delivery::Undeliverable, .. } => {
+            "the next waiter is served. If that host is alive, check its network and its firewall".into()
+        }
+        Event::WayBackChanged { way_back: WayBack::Blocked, .. } => {
+            "it would lose its locks in a crash of this server. If it is running, let us reach UDP port \
+             111 and the port of rpc.statd through its firewall or NAT, or use --durable-locks".into()
+        }
+        Event::WayBackChanged { way_back: WayBack::OtherMonitor, .. } => {
+            "it is probably behind NAT, and would lose its locks in a crash of this server. Give it an \
+             address that we can reach, or use --durable-locks".into()
+        }
+        Event::GrantedByPolling { .. } => {
+            "each of its waits can take 30 s longer. Let us reach port 111 and the port of its lock \
+             manager through its firewall or NAT".into()
+        }
+        Event::ReclaimMissing { .. } => {
+            "if it held locks there, it has not heard of our restart, and its programs still believe \
+             that they hold them: restart those programs, and check its firewall, NAT and rpc.statd".into()
+        }
+        Event::StateNumberChanged { host, .. } => format!(
+            "`lockward locks --host {}` marks them. If it has really rebooted, free each with \
+             `lockward clear --host --file --process`, and have it run sm-notify when it boots",
+            host.address()
+        ),
+        Event::UnlockIgnored { holder, svid, file, .. } => format!(
+            "if both addresses are one client, make its name resolve to both, and free this lock with: \
+             lockward clear --host {} --file {file} --process {svid}. If they are clones, give each a \
+             name of its own",
+            holder.address()
+        ),
+        Event::NoticeRerouted { .. } => {
+            "a client that still mounts the old address cannot reclaim its locks. Give this host that \
+             address again, or forward it here".into()
         }
         Event::ReclaimRefused { .. } => {
             "a program there has lost a lock without knowing: restart it".into()

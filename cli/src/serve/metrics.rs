@@ -5,11 +5,10 @@ use std::net::TcpListener;
 
 use lockward_core::Limit;
 use lockward_core::admin::{Status, StoreHealth};
-use lockward_core::counters::Counters;
+use lockward_core::counters::{Counters, Warnings};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 
-use crate::control::Registration;
 use crate::last_error::LastError;
 use crate::metrics::{self, Health, PATIENCE, Page};
 use crate::role::Role;
@@ -36,7 +35,7 @@ impl Snapshot {
         Some(Self {
             active: Some((status, counters)),
             store,
-            is_lost: (serving.registration)() == Registration::Lost,
+            is_lost: (serving.registration)().is_err(),
         })
     }
 }
@@ -79,6 +78,7 @@ impl Collector for Snapshot {
         )?;
         nlm(&mut page, status, counters)?;
         nsm(&mut page, status, counters)?;
+        warnings(&mut page, status, counters.warnings)?;
         server(&mut page, status, counters)
     }
 }
@@ -109,6 +109,7 @@ fn nlm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result
             ("refused", grants.refused),
             ("in_doubt", grants.in_doubt),
             ("unanswered", grants.unanswered),
+            ("undeliverable", grants.undeliverable),
             ("withdrawn", grants.withdrawn),
         ],
     )?;
@@ -171,6 +172,49 @@ fn nsm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result
         "Reboot notices that fitted no single host.",
         status.stats.notices_ignored,
     )
+}
+
+fn warnings(page: &mut Page<'_>, status: &Status, warnings: Warnings) -> fmt::Result {
+    page.count(
+        "nsm_holders_unreachable",
+        "Hosts that hold locks, and would not hear of our restart.",
+        status.unreachable_holders,
+    )?;
+    for (name, help, count) in [
+        (
+            "nsm_way_back_failures",
+            "Times that the way back to a host was found not to work.",
+            warnings.way_back_failed,
+        ),
+        (
+            "nlm_locks_granted_by_polling",
+            "Waiters that got their lock only by asking again.",
+            warnings.granted_by_polling,
+        ),
+        (
+            "nlm_reclaims_missing",
+            "Hosts that let grace end with no reclaim through some address of ours.",
+            warnings.reclaim_missing,
+        ),
+        (
+            "nsm_unannounced_state_changes",
+            "New state numbers that came with no reboot notification, and left locks behind.",
+            warnings.state_number_changed,
+        ),
+        (
+            "nlm_unlocks_ignored",
+            "UNLOCKs from another address than that of the lock, which freed nothing.",
+            warnings.unlock_ignored,
+        ),
+        (
+            "nsm_notifications_rerouted",
+            "Notifications of our restart that left from another address than the one called.",
+            warnings.notice_rerouted,
+        ),
+    ] {
+        page.counter(name, help, count)?;
+    }
+    Ok(())
 }
 
 fn server(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result {

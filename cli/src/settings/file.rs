@@ -72,6 +72,7 @@ pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tun
             check(any().nlm_versions([version])).map(|()| version)
         }),
         test_in_grace: r.take("test-in-grace", boolean),
+        follow_moved_clients: r.take("follow-moved-clients", boolean),
         timers: TIMERS.map(|(name, _)| r.take(&format!("timers.{name}"), duration)),
     };
     r.finish().map(|()| (flags, tuning))

@@ -35,6 +35,7 @@ const TIMERS: [(&str, SetTimer); 5] = [
 struct Tuning {
     nlm_versions: Option<Vec<u32>>,
     test_in_grace: Option<bool>,
+    follow_moved_clients: Option<bool>,
     /// In the order of [`TIMERS`].
     timers: [Option<Duration>; TIMERS.len()],
     limits: BTreeMap<Limit, usize>,
@@ -116,12 +117,16 @@ impl Settings {
 
     /// What the core needs of them.
     pub(crate) fn config(&self) -> anyhow::Result<Config> {
-        let Tuning { nlm_versions, test_in_grace, timers, limits } = &self.tuning;
+        let Tuning { nlm_versions, test_in_grace, follow_moved_clients, timers, limits } =
+            &self.tuning;
         let mut config = Config::builder(&self.name).durable_locks(self.durable_locks);
         config = self.grace.into_iter().fold(config, ConfigBuilder::grace);
         config = self.allow.iter().copied().fold(config, ConfigBuilder::allow);
         config = nlm_versions.iter().cloned().fold(config, ConfigBuilder::nlm_versions);
         config = test_in_grace.iter().copied().fold(config, ConfigBuilder::test_in_grace);
+        if let Some(follow) = *follow_moved_clients {
+            config = config.follow_moved_clients(follow);
+        }
         for ((_, set), length) in TIMERS.iter().zip(timers) {
             config = length.iter().copied().fold(config, set);
         }

@@ -12,6 +12,9 @@ use crate::rpc::lookup::{self, MAX_STRING};
 use crate::xdr::{self, Malformed, Reader, Writer};
 use crate::{Procedure, Transport};
 
+const GETTIME: u32 = 6;
+const GETSTAT: u32 = 12;
+
 /// Where one version of a program listens, over one transport and address family.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Registration {
@@ -107,6 +110,23 @@ impl Registration {
         })
     }
 
+    /// Asks rpcbind for the time, which hardly any program does.
+    #[doc(hidden)]
+    pub fn time(xid: u32) -> Question<()> {
+        Question::new(xid, rpcbind(GETTIME), &[], |_| Ok(()))
+    }
+
+    /// Asks rpcbind how often it has been asked for the [time](Self::time).
+    #[doc(hidden)]
+    pub fn count_time_calls(xid: u32) -> Question<u32> {
+        // GETSTAT gives statistics for versions 2, 3 and 4 in turn (RFC 1833, section 2.1).
+        Question::new(xid, Procedure { version: 4, ..rpcbind(GETSTAT) }, &[], |results| {
+            let r = &mut Reader::new(results);
+            read_call_counts(r)?;
+            Ok(read_call_counts(r)?[GETTIME as usize])
+        })
+    }
+
     pub(super) fn netid(&self) -> Netid {
         Netid::new(self.transport, self.address.ip())
     }
@@ -120,6 +140,25 @@ impl Registration {
 
 fn rpcbind(number: u32) -> Procedure {
     Procedure { program: PORTMAP, version: 3, number }
+}
+
+/// Reads one `rpcb_stat`, and gives its count of calls for each procedure.
+fn read_call_counts(r: &mut Reader<'_>) -> Result<[u32; 13], Malformed> {
+    let mut counts = [0; 13];
+    for count in &mut counts {
+        *count = r.u32()?;
+    }
+    let (_sets, _unsets) = (r.u32()?, r.u32()?);
+    // The lists of lookups and of remote calls. Each item is some numbers and a netid.
+    for numbers in [4, 6] {
+        while r.bool()? {
+            for _ in 0..numbers {
+                r.u32()?;
+            }
+            r.opaque(MAX_STRING)?;
+        }
+    }
+    Ok(counts)
 }
 
 impl fmt::Display for Registration {

@@ -1,0 +1,85 @@
+//! Reaching the rpcbind of this network namespace, and no other.
+
+use std::io;
+use std::net::Ipv4Addr;
+
+use lockward_core::Transport;
+use lockward_core::internal::Question;
+use lockward_core::portmap::{self, Registration};
+
+use super::{Error, SOCKET, TIMEOUT};
+use crate::client::Client;
+
+pub(super) struct Rpcbind {
+    client: Client,
+    xid: u32,
+}
+
+impl Rpcbind {
+    /// Enough for questions. Most rpcbinds take no changes this way.
+    pub(super) fn over_tcp() -> Result<Self, Error> {
+        let port = (Ipv4Addr::LOCALHOST, portmap::PORT).into();
+        match Client::connect(port, Transport::Tcp, TIMEOUT) {
+            Ok(client) => Ok(Self { client, xid: 0 }),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(Error::Io(error)),
+            Err(_) => Err(Error::NotRunning),
+        }
+    }
+
+    /// Prefers a Unix socket, as only there does rpcbind know who we are.
+    pub(super) fn connect() -> Result<Self, Error> {
+        let mut over_tcp = Self::over_tcp()?;
+        // An abstract socket belongs to one network namespace, as port 111 does. But any user can
+        // take its name, so it must at least list what port 111 lists.
+        if let Some(mut local) = Self::over_unix(&format!("\0{SOCKET}"))
+            && over_tcp.confirm(&mut local, Self::has_same_list)
+        {
+            return Ok(local);
+        }
+        // The socket file is shared between network namespaces, so it may lead to another rpcbind.
+        if let Some(mut local) = Self::over_unix(SOCKET)
+            && over_tcp.confirm(&mut local, Self::is_same_process)
+        {
+            return Ok(local);
+        }
+        Ok(over_tcp)
+    }
+
+    fn over_unix(path: &str) -> Option<Self> {
+        Some(Self { client: Client::connect_unix(path, TIMEOUT).ok()?, xid: 0 })
+    }
+
+    /// Tries more than once, as other callers may get in between the questions.
+    fn confirm(
+        &mut self,
+        other: &mut Self,
+        test: fn(&mut Self, &mut Self) -> io::Result<bool>,
+    ) -> bool {
+        for _ in 0..3 {
+            match test(self, other) {
+                Ok(true) => return true,
+                Ok(false) => {}
+                Err(_) => break,
+            }
+        }
+        false
+    }
+
+    fn has_same_list(&mut self, other: &mut Self) -> io::Result<bool> {
+        Ok(self.ask(Registration::list)? == other.ask(Registration::list)?)
+    }
+
+    /// Two new rpcbinds have equal lists. But each counts the calls to it, so a call that goes one
+    /// way shows in the count that is read the other way only if both ways lead to one process.
+    fn is_same_process(&mut self, other: &mut Self) -> io::Result<bool> {
+        let before = other.ask(Registration::count_time_calls)?;
+        self.ask(Registration::time)?;
+        let after = other.ask(Registration::count_time_calls)?;
+        Ok(after != before && self.ask(Registration::count_time_calls)? == after)
+    }
+
+    pub(super) fn ask<T>(&mut self, question: impl FnOnce(u32) -> Question<T>) -> io::Result<T> {
+        self.xid = self.xid.wrapping_add(1);
+        self.client.ask(question(self.xid))
+    }
+}
