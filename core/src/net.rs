@@ -11,6 +11,15 @@ pub enum Transport {
     Tcp,
 }
 
+impl Transport {
+    pub(crate) fn other(self) -> Self {
+        match self {
+            Self::Udp => Self::Tcp,
+            Self::Tcp => Self::Udp,
+        }
+    }
+}
+
 /// Both ends of a datagram or a stream.
 ///
 /// Clients accept a reply or a grant only from the address that they called, so the local end

@@ -282,3 +282,32 @@ fn a_notification_from_name_dot_local_matches_the_only_such_client_at_its_addres
     w.notify(mac, "mac.local", 7);
     assert_eq!(w.stats().locks, 2);
 }
+
+/// The process would take the shared grant for its exclusive wait.
+#[test]
+fn a_wait_that_was_left_at_another_address_gets_no_grant_while_its_process_waits_again() {
+    let (mut w, [first, second, reader]) = namesakes(World::default());
+    resolve_to(&mut w, &[first, second]);
+    w.hold(reader, whole());
+    w.wait(first, whole().shared());
+    w.restart(secs(1));
+    w.cancel(second, whole().shared());
+    w.wait(second, whole());
+    w.hold(reader, whole().shared());
+    w.pass(secs(70));
+    assert_eq!((w.grants(first), w.stats().locks), (vec![], 1));
+}
+
+#[test]
+fn a_reclaim_whose_record_cannot_be_stored_gets_no_answer_and_may_come_again() {
+    let (mut w, [first, second, _]) = namesakes(World::default());
+    resolve_to(&mut w, &[first, second]);
+    w.hold(first, whole());
+    w.crash();
+    w.set_disk(Disk::Fails);
+    let reclaim = w.send(second, LOCK, whole().reclaimed());
+    assert_eq!(w.status(&reclaim), None);
+    w.set_disk(Disk::Works);
+    w.resend(&reclaim);
+    assert_eq!(w.status(&reclaim), Some(Granted));
+}

@@ -66,7 +66,9 @@ fn no_grant_is_sent_while_the_same_svid_waits_over_the_other_transport() {
     w[b].transport = Transport::Udp;
     w.hold(b, whole().waiting());
     w.unlock(b, whole());
-    assert_eq!(w.grants(b).len(), 1);
+    w[b].transport = Transport::Tcp;
+    w.hold(b, whole().waiting());
+    assert_eq!((w.grants(b), w.server.counters().warnings.granted_by_polling), (vec![], 0));
 }
 
 #[test]
@@ -187,4 +189,47 @@ fn each_mount_hears_our_name_and_then_the_address_that_it_called() {
     let mut names: Vec<_> = w[a].services.all_notices().into_iter().map(|(name, _)| name).collect();
     names.sort();
     assert_eq!(names, ["192.0.2.1", "192.0.2.2", "server.test", "server.test"]);
+}
+
+#[test]
+fn no_grant_is_sent_while_the_same_svid_waits_out_grace_over_the_other_transport() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.wait(b, whole());
+    w.local(|local| local.start_grace());
+    w.unlock(a, whole());
+    w.pass(secs(88));
+    w[b].transport = Transport::Tcp;
+    assert_eq!(w.lock(b, whole().waiting()), Grace);
+    w.pass(secs(3));
+    assert_eq!((w.stats().locks, w.grants(b)), (1, vec![]));
+}
+
+/// The first grant would wake both, and the refusal of the second would then free a lock in use.
+#[test]
+fn two_readers_that_differ_only_in_their_transport_get_no_grant_either() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.wait(b, whole().shared());
+    w[b].transport = Transport::Tcp;
+    w.wait(b, whole().shared());
+    w.unlock(a, whole());
+    assert_eq!((w.stats().locks, w.grants(b)), (2, vec![]));
+}
+
+#[test]
+fn a_stop_stores_a_replaced_address_whose_write_had_failed() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    for (lost, new) in [("192.0.2.1", SECOND), ("192.0.2.2", THIRD)] {
+        w.lost_addresses.push(ip(lost));
+        w.restart(secs(1));
+        mount(&mut w, a, new);
+        w.set_disk(Disk::Fails);
+        w.unlock(a, bytes(0, 1));
+        w.set_disk(Disk::Works);
+    }
+    w.unlock(a, whole());
+    mount(&mut w, b, THIRD);
+    w.hold(b, whole());
 }

@@ -4,6 +4,8 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::ops::ControlFlow::{Break, Continue};
 
+use smallvec::SmallVec;
+
 use super::ledger::OwnerId;
 use super::{Claim, ClientId, Mount, Owner, Signal, Span, Table, WaiterId};
 use crate::{Mode, Range};
@@ -85,37 +87,50 @@ impl Table {
         found
     }
 
-    /// The claims, in either mode, of the owner that differs from `owner` only in its transport.
-    ///
-    /// Linux matches a grant by server address, svid, file and range, so each of these two owners
-    /// would take the other's grant.
-    fn twin_claims(&self, owner: Owner<'_>, file: &[u8], range: Range) -> Option<[Claim; 2]> {
-        let twin = Owner { mount: Some(owner.mount?.over_other_transport()?), ..owner };
-        let (owner, file) = self.ledger.find(twin, file)?;
-        Some(Mode::ALL.map(|mode| Claim { owner, file, range, mode }))
-    }
-
-    /// Whether the grant of this offer could be taken by another process that waits: one that uses
-    /// the other transport, or one that has the same svid in another boot of the client.
-    pub(crate) fn has_waiting_twin(&self, waiter: WaiterId) -> bool {
-        let Some(&claim) = self.offered.get(&waiter) else { return false };
-        let Claim { owner, file, range, .. } = claim;
-        let boot = self.offers.get(&claim).and_then(|offer| offer.boot);
-        let is_of_another_boot = |mode| {
-            let wait = self.queue.find(Claim { mode, ..claim }).and_then(|id| self.queue.get(id));
-            wait.is_some_and(|(_, other)| other != boot)
+    /// The waits, offered or not, that a client cannot tell from this one when a grant comes. Linux
+    /// matches a grant by server address, svid, file and range. So it cannot tell apart two owners
+    /// that differ only in their transport, nor two modes from two of its boots.
+    pub(crate) fn twins_of(&self, waiter: WaiterId) -> SmallVec<[WaiterId; 3]> {
+        let mut twins = SmallVec::new();
+        let offer = || {
+            let claim = *self.offered.get(&waiter)?;
+            Some((claim, self.offers.get(&claim)?.boot))
         };
-        let twins = self.twin_claims(self.ledger.owner(owner), self.ledger.file_name(file), range);
-        Mode::ALL.into_iter().any(is_of_another_boot)
-            || twins.into_iter().flatten().any(|claim| self.queue.find(claim).is_some())
+        let Some((claim, boot)) = self.queue.get(waiter).or_else(offer) else { return twins };
+        let owner = self.ledger.owner(claim.owner);
+        let twin = owner.mount.and_then(Mount::over_other_transport);
+        let twin =
+            twin.and_then(|mount| self.ledger.find_owner(Owner { mount: Some(mount), ..owner }));
+        for mode in Mode::ALL {
+            if let Some(id) = self.queue.find(Claim { mode, ..claim })
+                && self.queue.get(id).is_some_and(|(_, other)| other != boot)
+            {
+                twins.push(id);
+            }
+            if let Some(owner) = twin {
+                let claim = Claim { owner, mode, ..claim };
+                twins.extend(
+                    self.queue.find(claim).or_else(|| Some(self.offers.get(&claim)?.waiter)),
+                );
+            }
+        }
+        twins
     }
 
-    /// The owner begins to wait for the span, and would take another owner's grant for its own.
-    pub(crate) fn silence_twin_offers(&mut self, owner: Owner<'_>, span: Span<'_>) {
-        for claim in self.twin_claims(owner, span.file, span.range).into_iter().flatten() {
-            if let Some(offer) = self.offers.get(&claim) {
+    /// Another owner begins to wait for the span, and would take this owner's grant for its own.
+    pub(crate) fn silence_offers(&mut self, owner: Owner<'_>, Span { file, range, .. }: Span<'_>) {
+        let Some((owner, file)) = self.ledger.find(owner, file) else { return };
+        for mode in Mode::ALL {
+            if let Some(offer) = self.offers.get(&Claim { owner, file, range, mode }) {
                 self.signals.push_back(Signal::Outdated(offer.waiter));
             }
+        }
+    }
+
+    /// The same for the owner that differs from this one only in its transport.
+    pub(crate) fn silence_twin_offers(&mut self, owner: Owner<'_>, span: Span<'_>) {
+        if let Some(mount) = owner.mount.and_then(Mount::over_other_transport) {
+            self.silence_offers(Owner { mount: Some(mount), ..owner }, span);
         }
     }
 }

@@ -31,10 +31,7 @@ impl Mount {
 
     pub(super) fn over_other_transport(self) -> Option<Self> {
         let protocol = self.protocol?;
-        let transport = match protocol.transport {
-            Transport::Udp => Transport::Tcp,
-            Transport::Tcp => Transport::Udp,
-        };
+        let transport = protocol.transport.other();
         Some(Self { protocol: Some(Protocol { transport, ..protocol }), ..self })
     }
 }

@@ -14,6 +14,8 @@ pub(crate) struct Directory {
     by_stem: BTreeSet<(IpAddr, Name, Option<ClientId>)>,
     /// For clients with several addresses. The name is a stem here too.
     anywhere: BTreeMap<Name, BTreeMap<ClientId, Name>>,
+    /// The other addresses that each host's name has.
+    by_other_address: BTreeSet<(IpAddr, Option<ClientId>)>,
 }
 
 impl Directory {
@@ -36,6 +38,28 @@ impl Directory {
         if names.is_empty() {
             self.by_address.remove(address);
         }
+    }
+
+    /// Notes that the host's name resolves to `new`, and no longer to `old`.
+    pub(super) fn set_name_addresses(
+        &mut self,
+        host: &Host,
+        id: ClientId,
+        old: &[IpAddr],
+        new: &[IpAddr],
+    ) {
+        for &address in old {
+            self.by_other_address.remove(&(address, Some(id)));
+        }
+        for &address in new.iter().filter(|&&address| address != host.address) {
+            self.by_other_address.insert((address, Some(id)));
+        }
+    }
+
+    /// The hosts at other addresses whose names resolve to this one too.
+    pub(super) fn also_at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
+        let from_first = self.by_other_address.range((address, None)..);
+        from_first.map_while(move |&(at, id)| if at == address { id } else { None })
     }
 
     pub(super) fn find(&self, address: IpAddr, name: &[u8]) -> Option<ClientId> {

@@ -9,15 +9,18 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::callbacks::target_of;
-use super::failed_grants::{FailedGrants, TWO_POLLS};
+use super::recent::{Recent, TWO_POLLS};
 use super::wire::{self, Form, Status};
 use crate::locks::{Boot, Table, WaiterId};
+use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::procedure::NLM;
 use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
 use crate::saved::table::Grant;
+use crate::saved::write_address;
 use crate::time::{Timers, earliest};
-use crate::{Change, Delivery, Event, Host, Lock, Time, Transport};
+use crate::xdr::{self, Writer};
+use crate::{Change, Delivery, Event, Host, Lock, Range, Time, Transport};
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
 /// forged request, whose source address is some third party's.
@@ -54,6 +57,9 @@ struct Pending {
     boot: Boot,
     /// An earlier grant for this wait has failed, and the owner has asked again.
     has_failed_before: bool,
+    /// Another mount's process would take its grant too. That one may go on waiting after it has
+    /// lost its place in the table, so this lasts as long as the wait.
+    has_had_twin: bool,
     /// No more copies may leave, so a later run must not know how to send one.
     is_muted: bool,
     /// An earlier run may have sent it, and the owner may have taken that copy.
@@ -68,6 +74,7 @@ impl Pending {
             asked_at: now,
             boot: None,
             has_failed_before: false,
+            has_had_twin: false,
             is_muted: false,
             is_resumed: false,
         }
@@ -80,7 +87,37 @@ pub(super) struct Grants {
     calls: BTreeMap<CallId, WaiterId>,
     /// When each offer is undone, unless its owner may have heard of it by then.
     give_up: Timers<WaiterId>,
-    failed: FailedGrants,
+    /// Grants that have lately been refused or left unanswered, with their waiters' state numbers.
+    failed: Recent<Boot>,
+    withheld: Recent<()>,
+}
+
+/// Where a grant goes, and all that a client compares to find the wait that it is for.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct GrantKey<'a> {
+    pub(super) route: Route,
+    pub(super) transport: Transport,
+    pub(super) svid: i32,
+    pub(super) handle: &'a [u8],
+    pub(super) range: Range,
+}
+
+impl<'a> GrantKey<'a> {
+    fn of(grant: &'a Grant) -> Self {
+        let Grant { ref lock, route, transport, .. } = *grant;
+        Self { route, transport, svid: lock.svid, handle: lock.file.as_bytes(), range: lock.range }
+    }
+
+    pub(super) fn over_other_transport(self) -> Self {
+        Self { transport: self.transport.other(), ..self }
+    }
+
+    fn describe(self) -> Vec<u8> {
+        xdr::encode(|w| {
+            write_address(w, self.route.local).bool(self.transport == Transport::Tcp);
+            w.i32(self.svid).opaque(self.handle).u64(self.range.first).u64(self.range.last)
+        })
+    }
 }
 
 pub(super) fn answer_in(status: Status) -> Option<Answer> {
@@ -98,7 +135,8 @@ impl Grants {
             pending: BTreeMap::new(),
             calls: BTreeMap::new(),
             give_up: Timers::default(),
-            failed: FailedGrants::new(out.random.hash_key()),
+            failed: Recent::new(out.random.hash_key()),
+            withheld: Recent::new(out.random.hash_key()),
         }
     }
 
@@ -116,6 +154,7 @@ impl Grants {
             Form::Message => wire::GRANTED_MSG,
         };
         let Target { route, local_port, transport, version, .. } = target_of(exchange);
+        let has_had_twin = self.pending.get(&waiter).is_some_and(|earlier| earlier.has_had_twin);
         let has_failed_before = self.take_failure(route.peer, || args.clone()) == Some(boot)
             || self.pending.get(&waiter).is_some_and(|earlier| earlier.has_failed_before);
         let grant = Grant {
@@ -129,8 +168,26 @@ impl Grants {
             is_cancelled: false,
         };
         out.note_change(|| grant.put(waiter.0));
-        self.pending
-            .insert(waiter, Pending { boot, has_failed_before, ..Pending::new(out.now(), grant) });
+        self.pending.insert(
+            waiter,
+            Pending { boot, has_failed_before, has_had_twin, ..Pending::new(out.now(), grant) },
+        );
+    }
+
+    /// Says whether another process would take this waiter's grant.
+    pub(super) fn note_twins(&mut self, table: &Table, waiter: WaiterId) -> bool {
+        let twins = table.twins_of(waiter);
+        let transport_of = |pending: &Pending| pending.grant.transport;
+        let ours = self.pending.get(&waiter).map(transport_of);
+        for twin in &twins {
+            // A wait of an earlier boot is over once it has left the table.
+            if self.pending.get(twin).map(transport_of) != ours {
+                for id in [twin, &waiter] {
+                    self.pending.entry(*id).and_modify(|pending| pending.has_had_twin = true);
+                }
+            }
+        }
+        !twins.is_empty()
     }
 
     /// Forgets that a grant with these arguments has lately failed. If one has, gives the state
@@ -140,10 +197,17 @@ impl Grants {
         peer: IpAddr,
         args: impl FnOnce() -> Vec<u8>,
     ) -> Option<Boot> {
-        if self.failed.is_empty() {
-            return None;
-        }
-        self.failed.remove(self.failed.key(peer, &args()))
+        self.failed.remove(peer, args)
+    }
+
+    /// A process would take the grants that `taken` describes for its own, although they are not.
+    /// None of them is sent, and their own waiters find their locks by polling.
+    pub(super) fn withhold(&mut self, now: Time, taken: GrantKey<'_>) {
+        self.withheld.insert(now, taken.route.peer, &taken.describe(), ());
+    }
+
+    pub(super) fn stop_withholding(&mut self, taken: GrantKey<'_>) {
+        self.withheld.remove(taken.route.peer, || taken.describe());
     }
 
     /// Whether this waiter's grant should have reached it by now.
@@ -209,17 +273,22 @@ impl Grants {
     }
 
     pub(super) fn send(&mut self, io: &mut Endpoint, table: &mut Table, waiter: WaiterId) {
+        let has_twin = self.note_twins(table, waiter);
         let Some(pending) = self.pending.get_mut(&waiter) else { return };
         self.give_up.set(waiter, (pending.asked_at + TWO_POLLS).max(io.now() + LEAST_CHANCE));
-        if pending.is_muted || table.has_waiting_twin(waiter) {
+        let key @ GrantKey { route, transport, .. } = GrantKey::of(&pending.grant);
+        if pending.is_muted
+            || has_twin
+            || pending.has_had_twin
+            || self.withheld.contains(route.peer, || key.describe())
+        {
             pending.stage = Stage::NotSent;
             if table.may_have_heard(waiter) {
                 table.keep(waiter);
             }
             return;
         }
-        let Grant { route, local_port, transport, version, procedure, args, .. } =
-            pending.grant.clone();
+        let Grant { local_port, version, procedure, args, .. } = pending.grant.clone();
         let target = Target { route, local_port, transport, program: NLM, version };
         let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
         let patience = match transport {
@@ -323,23 +392,26 @@ impl Grants {
             _ if pending.grant.procedure == wire::GRANTED_MSG && !pending.is_muted => return,
             _ => table.keep(waiter),
         }
-        let key = self.failed.key(pending.grant.route.peer, &pending.grant.args);
-        self.failed.insert(io.now(), key, pending.boot);
+        self.failed.insert(io.now(), pending.grant.route.peer, &pending.grant.args, pending.boot);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        earliest([self.give_up.next(), self.failed.deadline()])
+        earliest([self.give_up.next(), self.failed.deadline(), self.withheld.deadline()])
     }
 
     /// Takes their turn from waiters that no grant can have reached, and that have missed two polls.
     pub(super) fn on_timer(&mut self, io: &mut Endpoint, table: &mut Table) {
         self.failed.expire(io.now());
+        self.withheld.expire(io.now());
         while let Some(waiter) = self.give_up.pop_due(io.now()) {
             if let Some(pending) = self.pending.get(&waiter)
                 && !table.may_have_heard(waiter)
             {
                 let (lock, delivery) = (pending.grant.lock.clone(), Delivery::Undeliverable);
                 io.out.event(Event::GrantEnded { lock, delivery });
+                // If its process is alive after all, it still waits, unknown to the table.
+                let twin = GrantKey::of(&pending.grant).over_other_transport();
+                self.withheld.insert(io.now(), twin.route.peer, &twin.describe(), ());
                 self.remove(io, waiter);
                 table.retract(waiter);
             }

@@ -4,12 +4,13 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 
-use super::grants::{self, Grants};
+use super::grants::{self, GrantKey, Grants};
 use super::hosts::Admission;
 use super::manager::{Asker, Manager, Obstacle, Terms};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
 use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Protocol, Span};
+use crate::net::Route;
 use crate::rpc::{Endpoint, Exchange};
 use crate::{Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, xdr};
 
@@ -107,16 +108,48 @@ impl<'a> Handler<'a> {
         }
     }
 
-    /// The client waits from the moment that it sends a blocking LOCK: also while the request waits
-    /// for the store, and after DENIED_GRACE_PERIOD.
+    /// A client waits from the moment that it sends a blocking LOCK: also while the request waits
+    /// for the store, and after DENIED_GRACE_PERIOD. It matches a grant by svid, file and range, so
+    /// no grant may now leave that has those and is for another mode or another owner.
     fn note_wait(&mut self, op: &Op<'_>) {
-        if let Op::Lock(args @ LockArgs { block: true, reclaim: false, .. }) = op
-            && let Some(owner) = self.asker(args.lock.subject).owner()
-            && self.manager.table.has_any_offers()
+        let Op::Lock(LockArgs { block: true, reclaim: false, lock, mode, .. }) = *op else {
+            return;
+        };
+        let (asker, span, now) = (self.asker(lock.subject), self.span(&lock, mode), self.io.now());
+        let Manager { table, hosts, grace, .. } = &mut *self.manager;
+        let (route, transport) = (asker.route, asker.protocol.transport);
+        let own = GrantKey {
+            route,
+            transport,
+            svid: asker.svid,
+            handle: lock.subject.file,
+            range: span.range,
+        };
+        let twin = own.over_other_transport();
+
+        if let Some(owner) = asker.owner()
+            && table.has_any_offers()
         {
-            let span = self.span(&args.lock, args.mode);
-            self.manager.table.silence_weaker_offer(owner, span);
-            self.manager.table.silence_twin_offers(owner, span);
+            table.silence_weaker_offer(owner, span);
+            table.silence_twin_offers(owner, span);
+        }
+        // Outside grace the table has this wait, and sees the danger itself.
+        if grace.is_on() {
+            self.grants.withhold(now, twin);
+        } else {
+            self.grants.stop_withholding(twin);
+        }
+        // The process may have left a wait behind at another address of its client.
+        for id in hosts.directory.also_at(route.peer) {
+            let Host { address: peer, name } = &hosts[id].host;
+            if name.as_bytes() == asker.host {
+                for key in [own, twin] {
+                    self.grants
+                        .withhold(now, GrantKey { route: Route { peer: *peer, ..route }, ..key });
+                }
+                table.silence_offers(asker.owner_on(id), span);
+                table.silence_twin_offers(asker.owner_on(id), span);
+            }
         }
     }
 
@@ -158,8 +191,11 @@ impl<'a> Handler<'a> {
     }
 
     fn report_reclaim(&mut self, subject: Subject<'_>, outcome: Outcome) {
-        let Outcome::Refused(reason) = outcome else {
-            return self.io.out.counters.reclaims_granted += 1;
+        let reason = match outcome {
+            // It gets no answer, and comes again.
+            Outcome::Refused(Refusal::StoreFailed) => return,
+            Outcome::Refused(reason) => reason,
+            _ => return self.io.out.counters.reclaims_granted += 1,
         };
         self.io.out.counters.reclaims_refused += 1;
         let host = Host { address: self.exchange.origin.peer(), name: Name::new(subject.caller) };
@@ -281,6 +317,7 @@ impl<'a> Handler<'a> {
                         (lock, args()),
                         boot,
                     );
+                    self.grants.note_twins(&self.manager.table, waiter);
                     Outcome::Blocked
                 }
             }

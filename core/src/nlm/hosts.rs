@@ -47,6 +47,8 @@ pub(crate) struct Entry {
     /// The state number that the disk certainly has.
     durable_boot: Boot,
     ever_stored: bool,
+    /// A route has been replaced in this run, by a write that may have failed.
+    has_replaced_route: bool,
     recording: Recording,
     /// Whether the disk certainly has the record's late reclaims.
     are_late_reclaims_stored: bool,
@@ -166,6 +168,7 @@ impl Hosts {
         table.name_client(id, host.clone(), record.boot);
         let durable_routes = if record.lapsed { 0 } else { record.routes.len() };
         self.directory.insert(&host, id);
+        self.directory.set_name_addresses(&host, id, &[], &record.name_addresses);
         let entry = Entry {
             host,
             durable_routes,
@@ -173,6 +176,7 @@ impl Hosts {
             ever_stored: !record.routes.is_empty(),
             state_number: record.boot,
             record,
+            has_replaced_route: false,
             recording: Recording::Idle,
             are_late_reclaims_stored: true,
             standing: Standing::Uninvited,
@@ -202,6 +206,15 @@ impl Hosts {
         let id = self.restore(now, table, host, HostRecord::default());
         self[id].heard_at = Some(now);
         Ok(id)
+    }
+
+    /// The host's name resolves to these addresses, one of which is its own.
+    pub(super) fn set_name_addresses(&mut self, id: ClientId, addresses: &[IpAddr]) {
+        const MOST_KEPT: usize = 16;
+        let Entry { host, record, .. } = &mut self.entries[id];
+        let kept = addresses[..addresses.len().min(MOST_KEPT)].to_vec();
+        self.directory.set_name_addresses(host, id, &record.name_addresses, &kept);
+        record.name_addresses = kept;
     }
 
     pub(super) fn is_being_recorded(&self, id: ClientId) -> bool {
@@ -317,9 +330,9 @@ impl Hosts {
         for address in entry.unreclaimed.iter_mut().filter(|address| **address == old) {
             *address = route.local;
         }
-        // So the next LOCK waits for the record. Until then the old route serves, as a notification
+        entry.has_replaced_route = true;
+        // Nothing waits for this write. Until it is stored the old route serves, as a notification
         // that cannot leave from its address is sent from another.
-        entry.durable_boot = None;
         self.update_record(out, id);
     }
 
@@ -356,6 +369,12 @@ impl Hosts {
             .iter()
             .filter_map(|&id| self.get(id))
             .map(|entry| entry.record.put(&entry.host))
+    }
+
+    /// The records that must be stored with the table, or the two would name different addresses.
+    pub(crate) fn replaced_routes(&self) -> impl Iterator<Item = Change> {
+        let replaced = self.entries.values().filter(|entry| entry.has_replaced_route);
+        replaced.filter(|entry| entry.ever_stored).map(|entry| entry.record.put(&entry.host))
     }
 
     pub(crate) fn are_write_offs_stored(&self) -> bool {
@@ -475,7 +494,8 @@ impl Hosts {
     }
 
     fn remove(&mut self, table: &mut Table, id: ClientId) {
-        let Some(Entry { host, .. }) = self.entries.remove(id) else { return };
+        let Some(Entry { host, record, .. }) = self.entries.remove(id) else { return };
+        self.directory.set_name_addresses(&host, id, &record.name_addresses, &[]);
         self.directory.remove(&host, id);
         self.idle.cancel(id);
         self.removed.push((id, host.address));

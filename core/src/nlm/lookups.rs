@@ -90,9 +90,9 @@ impl Lookups {
     }
 
     /// Finds out in the background whether a host's name resolves to its address. Only such a host
-    /// can later be followed to a new address.
+    /// can later be followed to a new address, or be known at its other addresses.
     pub(super) fn check_name(&mut self, io: &mut Endpoint, hosts: &Hosts, id: ClientId) {
-        if !hosts[id].record.name_resolved {
+        if hosts[id].record.name_addresses.is_empty() {
             self.unchecked.insert(id);
             self.start_checks(io, hosts);
         }
@@ -124,7 +124,7 @@ impl Lookups {
     ) {
         let Some(id) = self.background.remove(&query) else { return };
         if hosts.get(id).is_some_and(|entry| addresses.contains(&entry.host.address)) {
-            hosts[id].record.name_resolved = true;
+            hosts.set_name_addresses(id, addresses);
             hosts.update_record(&mut io.out, id);
         }
         self.start_checks(io, hosts);

@@ -32,7 +32,7 @@ impl<'a> Asker<'a> {
         self.client.map(|client| self.owner_on(client))
     }
 
-    fn owner_on(&self, client: ClientId) -> Owner<'a> {
+    pub(super) fn owner_on(&self, client: ClientId) -> Owner<'a> {
         let mount = Mount { server_address: self.route.local, protocol: Some(self.protocol) };
         Owner { client, number: self.svid, name: self.owner, mount: Some(mount) }
     }

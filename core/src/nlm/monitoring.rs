@@ -41,7 +41,7 @@ struct Unmatched {
 
 #[derive(Debug)]
 pub(super) struct Monitoring {
-    pub(super) follows_moved_clients: bool,
+    follows_moved_clients: bool,
     probes: Probes,
     /// When to warn of each host's new state number, unless a notification comes first.
     state_changes: Timers<ClientId>,
@@ -114,7 +114,8 @@ impl Monitoring {
         {
             return;
         }
-        let has_moved = has_moved && self.follows_moved_clients && entry.record.name_resolved;
+        let has_moved =
+            has_moved && self.follows_moved_clients && !entry.record.name_addresses.is_empty();
         // sm-notify follows its long name with its short one, which need not resolve.
         let earlier = entry.record.announcement.is_some_and(|a| a.state == state && a.has_moved);
         let announcement = Some(Announcement { state, has_moved: has_moved || earlier });

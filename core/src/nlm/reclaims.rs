@@ -95,10 +95,10 @@ impl Manager {
         };
         self.hosts[first].unreclaimed.clear();
         let (is_in_time, boot) = (self.hosts[first].is_in_time(), self.hosts[first].record.boot);
+        self.hosts.set_name_addresses(id, addresses);
         let entry = &mut self.hosts[id];
         entry.right = Right::All;
         entry.record.boot = entry.record.boot.or(boot);
-        entry.record.name_resolved = true;
         if is_in_time {
             entry.standing = Standing::Awaited;
         }

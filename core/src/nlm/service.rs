@@ -111,7 +111,7 @@ impl Service {
         self.addresses.check_restored(io);
         self.grants.resume(&mut io.out, &mut self.manager.table);
         for (id, entry) in self.manager.hosts.iter() {
-            if entry.is_on_record() && self.monitoring.follows_moved_clients {
+            if entry.is_on_record() {
                 self.lookups.check_name(io, &self.manager.hosts, id);
             }
         }
@@ -209,6 +209,12 @@ impl Service {
                 progress,
             };
             let admission = handler.run(request, results);
+            if admission == Admission::Now(Outcome::Refused(Refusal::StoreFailed))
+                && request.op.is_reclaim()
+            {
+                // A client gives a refused reclaim up for good, and retransmits an unanswered one.
+                return io.discard(exchange, Discard::StoreBehind);
+            }
             if let Admission::Now(outcome) = admission {
                 return self.answer(io, exchange, outcome, results);
             }
@@ -278,9 +284,7 @@ impl Service {
         for client in self.manager.hosts.on_receipt(&mut io.out, receipt) {
             if self.manager.hosts[client].is_on_record() && receipt.stored {
                 self.monitoring.recorded(io.now(), client, &mut self.manager.hosts[client]);
-                if self.monitoring.follows_moved_clients {
-                    self.lookups.check_name(io, &self.manager.hosts, client);
-                }
+                self.lookups.check_name(io, &self.manager.hosts, client);
             }
             for call in self.parked.remove(&client).unwrap_or_default() {
                 let progress = if call.is_taken { Progress::Taken } else { Progress::Nothing };

@@ -23,8 +23,8 @@ pub(crate) struct HostRecord {
     pub(crate) last_notice: Option<i32>,
     /// The state number in its latest LOCK, for reclaims that come without one.
     pub(crate) boot: Option<NonZeroI32>,
-    /// Its name resolved to its address while it was monitored.
-    pub(crate) name_resolved: bool,
+    /// What its name resolved to when it was first monitored, if its own address was among that.
+    pub(crate) name_addresses: Vec<IpAddr>,
     pub(crate) monitor: MonitorCheck,
     pub(crate) announcement: Option<Announcement>,
     /// What it has got back since it lapsed. Others may have held all else that it believes in.
@@ -71,7 +71,11 @@ impl HostRecord {
             for route in &self.routes {
                 write_address(w, route.local).u32(route.scope);
             }
-            w.bool(self.name_resolved).u32(self.monitor as u32).bool(self.announcement.is_some());
+            w.u32(self.name_addresses.len() as u32);
+            for &address in &self.name_addresses {
+                write_address(w, address);
+            }
+            w.u32(self.monitor as u32).bool(self.announcement.is_some());
             if let Some(Announcement { state, has_moved }) = self.announcement {
                 w.i32(state).bool(has_moved);
             }
@@ -102,7 +106,7 @@ impl HostRecord {
         let (routes, last_notice) = (routes.into_iter().collect(), noticed.then_some(state));
         let mut record = Self { routes, lapsed, last_notice, boot, ..Self::default() };
         if version == VERSION_2 {
-            record.name_resolved = r.bool()?;
+            record.name_addresses = read_list(r, read_address)?;
             record.monitor = *MonitorCheck::ALL.get(r.u32()? as usize).ok_or(Malformed)?;
             if r.bool()? {
                 record.announcement = Some(Announcement { state: r.i32()?, has_moved: r.bool()? });

@@ -231,7 +231,7 @@ mod tests {
                 lapsed,
                 last_notice,
                 boot: NonZeroI32::new(state),
-                name_resolved: !lapsed,
+                name_addresses: [address, local].into(),
                 monitor: MonitorCheck::ALL[scope as usize % 4],
                 announcement: last_notice.map(|state| Announcement { state, has_moved: lapsed }),
                 late_reclaims: [LateReclaim { file: FileHandle::new(&name), range }].into(),

@@ -214,6 +214,7 @@ impl LockServer {
         journal.take_back();
         journal.add([saved::put_state(self.nsm.state())]);
         journal.add(self.nlm.manager.hosts.unstored_write_offs());
+        journal.add(self.nlm.manager.hosts.replaced_routes());
         if self.keeper.is_durable || self.nlm.manager.grace.is_on() {
             self.gather(&mut journal);
             return self.write(&mut journal);
