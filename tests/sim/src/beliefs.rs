@@ -98,6 +98,8 @@ pub(crate) struct Belief {
     pub(crate) hole: Option<Hole>,
     /// False once a reclaim has failed. The application is not told, so it still believes.
     pub(crate) reclaimable: bool,
+    /// Another owner has rightly had a conflicting lock since this was last confirmed.
+    pub(crate) was_overrun: bool,
 }
 
 pub(crate) const SLOTS: usize = FILES * (CELLS + 1);
@@ -112,6 +114,7 @@ impl Beliefs {
             run,
             hole,
             reclaimable: true,
+            was_overrun: false,
         }));
     }
 
@@ -143,6 +146,15 @@ impl Beliefs {
             }
         }
         items
+    }
+
+    /// Another owner has come to believe in `item`, and has these beliefs.
+    pub(crate) fn note_overrun(&mut self, other: &Self, item: Item) {
+        for slot in item.slots() {
+            if let (Some(ours), Some(theirs)) = (&mut self.0[slot], other.0[slot]) {
+                ours.was_overrun |= theirs.hole.is_none() && ours.rights.conflicts(theirs.rights);
+            }
+        }
     }
 
     /// For each cell of `item` where the two conflict: the hole that excuses it, if any does.

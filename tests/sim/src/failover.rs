@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use lockward_core::lease::{Answer, Epoch, Lease, Request};
-use lockward_core::{Input, LockServer, Machine, Output, Path, Time};
+use lockward_core::{Input, LockServer, Machine, Output, Time};
 use lockward_test_wire::nlm::{LOCK, TEST, whole};
 
-use crate::network::SERVER;
 use crate::world::World;
 
 /// What [`World::settle_pair`] makes the lease last until.
@@ -222,7 +221,7 @@ impl World {
 
     /// A server whose lease has run out gets the calls that were waiting for it.
     fn check_is_silent(&mut self, mut machine: LockServer, now: Time) {
-        let path = Path::new(SERVER, (self.hosts[0].address, 700).into());
+        let path = self.path_to_server(self.hosts[0].address(), 0);
         for procedure in [LOCK, TEST] {
             machine.handle(now, Input::Datagram { path, bytes: &whole().call(procedure).encode() });
         }

@@ -21,6 +21,8 @@ pub(crate) struct Faults {
     pub(crate) failed_write: f64,
     pub(crate) slow_gate: f64,
     pub(crate) interrupt: f64,
+    /// For each start of the server: that its address changes, and that a host's does.
+    pub(crate) renumbering: f64,
     pub(crate) crash_per_output: f64,
     pub(crate) crash_per_second: f64,
     pub(crate) stop_per_second: f64,
@@ -45,6 +47,7 @@ impl Faults {
             failed_write: up_to(0.4),
             slow_gate: up_to(0.2),
             interrupt: up_to(0.6),
+            renumbering: up_to(0.8),
             crash_per_output: up_to(0.002),
             crash_per_second: up_to(0.02),
             stop_per_second: up_to(0.03),

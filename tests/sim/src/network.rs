@@ -1,18 +1,15 @@
 //! Datagrams that are lost, doubled and delayed, and streams that are cut and reset.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use lockward_core::{Input, Path, StreamId, Time, Transport};
 use lockward_test_wire::rpc::{self, Message};
 
 use crate::faults::LONGEST_DELAY;
-use crate::host::Label;
+use crate::host::{Addressing, Label, Mount, WayBack};
 use crate::world::World;
-
-pub(crate) const SERVER: SocketAddr =
-    SocketAddr::new(IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1)), 4045);
 
 /// How a message from the server came. The judge uses when it was sent; no client does.
 #[derive(Debug, Clone, Copy)]
@@ -20,6 +17,7 @@ pub(crate) struct Postmark {
     pub(crate) path: Path,
     pub(crate) stream: Option<StreamId>,
     pub(crate) run: u32,
+    pub(crate) life: u32,
     pub(crate) step: u64,
     pub(crate) sent: Time,
 }
@@ -35,8 +33,8 @@ struct Stream {
 #[derive(Debug, Default)]
 pub(crate) struct Network {
     streams: BTreeMap<StreamId, Stream>,
-    /// Whose each accepted stream is or was.
-    hosts: BTreeMap<StreamId, usize>,
+    /// Of each accepted stream that there is or was.
+    paths: BTreeMap<StreamId, Path>,
 }
 
 impl Network {
@@ -73,53 +71,76 @@ impl World {
         }
     }
 
-    /// Sends a call over the host's transport. A TCP client keeps its connection until it is
-    /// told to `reconnect`, and then leaves the old one's bytes on their way.
+    /// Sends a call over one of the host's mounts. A TCP client keeps its connection until it has
+    /// to retransmit, and then leaves the old one's bytes on their way.
     pub(crate) fn call_server(
         &mut self,
         host: usize,
-        transport: Transport,
+        mount: usize,
         message: Vec<u8>,
         label: Label,
     ) {
-        let path = Path::new(SERVER, SocketAddr::new(self.hosts[host].address, 700));
+        let Mount { server, transport, stream } = self.hosts[host].mounts[mount];
+        let source = self.hosts[host].address();
         if transport == Transport::Udp {
-            return self.datagram_to_server(host, path, message, label);
+            return self.datagram_to_server(host, (source, server), message, label);
         }
-        let open =
-            self.hosts[host].stream.filter(|stream| self.network.streams.contains_key(stream));
-        if open.is_none() && self.server.machine.is_some() && self.is_reachable(host) {
-            let stream = StreamId::accepted(self.network.hosts.len() as u64);
-            self.network.hosts.insert(stream, host);
+        let is_open = stream.is_some_and(|stream| self.network.streams.contains_key(&stream));
+        if !is_open && self.server.machine.is_some() && self.is_reachable(host) {
+            let (stream, path) = (
+                StreamId::accepted(self.network.paths.len() as u64),
+                self.path_to_server(source, server),
+            );
+            self.network.paths.insert(stream, path);
             self.network.streams.insert(stream, Stream { host, path, arrival: self.now });
-            self.hosts[host].stream = Some(stream);
+            self.hosts[host].mounts[mount].stream = Some(stream);
             self.in_order(stream, move |world| world.input(Input::Opened { stream, path }));
         }
-        if let Some(stream) = self.hosts[host].stream {
+        if let Some(stream) = self.hosts[host].mounts[mount].stream {
             self.record_to_server(stream, &message, label);
         }
     }
 
     pub(crate) fn reply_to_server(&mut self, host: usize, postmark: Postmark, message: Vec<u8>) {
-        match postmark.stream {
-            Some(stream) => self.record_to_server(stream, &message, Label::Answer),
-            None => self.datagram_to_server(host, postmark.path, message, Label::Answer),
+        let Postmark { path, stream, .. } = postmark;
+        if let Some(stream) = stream {
+            return self.record_to_server(stream, &message, Label::Answer);
         }
+        // A host with two addresses answers from the one that it calls from.
+        let machine = &self.hosts[host];
+        let mut peer = path.peer();
+        if machine.addressing == Addressing::Two && peer.port() != 111 {
+            peer.set_ip(machine.address());
+        }
+        self.datagram(host, move |world| {
+            if world.server.is_awake(world.now) && world.server_has(path.local().ip()) {
+                world.input(Input::Datagram {
+                    path: Path::new(path.local(), peer),
+                    bytes: &message,
+                });
+            }
+        });
     }
 
-    fn datagram_to_server(&mut self, host: usize, path: Path, message: Vec<u8>, label: Label) {
+    /// From this source to one of the server's two addresses, whatever that is when it arrives.
+    pub(crate) fn datagram_to_server(
+        &mut self,
+        host: usize,
+        (source, server): (IpAddr, u8),
+        message: Vec<u8>,
+        label: Label,
+    ) {
         self.datagram(host, move |world| {
             if world.server.is_awake(world.now) {
-                world.note_delivery(host, label);
+                world.note_delivery(host, source, label);
+                let path = world.path_to_server(source, server);
                 world.input(Input::Datagram { path, bytes: &message });
             }
         });
     }
 
     fn record_to_server(&mut self, stream: StreamId, message: &[u8], label: Label) {
-        let Some(host) = self.network.streams.get(&stream).map(|stream| stream.host) else {
-            return;
-        };
+        let Some(&Stream { host, path, .. }) = self.network.streams.get(&stream) else { return };
         if !self.is_reachable(host) {
             return self.network.close(stream);
         }
@@ -133,7 +154,7 @@ impl World {
             });
         }
         self.in_order(stream, move |world| {
-            world.note_delivery(host, label);
+            world.note_delivery(host, path.peer().ip(), label);
             world.input(Input::Received { stream, bytes: &tail });
         });
     }
@@ -151,28 +172,42 @@ impl World {
         });
     }
 
-    fn host_at(&self, path: Path) -> usize {
-        let found = self.hosts.iter().position(|host| host.address == path.peer().ip());
-        found.expect("the server sends only to its clients")
-    }
-
     fn postmark(&self, path: Path, stream: Option<StreamId>) -> Postmark {
-        Postmark { path, stream, run: self.server.run, step: self.step, sent: self.now }
+        Postmark {
+            path,
+            stream,
+            run: self.server.run,
+            life: self.server.life,
+            step: self.step,
+            sent: self.now,
+        }
     }
 
     pub(crate) fn datagram_from_server(&mut self, path: Path, bytes: &[u8]) {
-        let (host, postmark, message) =
-            (self.host_at(path), self.postmark(path, None), Message::decode(bytes));
-        self.note_departure(host, &message);
-        self.datagram(host, move |world| world.receive(host, postmark, message));
+        let (peer, postmark, message) =
+            (path.peer().ip(), self.postmark(path, None), Message::decode(bytes));
+        let host = self.host_of(peer);
+        self.note_departure(host, path, &message);
+        if !self.server_has(path.local().ip()) {
+            return self.in_this_run(Duration::ZERO, move |world| {
+                world.input(Input::AddressUnavailable(path))
+            });
+        }
+        self.datagram(host, move |world| {
+            if world.host_at(peer).is_some() {
+                world.receive(host, postmark, message);
+            }
+        });
     }
 
     pub(crate) fn bytes_from_server(&mut self, stream: StreamId, bytes: &[u8]) {
         let mut bytes = bytes.to_vec();
         let records = std::iter::from_fn(|| rpc::take_record(&mut bytes));
         let messages: Vec<_> = records.map(|record| Message::decode(&record)).collect();
-        if let Some(&host) = self.network.hosts.get(&stream) {
-            messages.iter().for_each(|message| self.note_departure(host, message));
+        if let Some(&path) = self.network.paths.get(&stream) {
+            for message in &messages {
+                self.note_departure(self.host_of(path.peer().ip()), path, message);
+            }
         }
         let Some(&Stream { host, path, .. }) = self.network.streams.get(&stream) else {
             // Writing is how the server finds out that a stream has broken.
@@ -194,8 +229,13 @@ impl World {
     }
 
     pub(crate) fn connect_from_server(&mut self, stream: StreamId, path: Path) {
-        let host = self.host_at(path);
-        if !self.is_reachable(host) || self.chance(self.faults.loss) {
+        if !self.server_has(path.local().ip()) {
+            return self
+                .in_this_run(Duration::ZERO, move |world| world.input(Input::Closed(stream)));
+        }
+        let Some(host) = self.host_at(path.peer().ip()) else { return };
+        let is_blocked = self.hosts[host].way_back == WayBack::Firewall;
+        if is_blocked || !self.is_reachable(host) || self.chance(self.faults.loss) {
             return;
         }
         self.network.streams.insert(stream, Stream { host, path, arrival: self.now });

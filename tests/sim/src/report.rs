@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockward_core::{Delivery, Discard, Event, Outcome, Refusal};
+use lockward_core::{Delivery, Discard, Event, Outcome, Refusal, WayBack};
 
 pub type Counters = BTreeMap<&'static str, u64>;
 
@@ -18,6 +18,8 @@ pub struct Report {
 
 /// A few hundred seeds must reach each of these, or the simulator proves little.
 pub const RARE_PATHS: &[&str] = &[
+    "address: a notification left from another",
+    "address: replaced",
     "call: deadlock",
     "call: late reclaim",
     "call: reclaim with no right",
@@ -27,8 +29,11 @@ pub const RARE_PATHS: &[&str] = &[
     "call: turned away by the store",
     "call: vetoed",
     "cancel: too late",
+    "client: got its lock by polling",
+    "client: has another's status monitor",
     "client: rebooted, with locks freed",
     "client: sent FREE_ALL",
+    "client: unlocked at another address in vain",
     "embedder: reclaimed",
     "embedder: waited",
     "fail-over: a frozen server woke deposed",
@@ -39,10 +44,12 @@ pub const RARE_PATHS: &[&str] = &[
     "grant: in doubt",
     "grant: refused",
     "grant: unanswered",
+    "grant: undeliverable",
     "host: forgotten",
     "notice: delivered",
     "notice: ignored",
     "reclaim: granted",
+    "reclaim: granted after grace",
     "result: undelivered",
     "server: crashed between two outputs",
     "server: crashed in grace",
@@ -75,6 +82,14 @@ pub(crate) fn path_of(event: &Event) -> Option<&'static str> {
         Event::GrantEnded { delivery: Delivery::Refused, .. } => "grant: refused",
         Event::GrantEnded { delivery: Delivery::InDoubt, .. } => "grant: in doubt",
         Event::GrantEnded { delivery: Delivery::Unanswered, .. } => "grant: unanswered",
+        Event::GrantEnded { delivery: Delivery::Undeliverable, .. } => "grant: undeliverable",
+        Event::GrantedByPolling { .. } => "client: got its lock by polling",
+        Event::WayBackChanged { way_back: WayBack::OtherMonitor, .. } => {
+            "client: has another's status monitor"
+        }
+        Event::UnlockIgnored { .. } => "client: unlocked at another address in vain",
+        Event::NoticeRerouted { .. } => "address: a notification left from another",
+        Event::ServerAddressReplaced { .. } => "address: replaced",
         Event::ResultUndelivered { .. } => "result: undelivered",
         Event::HostForgotten { .. } => "host: forgotten",
         Event::HostRebooted { freed, .. } if freed.locks > 0 => {

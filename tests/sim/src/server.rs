@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -12,6 +13,7 @@ use lockward_core::{
 
 use crate::failover::{Clock, NEVER, Pair};
 use crate::faults::SLOWEST_LOOKUP;
+use crate::host::Addressing;
 use crate::report::path_of;
 use crate::world::World;
 
@@ -25,7 +27,7 @@ pub(crate) struct Server {
     /// Counts the starts that clients may notice: those that do not go on from the table.
     pub(crate) run: u32,
     /// Counts all starts.
-    life: u32,
+    pub(crate) life: u32,
     pub(crate) is_durable: bool,
     /// It may hold answers back for a write, and turn calls away meanwhile.
     pub(crate) keeps_tables: bool,
@@ -34,7 +36,14 @@ pub(crate) struct Server {
     must_resume: bool,
     written_at: Time,
     pub(crate) grace: Duration,
-    in_grace: bool,
+    pub(crate) in_grace: bool,
+    /// Then it has one address and not two. A client that first calls a second address just when the
+    /// first is lost looks like one whose address was translated: see `docs/guarantees.md`.
+    pub(crate) may_renumber: bool,
+    /// How often its address has changed.
+    pub(crate) renumberings: u8,
+    /// The addresses of the hosts that were in the store when this run began.
+    pub(crate) monitored_at_start: Vec<IpAddr>,
     disk: BTreeMap<Vec<u8>, Vec<u8>>,
     unstored: VecDeque<Write>,
 }
@@ -54,6 +63,9 @@ impl Server {
             written_at: Time::ZERO,
             grace,
             in_grace: false,
+            may_renumber: rng.u8(..3) == 0,
+            renumberings: 0,
+            monitored_at_start: Vec::new(),
             disk: BTreeMap::new(),
             unstored: VecDeque::new(),
         }
@@ -114,6 +126,8 @@ impl World {
             saved.insert(key, value).expect("the server can read its own records");
         }
         saved.set_age(age);
+        let monitored = saved.hosts().map(|host| host.address()).collect();
+        self.change_addresses();
         let (seed, now) =
             (Seed::from(self.rng.u128(..).to_le_bytes()), self.server.clock().reading(self.now));
         let mut machine = LockServer::new(self.server.config(), saved, seed, now);
@@ -126,6 +140,7 @@ impl World {
         }
         if !resumes {
             self.server.run += 1;
+            self.server.monitored_at_start = monitored;
             (self.server.run > 1).then(|| self.lose_unmonitored_locks());
         }
         let run = self.server.run;
@@ -296,15 +311,22 @@ impl World {
     }
 
     fn resolve(&mut self, query: QueryId, name: &str) {
-        let mut host = self.hosts.iter().position(|host| host.alias == name);
-        if let Some(unlucky) = host.filter(|_| self.chance(self.faults.failed_lookup)) {
-            self.may_strand(unlucky, "its notice's name did not resolve");
-            host = None;
+        // The name of clones resolves to the first of them.
+        let host = self.hosts.iter().position(|host| host.alias == name || host.name == name);
+        let mut addresses = host.map_or(Vec::new(), |host| self.hosts[host].listed_addresses());
+        if let Some(unlucky) = host
+            && self.chance(self.faults.failed_lookup)
+        {
+            addresses.clear();
+            if self.hosts[unlucky].alias == name
+                || self.hosts[unlucky].addressing == Addressing::Two
+            {
+                self.may_strand(unlucky, "its name did not resolve");
+            }
         }
-        let address = host.map(|host| self.hosts[host].address);
         let time = self.latency(self.faults.delay, SLOWEST_LOOKUP);
         self.in_this_run(time, move |world| {
-            world.input(Input::Resolved { query, addresses: address.as_slice(), canonical: None })
+            world.input(Input::Resolved { query, addresses: &addresses, canonical: None })
         });
     }
 

@@ -58,10 +58,16 @@ pub(crate) struct World {
 impl World {
     pub(crate) fn new(seed: u64, tracing: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let hosts: Vec<_> = (0..rng.usize(2..=4)).map(|index| Host::new(&mut rng, index)).collect();
+        let server = Server::new(&mut rng);
+        let hosts: Vec<_> = (0..rng.usize(2..=4))
+            .map(|index| Host::new(&mut rng, index, !server.may_renumber))
+            .collect();
         let mut processes = Vec::new();
-        for host in 0..hosts.len() {
-            processes.extend((0..rng.u32(1..=2)).map(|svid| Process::new(host, svid)));
+        for (index, host) in hosts.iter().enumerate() {
+            match host.mounts.len() {
+                1 => processes.extend((0..rng.u32(1..=2)).map(|svid| Process::new(index, 0, svid))),
+                mounts => processes.extend((0..mounts).map(|mount| Process::new(index, mount, 0))),
+            }
         }
         let embedder = Embedder::new(&mut rng, processes.len());
         Self {
@@ -72,7 +78,7 @@ impl World {
             report: Report::default(),
             tainted: false,
             network: Network::default(),
-            server: Server::new(&mut rng),
+            server,
             beliefs: vec![Beliefs::default(); processes.len() + embedder.len()],
             embedder,
             hosts,
@@ -112,9 +118,12 @@ impl World {
         self.phase = Phase::Calm;
         // What an operator would do about a lock that a hole has left with no owner.
         for host in 0..self.hosts.len() {
-            if self.hosts[host].may_have_stranded_locks {
+            if self.hosts[host].may_have_stranded_locks || self.hosts[host].needs_operator {
                 self.count("liveness: a host had to be rebooted");
                 self.reboot(host);
+            }
+            if self.hosts[host].needs_operator {
+                self.clear_host(host);
             }
         }
         self.pass(TIME_TO_RECOVER);
@@ -160,7 +169,9 @@ impl World {
         if !self.embedder.has_finished() {
             self.fail(format_args!("liveness: an owner of the embedder was never served"));
         }
-        if let Some(host) = self.hosts.iter().position(|host| host.is_owed_notice(self.server.run))
+        let (run, is_renumbered) = (self.server.run, self.server.renumberings > 0);
+        if let Some(host) =
+            self.hosts.iter().position(|host| host.is_owed_notice(run, is_renumbered))
         {
             self.fail(format_args!("liveness: the notice for host {host} never arrived"));
         }
@@ -225,7 +236,9 @@ impl World {
     /// The owner has just come to believe that it holds `item`.
     pub(crate) fn judge(&mut self, owner: usize, item: Item) {
         self.trace(format_args!("owner {owner} believes in {item:?}"));
+        let beliefs = self.beliefs[owner].clone();
         for other in (0..self.beliefs.len()).filter(|&other| other != owner) {
+            self.beliefs[other].note_overrun(&beliefs, item);
             for excuse in
                 self.beliefs[owner].conflicts(&self.beliefs[other], item).collect::<Vec<_>>()
             {

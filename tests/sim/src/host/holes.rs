@@ -1,12 +1,13 @@
 //! The judge's view of a host's traffic: where a hole in NLM has opened, and for which locks.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
-use lockward_core::Time;
+use lockward_core::{Path, Time};
 use lockward_test_wire::nlm;
 use lockward_test_wire::rpc::{Cursor, Message, NSM, PORTMAP};
 
-use super::{Label, System};
+use super::{Label, System, server_index};
 use crate::beliefs::{CELLS, FILES, Hole, SLOTS};
 use crate::faults::SLOWEST_LOOKUP;
 use crate::world::World;
@@ -18,6 +19,7 @@ const NO_LOCKS: u32 = 2;
 pub(super) struct Delivered {
     run: u32,
     at: Time,
+    from: IpAddr,
     label: Label,
     answer: Option<Answered>,
 }
@@ -31,10 +33,10 @@ enum Answered {
 
 impl World {
     /// Looks at a message as it leaves the server.
-    pub(crate) fn note_departure(&mut self, host: usize, message: &Message) {
+    pub(crate) fn note_departure(&mut self, host: usize, path: Path, message: &Message) {
         match message {
             Message::Call(call) if call.program == PORTMAP && Cursor(&call.args).u32() == NSM => {
-                self.note_notice_attempt(host);
+                self.note_notice_attempt(host, path);
             }
             Message::Call(_) => {}
             Message::Reply(xid, reply) => {
@@ -46,7 +48,7 @@ impl World {
                 });
                 call.answer = Some(if is_refusal { Answered::NoLocks } else { Answered::ForGood });
                 if let Label::Request { owner, cookie, .. } = call.label {
-                    self.processes[owner].note_answer(cookie, self.step);
+                    self.processes[owner].note_answer(cookie, self.step, self.server.life);
                 }
             }
         }
@@ -54,12 +56,20 @@ impl World {
 
     /// One grace period after the server first tries to tell a host, that host's time is up.
     /// A server that never tries, or that ends grace sooner, has no excuse.
-    fn note_notice_attempt(&mut self, host: usize) {
-        let run = self.server.run;
-        if self.hosts[host].notice_attempts.contains_key(&run) {
+    fn note_notice_attempt(&mut self, host: usize, path: Path) {
+        let (run, machine) = (self.server.run, &mut self.hosts[host]);
+        // Probes need the same lookup. They come later, or go to hosts that are new in this run.
+        if !self.server.monitored_at_start.contains(&path.peer().ip()) {
             return;
         }
-        self.hosts[host].notice_attempts.insert(run, self.now);
+        let first = machine.notice_attempts.get(&run).copied();
+        if first.is_none_or(|at| at == self.now) {
+            machine.attempted_by_run[usize::from(server_index(path.local().ip()))] = run;
+        }
+        if first.is_some() {
+            return;
+        }
+        machine.notice_attempts.insert(run, self.now);
         self.in_this_run(self.server.grace, move |world| {
             world.hosts[host].graces_passed.insert(run);
             for owner in world.owners_on(host) {
@@ -97,26 +107,27 @@ impl World {
     }
 
     /// Looks for the holes that open when a message reaches the server.
-    pub(crate) fn note_delivery(&mut self, host: usize, label: Label) {
+    pub(crate) fn note_delivery(&mut self, host: usize, from: IpAddr, label: Label) {
         let (Label::Request { boots, xid, .. } | Label::Announcement { boots, xid }) = label else {
             return;
         };
         let (run, now, machine) = (self.server.run, self.now, &mut self.hosts[host]);
         // The server must know a repeat in the same run, for as long as it keeps replies. But one
         // that keeps its table stands only by the calls that it has answered.
-        let is_recent =
-            |call: &Delivered| call.run == run && now.since(call.at) < Duration::from_mins(2);
+        let is_recent = |call: &Delivered| {
+            call.run == run && call.from == from && now.since(call.at) < Duration::from_mins(2)
+        };
         let first = machine.delivered.get(&xid).copied();
         let earlier = first
             .filter(|call| !is_recent(call) || call.answer.is_some() || !self.server.keeps_tables);
         let is_known_repeat = earlier.as_ref().is_some_and(is_recent);
         if !first.as_ref().is_some_and(is_recent) {
-            machine.delivered.insert(xid, Delivered { run, at: now, label, answer: None });
+            machine.delivered.insert(xid, Delivered { run, at: now, from, label, answer: None });
         }
         let (from_earlier_boot, is_windows) =
             (boots != machine.boots, machine.system == System::Windows);
 
-        let Label::Request { owner, cookie, procedure, item, .. } = label else {
+        let Label::Request { owner, cookie, procedure, item, is_reclaim, .. } = label else {
             let is_finished = from_earlier_boot || (is_windows && machine.announcing != Some(xid));
             if is_finished && !is_known_repeat {
                 machine.stale_notice_until = Some(now + SLOWEST_LOOKUP);
@@ -127,7 +138,8 @@ impl World {
             }
             return;
         };
-        if let nlm::LOCK | nlm::SHARE = procedure {
+        // A reclaim that comes after grace must not put a host on record again.
+        if matches!(procedure, nlm::LOCK | nlm::SHARE) && (!is_reclaim || self.server.in_grace) {
             machine.heard_by_runs.insert(run);
         }
         let is_awaited = self.processes[owner].awaits(cookie);

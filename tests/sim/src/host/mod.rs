@@ -1,18 +1,19 @@
 //! A client machine: its boots, its portmapper and its status monitor.
 
+mod addresses;
 mod holes;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lockward_core::{StreamId, Time, Transport};
-use lockward_test_wire::nlm::{self, Ask, FREE_ALL, GRANTED, MSG, RES, whole};
+use lockward_core::Time;
+use lockward_test_wire::nlm::{self, Ask, FREE_ALL, GRANTED, MSG, RES, Status, whole};
 use lockward_test_wire::rpc::{
-    self, Call, Cursor, Message, NLM, NSM, PORTMAP, Reply, opaque, words,
+    self, Call, Cursor, Message, NLM, NSM, PORTMAP, Reply, SM_NOTIFY, SM_STAT, opaque, words,
 };
 
+pub(crate) use self::addresses::{Addressing, Mount, WayBack, server_index};
 use self::holes::Delivered;
 use crate::beliefs::{Beliefs, Item};
 use crate::faults::SLOWEST_LOOKUP;
@@ -24,9 +25,9 @@ use crate::world::World;
 pub(crate) enum System {
     /// Sends state 0 in reclaims, and UNLOCK after a denied CANCEL.
     Linux,
-    /// Takes a denied CANCEL for its grant.
+    /// Takes a denied CANCEL for its grant, and matches a reboot notification by its name alone.
     FreeBsd,
-    /// Uses the _MSG forms, and cancels a wait before it repeats it.
+    /// Uses the _MSG forms, cancels a wait before it repeats it, and ignores the status of CANCEL.
     MacOs { new_xid_for_each_resend: bool },
     /// Uses shares and NM_LOCK, and FREE_ALL at boot.
     Windows,
@@ -43,6 +44,7 @@ pub(crate) enum Label {
         xid: u32,
         procedure: u32,
         item: Item,
+        is_reclaim: bool,
     },
     /// SM_NOTIFY or FREE_ALL.
     Announcement {
@@ -56,9 +58,15 @@ pub(crate) struct Host {
     pub(crate) system: System,
     pub(crate) name: String,
     pub(crate) alias: String,
-    pub(crate) address: IpAddr,
-    pub(crate) transport: Transport,
-    pub(crate) stream: Option<StreamId>,
+    index: u8,
+    is_ipv6: bool,
+    pub(crate) addressing: Addressing,
+    /// Which of its addresses it calls from.
+    source: u8,
+    pub(crate) way_back: WayBack,
+    pub(crate) mounts: Vec<Mount>,
+    /// It has mounted the server's first address by the name in the server's notifications.
+    mounts_by_name: bool,
     pub(crate) cut_off_until: Time,
     pub(crate) boots: u32,
     pub(crate) is_up: bool,
@@ -67,15 +75,20 @@ pub(crate) struct Host {
     announces_alias: bool,
     portmap_version: u32,
     first_port: u16,
-    /// The number in the last notice, and the run that sent it.
-    server_state: Option<(u32, u32)>,
+    /// For each address of the server: the number in the last notice, and the run that sent it.
+    server_states: [Option<(u32, u32)>; 2],
 
     pub(crate) may_have_stranded_locks: bool,
+    /// The server may lack the evidence to free what it has left at another address.
+    pub(crate) needs_operator: bool,
     /// A stale notice may take effect until then, once its name has been looked up.
     pub(crate) stale_notice_until: Option<Time>,
     /// By run of the server: when it first tried to notify this host.
     pub(crate) notice_attempts: BTreeMap<u32, Time>,
-    notified_by_run: u32,
+    /// For each address of the server: the latest run that has tried to notify this host from
+    /// there, and the latest that has succeeded.
+    attempted_by_run: [u32; 2],
+    notified_by_run: [u32; 2],
     /// The runs that have given it a whole grace period.
     pub(crate) graces_passed: BTreeSet<u32>,
     /// The runs that have had a request from it for a monitored lock.
@@ -85,31 +98,39 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub(crate) fn new(rng: &mut Rng, index: usize) -> Self {
+    pub(crate) fn new(rng: &mut Rng, index: usize, server_has_two_addresses: bool) -> Self {
         let macos = System::MacOs { new_xid_for_each_resend: rng.bool() };
         let system =
             [System::Linux, System::Linux, System::FreeBsd, macos, System::Windows][rng.usize(..5)];
-        let tcp = system != System::FreeBsd && rng.bool();
+        let addressing = Addressing::pick(rng, system);
+        let is_ipv6 = addressing == Addressing::Privacy || rng.u8(..4) == 0;
+        let is_clone = addressing == Addressing::One && rng.u8(..3) > 0;
         Self {
             system,
             // Clones share a name.
-            name: if rng.bool() { "localhost".into() } else { format!("host{index}") },
+            name: if is_clone { "localhost".into() } else { format!("host{index}") },
             alias: format!("alias{index}"),
-            address: [10, 0, 0, index as u8].into(),
-            transport: if tcp { Transport::Tcp } else { Transport::Udp },
-            stream: None,
+            index: index as u8,
+            is_ipv6,
+            addressing,
+            source: 0,
+            way_back: WayBack::pick(rng, system),
+            mounts: Mount::pick(rng, system, server_has_two_addresses),
+            mounts_by_name: rng.bool(),
             cut_off_until: Time::ZERO,
             boots: 0,
             is_up: false,
             announcing: None,
-            announces_alias: rng.u8(..4) == 0,
-            portmap_version: if rng.u8(..4) == 0 { 3 } else { 2 },
+            announces_alias: addressing == Addressing::One && rng.u8(..4) == 0,
+            portmap_version: if is_ipv6 || rng.u8(..4) == 0 { 3 } else { 2 },
             first_port: 1000,
-            server_state: None,
+            server_states: [None; 2],
             may_have_stranded_locks: false,
+            needs_operator: false,
             stale_notice_until: None,
             notice_attempts: BTreeMap::new(),
-            notified_by_run: 0,
+            attempted_by_run: [0; 2],
+            notified_by_run: [0; 2],
             graces_passed: BTreeSet::new(),
             heard_by_runs: BTreeSet::new(),
             delivered: BTreeMap::new(),
@@ -136,12 +157,26 @@ impl Host {
     pub(crate) fn program_at(&self, port: u16) -> Option<u32> {
         self.ports()
             .into_iter()
-            .find(|&(_, at)| at == port && self.is_up)
+            .find(|&(_, at)| at == port && self.answers_calls())
             .map(|(program, _)| program)
     }
 
-    pub(crate) fn is_owed_notice(&self, run: u32) -> bool {
-        self.notice_attempts.contains_key(&run) && self.notified_by_run != run
+    fn answers_calls(&self) -> bool {
+        match self.way_back {
+            WayBack::Open => self.is_up,
+            WayBack::Firewall => false,
+            WayBack::Nat => true,
+        }
+    }
+
+    /// `is_renumbered` says that the server's address is no longer the one that it has mounted.
+    pub(crate) fn is_owed_notice(&self, run: u32, is_renumbered: bool) -> bool {
+        let cannot_match = self.system == System::FreeBsd && is_renumbered && !self.mounts_by_name;
+        let has_moved = self.addressing == Addressing::Dhcp && self.boots > 0;
+        let is_owed = |server: usize| {
+            self.attempted_by_run[server] == run && self.notified_by_run[server] != run
+        };
+        self.way_back == WayBack::Open && !cannot_match && !has_moved && (0..2).any(is_owed)
     }
 }
 
@@ -158,7 +193,13 @@ impl World {
             self.beliefs[owner] = Beliefs::default();
         }
         let machine = &mut self.hosts[host];
-        (machine.is_up, machine.server_state) = (false, None);
+        machine.is_up = false;
+        machine.server_states = [None; 2];
+        if machine.addressing == Addressing::Dhcp {
+            machine.source += 1;
+        }
+        machine.needs_operator |=
+            matches!(machine.addressing, Addressing::Privacy | Addressing::Dhcp);
         machine.boots += 1;
         machine.move_ports();
         let (boots, down) = (machine.boots, SLOWEST_LOOKUP + self.up_to(Duration::from_secs(10)));
@@ -170,10 +211,11 @@ impl World {
     }
 
     pub(crate) fn boot(&mut self, host: usize) {
-        let Host { system, transport, boots, .. } = self.hosts[host];
+        let Host { system, addressing, way_back, boots, ref mounts, .. } = self.hosts[host];
+        let mounts: Vec<_> = mounts.iter().map(|mount| (mount.server, mount.transport)).collect();
         let owners = self.owners_on(host);
         self.trace(format_args!(
-            "host {host} boots: {system:?} on {transport:?}, with owners {owners:?}"
+            "host {host} boots: {system:?}, {addressing:?}, {way_back:?}, mounts {mounts:?}, with owners {owners:?}"
         ));
         self.hosts[host].is_up = true;
         if boots > 0 {
@@ -196,18 +238,15 @@ impl World {
             _ if machine.announces_alias => rpc::notify(&machine.alias, machine.state_number()),
             _ => rpc::notify(&machine.name, machine.state_number()),
         };
-        self.call_server(
-            host,
-            Transport::Udp,
-            Call { xid, ..call }.encode(),
-            Label::Announcement { boots, xid },
-        );
+        let (route, message) =
+            ((machine.address_of_notifications(), 0), Call { xid, ..call }.encode());
+        self.datagram_to_server(host, route, message, Label::Announcement { boots, xid });
         self.after(RESEND_AFTER, move |world| world.announce(host, boots, xid));
     }
 
     pub(crate) fn receive(&mut self, host: usize, postmark: Postmark, message: Message) {
         let call = match message {
-            _ if !self.hosts[host].is_up => return,
+            Message::Reply(..) if !self.hosts[host].is_up => return,
             Message::Reply(xid, reply) => {
                 self.hosts[host].announcing.take_if(|ours| *ours == xid);
                 return self.take_reply(host, postmark, xid, &reply.expect("no RPC error"));
@@ -219,7 +258,10 @@ impl World {
         }
         let reply = match (call.program, call.procedure) {
             (PORTMAP, _) => self.look_up(host, &call),
-            (NSM, _) => Ok(self.take_notice(host, postmark, &call)),
+            _ if self.hosts[host].way_back == WayBack::Nat => Ok(answer_as_router(&call)),
+            (NSM, SM_STAT) => Ok(words(&[0, self.hosts[host].state_number()])),
+            (NSM, SM_NOTIFY) => Ok(self.take_notice(host, postmark, &call)),
+            (NSM, _) => Ok(Vec::new()),
             (_, GRANTED) => {
                 let grant = Ask::from_grant(&call);
                 Ok(nlm::results(&grant.cookie, self.take_grant(host, postmark, &grant)))
@@ -227,9 +269,8 @@ impl World {
             (_, procedure) if procedure == GRANTED + MSG => {
                 let grant = Ask::from_grant(&call);
                 let result = nlm::granted_res(&grant, self.take_grant(host, postmark, &grant));
-                let (message, transport) =
-                    (Call { xid: self.rng.u32(..), ..result }.encode(), self.hosts[host].transport);
-                return self.call_server(host, transport, message, Label::Answer);
+                let message = Call { xid: self.rng.u32(..), ..result }.encode();
+                return self.call_server(host, 0, message, Label::Answer);
             }
             (_, procedure) => return self.take_result(host, postmark, procedure - RES, &call.args),
         };
@@ -248,17 +289,46 @@ impl World {
         }
     }
 
+    /// Linux matches a notification by its name or by its sender, and FreeBSD by its name alone.
     fn take_notice(&mut self, host: usize, postmark: Postmark, call: &Call) -> Vec<u8> {
         let mut args = Cursor(&call.args);
-        let (_name, state, machine) = (args.opaque(), args.u32(), &mut self.hosts[host]);
-        machine.notified_by_run = machine.notified_by_run.max(postmark.run);
-        let last = machine.server_state.replace((state, postmark.run));
-        if last.is_some_and(|(number, run)| number == state && run != postmark.run) {
-            self.fail(format_args!("safety: host {host} is told of two restarts under one number"));
-        } else if last != Some((state, postmark.run)) {
-            self.trace(format_args!("host {host} hears of run {}", postmark.run));
-            self.owners_on(host).into_iter().for_each(|owner| self.begin_reclaims(owner));
+        let (name, state) = (args.text(), args.u32());
+        for server in 0..2 {
+            let machine = &mut self.hosts[host];
+            let is_sender = server == server_index(postmark.path.local().ip());
+            let is_named = name == machine.mounted_address(server).to_string()
+                || (name == "server" && server == 0 && machine.mounts_by_name);
+            if !is_named && (!is_sender || machine.system == System::FreeBsd) {
+                continue;
+            }
+            let notified_by_run = &mut machine.notified_by_run[usize::from(server)];
+            *notified_by_run = postmark.run.max(*notified_by_run);
+            let last = machine.server_states[usize::from(server)].replace((state, postmark.run));
+            if last.is_some_and(|(number, run)| number == state && run != postmark.run) {
+                self.fail(format_args!(
+                    "safety: host {host} is told of two restarts under one number"
+                ));
+            } else if last != Some((state, postmark.run)) {
+                self.trace(format_args!(
+                    "host {host} hears of run {} at address {server}",
+                    postmark.run
+                ));
+                for owner in self.owners_on(host) {
+                    if self.mount_of(owner).server == server {
+                        self.begin_reclaims(owner);
+                    }
+                }
+            }
         }
         Vec::new()
+    }
+}
+
+/// It has a state number of its own, ignores notifications, and refuses every grant.
+fn answer_as_router(call: &Call) -> Vec<u8> {
+    match (call.program, call.procedure) {
+        (NSM, SM_STAT) => words(&[0, 1001]),
+        (NLM, GRANTED) => nlm::results(&Ask::from_grant(call).cookie, Status::Denied),
+        _ => Vec::new(),
     }
 }

@@ -1,21 +1,33 @@
 //! What a process does when the server calls: it takes grants, and reclaims after a notice.
 
+use lockward_core::Transport;
 use lockward_test_wire::nlm::{Ask, Status};
 
 use super::{Step, Task};
 use crate::beliefs::{Hole, Item};
-use crate::host::System;
+use crate::host::{System, server_index};
 use crate::network::Postmark;
 use crate::world::World;
 
 impl World {
-    /// Like the real ones, it matches on the process, the file and the range, and not the mode.
+    /// Like the real ones, it matches on the sender, the svid, the file and the range, and not on the
+    /// mode or the transport. Every process that matches takes the grant.
     pub(crate) fn take_grant(&mut self, host: usize, postmark: Postmark, grant: &Ask) -> Status {
-        let found = self
-            .owners_on(host)
-            .into_iter()
-            .find(|&owner| self.processes[owner].svid == grant.svid);
-        let owner = found.expect("the grant is for one of the host's processes");
+        let (sender, mut status) = (server_index(postmark.path.local().ip()), Status::Denied);
+        for owner in self.owners_on(host) {
+            if self.processes[owner].svid == grant.svid
+                && self.mount_of(owner).server == sender
+                && self.offer_grant(owner, postmark, grant) == Status::Granted
+            {
+                status = Status::Granted;
+            }
+        }
+        status
+    }
+
+    fn offer_grant(&mut self, owner: usize, postmark: Postmark, grant: &Ask) -> Status {
+        let is_for_other_mount =
+            postmark.stream.is_some() != (self.mount_of(owner).transport == Transport::Tcp);
         let process = &mut self.processes[owner];
         let fits = |task: &&mut Task| {
             task.next == Step::Take { block: true }
@@ -31,7 +43,10 @@ impl World {
             self.trace(format_args!("owner {owner} refuses a grant"));
             return Status::Denied;
         };
-        if task.answered.is_none_or(|answered| postmark.step < answered) {
+        // A server that has not heard of this wait since it started cannot know that the process
+        // would take the grant of its client's other mount.
+        let is_unknown_twin = is_for_other_mount && task.answered_in_life < Some(postmark.life);
+        if task.answered.is_none_or(|answered| postmark.step < answered) || is_unknown_twin {
             task.hole = Some(Hole::StaleGrant);
         }
         process.accepted.push((grant.cookie.clone(), task.item));
@@ -80,22 +95,35 @@ impl World {
             self.beliefs[owner].within(item.slots()).for_each(|belief| belief.reclaimable = false);
             return self.proceed(owner);
         }
-        let mut is_second = false;
+        let (mut is_second, mut was_late, mut was_overrun) = (false, false, false);
         for belief in self.beliefs[owner].within(item.slots()) {
             is_second |= belief.run == run;
             belief.run = belief.run.max(run);
             if let Some(Hole::MissedGrace { run: missed }) = belief.hole
                 && missed <= run
             {
+                was_late |= missed == run;
                 // A host that has asked for nothing since it missed grace must have been refused.
                 belief.hole =
                     host.heard_by_runs.range(missed..run).next().map(|_| Hole::ReclaimedTooLate);
+                was_overrun |= std::mem::take(&mut belief.was_overrun) && belief.hole.is_none();
             }
+        }
+        // The server also confirms a reclaim of what it has since given to this owner in another way.
+        let may_hold_anew = host.may_have_stranded_locks
+            || self.processes[owner].task.as_ref().is_some_and(|task| task.item.file == item.file);
+        if was_overrun && !may_hold_anew {
+            self.fail(format_args!(
+                "safety: owner {owner} got {item:?} back, although another has held it since"
+            ));
         }
         if is_second && item.is_share() {
             self.may_strand(self.processes[owner].host, "it has reclaimed a share twice");
         }
         self.count("reclaim: granted");
+        if was_late {
+            self.count("reclaim: granted after grace");
+        }
         self.judge(owner, item);
         self.proceed(owner);
     }

@@ -63,12 +63,19 @@ impl World {
         let (host, Some(rpc)) = (self.processes[owner].host, &self.processes[owner].rpc) else {
             return;
         };
-        let Rpc { procedure, item, cookie, xid, .. } = *rpc;
+        let Rpc { procedure, item, cookie, xid, is_reclaim, .. } = *rpc;
         let form = if let System::MacOs { .. } = self.system(owner) { nlm::MSG } else { 0 };
         let message = Call { xid, ..rpc.ask.call(procedure + form) }.encode();
-        let label =
-            Label::Request { owner, boots: self.hosts[host].boots, cookie, xid, procedure, item };
-        self.call_server(host, self.hosts[host].transport, message, label);
+        let label = Label::Request {
+            owner,
+            boots: self.hosts[host].boots,
+            cookie,
+            xid,
+            procedure,
+            item,
+            is_reclaim,
+        };
+        self.call_server(host, self.processes[owner].mount, message, label);
         self.set_alarm(owner, RESEND_AFTER, Self::retransmit);
     }
 
@@ -77,7 +84,8 @@ impl World {
         if let Some(rpc) = self.processes[owner].rpc.as_mut().filter(|_| as_new) {
             (rpc.xid, rpc.resent_as_new) = (self.rng.u32(..), true);
         }
-        self.hosts[self.processes[owner].host].stream = None;
+        let process = &self.processes[owner];
+        self.hosts[process.host].mounts[process.mount].stream = None;
         self.transmit(owner);
     }
 

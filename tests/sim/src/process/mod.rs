@@ -9,7 +9,7 @@ use std::time::Duration;
 use lockward_test_wire::nlm::{self, Ask, Status};
 
 use crate::beliefs::{CELLS, FILES, Hole, Item, Rights, SHARE_CELL};
-use crate::host::System;
+use crate::host::{Mount, System};
 use crate::world::{Phase, World};
 
 pub(crate) const RESEND_AFTER: Duration = Duration::from_secs(4);
@@ -40,6 +40,8 @@ struct Task {
     must_ask_again: bool,
     /// The step at which the server first answered this wait.
     answered: Option<u64>,
+    /// The start of the server that has last answered it.
+    answered_in_life: Option<u32>,
     hole: Option<Hole>,
 }
 
@@ -59,7 +61,9 @@ struct Rpc {
 #[derive(Debug, Default)]
 pub(crate) struct Process {
     pub(crate) host: usize,
-    /// The same after a reboot, as on Linux.
+    /// Which of the host's mounts it uses.
+    mount: usize,
+    /// The same after a reboot, and counted for each mount, as on Linux.
     svid: u32,
     task: Option<Task>,
     rpc: Option<Rpc>,
@@ -71,12 +75,12 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    pub(crate) fn new(host: usize, svid: u32) -> Self {
-        Self { host, svid, ..Self::default() }
+    pub(crate) fn new(host: usize, mount: usize, svid: u32) -> Self {
+        Self { host, mount, svid, ..Self::default() }
     }
 
     pub(crate) fn kill(&mut self) {
-        *self = Self { alarm: self.alarm + 1, ..Self::new(self.host, self.svid) };
+        *self = Self { alarm: self.alarm + 1, ..Self::new(self.host, self.mount, self.svid) };
     }
 
     pub(crate) fn undermine(&mut self, slots: &RangeInclusive<usize>, hole: Hole) {
@@ -92,11 +96,12 @@ impl Process {
         self.rpc.as_ref().is_some_and(|rpc| rpc.cookie == cookie)
     }
 
-    pub(crate) fn note_answer(&mut self, cookie: u64, step: u64) {
+    pub(crate) fn note_answer(&mut self, cookie: u64, step: u64, life: u32) {
         let is_wait =
             |rpc: &Rpc| (rpc.cookie, rpc.procedure, rpc.is_reclaim) == (cookie, nlm::LOCK, false);
         if let Some(task) = self.task.as_mut().filter(|_| self.rpc.as_ref().is_some_and(is_wait)) {
             task.answered.get_or_insert(step);
+            task.answered_in_life = Some(life);
         }
     }
 
@@ -108,6 +113,11 @@ impl Process {
 impl World {
     pub(crate) fn has_finished(&self, owner: usize) -> bool {
         self.processes[owner].task.is_none() && self.beliefs[owner].items(|_| true).is_empty()
+    }
+
+    pub(crate) fn mount_of(&self, owner: usize) -> Mount {
+        let Process { host, mount, .. } = self.processes[owner];
+        self.hosts[host].mounts[mount]
     }
 
     fn system(&self, owner: usize) -> System {
@@ -191,8 +201,15 @@ impl World {
                 .stale_notice_until
                 .filter(|&until| self.now <= until)
                 .map(|_| Hole::StaleNotice);
-            let task =
-                Task { item, next, granted_by: None, must_ask_again: false, answered: None, hole };
+            let task = Task {
+                item,
+                next,
+                granted_by: None,
+                must_ask_again: false,
+                answered: None,
+                answered_in_life: None,
+                hole,
+            };
             self.processes[owner].task = Some(task);
         }
         let Some(task) = &mut self.processes[owner].task else { return };
@@ -227,7 +244,7 @@ impl World {
                 task.next = Step::Take { block: true };
                 self.acquire(owner, run);
             }
-            (Step::Cancel { giving_up: true }, Status::Denied) => {
+            (Step::Cancel { giving_up: true }, Status::Denied) if system == System::Linux => {
                 task.next = Step::Release;
                 self.proceed(owner);
             }
@@ -245,7 +262,7 @@ impl World {
         } else if self.chance(self.faults.interrupt) {
             let patience = self.up_to(POLL_WHILE_BLOCKED);
             self.sleep(owner, patience, |world, owner| world.cancel(owner, true));
-        } else if asked_in == Phase::Calm {
+        } else if asked_in == Phase::Calm && !self.hosts[self.processes[owner].host].must_poll() {
             // From now on only a grant can end the wait, so that polls hide no lost wake-up.
             self.sleep(owner, Duration::MAX, |_, _| {});
         } else if let System::MacOs { .. } = self.system(owner) {
