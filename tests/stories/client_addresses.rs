@@ -246,6 +246,21 @@ fn a_client_is_followed_to_a_new_address_once_the_old_one_is_silent_or_somebody_
 }
 
 #[test]
+fn a_client_that_goes_down_before_its_first_probe_is_followed_at_once_too() {
+    for down_for in [3, 10] {
+        let (mut w, [old, new, _]) = namesakes(World::default());
+        resolve_to(&mut w, &[old]);
+        w.hold(old, whole());
+        fall_silent(&mut w[old]);
+        w.pass(secs(down_for));
+        resolve_to(&mut w, &[new]);
+        w.notify(new, "web", 5);
+        w.pass(secs(10));
+        assert_eq!(w.stats().locks, 0);
+    }
+}
+
+#[test]
 fn a_client_is_not_followed_on_less_evidence_or_against_the_setting() {
     let (mut w, hosts) = namesakes(World::default());
     resolve_to(&mut w, &hosts[..1]);
@@ -253,11 +268,6 @@ fn a_client_is_not_followed_on_less_evidence_or_against_the_setting() {
 
     let (mut w, hosts) = namesakes(World::default());
     assert!(!move_and_reboot(&mut w, hosts, fall_silent), "the name never had the old address");
-
-    let (mut w, hosts) = namesakes(World::default());
-    resolve_to(&mut w, &hosts[..1]);
-    fall_silent(&mut w[hosts[0]]);
-    assert!(!move_and_reboot(&mut w, hosts, |_| {}), "the old address was always silent");
 
     let (mut w, hosts) = namesakes(World::with(|config| config.follow_moved_clients(false)));
     resolve_to(&mut w, &hosts[..1]);

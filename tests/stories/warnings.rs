@@ -109,12 +109,19 @@ fn forged_calls_draw_few_probes_however_many_names_they_use() {
     for n in 0..500 {
         w[victim].name = format!("host{n}").into();
         w.hold(victim, whole().shared());
-        w.notify(attacker, format!("host{n}"), 100 + n);
         w.pass(secs(1) / 10);
     }
     assert_eq!(w[victim].services.arrivals.len(), 3);
     w.pass(secs(24 * 3600));
     assert!(w[victim].services.arrivals.len() <= 18, "{}", w[victim].services.arrivals.len());
+
+    w[victim].services.arrivals.clear();
+    for n in 0..500 {
+        w.notify(attacker, format!("host{n}"), 100 + n);
+        w.pass(secs(1) / 10);
+    }
+    w.pass(secs(3600));
+    assert!(w[victim].services.arrivals.len() <= 33, "{}", w[victim].services.arrivals.len());
 }
 
 #[test]

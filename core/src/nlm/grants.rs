@@ -9,18 +9,16 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::callbacks::target_of;
+use super::grant_key::GrantKey;
 use super::recent::{Recent, TWO_POLLS};
 use super::wire::{self, Form, Status};
 use crate::locks::{Boot, Table, WaiterId};
-use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::procedure::NLM;
 use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
 use crate::saved::table::Grant;
-use crate::saved::write_address;
 use crate::time::{Timers, earliest};
-use crate::xdr::{self, Writer};
-use crate::{Change, Delivery, Event, Host, Lock, Range, Time, Transport};
+use crate::{Change, Delivery, Event, Host, Lock, Time, Transport};
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
 /// forged request, whose source address is some third party's.
@@ -90,34 +88,6 @@ pub(super) struct Grants {
     /// Grants that have lately been refused or left unanswered, with their waiters' state numbers.
     failed: Recent<Boot>,
     withheld: Recent<()>,
-}
-
-/// Where a grant goes, and all that a client compares to find the wait that it is for.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct GrantKey<'a> {
-    pub(super) route: Route,
-    pub(super) transport: Transport,
-    pub(super) svid: i32,
-    pub(super) handle: &'a [u8],
-    pub(super) range: Range,
-}
-
-impl<'a> GrantKey<'a> {
-    fn of(grant: &'a Grant) -> Self {
-        let Grant { ref lock, route, transport, .. } = *grant;
-        Self { route, transport, svid: lock.svid, handle: lock.file.as_bytes(), range: lock.range }
-    }
-
-    pub(super) fn over_other_transport(self) -> Self {
-        Self { transport: self.transport.other(), ..self }
-    }
-
-    fn describe(self) -> Vec<u8> {
-        xdr::encode(|w| {
-            write_address(w, self.route.local).bool(self.transport == Transport::Tcp);
-            w.i32(self.svid).opaque(self.handle).u64(self.range.first).u64(self.range.last)
-        })
-    }
 }
 
 pub(super) fn answer_in(status: Status) -> Option<Answer> {

@@ -4,9 +4,9 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 
-use super::grants::{self, GrantKey, Grants};
-use super::hosts::Admission;
-use super::manager::{Asker, Manager, Obstacle, Terms};
+use super::grant_key::GrantKey;
+use super::grants::{self, Grants};
+use super::manager::{Admission, Asker, Manager, Obstacle, Terms};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
 use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Protocol, Span};

@@ -8,107 +8,16 @@ use core::time::Duration;
 use slotmap::SecondaryMap;
 
 use super::directory::Directory;
+use super::entry::{Entry, Recording, Standing};
 use super::reclaims::Right;
 use crate::limits::Limits;
 use crate::locks::{Boot, ClientId, Table};
-use crate::matching::LastNotice;
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::saved::{HostRecord, LateReclaim};
 use crate::time::Timers;
 use crate::write::Receipt;
-use crate::{Change, Config, Event, Host, Limit, Refusal, Time, WayBack, WriteId};
-
-/// Where a host's latest request to be put on record stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Recording {
-    Idle,
-    Writing,
-    /// It lasts until the requests that waited have been refused.
-    Failed,
-}
-
-/// A host's part in the present grace period.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
-    /// It has lost nothing, or there is no grace period.
-    Uninvited,
-    /// It was on record when we restarted, and has reclaimed nothing yet.
-    Awaited,
-    Reclaiming,
-}
-
-#[derive(Debug)]
-pub(crate) struct Entry {
-    pub(crate) host: Host,
-    pub(crate) record: HostRecord,
-    /// How many of the record's routes the disk certainly has, with a right to reclaim.
-    durable_routes: usize,
-    /// The state number that the disk certainly has.
-    durable_boot: Boot,
-    ever_stored: bool,
-    /// A route has been replaced in this run, by a write that may have failed.
-    has_replaced_route: bool,
-    recording: Recording,
-    /// Whether the disk certainly has the record's late reclaims.
-    are_late_reclaims_stored: bool,
-    pub(crate) standing: Standing,
-    pub(super) right: Right,
-    /// The addresses of ours that it had used, and through which it has reclaimed nothing yet.
-    pub(super) unreclaimed: Vec<IpAddr>,
-    /// The latest state number that a LOCK, a notification or SM_STAT has shown.
-    pub(crate) state_number: Boot,
-    /// When a LOCK or a notification last brought a new state number.
-    pub(super) boot_changed_at: Time,
-    /// When the announcement in its record came.
-    pub(super) announced_at: Time,
-    pub(crate) way_back: Option<WayBack>,
-    /// It is probed once even if it holds nothing by then.
-    pub(super) wants_probe: bool,
-    /// When it last called, in this run.
-    pub(crate) heard_at: Option<Time>,
-    pub(super) noticed_at: Time,
-    idle_since: Time,
-}
-
-impl Entry {
-    pub(crate) fn is_on_record(&self) -> bool {
-        self.durable_routes > 0
-    }
-
-    pub(super) fn last_notice(&self) -> Option<LastNotice> {
-        self.record.last_notice.map(|state| LastNotice { state, at: self.noticed_at })
-    }
-
-    pub(super) fn lapse(&mut self) {
-        self.record.lapsed = true;
-        self.record.late_reclaims.clear();
-        self.durable_routes = 0;
-    }
-}
-
-/// Whether a request may go ahead.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Admission<T> {
-    Now(T),
-    /// Run it again once this host's write has ended.
-    AfterWrite(ClientId),
-    /// It has been carried out, and is answered once this host's write has ended.
-    TakenAfterWrite(ClientId),
-    /// Run it again once the caller's name has been looked up.
-    AfterLookup,
-}
-
-impl<T> Admission<T> {
-    pub(super) fn map<U>(self, f: impl FnOnce(T) -> U) -> Admission<U> {
-        match self {
-            Self::Now(value) => Admission::Now(f(value)),
-            Self::AfterWrite(id) => Admission::AfterWrite(id),
-            Self::TakenAfterWrite(id) => Admission::TakenAfterWrite(id),
-            Self::AfterLookup => Admission::AfterLookup,
-        }
-    }
-}
+use crate::{Change, Config, Event, Host, Limit, Refusal, Time, WriteId};
 
 #[derive(Debug)]
 pub(crate) struct Hosts {
@@ -166,31 +75,9 @@ impl Hosts {
     ) -> ClientId {
         let id = table.add_client();
         table.name_client(id, host.clone(), record.boot);
-        let durable_routes = if record.lapsed { 0 } else { record.routes.len() };
         self.directory.insert(&host, id);
         self.directory.set_name_addresses(&host, id, &[], &record.name_addresses);
-        let entry = Entry {
-            host,
-            durable_routes,
-            durable_boot: record.boot,
-            ever_stored: !record.routes.is_empty(),
-            state_number: record.boot,
-            record,
-            has_replaced_route: false,
-            recording: Recording::Idle,
-            are_late_reclaims_stored: true,
-            standing: Standing::Uninvited,
-            right: Right::Nothing,
-            unreclaimed: Vec::new(),
-            boot_changed_at: now,
-            announced_at: now,
-            way_back: None,
-            wants_probe: false,
-            heard_at: None,
-            noticed_at: now,
-            idle_since: now,
-        };
-        self.entries.insert(id, entry);
+        self.entries.insert(id, Entry::new(now, host, record));
         self.idle.set(id, now + self.forget_after);
         id
     }

@@ -92,7 +92,8 @@ impl Lookups {
     /// Finds out in the background whether a host's name resolves to its address. Only such a host
     /// can later be followed to a new address, or be known at its other addresses.
     pub(super) fn check_name(&mut self, io: &mut Endpoint, hosts: &Hosts, id: ClientId) {
-        if hosts[id].record.name_addresses.is_empty() {
+        // No DNS says anything of a program on this host.
+        if hosts[id].record.name_addresses.is_empty() && !hosts[id].host.address.is_loopback() {
             self.unchecked.insert(id);
             self.start_checks(io, hosts);
         }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::eras::Eras;
-use super::hosts::{Admission, Hosts};
+use super::hosts::Hosts;
 use crate::grace::Grace;
 use crate::locks::{
     Boot, ClientId, Holder, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked,
@@ -45,6 +45,29 @@ pub(super) struct Terms {
     /// The host is to be told if we restart.
     pub(super) monitored: bool,
     pub(super) boot: Boot,
+}
+
+/// Whether a request may go ahead.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Admission<T> {
+    Now(T),
+    /// Run it again once this host's write has ended.
+    AfterWrite(ClientId),
+    /// It has been carried out, and is answered once this host's write has ended.
+    TakenAfterWrite(ClientId),
+    /// Run it again once the caller's name has been looked up.
+    AfterLookup,
+}
+
+impl<T> Admission<T> {
+    pub(super) fn map<U>(self, f: impl FnOnce(T) -> U) -> Admission<U> {
+        match self {
+            Self::Now(value) => Admission::Now(f(value)),
+            Self::AfterWrite(id) => Admission::AfterWrite(id),
+            Self::TakenAfterWrite(id) => Admission::TakenAfterWrite(id),
+            Self::AfterLookup => Admission::AfterLookup,
+        }
+    }
 }
 
 /// Why TEST does not say "free".

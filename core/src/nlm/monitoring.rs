@@ -8,7 +8,7 @@ use core::num::NonZeroI32;
 use core::time::Duration;
 
 use super::addresses::ServerAddresses;
-use super::hosts::Entry;
+use super::entry::Entry;
 use super::manager::Manager;
 use super::probes::{Probed, Probes};
 use crate::locks::{Boot, ClientId};
@@ -119,7 +119,7 @@ impl Monitoring {
         // sm-notify follows its long name with its short one, which need not resolve.
         let earlier = entry.record.announcement.is_some_and(|a| a.state == state && a.has_moved);
         let announcement = Some(Announcement { state, has_moved: has_moved || earlier });
-        self.probes.request(entry.host.address, out.now());
+        self.probes.request_promptly(entry.host.address, out.now());
         if entry.record.announcement != announcement {
             entry.record.announcement = announcement;
             entry.announced_at = out.now();
@@ -228,7 +228,10 @@ impl Monitoring {
             }
             // The answer may be from before the host's latest boot, or the latest announcement.
             if entry.boot_changed_at > probed.began || entry.announced_at > probed.began {
-                self.probes.request(probed.address, io.now());
+                match entry.record.announcement {
+                    Some(_) => self.probes.request_promptly(probed.address, io.now()),
+                    None => self.probes.request(probed.address, io.now()),
+                }
                 continue;
             }
             let before = (entry.record.monitor, entry.record.announcement);
@@ -258,17 +261,18 @@ impl Monitoring {
         if probed.answer == Some(Some(state)) {
             return Some(state);
         }
-        // Silence says nothing of a host that never answered, and a host that has called since the
-        // notification is still where it was.
+        // A host that has called since the notification is still where it was.
         let has_left = probed.answer.flatten() != entry.record.boot
-            && entry.record.monitor != MonitorCheck::Silent
             && entry.heard_at <= Some(entry.announced_at);
         if announcement.has_moved && has_left {
             return Some(state);
         }
-        if probed.answer.is_none() && entry.record.monitor == MonitorCheck::Own {
+        if probed.answer.is_none() {
             entry.record.announcement = Some(announcement);
-            self.probes.request(probed.address, now + age);
+            // An address that has never answered may be a forged one.
+            if entry.record.monitor == MonitorCheck::Own {
+                self.probes.request(probed.address, now + age);
+            }
         }
         None
     }
@@ -283,13 +287,8 @@ impl Monitoring {
         entry.wants_probe = false;
         let way_back = match (answer, entry.record.monitor) {
             // It may be in the middle of its boot.
-            (None, _) if entry.record.announcement.is_some() => return,
-            (None, monitor) => {
-                if monitor == MonitorCheck::Untested {
-                    entry.record.monitor = MonitorCheck::Silent;
-                }
-                WayBack::Blocked
-            }
+            (None, MonitorCheck::Own) if entry.record.announcement.is_some() => return,
+            (None, _) => WayBack::Blocked,
             (Some(number), _) if number.is_none() || entry.state_number.is_none() => WayBack::Open,
             (Some(number), _)
                 if number == entry.record.boot

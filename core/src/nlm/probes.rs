@@ -31,7 +31,7 @@ struct Address {
     has_answered: bool,
     /// Probes in a row that got no answer.
     failures: u32,
-    not_before: Time,
+    ended_at: Option<Time>,
     /// Counts the probes, so that each of a host's routes has its turn.
     turn: usize,
 }
@@ -56,10 +56,23 @@ impl Probes {
     /// Has the address probed at this time, or as soon after as its last probe allows.
     pub(super) fn request(&mut self, address: IpAddr, at: Time) {
         let state = self.addresses.entry(address).or_default();
+        if state.has_answered {
+            self.request_promptly(address, at);
+        } else if !state.is_in_flight {
+            let earliest = state.ended_at.map_or(at, |ended| ended + PAUSE_IF_NEVER_ANSWERED);
+            self.due.set_no_later(address, at.max(earliest));
+        }
+    }
+
+    /// The same with only a short pause, whether or not the address has ever answered. Locks wait
+    /// for the result.
+    pub(super) fn request_promptly(&mut self, address: IpAddr, at: Time) {
+        let state = self.addresses.entry(address).or_default();
         if state.is_in_flight {
-            state.is_wanted_again |= state.has_answered;
+            state.is_wanted_again = true;
         } else {
-            self.due.set_no_later(address, at.max(state.not_before));
+            self.due
+                .set_no_later(address, at.max(state.ended_at.map_or(at, |ended| ended + PAUSE)));
         }
     }
 
@@ -108,16 +121,14 @@ impl Probes {
         state.is_in_flight = false;
         state.has_answered |= answer.is_some();
         state.failures = if answer.is_some() { 0 } else { state.failures.saturating_add(1) };
-        let mut next = PERIOD;
-        if state.has_answered {
-            state.not_before = now + PAUSE;
+        state.ended_at = Some(now);
+        let next = if core::mem::take(&mut state.is_wanted_again) {
+            PAUSE
+        } else if state.has_answered {
+            PERIOD
         } else {
-            state.not_before = now + PAUSE_IF_NEVER_ANSWERED;
-            next = PERIOD.saturating_mul(4u32.saturating_pow(state.failures - 1));
-        }
-        if core::mem::take(&mut state.is_wanted_again) {
-            next = PAUSE;
-        }
+            PERIOD.saturating_mul(4u32.saturating_pow(state.failures - 1))
+        };
         self.due.set(address, now + next);
         Some(Probed { address, began, answer })
     }

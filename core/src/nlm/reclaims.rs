@@ -6,8 +6,8 @@
 
 use core::net::IpAddr;
 
-use super::hosts::{Admission, Entry, Standing};
-use super::manager::{Asker, Manager, Terms};
+use super::entry::{Entry, Standing};
+use super::manager::{Admission, Asker, Manager, Terms};
 use crate::locks::{ClientId, Owner, Table};
 use crate::outbox::Outbox;
 use crate::saved::LateReclaim;

@@ -6,8 +6,8 @@ use core::net::IpAddr;
 use core::num::NonZeroI32;
 use core::time::Duration;
 
+use super::entry::Standing;
 use super::eras::Cause;
-use super::hosts::Standing;
 use super::manager::Manager;
 use super::reclaims::Right;
 use crate::locks::{ClientId, Mount};

@@ -34,10 +34,9 @@ pub(crate) struct HostRecord {
 /// What SM_STAT has shown of the status monitor at a host's address.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum MonitorCheck {
+    /// It has never answered.
     #[default]
     Untested,
-    /// It has been asked, and has never answered.
-    Silent,
     /// It has answered with the host's state number.
     Own,
     /// It has only ever answered with other numbers, as that of a NAT router does.
@@ -45,7 +44,7 @@ pub(crate) enum MonitorCheck {
 }
 
 impl MonitorCheck {
-    pub(super) const ALL: [Self; 4] = [Self::Untested, Self::Silent, Self::Own, Self::Foreign];
+    pub(super) const ALL: [Self; 3] = [Self::Untested, Self::Own, Self::Foreign];
 }
 
 /// A reboot notification with the host's name from another address, which is yet to be confirmed.

@@ -232,7 +232,7 @@ mod tests {
                 last_notice,
                 boot: NonZeroI32::new(state),
                 name_addresses: [address, local].into(),
-                monitor: MonitorCheck::ALL[scope as usize % 4],
+                monitor: MonitorCheck::ALL[scope as usize % 3],
                 announcement: last_notice.map(|state| Announcement { state, has_moved: lapsed }),
                 late_reclaims: [LateReclaim { file: FileHandle::new(&name), range }].into(),
             };
