@@ -280,3 +280,17 @@ fn a_grant_for_the_run_before_belongs_to_the_run_that_accepts_it() {
     w.notify(b, "host1", 5);
     assert_eq!(w.lock(a, whole()), Denied);
 }
+
+/// A client on the server's own host has the server for its status monitor.
+#[test]
+fn our_own_notification_is_no_reboot_of_a_client_on_our_host() {
+    let (mut w, [local]) = world();
+    w[local].address = "192.0.2.1:800".parse().unwrap();
+    w.names.insert("server.test".into(), vec![ip("192.0.2.1")]);
+    w.hold(local, whole());
+    w.admin(|admin| admin.start_grace());
+    for (name, state) in w[local].services.all_notices() {
+        w.notify(local, name, state);
+    }
+    assert_eq!((w[local].services.all_notices().len(), w.stats().locks), (2, 1));
+}

@@ -25,8 +25,13 @@ pub(super) struct Lookup {
 impl LockServer {
     pub(super) fn notice(&mut self, exchange: Exchange, notice: Notice) {
         let from = exchange.origin.peer();
-        self.nlm.address_rebooted(&mut self.io, from, notice.state);
         let monitored = self.nsm.peer_rebooted(&mut self.io, from, &notice);
+        // We are the status monitor of a client on this host, so its notification comes back to us.
+        let has_our_name = notice.name == self.nsm.name || notice.name.as_address() == Some(from);
+        if has_our_name && notice.state == self.nsm.state() {
+            return self.io.reply(exchange, Outcome::Done, &[]);
+        }
+        self.nlm.address_rebooted(&mut self.io, from, notice.state);
         let has_matched = match self.nlm.hosts_named(self.io.now(), from, &notice) {
             Matched::These(hosts) => {
                 for host in hosts {
