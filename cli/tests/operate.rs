@@ -208,8 +208,7 @@ fn clear_takes_a_file_or_an_address_and_never_guesses_a_host() {
             let (code, out, err) = server.run(&format!("clear {target}"));
             assert!(code == 4 && out.is_empty() && err.contains(expected), "{err}");
         }
-        for usage in
-            ["clear", "clear --host a --file 00", "clear --file abc", "locks --file zz", "grace"]
+        for usage in ["clear", "clear --process 1", "clear --file abc", "locks --file zz", "grace"]
         {
             assert_eq!(server.run(usage).0, 2, "{usage}");
         }
@@ -222,6 +221,27 @@ fn clear_takes_a_file_or_an_address_and_never_guesses_a_host() {
         }
         assert_eq!(server.json("status")["locks"], 0);
     });
+}
+
+#[test]
+fn a_lock_of_an_earlier_boot_is_marked_warned_of_and_can_be_cleared_alone() {
+    let server = Server::start(&[], &[]);
+    for (svid, state, file) in [(1, 3, "f"), (2, 5, "f"), (1, 5, "g")] {
+        let ask = Ask { state, ..whole().shared().by(svid).of(file) };
+        assert_eq!(server.ask((1, b"web"), LOCK, ask), Granted);
+    }
+    assert_eq!(server.text("locks").matches("held,earlier-boot").count(), 1);
+    let warning = server.daemon.await_line("has changed to 5 with no reboot notification");
+    assert!(warning.contains("WARN") && warning.contains("lockward clear"), "{warning}");
+
+    assert_eq!(server.run("clear --host web --file 66 --process -7").0, 4);
+    assert_eq!(server.json("clear --host web --file 66 --process 1")["locks"], 1);
+    let left = server.json("locks");
+    let is_new = |lock: &Value| lock["earlier_boot"] == false && lock["state_number"] == 5;
+    assert!(
+        left.as_array().is_some_and(|left| left.len() == 2 && left.iter().all(is_new)),
+        "{left}"
+    );
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use lockward_tests::daemon::Daemon;
 use lockward_tests::peer::{until, within};
+use nix::sys::signal::Signal;
 
 use crate::lab::{HOSTS, Lab, from_script, sh, spawn};
 
@@ -75,6 +76,23 @@ impl Guest {
 
     pub(crate) fn power_cut(&mut self) {
         self.power = None;
+    }
+
+    /// Cuts the power, and boots with another last byte in its addresses.
+    pub(crate) fn reboot_as(&mut self, number: u8) {
+        self.power_cut();
+        self.number = number;
+        self.power_on();
+        self.await_boot();
+    }
+
+    /// Stops the whole machine while `meanwhile` runs, as closing a laptop does.
+    pub(crate) fn sleep<T>(&self, meanwhile: impl FnOnce() -> T) -> T {
+        let (qemu, _) = self.power.as_ref().expect("the guest is on");
+        qemu.signal(Signal::SIGSTOP);
+        let result = meanwhile();
+        qemu.signal(Signal::SIGCONT);
+        result
     }
 
     pub(crate) fn await_boot(&self) {

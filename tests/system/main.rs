@@ -17,6 +17,7 @@ mod node;
 mod operator;
 mod portmapper;
 mod postgres;
+mod real_networks;
 mod registration;
 mod sm_notify;
 mod statd;

@@ -1,5 +1,6 @@
 //! `--portmap`, with the real rpcbind.
 
+use lockward_mio::rpcbind;
 use lockward_tests::daemon::Daemon;
 use lockward_tests::peer::until;
 use nix::sys::signal::Signal;
@@ -87,6 +88,47 @@ fn another_namespaces_rpcbind_is_left_alone() {
         ));
         until("it has tried", || (!beside.log().is_empty()).then_some(()));
         assert_eq!((listed(5000), listed(4045)), (16, 0));
+    });
+}
+
+/// Two new rpcbinds have equal lists, so those cannot tell them apart.
+#[test]
+fn another_namespaces_rpcbind_is_left_alone_even_if_it_lists_the_same() {
+    isolated(|lab| {
+        let _rpcbind = lab.rpcbind();
+        let lockward = lab.built("release/lockward");
+        let beside = spawn(&format!(
+            "unshare --net sh -ec 'ip link set lo up
+            unshare --mount sh -c \"mount -t tmpfs none /run; mkdir /run/rpcbind; exec rpcbind\"
+            exec {lockward} serve --portmap system'"
+        ));
+        until("it has tried", || (!beside.log().is_empty()).then_some(()));
+        assert_eq!(listed(4045), 0);
+    });
+}
+
+#[test]
+fn the_server_registers_again_when_rpcbind_restarts_empty() {
+    isolated(|lab| {
+        let (rpcbind, server) = (lab.rpcbind(), as_user(lab, ""));
+        server.await_line("registered with rpcbind");
+        drop(rpcbind);
+        server.await_line("rpcbind is not running; start it");
+        let _rpcbind = lab.rpcbind();
+        server.await_line("registered with rpcbind again");
+        assert_eq!(listed(4045), 16);
+    });
+}
+
+#[test]
+fn the_abstract_socket_is_served_and_preferred() {
+    isolated(|lab| {
+        let _server = lab.serve("");
+        sh("rm /run/rpcbind.sock");
+        let _ours = rpcbind::register(&[(400_000, 1)], [([127, 0, 0, 1], 999).into()]).unwrap();
+        // Over TCP the portmapper could not know who has registered.
+        let listed = sh("rpcinfo 127.0.0.1 | grep 400000");
+        assert!(listed.ends_with("superuser"), "{listed}");
     });
 }
 

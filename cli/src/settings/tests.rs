@@ -86,6 +86,8 @@ fn every_mistake_gets_its_line_and_a_suggestion() {
         ("allow = []", "leave the line out"),
         ("nlm-versions = [2]", "one or more of 1, 3 and 4"),
         ("test-in-grace = 'yes'", "true or false"),
+        ("follow-moved-clients = 'off'", "true or false"),
+        ("follow-moved-client = false", "did you mean \"follow-moved-clients\""),
         ("metrics = '9100'", "an address and a port"),
         ("name = ''", "1 to 1024 bytes"),
         ("grace = -1", "whole seconds"),
