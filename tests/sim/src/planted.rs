@@ -18,7 +18,7 @@ pub struct Bug {
 /// Each bug must be caught by one of this many seeds, counted from 0.
 pub const SEEDS_FOR_A_BUG: u64 = 5000;
 
-pub const BUGS: [Bug; 22] = [
+pub const BUGS: &[Bug] = &[
     Bug {
         name: "a lock is granted before its host's record is stored",
         file: "nlm/manager.rs",
@@ -34,14 +34,14 @@ pub const BUGS: [Bug; 22] = [
     Bug {
         name: "grace ends on the first reclaim",
         file: "nlm/manager.rs",
-        right: "self.hosts[id].standing = Standing::Reclaiming,",
+        right: "self.hosts[id].note_reclaim(asker.route.local),",
         wrong: "self.close_grace(out),",
     },
     Bug {
         name: "a lock is freed when its grant gets no answer",
-        file: "nlm/callbacks.rs",
-        right: "Delivery::InDoubt | Delivery::Unanswered => table.keep(waiter),",
-        wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter),",
+        file: "nlm/grants.rs",
+        right: "_ => table.keep(waiter),\n        }\n        self.failed",
+        wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter), } self.failed",
     },
     Bug {
         name: "refusing a grant's second copy frees the lock",
@@ -64,8 +64,8 @@ pub const BUGS: [Bug; 22] = [
     Bug {
         name: "the state number is not raised",
         file: "nsm/state.rs",
-        right: ".map_or(1, |next| next.max(0) | 1)",
-        wrong: ".map_or(1, |next| next - 1)",
+        right: "next_number(number).wrapping_add(step) & i32::MAX",
+        wrong: "number",
     },
     Bug {
         name: "only the first of the readers that wait is served",
@@ -99,9 +99,9 @@ pub const BUGS: [Bug; 22] = [
     },
     Bug {
         name: "a refusal frees a lock whose grant an earlier run had sent",
-        file: "nlm/callbacks.rs",
-        right: "Some(call) => io.doubt(call),",
-        wrong: "Some(_) => {}",
+        file: "nlm/grants.rs",
+        right: "io.doubt(call);",
+        wrong: "",
     },
     Bug {
         name: "a lease leaves no room for a slow clock",
@@ -114,6 +114,108 @@ pub const BUGS: [Bug; 22] = [
         file: "server/mod.rs",
         right: "self.serves_until.is_some_and(|until| until <= now)",
         wrong: "self.serves_until.is_some_and(|until| until + CHECK_STORE_AFTER <= now)",
+    },
+    Bug {
+        name: "an owner is the same at every address of the server",
+        file: "nlm/manager.rs",
+        right: "server_address: self.route.local,",
+        wrong: "server_address: self.route.with_any_source().local,",
+    },
+    Bug {
+        name: "an owner is the same over both transports",
+        file: "nlm/handler.rs",
+        right: "transport: origin.transport(),",
+        wrong: "transport: crate::Transport::Udp,",
+    },
+    Bug {
+        name: "a grant is sent although another mount would take it",
+        file: "locks/mounts.rs",
+        right: "if let Some(owner) = twin {",
+        wrong: "if let Some(owner) = twin.filter(|_| false) {",
+    },
+    Bug {
+        name: "locks stay with a server address that is gone",
+        file: "nlm/addresses.rs",
+        right: "self.table.replace_server_address(id, old, route.local);",
+        wrong: "",
+    },
+    Bug {
+        name: "no notification leaves once the address that was called is gone",
+        file: "nsm/notices.rs",
+        right: "route: route.with_any_source(), our_name: 0",
+        wrong: "route, our_name: 0",
+    },
+    Bug {
+        name: "a notification has no name that FreeBSD can match",
+        file: "nsm/service.rs",
+        right: "names.push(Name::new(local.to_string().as_bytes()));",
+        wrong: "",
+    },
+    Bug {
+        name: "a clone's reboot counts by its name alone",
+        file: "nlm/reboots.rs",
+        right: "if is_from_name && addresses.contains(&address) {",
+        wrong: "if is_from_name || addresses.contains(&address) {",
+    },
+    Bug {
+        name: "any answer to SM_STAT confirms a clone's reboot",
+        file: "nlm/monitoring.rs",
+        right: "if probed.answer == Some(Some(state)) {",
+        wrong: "if probed.answer.is_some() {",
+    },
+    Bug {
+        name: "a silent client has moved, though its name never had its address",
+        file: "nlm/monitoring.rs",
+        right: " && !entry.record.name_addresses.is_empty()",
+        wrong: "",
+    },
+    Bug {
+        name: "a clone's UNLOCK frees the lock",
+        file: "nlm/handler.rs",
+        right: "if addresses.contains(&holder.host.address) && addresses.contains(&asker.route.peer) {",
+        wrong: "if addresses.contains(&holder.host.address) {",
+    },
+    Bug {
+        name: "a clone reclaims with the right of another",
+        file: "nlm/reclaims.rs",
+        right: "if !addresses.contains(&asker.route.peer) {",
+        wrong: "if addresses.is_empty() {",
+    },
+    Bug {
+        name: "a reclaim from a client's second address is refused",
+        file: "nlm/reclaims.rs",
+        right: "entry.right = Right::All;",
+        wrong: "return Ok(None);",
+    },
+    Bug {
+        name: "a late reclaim is granted whatever has happened to its file",
+        file: "nlm/reclaims.rs",
+        right: "has_right && !self.table.may_have_granted_on(wanted.file.as_bytes())",
+        wrong: "has_right",
+    },
+    Bug {
+        name: "a late reclaim gives back the right to reclaim everything",
+        file: "nlm/hosts.rs",
+        right: "        if !self[id].record.lapsed {\n",
+        wrong: "        if self[id].record.lapsed || !self[id].record.lapsed {\n",
+    },
+    Bug {
+        name: "a waiter that stops polling loses a lock that it may have heard of",
+        file: "nlm/grants.rs",
+        right: "                && !table.may_have_heard(waiter)\n            {\n                let (lock",
+        wrong: "            {\n                let (lock",
+    },
+    Bug {
+        name: "a CANCEL_MSG that crosses a grant leaves the lock",
+        file: "nlm/handler.rs",
+        right: "self.grants.cancel(self.io, table, waiter);",
+        wrong: "table.keep(waiter);",
+    },
+    Bug {
+        name: "a grant leaves before its lock is stored",
+        file: "outbox.rs",
+        right: "Some(journal) => journal.hold(Message::Checkpoint(token)),",
+        wrong: "Some(_) => self.reached_checkpoints.push_back(token),",
     },
     Bug {
         name: "a dead node's locks are freed before its journal is done",
