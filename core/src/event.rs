@@ -267,6 +267,8 @@ pub enum Event {
         file: FileHandle,
         /// Who sent the UNLOCK.
         from: IpAddr,
+        /// The address of ours that both have called.
+        server_address: IpAddr,
     },
     /// The address that a host called is no longer ours, so it is notified from another.
     #[non_exhaustive]
@@ -400,7 +402,7 @@ impl fmt::Display for Event {
                 f,
                 "the state number of {host} has changed to {state_number} with no reboot notification; {locks} earlier lock(s) stay"
             ),
-            Self::UnlockIgnored { holder, svid, file, from } => write!(
+            Self::UnlockIgnored { holder, svid, file, from, .. } => write!(
                 f,
                 "an UNLOCK from {from} freed nothing, while process {svid} on {holder} holds that range of file {file}"
             ),

@@ -169,6 +169,19 @@ fn that_check_outlasts_a_status_monitor_that_starts_late_and_a_restart_of_ours()
     assert_eq!(w.stats().locks, 0);
 }
 
+/// No host of 0.1.0 has been probed, and sm-notify tries again only every two minutes.
+#[test]
+fn that_check_works_for_a_host_that_rebooted_while_we_were_stopped_and_was_never_probed() {
+    let (mut w, [stable, temporary, _]) = namesakes(World::default());
+    w.hold(stable, whole());
+    w[stable].state += 2;
+    w.restart(secs(60));
+    w.pass(secs(120));
+    w.notify(temporary, "web", 5);
+    w.pass(secs(2));
+    assert_eq!(w.stats().locks, 0);
+}
+
 #[test]
 fn a_notification_from_elsewhere_spares_what_was_taken_since_the_reboot() {
     let (mut w, [stable, temporary, other]) = namesakes(World::default());
@@ -320,4 +333,19 @@ fn a_reclaim_whose_record_cannot_be_stored_gets_no_answer_and_may_come_again() {
     w.set_disk(Disk::Works);
     w.resend(&reclaim);
     assert_eq!(w.status(&reclaim), Some(Granted));
+}
+
+#[test]
+fn a_failed_write_leaves_a_second_address_its_whole_right_to_reclaim() {
+    let (mut w, [first, second, _]) = namesakes(World::default());
+    resolve_to(&mut w, &[first, second]);
+    w.hold(first, bytes(0, 1));
+    w.hold(first, bytes(5, 1));
+    w.crash();
+    w.set_disk(Disk::Fails);
+    w.send(second, LOCK, bytes(0, 1).reclaimed());
+    w.set_disk(Disk::Works);
+    w.hold(second, bytes(0, 1).reclaimed());
+    w.crash();
+    w.hold(second, bytes(5, 1).reclaimed());
 }

@@ -76,7 +76,7 @@ fn grants_notices_and_reclaims_count_by_how_they_end() {
 
     w.crash();
     w.hold(polls, whole().shared().reclaimed());
-    w.pass(secs(900));
+    w.pass(secs(1100));
     w.lock(silent, whole().shared().reclaimed());
     let counters = w.server.counters();
     assert_eq!(

@@ -132,3 +132,34 @@ fn late_reclaims_are_limited_and_end_soon_after_the_last_notification() {
     w.pass(secs(16 * 60));
     assert_eq!(w.lock(sleeper, whole().of("second").reclaimed()), Denied);
 }
+
+#[test]
+fn what_a_host_had_got_back_is_lost_with_the_next_grace_period_that_it_misses() {
+    let (mut w, [sleeper, other]) = overslept(World::default());
+    w.hold(sleeper, bytes(0, 1).reclaimed());
+    w.hold(sleeper, whole().of("second").reclaimed());
+    w.crash();
+    w.hold(sleeper, bytes(0, 1).reclaimed());
+    w.pass(secs(100));
+    w.hold(other, whole().of("second"));
+    w.crash();
+    assert_eq!(w.lock(sleeper, whole().of("second").reclaimed()), Denied);
+    w.hold(sleeper, bytes(0, 1).reclaimed());
+    w.hold(other, whole().of("second").reclaimed());
+}
+
+#[test]
+fn an_operators_grace_period_neither_ends_late_reclaims_nor_forgets_a_grant() {
+    let (mut w, [sleeper, other]) = overslept(World::default());
+    pass_through(&mut w, other, whole().of("second"));
+    w.admin(|admin| admin.start_grace());
+    w.hold(sleeper, bytes(0, 1).reclaimed());
+    assert_eq!(w.lock(sleeper, whole().of("second").reclaimed()), Denied);
+}
+
+#[test]
+fn a_host_that_missed_grace_is_remembered_for_as_long_as_it_may_reclaim() {
+    let (mut w, [sleeper, _]) = overslept(World::default());
+    w.pass(secs(15 * 60));
+    w.hold(sleeper, bytes(0, 1).reclaimed());
+}

@@ -131,6 +131,27 @@ fn a_mount_takes_no_locks_from_one_that_may_still_be_in_use() {
 }
 
 #[test]
+fn a_test_through_a_new_address_takes_over_only_if_it_is_about_its_owners_own_lock() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.lost_addresses.push(ip("192.0.2.1"));
+    w.restart(secs(1));
+    mount(&mut w, a, SECOND);
+    assert_eq!(w.ask(a, TEST, whole().of("other")), Granted);
+    assert_eq!(w.ask(a, TEST, whole().by(2)), Denied);
+    w.lost_addresses.clear();
+    mount(&mut w, a, SERVER);
+    w.unlock(a, whole());
+    w.hold(b, whole().shared());
+
+    w.hold(a, whole().of("other"));
+    w.lost_addresses.push(ip("192.0.2.1"));
+    w.restart(secs(1));
+    mount(&mut w, a, SECOND);
+    assert_eq!(w.ask(a, TEST, whole().of("other")), Granted);
+}
+
+#[test]
 fn a_floating_address_that_arrives_late_is_not_replaced() {
     let (mut w, [a]) = world();
     w.hold(a, whole());

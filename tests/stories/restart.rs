@@ -121,7 +121,10 @@ fn a_notice_is_tried_for_fifteen_minutes_and_then_its_host_is_forgotten() {
     let given_up = |w: &World| w.count(|event| matches!(event, Event::NoticeGivenUp { .. }));
     assert_eq!((w[late].services.notices().len(), given_up(&w)), (1, 0));
     w.pass(secs(60));
-    assert_eq!((given_up(&w), w.hosts_on_disk(), w.server.deadline()), (1, 0, None));
+    assert_eq!((given_up(&w), w.hosts_on_disk()), (1, 2));
+    // Late reclaims end a minute later than a notice could still have asked for one.
+    w.pass(secs(150));
+    assert_eq!((w.hosts_on_disk(), w.server.deadline()), (0, None));
 }
 
 #[test]

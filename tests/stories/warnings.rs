@@ -171,6 +171,17 @@ fn a_new_state_number_in_a_lock_marks_the_earlier_locks_and_frees_none() {
 }
 
 #[test]
+fn a_new_state_number_counts_also_in_a_lock_that_is_refused() {
+    let (mut w, [a]) = world();
+    w[a].services.deaf.insert(PORTMAP);
+    w.hold(a, whole());
+    w[a].state += 2;
+    assert_eq!(w.lock(a, whole().by(2)), Denied);
+    w.pass(secs(5));
+    assert_eq!((warnings(&w).state_number_changed, earlier_boot_marks(&mut w)), (1, vec![true]));
+}
+
+#[test]
 fn a_reboot_while_we_were_stopped_is_found_by_sm_stat() {
     for was_probed in [false, true] {
         let (mut w, [a]) = world();

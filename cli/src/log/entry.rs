@@ -137,14 +137,14 @@ fn advice(event: &Event) -> Option<String> {
              that they hold them: restart those programs, and check its firewall, NAT and rpc.statd".into()
         }
         Event::StateNumberChanged { host, .. } => format!(
-            "`lockward locks --host {}` marks them. If it has really rebooted, free each with \
-             `lockward clear --host --file --process`, and have it run sm-notify when it boots",
+            "`lockward locks --host {0}` marks them. If it has really rebooted, free each with \
+             `lockward clear --host {0} --file HANDLE --process NUMBER`, and have it run sm-notify when it boots",
             host.address()
         ),
-        Event::UnlockIgnored { holder, svid, file, .. } => format!(
+        Event::UnlockIgnored { holder, svid, file, server_address, .. } => format!(
             "if both addresses are one client, make its name resolve to both, and free this lock with: \
-             lockward clear --host {} --file {file} --process {svid}. If they are clones, give each a \
-             name of its own",
+             lockward clear --host {} --file {file} --process {svid} --address {server_address}. If \
+             they are clones, give each a name of its own",
             holder.address()
         ),
         Event::NoticeRerouted { .. } => {

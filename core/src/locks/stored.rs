@@ -12,7 +12,7 @@ use super::shares::{Reservation, Stack};
 use super::source::Moment;
 use super::{Boot, Claim, ClientId, Mount, Owner, Scope, Table, WaiterId};
 use crate::saved::table::{Held, Holding};
-use crate::{Change, Host, Range};
+use crate::{Change, FileHandle, Host, Range};
 
 /// One entry of the table, ready to be described.
 #[derive(Debug)]
@@ -129,6 +129,22 @@ impl Table {
             .chain(offers)
             .chain(shares)
             .collect()
+    }
+
+    /// The file and range of each of a client's locks, and the file of each of its shares.
+    pub(crate) fn held_by(
+        &self,
+        client: ClientId,
+    ) -> impl Iterator<Item = (FileHandle, Option<Range>)> {
+        self.ledger.owners_of(client).into_iter().flat_map(move |owner| {
+            let scope = Scope { owner, file: None };
+            let locks =
+                self.held.within(scope).map(|(file, id, _)| (file, Some(self.held.range_of(id))));
+            let shares = self.shares.within(scope).map(|((_, file, _), _)| (file, None));
+            locks
+                .chain(shares)
+                .map(|(file, range)| (FileHandle::new(self.ledger.file_name(file)), range))
+        })
     }
 
     pub(crate) fn records(&self) -> impl Iterator<Item = Change> {

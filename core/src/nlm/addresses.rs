@@ -9,7 +9,8 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::manager::Manager;
-use crate::locks::ClientId;
+use super::wire::Op;
+use crate::locks::{ClientId, Span};
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::procedure::NSM;
@@ -122,12 +123,21 @@ impl Manager {
         &mut self,
         out: &mut Outbox,
         addresses: &ServerAddresses,
-        id: ClientId,
-        route: Route,
+        (id, route): (ClientId, Route),
+        op: &Op<'_>,
     ) -> Option<IpAddr> {
         if addresses.are_all_ours() || self.server_addresses_of(id).any(|used| used == route.local)
         {
             return None;
+        }
+        // A TEST may come from a mount that has never locked. It leaves no trace of its address,
+        // so the move can wait for another call, unless the answer would name the caller's own lock.
+        if let Op::Test(lock, mode) = *op {
+            let span = Span { file: lock.subject.file, range: lock.range(), mode };
+            let holder = self.table.test(None, span)?.owner;
+            if (holder.client, holder.number) != (id, lock.subject.svid) {
+                return None;
+            }
         }
         let is_lost = |&used: &IpAddr| addresses.is_lost(out.now(), used);
         let mut lost: BTreeSet<_> = self.server_addresses_of(id).filter(is_lost).collect();

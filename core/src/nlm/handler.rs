@@ -263,6 +263,8 @@ impl<'a> Handler<'a> {
     fn must_look_up_reclaimer(&self, op: &Op<'_>) -> bool {
         op.is_reclaim()
             && self.progress == Progress::Nothing
+            // Another lookup would only lead to another write.
+            && !self.client.is_some_and(|id| self.manager.hosts.has_write_failed(id))
             && op.subject().is_some_and(|subject| {
                 self.manager.may_reclaim_as_namesake(self.asker(subject))
                     && Name::new(subject.caller).as_host_name().is_some()
@@ -369,6 +371,7 @@ impl<'a> Handler<'a> {
                     svid: owner.number,
                     file: FileHandle::new(lock.subject.file),
                     from: asker.route.peer,
+                    server_address: asker.route.local,
                 });
             }
         }

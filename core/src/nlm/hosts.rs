@@ -150,6 +150,10 @@ impl Hosts {
         self.writes.push_back((out.store([entry.record.put(&entry.host)]), id));
     }
 
+    pub(super) fn most_late_reclaims(&self) -> usize {
+        self.limits[Limit::LateReclaims]
+    }
+
     pub(super) fn check_room_for_late_reclaim(
         &self,
         id: ClientId,

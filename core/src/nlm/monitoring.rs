@@ -86,7 +86,13 @@ impl Monitoring {
         }
     }
 
-    fn note_state_number(&mut self, now: Time, id: ClientId, entry: &mut Entry, number: Boot) {
+    pub(super) fn note_state_number(
+        &mut self,
+        now: Time,
+        id: ClientId,
+        entry: &mut Entry,
+        number: Boot,
+    ) {
         if number.is_some() && number != entry.state_number {
             entry.state_number = number;
             self.state_changes.set(id, now + NOTIFICATION_MAY_LAG);
@@ -302,11 +308,11 @@ impl Monitoring {
                 WayBack::Open
             }
             // The host was never tested and has not called in this run, so it may have rebooted
-            // while we were down. Its monitor is not trusted until a LOCK has the same number.
-            (Some(number), MonitorCheck::Untested) if entry.heard_at.is_none() => {
-                self.note_state_number(out.now(), id, entry, number);
-                entry.record.monitor = MonitorCheck::Foreign;
-                return;
+            // while we were down. Its notification has until the next probe to explain the number.
+            (Some(number), MonitorCheck::Untested)
+                if entry.heard_at.is_none() && number != entry.state_number =>
+            {
+                return self.note_state_number(out.now(), id, entry, number);
             }
             (Some(_), _) => {
                 entry.record.monitor = MonitorCheck::Foreign;

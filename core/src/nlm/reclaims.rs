@@ -22,6 +22,12 @@ pub(super) enum Right {
     All,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timing {
+    Late,
+    InTime,
+}
+
 impl LateReclaim {
     pub(super) fn covers(&self, other: &Self) -> bool {
         self.file == other.file
@@ -36,6 +42,12 @@ impl Entry {
     /// Whether grace is on for this host, and it has missed no earlier one.
     pub(super) fn is_in_time(&self) -> bool {
         self.standing != Standing::Uninvited && !self.record.lapsed
+    }
+
+    /// What its other addresses may do in its name: only the right to reclaim everything is shared.
+    fn right_to_share(&self) -> Option<Timing> {
+        let timing = if self.is_in_time() { Timing::InTime } else { Timing::Late };
+        (self.right == Right::All).then_some(timing)
     }
 
     /// What its record lets it reclaim after a restart.
@@ -62,12 +74,11 @@ impl Entry {
 }
 
 impl Manager {
-    /// Whether a reclaim is nobody's by its own address, and may be a namesake's at another.
+    /// Whether a namesake at another address has a better right to reclaim than the asker.
     pub(super) fn may_reclaim_as_namesake(&self, asker: Asker<'_>) -> bool {
-        let has_right = |id: ClientId| self.hosts[id].right == Right::All;
-        self.late_reclaims_until.is_some()
-            && !asker.client.is_some_and(|id| self.hosts[id].right != Right::Nothing)
-            && self.hosts.directory.named(asker.host).any(has_right)
+        let own = asker.client.and_then(|id| self.hosts[id].right_to_share());
+        let is_better = |id: ClientId| self.hosts[id].right_to_share() > own;
+        self.late_reclaims_until.is_some() && self.hosts.directory.named(asker.host).any(is_better)
     }
 
     /// The asker's name resolves to `addresses`. If those hold its own and that of a host with the
@@ -78,9 +89,10 @@ impl Manager {
         asker: Asker<'_>,
         addresses: &[IpAddr],
     ) -> Result<Option<ClientId>, Refusal> {
-        let mut namesakes =
+        let namesakes =
             addresses.iter().filter_map(|&at| self.hosts.directory.find(at, asker.host));
-        let Some(first) = namesakes.find(|&id| self.hosts[id].right == Right::All) else {
+        let rights = namesakes.filter_map(|id| Some((self.hosts[id].right_to_share()?, id)));
+        let Some((timing, first)) = rights.max_by_key(|&(timing, _)| timing) else {
             return Ok(asker.client);
         };
         if !addresses.contains(&asker.route.peer) {
@@ -94,7 +106,7 @@ impl Manager {
             }
         };
         self.hosts[first].unreclaimed.clear();
-        let (is_in_time, boot) = (self.hosts[first].is_in_time(), self.hosts[first].record.boot);
+        let (is_in_time, boot) = (timing == Timing::InTime, self.hosts[first].record.boot);
         self.hosts.set_name_addresses(id, addresses);
         let entry = &mut self.hosts[id];
         entry.right = Right::All;

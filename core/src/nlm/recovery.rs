@@ -14,8 +14,8 @@ use crate::locks::{ClientId, Mount};
 use crate::matching::{self, LastNotice, Matched};
 use crate::net::Route;
 use crate::outbox::Outbox;
-use crate::saved::HostRecord;
 use crate::saved::table::Holding;
+use crate::saved::{HostRecord, LateReclaim};
 use crate::write::Receipt;
 use crate::{Event, Freed, Host, Name, Time};
 
@@ -52,9 +52,14 @@ impl Manager {
     /// Begins grace if any host may reclaim, and gives the routes over which to say so.
     pub(super) fn restart(&mut self, out: &mut Outbox, restart: Restart) -> BTreeSet<Route> {
         let (mut routes, mut hosts) = (BTreeSet::new(), 0);
+        // The table still knows all that it has granted since the real restart.
+        let keeps_late_reclaims =
+            restart == Restart::Simulated && self.late_reclaims_until.is_some();
         for (_, entry) in self.hosts.iter_mut() {
             routes.extend(&entry.record.routes);
-            entry.right = entry.stored_right();
+            if !keeps_late_reclaims || entry.right != Right::All {
+                entry.right = entry.stored_right();
+            }
             if entry.right == Right::Nothing {
                 entry.standing = Standing::Uninvited;
                 continue;
@@ -69,7 +74,9 @@ impl Manager {
         if hosts > 0 {
             // The end is set when grace ends.
             self.late_reclaims_until = Some(out.now() + Duration::MAX);
-            self.table.start_tracking_grants();
+            if !keeps_late_reclaims {
+                self.table.start_tracking_grants();
+            }
             self.grace.begin();
             self.grace_began(out, hosts);
         }
@@ -98,15 +105,23 @@ impl Manager {
     /// Takes the right to reclaim from the hosts that have not used it.
     pub(super) fn close_grace(&mut self, out: &mut Outbox) {
         let mut changes = Vec::new();
-        let awaited =
-            self.hosts.iter_mut().filter(|(_, entry)| entry.standing == Standing::Awaited);
-        for (id, entry) in awaited {
-            if self.table.is_idle(id) {
+        let most_listed = self.hosts.most_late_reclaims();
+        let invited =
+            self.hosts.iter_mut().filter(|(_, entry)| entry.standing != Standing::Uninvited);
+        for (id, entry) in invited {
+            if entry.standing == Standing::Awaited && self.table.is_idle(id) {
                 entry.lapse();
                 changes.push(entry.record.put(&entry.host));
-            } else {
-                // It kept its locks through a simulated crash, so it has missed nothing.
-                entry.standing = Standing::Reclaiming;
+                continue;
+            }
+            // It has reclaimed, or has kept its locks through a simulated crash.
+            entry.standing = Standing::Reclaiming;
+            if entry.record.lapsed {
+                // Others may now get whatever it had listed and does not hold.
+                let held = self.table.held_by(id).take(most_listed);
+                entry.record.late_reclaims =
+                    held.map(|(file, range)| LateReclaim { file, range }).collect();
+                changes.push(entry.record.put(&entry.host));
             }
         }
         let write = (!changes.is_empty()).then(|| out.store(changes));

@@ -5,6 +5,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::mem;
 use core::net::IpAddr;
+use core::num::NonZeroI32;
 use core::time::Duration;
 
 use super::addresses::ServerAddresses;
@@ -15,9 +16,10 @@ use super::handler::{Handler, Progress};
 use super::lookups::Lookups;
 use super::manager::{Admission, Manager};
 use super::monitoring::Monitoring;
+use super::reclaims::Right;
 use super::recovery::Restart;
 use super::screening::{Gate, Screening};
-use super::wire::{Form, Op, Request};
+use super::wire::{Form, LockArgs, Op, Request};
 use crate::callback::Callback;
 use crate::config::NlmVersions;
 use crate::gate::{Ticket, Verdict, Veto};
@@ -179,7 +181,13 @@ impl Service {
         let client = manager.hosts.directory.find(route.peer, op.caller()?)?;
         manager.hosts[client].heard_at = Some(io.now());
         self.monitoring.heard_from(io.now(), &manager.hosts[client]);
-        if let Some(old) = manager.replace_lost_address(&mut io.out, &self.addresses, client, route)
+        if let Op::Lock(LockArgs { state, .. }) = *op {
+            // Also if it is refused, as it will be if the earlier boot's lock is in its way.
+            let (entry, number) = (&mut manager.hosts[client], NonZeroI32::new(state));
+            self.monitoring.note_state_number(io.now(), client, entry, number);
+        }
+        if let Some(old) =
+            manager.replace_lost_address(&mut io.out, &self.addresses, (client, route), op)
         {
             let host = &manager.hosts[client].host;
             self.grants.replace_server_address(&mut io.out, host, old, route.local);
@@ -393,7 +401,10 @@ impl Service {
         let Manager { table, hosts, grace, .. } = &mut self.manager;
         table.release_spare_memory();
         hosts.forget_idle(&mut io.out, table, |entry| {
-            grace.is_on() || entry.record.routes.iter().any(|&route| owed(route))
+            let may_reclaim_late = entry.record.lapsed && entry.right != Right::Nothing;
+            grace.is_on()
+                || may_reclaim_late
+                || entry.record.routes.iter().any(|&route| owed(route))
         });
         let is_over = |until| until <= io.now() || !self.has_hosts();
         if self.manager.late_reclaims_until.is_some_and(is_over) {

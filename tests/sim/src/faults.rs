@@ -24,12 +24,15 @@ pub(crate) struct Faults {
     /// For each start of the server: that its address changes, and that a host's does.
     pub(crate) renumbering: f64,
     pub(crate) crash_per_output: f64,
+    pub(crate) crash_per_late_reclaim: f64,
     pub(crate) crash_per_second: f64,
     pub(crate) stop_per_second: f64,
     pub(crate) freeze_per_second: f64,
     pub(crate) outage_per_second: f64,
     pub(crate) reboot_per_second: f64,
     pub(crate) partition_per_second: f64,
+    /// That a host sleeps with its locks while the server crashes.
+    pub(crate) sleep_per_second: f64,
     pub(crate) move_per_second: f64,
     pub(crate) purge_per_second: f64,
 }
@@ -49,12 +52,14 @@ impl Faults {
             interrupt: up_to(0.6),
             renumbering: up_to(0.8),
             crash_per_output: up_to(0.002),
+            crash_per_late_reclaim: up_to(1.0),
             crash_per_second: up_to(0.02),
             stop_per_second: up_to(0.03),
             freeze_per_second: up_to(0.04),
             outage_per_second: up_to(0.03),
             reboot_per_second: up_to(0.03),
             partition_per_second: up_to(0.03),
+            sleep_per_second: up_to(0.03),
             move_per_second: up_to(0.03),
             purge_per_second: up_to(0.002),
         }

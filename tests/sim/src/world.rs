@@ -109,7 +109,9 @@ impl World {
 
         self.trace(format_args!("the faults stop"));
         (self.phase, self.faults) = (Phase::Draining, Faults::default());
-        self.hosts.iter_mut().for_each(|host| host.cut_off_until = Time::ZERO);
+        for host in &mut self.hosts {
+            (host.cut_off_until, host.asleep_until) = (Time::ZERO, Time::ZERO);
+        }
         self.pass(LONGEST_DOWN);
         if is_pair {
             self.settle_pair();
@@ -152,6 +154,9 @@ impl World {
             self.trace(format_args!("host {host} is cut off for {length:?}"));
             self.hosts[host].cut_off_until = self.now + length;
         }
+        if self.chance(faults.sleep_per_second) {
+            self.sleep_through_crash(host);
+        }
         if self.chance(faults.move_per_second) {
             self.hosts[host].move_ports();
         }
@@ -159,6 +164,19 @@ impl World {
             let file = self.rng.usize(..FILES);
             self.purge(file);
         }
+    }
+
+    /// Like a laptop, the host misses a grace period and then still wants its locks.
+    fn sleep_through_crash(&mut self, host: usize) {
+        let believes = |&owner: &usize| !self.beliefs[owner].items(|b| b.reclaimable).is_empty();
+        if self.now < self.hosts[host].asleep_until || !self.owners_on(host).iter().any(believes) {
+            return;
+        }
+        let length = self.server.grace + self.up_to(self.server.grace);
+        self.trace(format_args!("host {host} sleeps for {length:?}"));
+        self.hosts[host].cut_off_until = self.now + length;
+        self.hosts[host].asleep_until = self.now + 4 * length;
+        self.crash_server();
     }
 
     fn check_recovery(&mut self) {

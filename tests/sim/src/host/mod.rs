@@ -68,6 +68,8 @@ pub(crate) struct Host {
     /// It has mounted the server's first address by the name in the server's notifications.
     mounts_by_name: bool,
     pub(crate) cut_off_until: Time,
+    /// Its processes begin no task before this, so they keep their locks.
+    pub(crate) asleep_until: Time,
     pub(crate) boots: u32,
     pub(crate) is_up: bool,
     /// The xid of its unanswered SM_NOTIFY or FREE_ALL.
@@ -118,6 +120,7 @@ impl Host {
             mounts: Mount::pick(rng, system, server_has_two_addresses),
             mounts_by_name: rng.bool(),
             cut_off_until: Time::ZERO,
+            asleep_until: Time::ZERO,
             boots: 0,
             is_up: false,
             announcing: None,

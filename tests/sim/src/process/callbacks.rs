@@ -1,5 +1,7 @@
 //! What a process does when the server calls: it takes grants, and reclaims after a notice.
 
+use std::time::Duration;
+
 use lockward_core::Transport;
 use lockward_test_wire::nlm::{Ask, Status};
 
@@ -28,6 +30,10 @@ impl World {
     fn offer_grant(&mut self, owner: usize, postmark: Postmark, grant: &Ask) -> Status {
         let is_for_other_mount =
             postmark.stream.is_some() != (self.mount_of(owner).transport == Transport::Tcp);
+        if self.is_interrupted_as_grant_arrives(owner) {
+            self.count("cancel: crossed its grant");
+            self.cancel(owner, true);
+        }
         let process = &mut self.processes[owner];
         let fits = |task: &&mut Task| {
             task.next == Step::Take { block: true }
@@ -58,6 +64,17 @@ impl World {
             self.acquire(owner, postmark.run);
         }
         Status::Granted
+    }
+
+    /// By chance alone, a CANCEL_MSG would almost never cross a grant.
+    fn is_interrupted_as_grant_arrives(&mut self, owner: usize) -> bool {
+        let process = &self.processes[owner];
+        let waits =
+            process.task.as_ref().is_some_and(|task| task.next == Step::Take { block: true });
+        waits
+            && process.rpc.is_none()
+            && matches!(self.system(owner), System::MacOs { .. })
+            && self.chance(self.faults.interrupt)
     }
 
     pub(crate) fn begin_reclaims(&mut self, owner: usize) {
@@ -123,6 +140,10 @@ impl World {
         self.count("reclaim: granted");
         if was_late {
             self.count("reclaim: granted after grace");
+            // Before the host's other reclaims, which it must not win by this one.
+            if self.chance(self.faults.crash_per_late_reclaim) {
+                self.after(Duration::ZERO, Self::crash_server);
+            }
         }
         self.judge(owner, item);
         self.proceed(owner);

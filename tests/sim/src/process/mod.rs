@@ -196,6 +196,9 @@ impl World {
         } else if let Some(item) = self.processes[owner].reclaims.pop() {
             return self.call(owner, item, Step::Take { block: false }, true);
         } else if self.processes[owner].task.is_none() {
+            if self.now < self.hosts[host].asleep_until {
+                return self.set_alarm(owner, RESEND_AFTER, Self::proceed);
+            }
             let Some((item, next)) = self.choose_task(owner) else { return };
             let hole = self.hosts[host]
                 .stale_notice_until
