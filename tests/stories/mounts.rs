@@ -254,3 +254,24 @@ fn a_stop_stores_a_replaced_address_whose_write_had_failed() {
     mount(&mut w, b, THIRD);
     w.hold(b, whole());
 }
+
+/// Otherwise the new address would pass for a second mount, and the next change would strand its locks.
+#[test]
+fn a_lost_address_is_known_after_a_crash_before_any_notification_can_leave() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.lost_addresses.push(ip("192.0.2.1"));
+    w.set_disk(Disk::Hangs);
+    w.crash();
+    mount(&mut w, a, SECOND);
+    w.send(a, LOCK, whole().reclaimed());
+    w.set_disk(Disk::Works);
+    w.pass(secs(100));
+    w.lost_addresses.push(ip("192.0.2.2"));
+    w.restart(secs(1));
+    for host in [a, b] {
+        mount(&mut w, host, THIRD);
+    }
+    w.unlock(a, whole());
+    w.hold(b, whole());
+}

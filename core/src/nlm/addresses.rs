@@ -9,13 +9,13 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::manager::Manager;
-use super::wire::Op;
+use super::wire::{self, Op};
 use crate::locks::{ClientId, Span};
 use crate::net::Route;
 use crate::outbox::Outbox;
-use crate::procedure::NSM;
+use crate::procedure::NLM;
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
-use crate::{Delivery, Event, Time, Transport, nsm};
+use crate::{Delivery, Event, Time, Transport};
 
 /// One attempt shows whether an address is ours.
 const FIRST_CHECK: Patience =
@@ -41,11 +41,11 @@ pub(super) struct ServerAddresses {
 }
 
 fn check(io: &mut Endpoint, route: Route, patience: Patience) -> CallId {
-    let (transport, version) = (Transport::Udp, nsm::VERSION);
-    let target = Target { route, local_port: 0, transport, program: NSM, version };
+    let target =
+        Target { route, local_port: 0, transport: Transport::Udp, program: NLM, version: 4 };
     io.call(Request {
         target,
-        procedure: nsm::NULL,
+        procedure: wire::NULL,
         args: Vec::new(),
         style: Style::OneWay,
         patience,

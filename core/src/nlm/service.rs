@@ -102,14 +102,19 @@ impl Service {
         }
     }
 
-    /// Goes on with what was restored.
-    pub(crate) fn resume_service(&mut self, io: &mut Endpoint) {
+    /// Finds out, before any client calls, which of the stored addresses are no longer ours.
+    pub(crate) fn check_addresses(&mut self, io: &mut Endpoint) {
         for (_, entry) in self.manager.hosts.iter() {
             for &route in &entry.record.routes {
                 self.addresses.note_restored(route);
             }
         }
         self.addresses.check_restored(io);
+    }
+
+    /// Goes on with what was restored.
+    pub(crate) fn resume_service(&mut self, io: &mut Endpoint) {
+        self.check_addresses(io);
         self.grants.resume(&mut io.out, &mut self.manager.table);
         for (id, entry) in self.manager.hosts.iter() {
             if entry.is_on_record() {

@@ -13,6 +13,4 @@ pub(crate) use monitors::{EntryId, Monitors, Reboot, Removal};
 pub(crate) use notices::{Destination, Errand, Notices, OurNames};
 pub(crate) use service::{Handled, Service, admit, patience};
 pub(crate) use state::next_number;
-pub(crate) use wire::{
-    NULL, Notice, Op, Results, STAT, VERSION, read_stat_results, stat_arguments,
-};
+pub(crate) use wire::{Notice, Op, Results, STAT, VERSION, read_stat_results, stat_arguments};

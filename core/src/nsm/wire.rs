@@ -8,7 +8,7 @@ use crate::xdr::{self, Reader, Writer};
 use crate::{Name, RpcError};
 
 pub(crate) const VERSION: u32 = 1;
-pub(crate) const NULL: u32 = 0;
+pub(super) const NULL: u32 = 0;
 pub(crate) const STAT: u32 = 1;
 pub(super) const NOTIFY: u32 = 6;
 

@@ -178,6 +178,7 @@ impl LockServer {
 
     fn restart(&mut self, restart: Restart) {
         self.nsm.monitors.retire();
+        self.nlm.check_addresses(&mut self.io);
         self.announce_restart(restart);
     }
 

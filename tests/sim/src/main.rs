@@ -37,9 +37,9 @@ enum Command {
     },
     /// Plant bugs in a copy of the source, one at a time, and check that each is caught
     Planted {
-        /// Only those whose file begins so, such as dlm
+        /// Only those whose file begins so, such as dlm, or whose name has these words
         #[arg(default_value = "")]
-        file: String,
+        filter: String,
     },
 }
 
@@ -59,7 +59,7 @@ fn main() -> ExitCode {
     let world = |dlm| if dlm { cluster::simulate } else { simulate };
     let (failures, dlm) = match Command::parse() {
         Command::Run { seeds, keep_going, dlm } => (run(seeds, keep_going, world(dlm)), dlm),
-        Command::Planted { file } => return hunt_planted_bugs(&file),
+        Command::Planted { filter } => return hunt_planted_bugs(&filter),
         Command::Replay { seed, dlm } => {
             let (report, mut out) = (world(dlm)(seed, true), io::stdout().lock());
             // The reader may have had enough, as `head` does.
@@ -75,8 +75,9 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn hunt_planted_bugs(file: &str) -> ExitCode {
-    let bugs: Vec<_> = planted::BUGS.iter().filter(|bug| bug.file.starts_with(file)).collect();
+fn hunt_planted_bugs(filter: &str) -> ExitCode {
+    let fits = |bug: &&planted::Bug| bug.file.starts_with(filter) || bug.name.contains(filter);
+    let bugs: Vec<_> = planted::BUGS.iter().filter(fits).collect();
     let mut caught = 0;
     for bug in &bugs {
         match bug.hunt() {

@@ -154,7 +154,9 @@ impl World {
             self.trace(format_args!("host {host} is cut off for {length:?}"));
             self.hosts[host].cut_off_until = self.now + length;
         }
-        if self.chance(faults.sleep_per_second) {
+        // Above all a host with locks on both files, as it may get one back and not the other.
+        let weight = [0.0, 0.5, 30.0][self.files_locked_by(host)];
+        if self.chance(weight * faults.sleep_per_second) {
             self.sleep_through_crash(host);
         }
         if self.chance(faults.move_per_second) {
@@ -166,10 +168,19 @@ impl World {
         }
     }
 
+    fn files_locked_by(&self, host: usize) -> usize {
+        let mut is_locked = [false; FILES];
+        for owner in self.owners_on(host) {
+            for item in self.beliefs[owner].items(|belief| belief.reclaimable) {
+                is_locked[item.file] = true;
+            }
+        }
+        is_locked.into_iter().filter(|&is_locked| is_locked).count()
+    }
+
     /// Like a laptop, the host misses a grace period and then still wants its locks.
     fn sleep_through_crash(&mut self, host: usize) {
-        let believes = |&owner: &usize| !self.beliefs[owner].items(|b| b.reclaimable).is_empty();
-        if self.now < self.hosts[host].asleep_until || !self.owners_on(host).iter().any(believes) {
+        if self.now < self.hosts[host].asleep_until {
             return;
         }
         let length = self.server.grace + self.up_to(self.server.grace);
