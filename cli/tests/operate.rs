@@ -155,10 +155,9 @@ fn a_hang_is_found_and_mended_whatever_the_dead_host_calls_itself() {
             rows(&server.text("locks --host DB")),
             ["share db 127.0.47.2 0 read,deny-write 0-end - ab"]
         );
-        assert_eq!(
-            rows(&server.text("hosts"))[2],
-            format!("{HOSTILE_SHOWN} 127.0.47.3 1 0 0 yes -")
-        );
+        // The last column depends on whether the way back has been tested by now.
+        let host = &rows(&server.text("hosts"))[2];
+        assert!(host.starts_with(&format!("{HOSTILE_SHOWN} 127.0.47.3 1 0 0 yes - ")), "{host}");
         assert!(server.text("status").contains("1 held, 1 waiting (for up to "));
 
         let (status, locks, hosts) =

@@ -75,7 +75,7 @@ fn a_flipped_bit_is_refused_or_harmless_and_never_loses_a_record() {
 fn a_newer_layout_or_record_is_refused_untouched() {
     let (source, folder) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let path = source.path().join("state.redb");
-    Embedded::open(&source).unwrap().commit(&[put_raw(1, &[2])]).unwrap();
+    Embedded::open(&source).unwrap().commit(&[put_raw(1, &[99])]).unwrap();
     let newer_record = fs::read(&path).unwrap();
 
     Embedded::open(&source).unwrap().commit(&[put(1, 3)]).unwrap();

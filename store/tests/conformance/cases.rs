@@ -63,7 +63,7 @@ pub(crate) fn any_bytes_and_many_records_are_kept(place: &impl Place) {
 }
 
 pub(crate) fn a_newer_record_refuses_the_whole_store(place: &impl Place) {
-    place.open().commit(&[put(1, 3), put_raw(2, &[2, 0])]).unwrap();
+    place.open().commit(&[put(1, 3), put_raw(2, &[99, 0])]).unwrap();
     assert!(matches!(place.open().load(), Err(Error::Newer { .. })));
 }
 

@@ -141,7 +141,7 @@ pub fn stored_records(mut data: &[u8]) {
     }
     saved.set_age(std::time::Duration::ZERO);
     let mut server = Harness::lock_server(config(), saved);
-    server.come_to_rest();
+    server.come_to_rest_but_for_probes();
     while let Some(claim) =
         server.machine.admin(server.now).list(&mut Listing::new()).and_then(|mut page| page.pop())
     {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use lockward_core::portmap::{Portmapper, Registration};
 use lockward_core::{
     Change, Config, ConfigBuilder, Event, Input, LockServer, Machine, Output, Path, QueryId, Saved,
-    StreamId, Time, Write,
+    Stats, StreamId, Time, Write,
 };
 use lockward_test_wire::rpc::{self, Call, Message, Reply};
 
@@ -43,6 +43,13 @@ impl Harness<LockServer> {
     pub(crate) fn lock_server(config: ConfigBuilder, saved: Saved) -> Self {
         let config = config.build().expect("valid settings");
         Self::new(LockServer::new(config, saved, [0; 16].into(), Time::ZERO))
+    }
+
+    /// The way back to a host is tested for as long as the host has something in the table.
+    pub(crate) fn come_to_rest_but_for_probes(&mut self) {
+        let is_at_rest = self.try_to_rest();
+        let Stats { locks, waiters, shares, .. } = self.machine.stats();
+        assert!(is_at_rest || locks + waiters + shares > 0, "it never comes to rest");
     }
 
     pub(crate) fn saved(&self) -> Saved {
@@ -158,8 +165,12 @@ impl<M: Machine<Event = Event>> Harness<M> {
         self.now = end;
     }
 
-    /// Answers the store and the resolver, and lets time pass, until the machine has no timer.
     pub(crate) fn come_to_rest(&mut self) {
+        assert!(self.try_to_rest(), "it never comes to rest");
+    }
+
+    /// Answers the store and the resolver, and lets time pass. Says whether all timers have ended.
+    fn try_to_rest(&mut self) -> bool {
         for _ in 0..200 {
             while self.commit(true) {}
             for query in std::mem::take(&mut self.queries) {
@@ -169,12 +180,12 @@ impl<M: Machine<Event = Event>> Harness<M> {
                 && self.unstored.is_empty()
                 && self.queries.is_empty()
             {
-                return;
+                return true;
             }
             self.calls.clear();
             self.pass(Duration::from_mins(10));
         }
-        panic!("it never comes to rest");
+        false
     }
 }
 

@@ -277,7 +277,7 @@ impl Run {
     fn finish(mut self) {
         // With durable locks, a server that has clients never rests.
         self.restart(true, false);
-        self.server.come_to_rest();
+        self.server.come_to_rest_but_for_probes();
         self.server.machine.local(self.server.now).remove_client(self.client);
         for (host, name) in (0..3).flat_map(|host| NAMES.map(|name| (host, name))) {
             self.send(host, Ask { name: name.into(), ..whole() }.call(FREE_ALL));
