@@ -52,6 +52,7 @@ impl Responder {
             return None;
         }
         Some(match (call.program, call.procedure) {
+            (PORTMAP, 0) => (Ok(Vec::new()), None),
             (PORTMAP, _) => (self.look_up(&call), None),
             (NLM, GRANTED) => {
                 (Ok(nlm::results(&Ask::from_grant(&call).cookie, self.grant_answer)), None)

@@ -373,3 +373,17 @@ fn a_shared_grant_is_not_sent_again_while_an_exclusive_request_waits_for_the_sto
     w.pass(secs(8));
     assert_eq!(w.grants(b).len(), 1);
 }
+
+/// The client would take the shared grant for its exclusive wait, and so downgrade its lock.
+#[test]
+fn an_exclusive_lock_that_a_poll_finds_ends_its_owners_shared_wait_for_those_bytes() {
+    let (mut w, [holder, waiter]) = world();
+    w.hold(holder, whole());
+    w.wait(waiter, whole().shared());
+    w.wait(waiter, whole());
+    w[waiter].services.deaf.insert(NLM);
+    w.unlock(holder, whole());
+    w[waiter].services.deaf.clear();
+    w.hold(waiter, whole().waiting());
+    assert_eq!(w.lock(holder, whole().shared()), Denied);
+}

@@ -163,3 +163,15 @@ fn a_host_that_missed_grace_is_remembered_for_as_long_as_it_may_reclaim() {
     w.pass(secs(15 * 60));
     w.hold(sleeper, bytes(0, 1).reclaimed());
 }
+
+#[test]
+fn a_share_whose_late_reclaim_could_not_be_stored_stacks_only_once() {
+    let (mut w, [sleeper, other]) = overslept(World::default());
+    w.set_disk(Disk::Fails);
+    let reclaim = w.send(sleeper, SHARE, share(READ, WRITE).reclaimed());
+    w.set_disk(Disk::Works);
+    w.resend(&reclaim);
+    assert_eq!(w.status(&reclaim), Some(Granted));
+    w.ask(sleeper, UNSHARE, share(READ, WRITE));
+    assert_eq!(w.ask(other, SHARE, share(WRITE, 0)), Granted);
+}

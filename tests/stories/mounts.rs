@@ -275,3 +275,32 @@ fn a_lost_address_is_known_after_a_crash_before_any_notification_can_leave() {
     w.unlock(a, whole());
     w.hold(b, whole());
 }
+
+#[test]
+fn a_wait_over_the_other_transport_that_grace_refused_is_remembered_through_a_partition() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.local(|local| local.start_grace());
+    w[b].transport = Transport::Tcp;
+    assert_eq!(w.lock(b, whole().waiting()), Grace);
+    w.pass(secs(600));
+    w[b].transport = Transport::Udp;
+    w.wait(b, whole());
+    w.unlock(a, whole());
+    assert_eq!(w.grants(b), []);
+}
+
+#[test]
+fn an_address_stays_lost_while_a_grant_cannot_leave_from_it_either() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, bytes(0, 1));
+    w.hold(b, bytes(1, 1));
+    w.wait(a, bytes(1, 1).by(2));
+    w[a].services.deaf.insert(NLM);
+    w.unlock(b, whole());
+    w.lost_addresses.push(ip("192.0.2.1"));
+    w.restart(secs(1));
+    w.pass(secs(45));
+    mount(&mut w, a, SECOND);
+    assert_eq!(w.lock(a, bytes(0, 1)), Granted);
+}

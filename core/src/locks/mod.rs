@@ -397,22 +397,30 @@ impl Table {
     /// Removes a waiter, or an offer that the owner cannot have heard of, and never a lock. Fails
     /// if the owner has the lock by now.
     pub(crate) fn cancel(&mut self, owner: Owner<'_>, span: Span<'_>) -> Result<(), Refusal> {
+        if self.end_untold_wait(owner, span) {
+            return Ok(());
+        }
         let Some((owner, file)) = self.ledger.find(owner, span.file) else { return Ok(()) };
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
-        if let Some(id) = self.queue.find(claim) {
-            self.end_wait(id, claim);
-            self.ledger.tidy(owner, file);
-            return Ok(());
-        }
-        if !self.is_told(claim) && self.end_offer(claim).is_some() {
-            self.wake(file, span.range);
-            self.ledger.tidy(owner, file);
-            return Ok(());
-        }
         // The owner may take our refusal as its grant, so the offer can no longer be undone.
         self.keep_offer(claim);
         let has_it = self.is_whole_offer(claim) || self.held.covers(claim);
         if has_it { Err(Refusal::AlreadyGranted) } else { Ok(()) }
+    }
+
+    /// Ends the wait for this span, unless word of its grant may have left. Says whether it did.
+    pub(crate) fn end_untold_wait(&mut self, owner: Owner<'_>, span: Span<'_>) -> bool {
+        let Some((owner, file)) = self.ledger.find(owner, span.file) else { return false };
+        let claim = Claim { owner, file, range: span.range, mode: span.mode };
+        if let Some(id) = self.queue.find(claim) {
+            self.end_wait(id, claim);
+        } else if !self.is_told(claim) && self.end_offer(claim).is_some() {
+            self.wake(file, span.range);
+        } else {
+            return false;
+        }
+        self.ledger.tidy(owner, file);
+        true
     }
 
     /// Whether the owner holds or awaits anything.

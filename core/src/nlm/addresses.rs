@@ -9,14 +9,15 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::manager::Manager;
-use super::wire::{self, Op};
+use super::wire::Op;
 use crate::locks::{ClientId, Span};
 use crate::net::Route;
 use crate::outbox::Outbox;
-use crate::procedure::NLM;
+use crate::procedure::PORTMAP;
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
 use crate::{Delivery, Event, Time, Transport};
 
+const NULL: u32 = 0;
 /// One attempt shows whether an address is ours.
 const FIRST_CHECK: Patience =
     Patience { brisk: Duration::ZERO, in_all: Duration::from_millis(500) };
@@ -41,15 +42,10 @@ pub(super) struct ServerAddresses {
 }
 
 fn check(io: &mut Endpoint, route: Route, patience: Patience) -> CallId {
+    // Calls to one program share their lookup and its pauses, and nothing else calls this one.
     let target =
-        Target { route, local_port: 0, transport: Transport::Udp, program: NLM, version: 4 };
-    io.call(Request {
-        target,
-        procedure: wire::NULL,
-        args: Vec::new(),
-        style: Style::OneWay,
-        patience,
-    })
+        Target { route, local_port: 0, transport: Transport::Udp, program: PORTMAP, version: 2 };
+    io.call(Request { target, procedure: NULL, args: Vec::new(), style: Style::OneWay, patience })
 }
 
 impl ServerAddresses {

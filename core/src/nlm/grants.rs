@@ -10,7 +10,7 @@ use core::time::Duration;
 
 use super::callbacks::target_of;
 use super::grant_key::GrantKey;
-use super::recent::{Recent, TWO_POLLS};
+use super::recent::{LONG_PARTITION, Recent, TWO_POLLS};
 use super::wire::{self, Form, Status};
 use crate::locks::{Boot, Table, WaiterId};
 use crate::outbox::Outbox;
@@ -172,8 +172,8 @@ impl Grants {
 
     /// A process would take the grants that `taken` describes for its own, although they are not.
     /// None of them is sent, and their own waiters find their locks by polling.
-    pub(super) fn withhold(&mut self, now: Time, taken: GrantKey<'_>) {
-        self.withheld.insert(now, taken.route.peer, &taken.describe(), ());
+    pub(super) fn withhold(&mut self, until: Time, taken: GrantKey<'_>) {
+        self.withheld.insert(until, taken.route.peer, &taken.describe(), ());
     }
 
     pub(super) fn stop_withholding(&mut self, taken: GrantKey<'_>) {
@@ -362,7 +362,8 @@ impl Grants {
             _ if pending.grant.procedure == wire::GRANTED_MSG && !pending.is_muted => return,
             _ => table.keep(waiter),
         }
-        self.failed.insert(io.now(), pending.grant.route.peer, &pending.grant.args, pending.boot);
+        let Grant { route, args, .. } = &pending.grant;
+        self.failed.insert(io.now() + TWO_POLLS, route.peer, args, pending.boot);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -381,7 +382,12 @@ impl Grants {
                 io.out.event(Event::GrantEnded { lock, delivery });
                 // If its process is alive after all, it still waits, unknown to the table.
                 let twin = GrantKey::of(&pending.grant).over_other_transport();
-                self.withheld.insert(io.now(), twin.route.peer, &twin.describe(), ());
+                self.withheld.insert(
+                    io.now() + LONG_PARTITION,
+                    twin.route.peer,
+                    &twin.describe(),
+                    (),
+                );
                 self.remove(io, waiter);
                 table.retract(waiter);
             }

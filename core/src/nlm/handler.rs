@@ -7,6 +7,7 @@ use core::num::NonZeroI32;
 use super::grant_key::GrantKey;
 use super::grants::{self, Grants};
 use super::manager::{Admission, Asker, Manager, Obstacle, Terms};
+use super::recent::{LONG_PARTITION, TWO_POLLS};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
 use crate::gate::{Verdict, Veto};
 use crate::locks::{ClientId, Locked, OnConflict, Protocol, Span};
@@ -60,7 +61,13 @@ impl<'a> Handler<'a> {
             _ if let &Verdict::Refuse(veto) = self.verdict => Err(Refusal::Vetoed(veto)),
             _ if self.progress == Progress::Taken => match self.client {
                 Some(id) if !self.manager.hosts.has_write_failed(id) => Ok(done(())),
-                _ => Err(Refusal::StoreFailed),
+                _ => {
+                    // The call gets no answer and comes again, and equal shares stack.
+                    if let Op::Share { subject, share, .. } = request.op {
+                        self.manager.unshare(self.asker(subject), self.file(subject), share);
+                    }
+                    Err(Refusal::StoreFailed)
+                }
             },
             Op::Null => Ok(done(())),
             Op::Test(lock, mode) => return Admission::Now(self.test(request, lock, mode, results)),
@@ -135,7 +142,7 @@ impl<'a> Handler<'a> {
         }
         // Outside grace the table has this wait, and sees the danger itself.
         if grace.is_on() {
-            self.grants.withhold(now, twin);
+            self.grants.withhold(now + LONG_PARTITION, twin);
         } else {
             self.grants.stop_withholding(twin);
         }
@@ -144,8 +151,10 @@ impl<'a> Handler<'a> {
             let Host { address: peer, name } = &hosts[id].host;
             if name.as_bytes() == asker.host {
                 for key in [own, twin] {
-                    self.grants
-                        .withhold(now, GrantKey { route: Route { peer: *peer, ..route }, ..key });
+                    self.grants.withhold(
+                        now + TWO_POLLS,
+                        GrantKey { route: Route { peer: *peer, ..route }, ..key },
+                    );
                 }
                 table.silence_offers(asker.owner_on(id), span);
                 table.silence_twin_offers(asker.owner_on(id), span);
@@ -302,6 +311,12 @@ impl<'a> Handler<'a> {
             let args = || grant_arguments(&alock, mode);
             match locked {
                 Locked::Now => {
+                    if block && mode == Mode::Exclusive {
+                        // Until our answer arrives, this wait would take a shared grant for its
+                        // own, and so downgrade the lock. A thread that does wait polls again.
+                        let shared = Span { mode: Mode::Shared, ..span };
+                        self.manager.table.end_untold_wait(asker.owner_on(client), shared);
+                    }
                     let has_failed = self.grants.take_failure(asker.route.peer, args) == Some(boot);
                     let is_overdue =
                         offer.is_some_and(|id| self.grants.is_overdue(self.io.now(), id));

@@ -1,4 +1,4 @@
-//! Facts about clients' waits that matter only until their next two polls.
+//! Facts about clients' waits that matter only until those clients ask again.
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
@@ -11,10 +11,12 @@ use crate::time::Timers;
 
 /// Linux, FreeBSD and macOS all ask again within 30 s. This is two such polls, and a margin.
 pub(super) const TWO_POLLS: Duration = Duration::from_secs(65);
+/// How long a client that is cut off may go on waiting, for all that we know.
+pub(super) const LONG_PARTITION: Duration = Duration::from_mins(15);
 /// Further facts are not remembered.
 const MOST_REMEMBERED: usize = 10_000;
 
-/// Maps a client's address and the description of a wait to a value, for [`TWO_POLLS`].
+/// Maps a client's address and the description of a wait to a value, until a given time.
 #[derive(Debug)]
 pub(super) struct Recent<V> {
     hash_key: HashKey,
@@ -27,11 +29,11 @@ impl<V> Recent<V> {
         Self { hash_key, values: BTreeMap::new(), expiry: Timers::default() }
     }
 
-    pub(super) fn insert(&mut self, now: Time, peer: IpAddr, wait: &[u8], value: V) {
+    pub(super) fn insert(&mut self, until: Time, peer: IpAddr, wait: &[u8], value: V) {
         let key = self.hash_key.stable_hash(peer, [wait, &[]]);
         if self.values.len() < MOST_REMEMBERED || self.values.contains_key(&key) {
             self.values.insert(key, value);
-            self.expiry.set(key, now + TWO_POLLS);
+            self.expiry.set(key, until);
         }
     }
 

@@ -146,6 +146,9 @@ impl Manager {
             return Err(refusal);
         }
         if takes {
+            if self.hosts.has_write_failed(id) {
+                return Err(Refusal::StoreFailed);
+            }
             self.hosts.check_room_for_late_reclaim(id, asker.route, &wanted)?;
             take(&mut self.table, owner)?;
         }
@@ -156,7 +159,11 @@ impl Manager {
             && (takes || self.hosts[id].record.lapsed)
             && self.hosts.record_late_reclaim(out, id, asker.route, wanted)?
         {
-            return Ok(Admission::TakenAfterWrite(id));
+            return Ok(if takes {
+                Admission::TakenAfterWrite(id)
+            } else {
+                Admission::AfterWrite(id)
+            });
         }
         Ok(Admission::Now(id))
     }

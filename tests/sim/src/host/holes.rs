@@ -35,7 +35,9 @@ impl World {
     /// Looks at a message as it leaves the server.
     pub(crate) fn note_departure(&mut self, host: usize, path: Path, message: &Message) {
         match message {
-            Message::Call(call) if call.program == PORTMAP && Cursor(&call.args).u32() == NSM => {
+            Message::Call(call)
+                if call.program == PORTMAP && call.args.starts_with(&NSM.to_be_bytes()) =>
+            {
                 self.note_notice_attempt(host, path);
             }
             Message::Call(_) => {}

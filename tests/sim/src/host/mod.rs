@@ -260,11 +260,12 @@ impl World {
             return;
         }
         let reply = match (call.program, call.procedure) {
+            (_, 0) => Ok(Vec::new()),
             (PORTMAP, _) => self.look_up(host, &call),
             _ if self.hosts[host].way_back == WayBack::Nat => Ok(answer_as_router(&call)),
             (NSM, SM_STAT) => Ok(words(&[0, self.hosts[host].state_number()])),
             (NSM, SM_NOTIFY) => Ok(self.take_notice(host, postmark, &call)),
-            (NSM, _) | (_, 0) => Ok(Vec::new()),
+            (NSM, _) => Ok(Vec::new()),
             (_, GRANTED) => {
                 let grant = Ask::from_grant(&call);
                 Ok(nlm::results(&grant.cookie, self.take_grant(host, postmark, &grant)))
