@@ -238,6 +238,8 @@ fn keeping_shared_grants_between_exclusive_locks_cannot_grow_the_table_without_b
             w.lock(b, bytes(offset, size));
         }
         (0..END).step_by(size as usize).for_each(|at| w.unlock(b, bytes(at + size / 2, size / 2)));
+        // A wait with an earlier state number would get no grant.
+        w.wait(b, bytes(0, END + round).shared());
         w.unlock(a, bytes(END + round - 1, 1));
         assert_eq!(w.cancel(b, bytes(0, END + round).shared()), Denied);
         w.unlock(b, bytes(END, 0));

@@ -304,3 +304,24 @@ fn an_address_stays_lost_while_a_grant_cannot_leave_from_it_either() {
     mount(&mut w, a, SECOND);
     assert_eq!(w.lock(a, bytes(0, 1)), Granted);
 }
+
+/// The late reboot notification would then free the lock that the new process has taken.
+#[test]
+fn no_grant_of_an_earlier_boot_is_sent_while_a_new_process_waits_out_grace() {
+    for is_on_its_way in [false, true] {
+        let (mut w, [a, b]) = world();
+        w.hold(a, whole());
+        w.wait(b, whole());
+        w[b].services.deaf.insert(PORTMAP);
+        if is_on_its_way {
+            w.unlock(a, whole());
+        }
+        w.local(|local| local.start_grace());
+        w[b].state += 2;
+        assert_eq!(w.lock(b, whole().shared().waiting()), Grace);
+        w[b].services.deaf.clear();
+        w.unlock(a, whole());
+        w.pass(secs(95));
+        assert_eq!(w.grants(b), []);
+    }
+}

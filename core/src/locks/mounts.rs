@@ -7,7 +7,7 @@ use core::ops::ControlFlow::{Break, Continue};
 use smallvec::SmallVec;
 
 use super::ledger::OwnerId;
-use super::{Claim, ClientId, Mount, Owner, Signal, Span, Table, WaiterId};
+use super::{Boot, Claim, ClientId, Mount, Owner, Signal, Span, Table, WaiterId};
 use crate::{Mode, Range};
 
 /// How many locks are looked at for an UNLOCK that has freed nothing.
@@ -115,6 +115,12 @@ impl Table {
             }
         }
         twins
+    }
+
+    /// Whose offer this is, and the state number with which it was asked for.
+    pub(crate) fn origin_of_offer(&self, waiter: WaiterId) -> Option<(ClientId, Boot)> {
+        let claim = self.offered.get(&waiter)?;
+        Some((self.ledger.owner(claim.owner).client, self.offers.get(claim)?.boot))
     }
 
     /// Another owner begins to wait for the span, and would take this owner's grant for its own.

@@ -123,6 +123,15 @@ impl<'a> Handler<'a> {
             return;
         };
         let (asker, span, now) = (self.asker(lock.subject), self.span(&lock, mode), self.io.now());
+        for mode in Mode::ALL {
+            if self.manager.grace.is_on()
+                && let Some(owner) = asker.owner()
+                && let Some(waiter) = self.manager.table.offer_of(owner, Span { mode, ..span })
+                && self.manager.is_offer_of_earlier_boot(waiter)
+            {
+                self.grants.mute(self.io, waiter);
+            }
+        }
         let Manager { table, hosts, grace, .. } = &mut *self.manager;
         let (route, transport) = (asker.route, asker.protocol.transport);
         let own = GrantKey {

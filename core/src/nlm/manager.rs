@@ -9,6 +9,7 @@ use super::hosts::Hosts;
 use crate::grace::Grace;
 use crate::locks::{
     Boot, ClientId, Holder, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked,
+    WaiterId,
 };
 use crate::net::Route;
 use crate::outbox::Outbox;
@@ -178,6 +179,13 @@ impl Manager {
             |table| table.test_share(asker.owner(), file, share),
             |table, owner| table.share(owner, file, share),
         )
+    }
+
+    /// Whether the host has shown another state number since it asked for this offer. A process of
+    /// the new boot may take the grant, and the reboot notification would then free its lock.
+    pub(super) fn is_offer_of_earlier_boot(&self, waiter: WaiterId) -> bool {
+        let Some((client, Some(asked))) = self.table.origin_of_offer(waiter) else { return false };
+        self.hosts.get(client).and_then(|entry| entry.state_number).is_some_and(|now| now != asked)
     }
 
     fn is_late_reclaim(&self, asker: Asker<'_>, terms: Terms) -> bool {

@@ -345,7 +345,11 @@ impl Service {
                 self.signal(io, signal);
             }
             if let Some(waiter) = io.out.poll_checkpoint() {
-                self.grants.send(io, &mut self.manager.table, WaiterId(waiter));
+                let waiter = WaiterId(waiter);
+                if self.manager.is_offer_of_earlier_boot(waiter) {
+                    self.grants.mute(io, waiter);
+                }
+                self.grants.send(io, &mut self.manager.table, waiter);
             } else if let Some(call) = self.screening.pop_ready() {
                 self.resume(io, call, Progress::Nothing);
             } else {
