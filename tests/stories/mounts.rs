@@ -325,3 +325,19 @@ fn no_grant_of_an_earlier_boot_is_sent_while_a_new_process_waits_out_grace() {
         assert_eq!(w.grants(b), []);
     }
 }
+
+#[test]
+fn a_refusal_in_grace_that_is_replayed_after_a_restart_shows_the_wait_again() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.local(|local| local.start_grace());
+    w.pass(secs(89));
+    let refused = w.send(b, LOCK, whole().waiting());
+    w.pass(secs(2));
+    w.restart(secs(1));
+    w.resend(&refused);
+    w[b].transport = Transport::Tcp;
+    w.wait(b, whole());
+    w.unlock(a, whole());
+    assert_eq!(w.grants(b), []);
+}

@@ -133,14 +133,7 @@ impl<'a> Handler<'a> {
             }
         }
         let Manager { table, hosts, grace, .. } = &mut *self.manager;
-        let (route, transport) = (asker.route, asker.protocol.transport);
-        let own = GrantKey {
-            route,
-            transport,
-            svid: asker.svid,
-            handle: lock.subject.file,
-            range: span.range,
-        };
+        let (route, own) = (asker.route, grant_key(asker, &lock));
         let twin = own.over_other_transport();
 
         if let Some(owner) = asker.owner()
@@ -168,6 +161,17 @@ impl<'a> Handler<'a> {
                 table.silence_offers(asker.owner_on(id), span);
                 table.silence_twin_offers(asker.owner_on(id), span);
             }
+        }
+    }
+
+    /// A blocking LOCK is about to get DENIED_GRACE_PERIOD from the replay cache. That may be an
+    /// earlier run's answer, and then this is all that shows the wait.
+    pub(super) fn note_replayed_wait(self, LockArgs { lock, mode, .. }: LockArgs<'_>) {
+        let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
+        let twin = grant_key(asker, &lock).over_other_transport();
+        self.grants.withhold(self.io.now() + LONG_PARTITION, twin);
+        if let Some(owner) = asker.owner() {
+            self.manager.table.silence_twin_offers(owner, span);
         }
     }
 
@@ -401,6 +405,11 @@ impl<'a> Handler<'a> {
         }
         Admission::Now(())
     }
+}
+
+fn grant_key<'a>(asker: Asker<'_>, lock: &Alock<'a>) -> GrantKey<'a> {
+    let (route, transport, svid) = (asker.route, asker.protocol.transport, asker.svid);
+    GrantKey { route, transport, svid, handle: lock.subject.file, range: lock.range() }
 }
 
 /// The arguments of GRANTED, less the cookie.

@@ -19,7 +19,7 @@ use super::monitoring::Monitoring;
 use super::reclaims::Right;
 use super::recovery::Restart;
 use super::screening::{Gate, Screening};
-use super::wire::{Form, LockArgs, Op, Request};
+use super::wire::{self, Form, LockArgs, Op, Request, Status};
 use crate::callback::Callback;
 use crate::config::NlmVersions;
 use crate::gate::{Ticket, Verdict, Veto};
@@ -176,7 +176,19 @@ impl Service {
                 }
             }
             Recalled::InProgress => io.discard(exchange, Discard::InProgress),
-            Recalled::Answered(results) => self.answer(io, exchange, Outcome::Replayed, &results),
+            Recalled::Answered(results) => {
+                if let Op::Lock(args @ LockArgs { block: true, .. }) = request.op
+                    && wire::read_status(&results) == Ok(Status::DeniedGracePeriod)
+                {
+                    let Self { manager, grants, .. } = self;
+                    let (peer, name) = (exchange.origin.peer(), args.lock.subject.caller);
+                    let client = manager.hosts.directory.find(peer, name);
+                    let (verdict, progress) = (&Verdict::Allow, Progress::Nothing);
+                    Handler { io, manager, grants, exchange: &exchange, client, verdict, progress }
+                        .note_replayed_wait(args);
+                }
+                self.answer(io, exchange, Outcome::Replayed, &results);
+            }
         }
     }
 
