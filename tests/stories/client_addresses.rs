@@ -349,3 +349,26 @@ fn a_failed_write_leaves_a_second_address_its_whole_right_to_reclaim() {
     w.crash();
     w.hold(second, bytes(5, 1).reclaimed());
 }
+
+#[test]
+fn a_reclaim_of_what_its_owner_holds_at_another_address_is_confirmed_on_the_same_evidence() {
+    for_each_resolution(|mut w, [first, second, _], is_one_client| {
+        w.hold(first, whole());
+        w.admin(|admin| admin.start_grace());
+        assert_eq!(w.lock(second, whole().reclaimed()) == Granted, is_one_client);
+        assert_eq!(w.lock(second, whole().by(2).reclaimed()), Denied);
+        assert_eq!(w.stats().locks, 1);
+    });
+}
+
+#[test]
+fn a_wait_that_was_left_at_another_address_gets_no_grant_after_a_restart_either() {
+    let (mut w, [first, second, reader]) = namesakes(World::default());
+    resolve_to(&mut w, &[first, second]);
+    w.hold(reader, whole());
+    w.wait(first, whole().shared());
+    w.wait(second, whole());
+    w.restart(secs(1));
+    w.hold(reader, whole().shared());
+    assert_eq!(w.grants(first), []);
+}

@@ -335,10 +335,11 @@ fn a_shared_grant_waits_until_its_owners_exclusive_one_has_been_answered() {
     w.hold(holder, whole());
     w.wait(waiter, whole().shared());
     w.wait(waiter, whole());
-    w[waiter].services.deaf.insert(NLM);
+    w[waiter].services.deaf.insert(PORTMAP);
     w.unlock(holder, whole());
     assert_eq!((w.stats().locks, w.stats().waiters), (1, 1));
     w[waiter].services.deaf.clear();
+    w[waiter].services.grant_answer = Denied;
     w.pass(secs(2));
     let modes: Vec<_> = w[waiter].services.grants().iter().map(|grant| grant.exclusive).collect();
     assert!(modes.ends_with(&[true, false]) && w.stats().waiters == 0, "{modes:?}");
@@ -385,5 +386,15 @@ fn an_exclusive_lock_that_a_poll_finds_ends_its_owners_shared_wait_for_those_byt
     w.unlock(holder, whole());
     w[waiter].services.deaf.clear();
     w.hold(waiter, whole().waiting());
+    assert_eq!(w.lock(holder, whole().shared()), Denied);
+}
+
+#[test]
+fn an_accepted_exclusive_grant_ends_its_owners_shared_wait_for_those_bytes() {
+    let (mut w, [holder, waiter]) = world();
+    w.hold(holder, whole());
+    w.wait(waiter, whole().shared());
+    w.wait(waiter, whole());
+    w.unlock(holder, whole());
     assert_eq!(w.lock(holder, whole().shared()), Denied);
 }

@@ -117,6 +117,27 @@ impl Table {
         twins
     }
 
+    /// Ends the waits for these bytes, in either mode and over either transport, that a process has
+    /// left behind at this address of its client.
+    pub(crate) fn end_waits_left_behind(&mut self, owner: Owner<'_>, span: Span<'_>) {
+        for mount in [owner.mount, owner.mount.and_then(Mount::over_other_transport)] {
+            for mode in Mode::ALL {
+                self.end_untold_wait(Owner { mount, ..owner }, Span { mode, ..span });
+            }
+        }
+    }
+
+    /// Ends the shared wait for the bytes of this exclusive offer, if its owner has one.
+    pub(crate) fn end_weaker_wait(&mut self, waiter: WaiterId) {
+        let Some(&claim) = self.offered.get(&waiter) else { return };
+        let shared = Claim { mode: Mode::Shared, ..claim };
+        if claim.mode == Mode::Exclusive
+            && let Some(id) = self.queue.find(shared)
+        {
+            self.end_wait(id, shared);
+        }
+    }
+
     /// Whose offer this is, and the state number with which it was asked for.
     pub(crate) fn origin_of_offer(&self, waiter: WaiterId) -> Option<(ClientId, Boot)> {
         let claim = self.offered.get(&waiter)?;

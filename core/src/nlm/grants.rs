@@ -350,7 +350,11 @@ impl Grants {
         }
         io.out.event(Event::GrantEnded { lock: pending.grant.lock.clone(), delivery });
         match delivery {
-            Delivery::Accepted => return table.accept(waiter),
+            Delivery::Accepted => {
+                // Until its LOCK is answered, the process would accept a shared grant as well.
+                table.end_weaker_wait(waiter);
+                return table.accept(waiter);
+            }
             // The owner does want the lock, so another machine refuses for it: a NAT router's own
             // lock manager. If the offer were undone each time, the owner would starve.
             Delivery::Refused if pending.has_failed_before => {

@@ -72,6 +72,7 @@ impl<'a> Handler<'a> {
             Op::Null => Ok(done(())),
             Op::Test(lock, mode) => return Admission::Now(self.test(request, lock, mode, results)),
             _ if self.must_look_up_reclaimer(&request.op) => Ok(Admission::AfterLookup),
+            _ if self.is_held_at_other_address(&request.op) => Ok(done(())),
             _ if let Err(refusal) = self.find_right(&request.op) => Err(refusal),
             Op::Lock(args) => self.lock(args),
             Op::Cancel(lock, mode) => self.cancel(lock, mode).map(done),
@@ -158,6 +159,7 @@ impl<'a> Handler<'a> {
                         GrantKey { route: Route { peer: *peer, ..route }, ..key },
                     );
                 }
+                table.end_waits_left_behind(asker.owner_on(id), span);
                 table.silence_offers(asker.owner_on(id), span);
                 table.silence_twin_offers(asker.owner_on(id), span);
             }
@@ -288,9 +290,27 @@ impl<'a> Handler<'a> {
             // Another lookup would only lead to another write.
             && !self.client.is_some_and(|id| self.manager.hosts.has_write_failed(id))
             && op.subject().is_some_and(|subject| {
-                self.manager.may_reclaim_as_namesake(self.asker(subject))
+                (self.manager.may_reclaim_as_namesake(self.asker(subject))
+                    || !self.other_addresses_holding(op).is_empty())
                     && Name::new(subject.caller).as_host_name().is_some()
             })
+    }
+
+    /// The addresses at which a namesake of the reclaiming owner holds all that it reclaims.
+    fn other_addresses_holding(&self, op: &Op<'_>) -> Vec<IpAddr> {
+        let Op::Lock(LockArgs { reclaim: true, lock, mode, .. }) = *op else { return Vec::new() };
+        let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
+        let mut holders = self.manager.namesakes(asker, span.file, span.range);
+        holders.retain(|&owner| self.manager.has_notified && self.manager.table.holds(owner, span));
+        holders.iter().map(|owner| self.manager.hosts[owner.client].host.address).collect()
+    }
+
+    /// A notification that comes late makes a client reclaim what it holds. If that were refused,
+    /// the client would never reclaim the lock again.
+    fn is_held_at_other_address(&self, op: &Op<'_>) -> bool {
+        let Progress::Resolved(addresses) = self.progress else { return false };
+        addresses.contains(&self.exchange.origin.peer())
+            && self.other_addresses_holding(op).iter().any(|holder| addresses.contains(holder))
     }
 
     fn find_right(&mut self, op: &Op<'_>) -> Result<(), Refusal> {

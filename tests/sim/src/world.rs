@@ -125,7 +125,8 @@ impl World {
                 self.reboot(host);
             }
             if self.hosts[host].needs_operator {
-                self.clear_host(host);
+                // Once the last calls of its earlier boot have arrived.
+                self.after(Duration::from_millis(100), move |world| world.clear_host(host));
             }
         }
         self.pass(TIME_TO_RECOVER);
