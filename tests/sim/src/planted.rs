@@ -40,8 +40,8 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "a lock is freed when its grant gets no answer",
         file: "nlm/grants.rs",
-        right: "_ => table.keep(waiter),\n        }\n        self.failed",
-        wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter), } self.failed",
+        right: "_ => table.keep(waiter),\n        }\n        let Grant",
+        wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter), } let Grant",
     },
     Bug {
         name: "refusing a grant's second copy frees the lock",
