@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -21,6 +22,11 @@ pub(super) struct Watcher {
     stop: Sender<()>,
     thread: Option<JoinHandle<()>>,
 }
+
+// `Registered` is released with these traits, and `JoinHandle` lacks them. The handle is touched
+// only by `drop`, so no panic can leave it half changed.
+impl UnwindSafe for Watcher {}
+impl RefUnwindSafe for Watcher {}
 
 impl Watcher {
     pub(super) fn start(ours: Vec<Registration>) -> io::Result<Self> {
