@@ -22,6 +22,14 @@ groups:
         for: 1m
         annotations:
           summary: New hosts get no locks, and with durable locks nobody does. Run lockward status for the cause.
+      - alert: LockwardStoreRolledBack
+        expr: increase(lockward_store_rollbacks_total[15m]) > 0
+        annotations:
+          summary: The store lost confirmed writes, and the server wrote them again. The log has the cause.
+      - alert: LockwardStoreWasStale
+        expr: lockward_store_was_stale == 1 and nlm_grace_active == 1
+        annotations:
+          summary: The server started from an old or copied store. A client that the store does not list can lose its locks.
       - alert: LockwardLocksLost
         expr: increase(nlm_reclaims_total{result="refused"}[15m]) > 0
         annotations:

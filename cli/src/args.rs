@@ -18,6 +18,8 @@ pub(crate) const DEFAULT_PORT: u16 = 4045;
 pub(crate) enum Command {
     /// Run the lock server
     Serve(Serve),
+    /// Move a stopped server's state to another store or name
+    Migrate(Migrate),
     /// Take, test and release a lock on a server, and time each step
     Probe(Probe),
     #[command(flatten)]
@@ -137,8 +139,60 @@ pub(crate) struct Serve {
     #[arg(long)]
     pub(crate) check: bool,
 
+    /// Start on another store or name than last time, even if that forgets clients that hold locks
+    #[arg(long)]
+    pub(crate) forget_clients: bool,
+
     #[command(flatten)]
     pub(crate) flags: Flags,
+}
+
+#[derive(Debug, Args)]
+#[command(
+    after_help = "Stop every server of the service first. If the command is interrupted, run it again."
+)]
+pub(crate) struct Migrate {
+    /// The server's settings file, for the defaults of the other flags
+    #[arg(long, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+
+    /// The server's state directory [default: as for serve]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) state_dir: Option<PathBuf>,
+
+    /// The store that has the state: embedded, or a postgres:// URL [default: embedded if that was
+    /// last used, else the store in the settings]
+    #[arg(long, value_name = "STORE")]
+    pub(crate) from: Option<Unchecked>,
+
+    /// The name under which it has the state [default: the name last used]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) from_name: Option<String>,
+
+    /// A file whose first line is the password for --from [default: as for serve]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) from_password_file: Option<PathBuf>,
+
+    /// The store that is to get the state [default: the store in the settings, else --from]
+    #[arg(long, value_name = "STORE")]
+    pub(crate) to: Option<Unchecked>,
+
+    /// The name that the server is to have [default: the name in the settings, else --from-name]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) to_name: Option<String>,
+
+    /// A file whose first line is the password for --to [default: as for serve]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) to_password_file: Option<PathBuf>,
+
+    /// Go ahead even if that forgets clients, such as those that the destination has already
+    #[arg(long)]
+    pub(crate) forget_clients: bool,
+
+    /// Move nothing: the directory or database was copied here on purpose, and no server has used
+    /// the original since
+    #[arg(long, conflicts_with_all = ["to", "to_name", "to_password_file", "forget_clients"])]
+    pub(crate) accept_copy: bool,
 }
 
 /// What both the command line and the settings file can set.

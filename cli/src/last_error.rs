@@ -1,10 +1,10 @@
-//! Why the store or the lease last failed, so that `status` can say.
+//! Why the store or the lease last failed, and how the database replicates, so that `status` can say.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use lockward_core::Change;
-use lockward_store::{Error, Store, Visitor};
+use lockward_store::{Error, Replication, Store, Visitor};
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct LastError(Arc<Mutex<Errors>>);
@@ -13,6 +13,7 @@ pub(crate) struct LastError(Arc<Mutex<Errors>>);
 struct Errors {
     write: Option<String>,
     lease: Option<String>,
+    replication: Option<Replication>,
 }
 
 impl LastError {
@@ -32,8 +33,14 @@ impl LastError {
         self.errors().write = None;
     }
 
-    pub(crate) fn note_lease(&self, error: Option<&Error>) {
-        self.errors().lease = error.map(Error::to_string);
+    pub(crate) fn replication(&self) -> Option<Replication> {
+        self.errors().replication
+    }
+
+    pub(crate) fn note_lease(&self, error: Option<&Error>, replication: Option<Replication>) {
+        let mut errors = self.errors();
+        errors.lease = error.map(Error::to_string);
+        errors.replication = replication;
     }
 
     pub(crate) fn watch<S: Store>(&self, store: S) -> impl Store + use<S> {
@@ -56,5 +63,9 @@ impl<S: Store> Store for Watched<S> {
 
     fn age(&mut self) -> Result<Option<Duration>, Error> {
         self.0.age()
+    }
+
+    fn verify(&mut self) -> Result<(), Error> {
+        self.0.verify()
     }
 }

@@ -18,6 +18,7 @@ mod job;
 mod last_error;
 mod log;
 mod metrics;
+mod migrate;
 mod nfs_utils;
 mod portmap;
 mod privileges;
@@ -26,6 +27,7 @@ mod remote;
 mod role;
 mod serve;
 mod settings;
+mod state_dir;
 mod store;
 mod systemd;
 mod text;
@@ -51,6 +53,7 @@ fn main() -> ExitCode {
     };
     let result = match command {
         Command::Serve(args) => serve::run(args),
+        Command::Migrate(args) => migrate::run(args).map(|()| ExitCode::SUCCESS),
         Command::Probe(args) => probe::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Control(command) => Ok(control::commands::run(command)),
         Command::Dlm(command) => dlm::main(command),

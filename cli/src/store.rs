@@ -1,6 +1,6 @@
 //! `--store`: which store the server has.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::{env, fmt};
@@ -26,7 +26,7 @@ impl fmt::Debug for Unchecked {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) enum Choice {
     #[default]
     Embedded,
@@ -56,7 +56,7 @@ impl Unchecked {
 
     /// The password is that of the URL, else the file's, else the environment's.
     pub(crate) fn database(&self, password_file: Option<&Path>) -> anyhow::Result<Database> {
-        let mut database: Database = self.0.parse()?;
+        let mut database = Database::from_url_and_env(&self.0)?;
         if let Some(path) = password_file {
             let content = text::decode(
                 fs::read(path).with_context(|| format!("cannot read {}", path.display()))?,
@@ -71,16 +71,4 @@ impl Unchecked {
         let from_environment = env::var_os("PGPASSWORD").map(OsStringExt::into_vec);
         Ok(from_environment.into_iter().fold(database, Database::or_password))
     }
-}
-
-/// Keeps other servers from a state folder that holds no store, as the embedded store itself does.
-pub(crate) fn claim_folder(folder: &Path) -> anyhow::Result<File> {
-    let lock = lockward_store::claim_folder(folder)?;
-    if folder.join("state.redb").exists() {
-        tracing::warn!(
-            "the embedded store in {} is not used; the hosts and locks in it are not known to this server",
-            folder.display()
-        );
-    }
-    Ok(lock)
 }

@@ -14,7 +14,16 @@ use crate::store::Choice;
 use crate::{control, privileges};
 
 /// What a server that ran as root may have left in its state folder.
-const OUR_FILES: [&str; 4] = ["lock", "state.redb", "state.redb.new", control::SOCKET];
+const OUR_FILES: [&str; 8] = [
+    "lock",
+    "state.redb",
+    "state.redb.new",
+    "state.redb.replaced",
+    "last-store",
+    "last-store.new",
+    "last-write",
+    control::SOCKET,
+];
 
 /// By name, or else by number.
 pub(crate) fn find(name: &str) -> anyhow::Result<User> {
@@ -55,7 +64,10 @@ fn hand_over(folder: &Path, user: &User) -> io::Result<()> {
     }
     let found = fs::symlink_metadata(folder)?;
     let files = fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()?;
-    let is_ours = |file: &fs::DirEntry| OUR_FILES.iter().any(|name| file.file_name() == *name);
+    let is_ours = |file: &fs::DirEntry| {
+        let name = file.file_name();
+        name.to_str().is_some_and(|name| OUR_FILES.contains(&name) || name.starts_with("serial-"))
+    };
     let only_root_writes = found.is_dir() && found.uid() == 0 && found.mode() & 0o022 == 0;
     if !only_root_writes || !files.iter().all(is_ours) {
         return Ok(());

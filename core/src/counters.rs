@@ -69,6 +69,10 @@ pub struct Counters {
     pub write_durations: Histogram,
     /// Writes that have failed.
     pub writes_failed: u64,
+    /// Whether it started from a [stale](crate::Staleness) store.
+    pub started_stale: bool,
+    /// Times that the store has lost confirmed writes while it ran.
+    pub store_rollbacks: u64,
     /// Signs that a client may lose a lock, or leave one behind.
     pub warnings: Warnings,
     limits: BTreeMap<Limit, u64>,
@@ -220,6 +224,8 @@ impl Counters {
             locks_freed_by_reboots: 0,
             locks_cleared: 0,
             resumed: false,
+            started_stale: false,
+            store_rollbacks: 0,
             grace_periods: 0,
             reclaims_granted: 0,
             reclaims_refused: 0,
@@ -276,6 +282,8 @@ impl Counters {
             }
             Event::Cleared { freed, .. } => self.locks_cleared += freed.locks as u64,
             Event::Resumed { .. } => self.resumed = true,
+            Event::StoreStale { .. } => self.started_stale = true,
+            Event::StoreRolledBack => self.store_rollbacks += 1,
             Event::GraceBegan { .. } => self.grace_periods += 1,
             Event::Discarded { reason: Discard::NotAllowed, .. } => self.turned_away += 1,
             _ => {}

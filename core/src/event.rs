@@ -5,7 +5,9 @@ use core::fmt;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
-use crate::{Discard, FileHandle, Host, Limit, Mode, Name, Outcome, Procedure, Range, Refusal};
+use crate::{
+    Discard, FileHandle, Host, Limit, Mode, Name, Outcome, Procedure, Range, Refusal, Staleness,
+};
 
 /// Something that happened in a machine.
 ///
@@ -289,6 +291,20 @@ pub enum Event {
         /// The address that it calls now.
         new: IpAddr,
     },
+    /// The store may be out of date, so the server starts as after a crash. A client that it does
+    /// not list is told of the restart only if that client calls during grace.
+    #[non_exhaustive]
+    StoreStale {
+        /// Why.
+        reason: Staleness,
+    },
+    /// The store has lost confirmed writes under the running server, which now writes all its
+    /// state again.
+    #[non_exhaustive]
+    StoreRolledBack,
+    /// After [`Self::StoreRolledBack`], the store has all the state again.
+    #[non_exhaustive]
+    StoreRewritten,
 }
 
 impl Event {
@@ -371,6 +387,13 @@ impl fmt::Display for Event {
             Self::NoticesEnded { unreached } => {
                 write!(f, "the notices have ended, with {unreached} host(s) not reached")
             }
+            Self::StoreStale { reason } => {
+                write!(f, "the store may be out of date, so its locks are not used: {reason}")
+            }
+            Self::StoreRolledBack => {
+                f.write_str("the store has lost confirmed writes, so all state is written again")
+            }
+            Self::StoreRewritten => f.write_str("the store has all hosts and locks again"),
             Self::StoreFailed => f.write_str("a write to the store failed"),
             Self::WayBackChanged { host, way_back } => match way_back {
                 WayBack::Open => write!(f, "the status monitor of {host} answers now"),

@@ -39,6 +39,10 @@ impl Grace {
         self.phase != Phase::Over
     }
 
+    pub(crate) fn is_closing(&self) -> bool {
+        matches!(self.phase, Phase::Closing(_))
+    }
+
     /// Reclaims are for grace, and grace is for reclaims.
     pub(crate) fn admit(&self, reclaim: bool) -> Result<(), Refusal> {
         match (reclaim, self.is_on()) {

@@ -85,6 +85,11 @@ impl Journal {
         self.add([change]);
     }
 
+    /// Drops the changes of the next write, but not the messages that wait for it.
+    pub(crate) fn discard_changes(&mut self) {
+        self.open.changes.clear();
+    }
+
     pub(crate) fn want_write(&mut self) {
         self.is_wanted = true;
     }

@@ -56,6 +56,7 @@ pub mod counters;
 #[cfg(feature = "dlm")]
 pub mod dlm;
 mod event;
+mod failover;
 pub mod gate;
 mod grace;
 mod journal;
@@ -99,7 +100,7 @@ pub use outcome::{Discard, Outcome, Refusal, RpcError};
 pub use procedure::Procedure;
 pub use random::Seed;
 pub use range::{Access, Mode, Range, Share};
-pub use saved::{RecordError, Saved};
+pub use saved::{RecordError, Saved, Staleness};
 pub use server::LockServer;
 pub use stats::Stats;
 pub use subnet::{Subnet, SubnetError};
@@ -109,7 +110,9 @@ pub use write::{Change, Write, WriteId};
 /// For Lockward's other crates, which depend on this very version. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::failover::{AddressOrder, Failover, Step, StepOutcome};
     pub use crate::probe::{Probe, ProbeFailure, ProbeStep};
     pub use crate::question::{AnswerError, Question};
+    pub use crate::saved::{Departure, ServiceRecord};
     pub use crate::statd::records::{Edit, Entry};
 }

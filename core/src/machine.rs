@@ -28,6 +28,13 @@ pub trait Machine {
     fn unread_limit(&self) -> usize {
         Limit::UnreadBytes.default_value()
     }
+
+    /// Whether the machine acts under a lease. Its clock must then include the time for which this
+    /// host is suspended, as `CLOCK_BOOTTIME` does and `std::time::Instant` does not. Once this is
+    /// true, it stays true.
+    fn is_leased(&self) -> bool {
+        false
+    }
 }
 
 /// Something that happened outside a [`Machine`].
@@ -80,6 +87,10 @@ pub enum Input<'a> {
     Stored(WriteId),
     /// Every unreported write up to this one has failed, or its outcome is unknown.
     StoreFailed(WriteId),
+    /// The store has lost writes that it had confirmed, and has marked itself as
+    /// [stale](crate::Staleness::record). A lock server answers with a write that
+    /// [replaces all records](Write::replaces_all).
+    StoreRolledBack,
     /// The answer to [`Output::Resolve`].
     Resolved {
         /// From the request.

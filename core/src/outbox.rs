@@ -216,10 +216,21 @@ impl Outbox {
     /// Gives a write to the store at once.
     pub(crate) fn write(&mut self, changes: Vec<Change>) -> WriteId {
         let id = self.writes.ask(self.now);
-        if !self.has_halted {
-            self.actions.push_back(Queued::Other(Output::Store(Write::new(id, changes))));
-        }
+        self.queue_write(Write::new(id, changes));
         id
+    }
+
+    /// The same for a write that replaces all that the store has.
+    pub(crate) fn rewrite(&mut self, records: Vec<Change>) -> WriteId {
+        let id = self.writes.ask(self.now);
+        self.queue_write(Write::replacing_all(id, records));
+        id
+    }
+
+    fn queue_write(&mut self, write: Write) {
+        if !self.has_halted {
+            self.actions.push_back(Queued::Other(Output::Store(write)));
+        }
     }
 
     /// Stores a change to the table, if those are stored.

@@ -28,12 +28,24 @@ impl WriteId {
 pub struct Write {
     id: WriteId,
     changes: Vec<Change>,
+    replaces_all: bool,
 }
 
 impl Write {
     /// Numbers some changes. Only a machine has a reason to.
     pub fn new(id: WriteId, changes: Vec<Change>) -> Self {
-        Self { id, changes }
+        Self { id, changes, replaces_all: false }
+    }
+
+    /// The same for a write that [replaces all records](Self::replaces_all).
+    pub fn replacing_all(id: WriteId, changes: Vec<Change>) -> Self {
+        Self { id, changes, replaces_all: true }
+    }
+
+    /// Whether every record of the store is to be removed first, in the same commit. A machine
+    /// asks for that only after [`Input::StoreRolledBack`](crate::Input::StoreRolledBack).
+    pub fn replaces_all(&self) -> bool {
+        self.replaces_all
     }
 
     /// The number to report the outcome under.

@@ -65,6 +65,16 @@ pub enum Error {
         /// Where the store is.
         place: String,
     },
+    /// The store has lost commits that it had confirmed, or has been removed or replaced. It has
+    /// marked itself as [stale](lockward_core::Staleness::record), or does so with its next commit.
+    #[error("{place} {detail}")]
+    #[non_exhaustive]
+    RolledBack {
+        /// Where the store is.
+        place: String,
+        /// What has happened to it.
+        detail: String,
+    },
     /// Reading or writing failed.
     #[error("cannot {action} {place}: {cause}")]
     #[non_exhaustive]
@@ -105,6 +115,11 @@ impl Error {
     /// For a write to a shared store whose lease is another server's by now.
     pub fn deposed(place: impl Display) -> Self {
         Self::Deposed { place: place.to_string() }
+    }
+
+    /// For a store that has lost confirmed commits. It reads "`place` `detail`".
+    pub fn rolled_back(place: impl Display, detail: impl Display) -> Self {
+        Self::RolledBack { place: place.to_string(), detail: detail.to_string() }
     }
 
     /// For a failure to read or write. It reads "cannot `action` `place`: `cause`".

@@ -1,8 +1,8 @@
 //! A state folder, which takes one server at a time.
 
-use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use crate::Error;
@@ -21,6 +21,13 @@ pub fn claim_folder(folder: &Path) -> Result<File, Error> {
         Err(TryLockError::WouldBlock) => Err(Error::in_use(place)),
         Err(TryLockError::Error(cause)) => Err(Error::failed("lock", place, cause)),
     }
+}
+
+/// False if the directory's lock file is no longer the one that `lock` holds.
+pub(crate) fn is_still_claimed(folder: &Path, lock: &File) -> bool {
+    let inode = |metadata: Metadata| (metadata.dev(), metadata.ino());
+    let found = fs::metadata(folder.join(LOCK_FILE)).map(inode).ok();
+    found.is_some() && found == lock.metadata().map(inode).ok()
 }
 
 pub(crate) fn place(folder: &Path) -> String {

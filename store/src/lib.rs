@@ -32,6 +32,8 @@ mod folder;
 mod memory;
 #[cfg(feature = "nfs-folder")]
 mod nfs_folder;
+#[cfg(any(feature = "embedded", feature = "nfs-folder"))]
+mod page_cache;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod writer;
@@ -49,7 +51,10 @@ pub use memory::Memory;
 #[cfg(feature = "nfs-folder")]
 pub use nfs_folder::NfsFolder;
 #[cfg(feature = "postgres")]
-pub use postgres::{Database, LeaseArbiter, Postgres};
+#[doc(hidden)]
+pub use postgres::Position;
+#[cfg(feature = "postgres")]
+pub use postgres::{Database, LeaseArbiter, Postgres, Replication};
 pub use writer::Writer;
 
 /// Takes the key and the value of one record, and may refuse it.
@@ -72,12 +77,41 @@ pub trait Store: Send + 'static {
         Ok(None)
     }
 
+    /// Checks that every confirmed commit is still there, and gives [`Error::RolledBack`] once if
+    /// one is not. A [`Writer`] calls this every second while it has nothing to commit.
+    fn verify(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Everything stored, as a machine starts from it.
     fn load(&mut self) -> Result<Saved, Error> {
         let mut saved = Saved::default();
         self.scan(&mut |key, value| saved.insert(key, value))?;
         self.age()?.into_iter().for_each(|age| saved.set_age(age));
         Ok(saved)
+    }
+}
+
+/// The changes that remove every record of `store`.
+#[doc(hidden)]
+pub fn delete_all(store: &mut (impl Store + ?Sized)) -> Result<Vec<Change>, Error> {
+    let mut deletions = Vec::new();
+    store.scan(&mut |key, _| {
+        deletions.push(Change::Delete { key: key.to_vec().into() });
+        Ok(())
+    })?;
+    Ok(deletions)
+}
+
+/// Shows `visitor` the mark of a store that has found itself stale, and has not stored that yet.
+#[cfg(any(feature = "embedded", feature = "postgres"))]
+fn visit_mark(
+    stale: Option<lockward_core::Staleness>,
+    visitor: &mut Visitor<'_>,
+) -> Result<(), RecordError> {
+    match stale.map(|reason| reason.record()) {
+        Some(Change::Put { key, value }) => visitor(&key, &value),
+        _ => Ok(()),
     }
 }
 
@@ -92,6 +126,10 @@ impl<S: Store + ?Sized> Store for Box<S> {
 
     fn age(&mut self) -> Result<Option<Duration>, Error> {
         (**self).age()
+    }
+
+    fn verify(&mut self) -> Result<(), Error> {
+        (**self).verify()
     }
 
     fn load(&mut self) -> Result<Saved, Error> {

@@ -2,10 +2,12 @@
 
 mod records;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use lockward_core::Staleness;
 use lockward_store::{Embedded, Error, Store};
 
 use self::records::{contents, holding, put, put_raw};
@@ -19,6 +21,10 @@ fn files() -> [Vec<u8>; 2] {
     let crashed = read();
     drop(store);
     [crashed, read()]
+}
+
+fn copy_with_hosts(last: u32) -> BTreeMap<Vec<u8>, Vec<u8>> {
+    holding((1..=last).map(|number| put(number, 3)).chain([Staleness::Copy.record()]))
 }
 
 /// Loads a store from these bytes, and checks that this leaves them as they were.
@@ -35,7 +41,7 @@ fn a_crash_loses_nothing_that_was_committed() {
     let (folder, [crashed, _]) = (tempfile::tempdir().unwrap(), files());
     let mut store = load(folder.path(), &crashed).unwrap();
     store.commit(&[put(4, 3)]).unwrap();
-    assert_eq!(contents(&mut store), holding((1..=4).map(|number| put(number, 3))));
+    assert_eq!(contents(&mut store), copy_with_hosts(4));
 }
 
 #[test]
@@ -62,7 +68,7 @@ fn a_flipped_bit_is_refused_or_harmless_and_never_loses_a_record() {
             damaged[at] ^= 1;
             match load(folder.path(), &damaged) {
                 Ok(mut store) => {
-                    assert_eq!(contents(&mut store), holding((1..=3).map(|n| put(n, 3))), "{at}");
+                    assert_eq!(contents(&mut store), copy_with_hosts(3), "{at}");
                 }
                 Err(_) => refused += 1,
             }

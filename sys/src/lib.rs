@@ -14,6 +14,7 @@
 //! ```
 
 mod client;
+mod clock;
 mod connection;
 #[cfg(feature = "dlm")]
 pub mod dlm;
@@ -33,9 +34,10 @@ pub use sockets::{BindError, Sockets};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::client::Client;
+    pub use crate::clock::Clock;
     pub use crate::engine::{
         EVENT_BACKLOG, Engine, Mailbox, Missed, Next, Reactor, Readiness, Token, Watched,
-        random_seed,
+        random_bytes, random_seed,
     };
     pub use crate::resolver::Found;
     pub use crate::workers::Workers;

@@ -122,6 +122,17 @@ pub(super) struct Store {
     pub(super) place: String,
     pub(super) health: Health,
     pub(super) error: Option<String>,
+    /// Only for a database that answers.
+    #[serde(default)]
+    pub(super) replication: Option<Replication>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Replication {
+    None,
+    Asynchronous,
+    Synchronous,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,8 +10,8 @@ use lockward_core::{Access, Freed, Range, Recipient, Transport, WayBack};
 
 use super::Facts;
 use super::messages::{
-    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Registration, Role,
-    Share, State, Status, Store,
+    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Registration,
+    Replication, Role, Share, State, Status, Store,
 };
 use crate::role::Serving;
 
@@ -37,12 +37,17 @@ pub(super) fn seconds_up(left: Duration) -> u64 {
 pub(super) fn standby(facts: &Facts) -> Status {
     let error = facts.errors.of_lease();
     let health = if error.is_some() { Health::Failing } else { Health::Working };
+    let replication = facts.errors.replication().map(|replication| match replication {
+        lockward_store::Replication::Synchronous => Replication::Synchronous,
+        lockward_store::Replication::None => Replication::None,
+        _ => Replication::Asynchronous,
+    });
     Status {
         name: escape(facts.name.as_bytes()),
         version: env!("CARGO_PKG_VERSION").into(),
         pid: process::id(),
         uptime_seconds: facts.started.elapsed().as_secs(),
-        store: Store { place: facts.place_of_state.clone(), health, error },
+        store: Store { place: facts.place_of_state.clone(), health, error, replication },
         ..Status::default()
     }
 }

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use lockward_core::Range;
 
 use super::messages::{
-    Claim, Cleared, GraceChange, Health, Host, Registration, Role, State, Status,
+    Claim, Cleared, GraceChange, Health, Host, Registration, Replication, Role, State, Status,
 };
 use super::table::Table;
 
@@ -141,7 +141,14 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     ]
     .iter()
     .filter(|(label, _)| status.role == Role::Active || ["server", "role", "store"].contains(label))
-    .try_for_each(|(label, value)| writeln!(out, "{label:14}{value}"))
+    .try_for_each(|(label, value)| writeln!(out, "{label:14}{value}"))?;
+    let replication = match store.replication {
+        None => return Ok(()),
+        Some(Replication::None) => "none: no replica is connected",
+        Some(Replication::Asynchronous) => "ASYNCHRONOUS: a promotion can lose confirmed writes",
+        Some(Replication::Synchronous) => "synchronous",
+    };
+    writeln!(out, "{:14}{replication}", "replication")
 }
 
 pub(super) fn cleared(out: &mut impl Write, cleared: &Cleared) -> io::Result<()> {

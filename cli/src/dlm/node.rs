@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::bail;
 use lockward_core::dlm::Config;
+use lockward_store::claim_folder;
 use lockward_store::dlm::{Arbiter, DatabaseArbiter, FileArbiter};
 use lockward_tokio::dlm::{Cluster, Member};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -20,7 +21,6 @@ use crate::descriptors::room_for_connections;
 use crate::job::Job;
 use crate::remote::Remote;
 use crate::role::Role;
-use crate::store::claim_folder;
 use crate::{log, systemd};
 
 pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {

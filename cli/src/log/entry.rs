@@ -55,6 +55,9 @@ impl Loggable for Event {
             Event::CrashSimulated { .. } => (Level::INFO, "crash-simulated"),
             Event::Resumed { .. } => (Level::INFO, "resumed"),
             Event::TableTooOld { .. } => (Level::INFO, "table-too-old"),
+            Event::StoreStale { .. } => (Level::WARN, "store-stale"),
+            Event::StoreRolledBack { .. } => (Level::WARN, "store-rolled-back"),
+            Event::StoreRewritten { .. } => (Level::INFO, "store-rewritten"),
             Event::Deposed { .. } => (Level::WARN, "deposed"),
             Event::GraceBegan { .. } => (Level::INFO, "grace-began"),
             Event::GraceEnded { .. } => (Level::INFO, "grace-ended"),
@@ -150,6 +153,10 @@ fn advice(event: &Event) -> Option<String> {
         Event::NoticeRerouted { .. } => {
             "a client that still mounts the old address cannot reclaim its locks. Give this host that \
              address again, or forward it here".into()
+        }
+        Event::StoreStale { .. } => {
+            "a client that the store does not list keeps its locks only if it calls during grace. Have \
+             each client take some lock now, or restart its programs".into()
         }
         Event::ReclaimRefused { .. } => {
             "a program there has lost a lock without knowing: restart it".into()

@@ -86,11 +86,14 @@ impl Ready {
 }
 
 impl Active {
-    /// Saves the table, unless the server has been deposed. `meanwhile` waits for none of that.
-    pub(super) fn stop(mut self, meanwhile: impl FnOnce()) -> anyhow::Result<()> {
+    /// Has the server save its table, unless it has been deposed. It does not wait for that.
+    pub(super) fn begin_stop(&mut self) {
         self.role.set(None);
         self.running.ask_to_stop();
-        meanwhile();
+    }
+
+    pub(super) fn stop(mut self) -> anyhow::Result<()> {
+        self.begin_stop();
         let stopped = self.running.stop();
         self.listing.withdraw().and(stopped)
     }

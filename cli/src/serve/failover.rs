@@ -1,94 +1,146 @@
-//! One of several servers on one database: it waits for the lease, and serves while it has it.
+//! One of several servers on one database. It carries out the steps that the core's `Failover` gives.
 
+use std::sync::mpsc::{self, Receiver};
 use std::thread;
 
-use anyhow::anyhow;
+use anyhow::Context;
+use lockward_core::internal::{AddressOrder, Step, StepOutcome};
 use lockward_core::lease::Epoch;
-use lockward_core::{Config, LockServer};
+use lockward_core::{Config, LockServer, Saved};
 use lockward_store::{Database, Error};
-use lockward_sys::{StartError, rpcbind};
+use lockward_sys::rpcbind;
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
-use super::active::{Active, Bound};
+use super::active::{Active, Bound, Ready};
 use super::hook;
-use super::tenure::Tenure;
+use super::renewer::Renewer;
 use crate::args::Portmap;
 use crate::last_error::LastError;
 use crate::role::Role;
 use crate::settings::Settings;
+use crate::state_dir::{Loaded, Refusal, StateDir};
 use crate::systemd;
 
 pub(super) struct Contender<'a> {
-    pub(super) settings: &'a Settings,
-    pub(super) config: &'a Config,
-    pub(super) database: &'a Database,
-    pub(super) role: &'a Role,
-    pub(super) errors: &'a LastError,
+    settings: &'a Settings,
+    config: &'a Config,
+    database: &'a Database,
+    role: &'a Role,
+    errors: &'a LastError,
+    directory: StateDir,
+    ready: Option<Ready>,
+    active: Option<Active>,
+    /// From the server that is stopping.
+    last_clients: Option<Receiver<Saved>>,
+    /// Those that this process last served. A database that rolls back may lose some of them.
+    known_clients: Option<Saved>,
+    has_told_systemd: bool,
 }
 
-impl Contender<'_> {
-    pub(super) fn run(&self, mut stop_signals: Signals) -> anyhow::Result<()> {
-        let Settings { name, lease, .. } = self.settings;
-        // An earlier run may have died with the address.
-        self.become_standby();
-        let tenure = Tenure::start(self.database.lease_arbiter(name), *lease, self.errors.clone())?;
-        let signalled = tenure.clone();
+impl<'a> Contender<'a> {
+    pub(super) fn new(
+        settings: &'a Settings,
+        config: &'a Config,
+        database: &'a Database,
+        role: &'a Role,
+        errors: &'a LastError,
+        directory: StateDir,
+    ) -> Self {
+        Self {
+            settings,
+            config,
+            database,
+            role,
+            errors,
+            directory,
+            ready: None,
+            active: None,
+            last_clients: None,
+            known_clients: None,
+            has_told_systemd: false,
+        }
+    }
+
+    pub(super) fn run(mut self, mut stop_signals: Signals) -> anyhow::Result<()> {
+        let Settings { name, lease, listen, .. } = self.settings;
+        let order = if listen.iter().all(|address| address.is_unspecified()) {
+            AddressOrder::AfterPorts
+        } else {
+            AddressOrder::BeforePorts
+        };
+        let arbiter = self.database.lease_arbiter(name);
+        let renewer = Renewer::start(arbiter, *lease, order, self.errors.clone())?;
+        let signalled = renewer.clone();
         thread::Builder::new().name("signals".into()).spawn(move || {
             stop_signals.forever().next();
             systemd::stopping();
             signalled.stop();
         })?;
-        systemd::ready(self.role.clone())?;
 
-        let mut result = Ok(());
-        while result.is_ok() {
-            info!("standing by for the lease of {name:?} in {}", self.database);
-            let Some(epoch) = tenure.await_term() else { break };
-            result = self.serve(&tenure, epoch);
-            tenure.resign(epoch);
-            if tenure.is_stopping() {
-                break;
+        let mut fatal = None;
+        loop {
+            let step = renewer.next_step();
+            if step == Step::Exit {
+                return fatal
+                    .or_else(|| Some(renewer.take_fatal_error()?.into()))
+                    .map_or(Ok(()), Err);
             }
-        }
-        result.and(tenure.finish().map_err(Into::into))
-    }
-
-    /// Fails only if trying again would not help.
-    fn serve(&self, tenure: &Tenure, epoch: Epoch) -> anyhow::Result<()> {
-        let active = match self.become_active(tenure, epoch) {
-            Ok(active) => active,
-            Err(error) => {
-                self.become_standby();
-                if matches!(
-                    error.downcast_ref(),
-                    Some(StartError::Store(Error::Newer { .. } | Error::Damaged { .. }))
-                ) || matches!(error.downcast_ref(), Some(rpcbind::Error::Refused(_)))
-                {
-                    return Err(error);
+            let Err(error) = self.carry_out(step, &renewer) else {
+                renewer.finish_step(StepOutcome::Done);
+                continue;
+            };
+            match step {
+                Step::ReleaseAddress => {
+                    error!("{error:#}; this host may still have the service's address");
                 }
-                error!("cannot become active, so the lease is given up: {error:#}");
-                return Ok(());
+                Step::Load | Step::TakeAddress | Step::Serve if !is_permanent(&error) => {
+                    error!("cannot become active, so the lease is given up: {error:#}");
+                }
+                Step::Discard => error!("{error:#}"),
+                _ => {
+                    fatal.get_or_insert(error);
+                    renewer.stop();
+                }
             }
-        };
-        let is_asked_to_stop = tenure.holds_until_stop(epoch);
-        // The address must go at once, and the last write may hang.
-        let stopped = active.stop(|| self.become_standby());
-        if !is_asked_to_stop {
-            warn!("this server has lost the lease");
+            renewer.finish_step(StepOutcome::Failed);
         }
-        stopped
     }
 
-    fn become_active(&self, tenure: &Tenure, epoch: Epoch) -> anyhow::Result<Active> {
-        let Settings { name, listen, on_active, portmap, port, .. } = self.settings;
+    fn carry_out(&mut self, step: Step, renewer: &Renewer) -> anyhow::Result<()> {
+        let Settings { name, on_active, on_standby, .. } = self.settings;
+        let epoch = || renewer.epoch().context("this server has no lease");
+        match step {
+            Step::Load => self.ready = Some(self.load(epoch()?)?),
+            Step::TakeAddress => hook::run(on_active.as_deref(), "active", name)?,
+            Step::Serve => {
+                let ready = self.ready.take().context("no server has been loaded")?;
+                renewer.bind(epoch()?, ready.remote());
+                self.active = Some(ready.start(self.settings, self.role)?);
+            }
+            Step::Discard => {
+                if let Some(ready) = self.ready.take() {
+                    info!("this server gives the lease up before it has served");
+                    ready.abandon()?;
+                }
+            }
+            Step::BeginStop => self.begin_stop(renewer),
+            Step::ReleaseAddress => hook::run(on_standby.as_deref(), "standby", name)?,
+            Step::FinishStop => self.finish_stop(renewer)?,
+            Step::StandBy => {
+                if !std::mem::replace(&mut self.has_told_systemd, true) {
+                    systemd::ready(self.role.clone())?;
+                }
+                info!("standing by for the lease of {name:?} in {}", self.database);
+            }
+            Step::Exit => {}
+        }
+        Ok(())
+    }
+
+    fn load(&mut self, epoch: Epoch) -> anyhow::Result<Ready> {
+        let Settings { name, portmap, port, .. } = self.settings;
         info!("this server has the lease");
-        // Clients that find the address before the ports are open back off for seconds. But an
-        // address that is to be bound must be there first.
-        let needs_address = listen.iter().any(|address| !address.is_unspecified());
-        let hook =
-            |is_due: bool| hook::run(on_active.as_deref().filter(|_| is_due), "active", name);
-        hook(needs_address)?;
         let mut store = self.database.store(name, epoch);
         let here = format!("{}:", nix::unistd::gethostname()?.to_string_lossy());
         let earlier = store.sign(&format!("{here}{port}"))?;
@@ -99,26 +151,43 @@ impl Contender<'_> {
             _ = rpcbind::evict_silent(LockServer::PROGRAMS, port);
         }
         self.errors.forget_write();
-        let store = self.errors.watch(store);
-        let ready = Bound::new(self.settings)?.load(self.settings, self.config, store)?;
-        let wanted = match tenure.is_held(epoch) && !tenure.is_stopping() {
-            true => hook(!needs_address),
-            false => Err(anyhow!(
-                "the lease has ended, or the server was stopped, while it was starting"
-            )),
-        };
-        if let Err(error) = wanted {
-            return ready.abandon().and(Err(error));
+        let bound = Bound::new(self.settings)?;
+        let (store, mut saved) = self.directory.admit_database(&self.settings.location(), store)?;
+        if let Some(known) = &self.known_clients {
+            saved.add_missing_clients(known);
         }
-        tenure.bind(epoch, ready.remote());
-        ready.start(self.settings, self.role)
+        bound.load(self.settings, self.config, Loaded::new(self.errors.watch(store), saved))
     }
 
-    fn become_standby(&self) {
-        if let Err(error) =
-            hook::run(self.settings.on_standby.as_deref(), "standby", &self.settings.name)
-        {
-            error!("{error:#}; this host may still have the service's address");
+    fn begin_stop(&mut self, renewer: &Renewer) {
+        if let Some(serving) = self.role.serving() {
+            let (sender, receiver) = mpsc::channel();
+            serving.server.post(move |server, _| _ = sender.send(server.clients()));
+            self.last_clients = Some(receiver);
+        }
+        if let Some(active) = &mut self.active {
+            active.begin_stop();
+        }
+        if !renewer.is_stopping() {
+            warn!("this server has lost the lease");
         }
     }
+
+    fn finish_stop(&mut self, renewer: &Renewer) -> anyhow::Result<()> {
+        self.active.take().map(Active::stop).transpose()?;
+        self.known_clients = self.last_clients.take().and_then(|receiver| receiver.try_recv().ok());
+        let has_no_clients = self.known_clients.as_ref().is_some_and(|known| !known.has_clients());
+        if has_no_clients && renewer.is_stopping() {
+            // Without this, a change of the store only needs --forget-clients.
+            _ = self.directory.note_clients(true);
+        }
+        Ok(())
+    }
+}
+
+/// Whether trying again would not help.
+fn is_permanent(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::Newer { .. } | Error::Damaged { .. }))
+        || matches!(error.downcast_ref(), Some(rpcbind::Error::Refused(_)))
+        || error.is::<Refusal>()
 }

@@ -241,5 +241,15 @@ fn server(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Res
         "Time until a write was durable or had failed.",
         &counters.write_durations,
     )?;
+    page.counter(
+        "lockward_store_rollbacks",
+        "Times that the store has lost confirmed writes under this server.",
+        counters.store_rollbacks,
+    )?;
+    page.count(
+        "lockward_store_was_stale",
+        "1 if this server started from a store that may have been out of date.",
+        counters.started_stale.into(),
+    )?;
     page.counter("lockward_store_failures", "Writes that have failed.", counters.writes_failed)
 }

@@ -4,13 +4,13 @@ mod active;
 mod failover;
 mod hook;
 mod metrics;
-mod tenure;
+mod renewer;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Instant;
 
-use lockward_store::{Embedded, Memory, Store};
+use lockward_store::{Memory, Store};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
@@ -23,7 +23,8 @@ use crate::last_error::LastError;
 use crate::portmap::Plan;
 use crate::role::Role;
 use crate::settings::Settings;
-use crate::store::{Choice, claim_folder};
+use crate::state_dir::{Loaded, StateDir};
+use crate::store::Choice;
 use crate::{log, systemd, user};
 
 pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
@@ -66,30 +67,33 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
         // Only root can remove another user's dead registration. A live one may be the active server's.
         _ = Plan::new(settings.portmap);
         give_up_root()?;
-        let (_folder, control) = (claim_folder(state_dir)?, open_to_operator()?);
-        Contender { settings, config: &config, database, role: &role, errors: &errors }
-            .run(stop_signals)?;
+        let mut directory = StateDir::claim(state_dir, settings.forget_clients)?;
+        directory.check_database(&settings.location(), database)?;
+        let control = open_to_operator()?;
+        Contender::new(settings, &config, database, &role, &errors, directory).run(stop_signals)?;
         drop(control);
     } else {
         let bound = Bound::new(settings)?;
         give_up_root()?;
-        let (store, _folder): (Box<dyn Store>, _) = match store {
+        let mut directory = StateDir::claim(state_dir, settings.forget_clients)?;
+        let mut store: Box<dyn Store> = match store {
             Choice::Memory => {
                 warn!(
                     "nothing is stored: at a restart, clients lose their locks without being told"
                 );
-                (Box::new(Memory::default()), Some(claim_folder(state_dir)?))
+                Box::new(Memory::default())
             }
-            _ => (Box::new(Embedded::open(state_dir)?), None),
+            _ => Box::new(directory.embedded_store()?),
         };
-        let ready = bound.load(settings, &config, errors.watch(store))?;
+        let saved = directory.admit(&settings.location(), &mut store)?;
+        let ready = bound.load(settings, &config, Loaded::new(errors.watch(store), saved))?;
         let control = open_to_operator()?;
         let active = ready.start(settings, &role)?;
         systemd::ready(role)?;
         stop_signals.forever().next();
         systemd::stopping();
         drop(control);
-        active.stop(|| ())?;
+        active.stop()?;
     }
     if let Some(error) = errors.of_write() {
         warn!("the last write has failed, so the next start may need a grace period: {error}");

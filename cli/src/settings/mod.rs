@@ -8,7 +8,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::env;
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -16,9 +16,10 @@ use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
 
 use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Portmap, Runtime, Serve};
 use crate::descriptors::room_for_connections;
+use crate::state_dir::Location;
 use crate::store::Choice;
 
-const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+pub(crate) const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 
 type SetTimer = fn(ConfigBuilder, Duration) -> ConfigBuilder;
 
@@ -53,6 +54,7 @@ pub(crate) struct Settings {
     pub(crate) allow: Vec<Subnet>,
     pub(crate) user: Option<String>,
     pub(crate) store: Choice,
+    pub(crate) forget_clients: bool,
     pub(crate) lease: Duration,
     pub(crate) on_active: Option<String>,
     pub(crate) on_standby: Option<String>,
@@ -67,9 +69,9 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn new(Serve { config, flags, .. }: Serve) -> anyhow::Result<Self> {
+    pub(crate) fn new(Serve { config, flags, forget_clients, .. }: Serve) -> anyhow::Result<Self> {
         let (file, tuning) = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        Self::merge(flags, file, tuning)
+        Ok(Self { forget_clients, ..Self::merge(flags, file, tuning)? })
     }
 
     fn merge(flags: Flags, file: Flags, tuning: Tuning) -> anyhow::Result<Self> {
@@ -85,6 +87,7 @@ impl Settings {
         );
         Ok(Self {
             store,
+            forget_clients: false,
             lease: flags.lease.or(file.lease).unwrap_or(DEFAULT_LEASE),
             on_active,
             on_standby,
@@ -104,6 +107,10 @@ impl Settings {
             grace: flags.grace.or(file.grace),
             tuning,
         })
+    }
+
+    pub(crate) fn location(&self) -> Location {
+        Location { store: self.store.clone(), name: self.name.clone() }
     }
 
     /// For people, and so with no password.
@@ -143,7 +150,12 @@ impl Settings {
     }
 }
 
-fn host_name() -> anyhow::Result<String> {
+/// Just what a settings file sets, with no defaults.
+pub(crate) fn read_file(path: &Path) -> anyhow::Result<Flags> {
+    Ok(file::read(path)?.0)
+}
+
+pub(crate) fn host_name() -> anyhow::Result<String> {
     let name = nix::unistd::gethostname().context("cannot read the host name; give --name")?;
     Ok(name.to_string_lossy().into_owned())
 }

@@ -37,8 +37,6 @@ pub(crate) struct Entry {
     /// The state number that the disk certainly has.
     pub(super) durable_boot: Boot,
     pub(super) ever_stored: bool,
-    /// A route has been replaced in this run, by a write that may have failed.
-    pub(super) has_replaced_route: bool,
     pub(super) recording: Recording,
     /// Whether the disk certainly has the record's late reclaims.
     pub(super) are_late_reclaims_stored: bool,
@@ -71,7 +69,6 @@ impl Entry {
             ever_stored: !record.routes.is_empty(),
             state_number: record.boot,
             record,
-            has_replaced_route: false,
             recording: Recording::Idle,
             are_late_reclaims_stored: true,
             standing: Standing::Uninvited,

@@ -221,7 +221,6 @@ impl Hosts {
         for address in entry.unreclaimed.iter_mut().filter(|address| **address == old) {
             *address = route.local;
         }
-        entry.has_replaced_route = true;
         // Nothing waits for this write. Until it is stored the old route serves, as a notification
         // that cannot leave from its address is sent from another.
         self.update_record(out, id);
@@ -255,17 +254,17 @@ impl Hosts {
             (!self.written_off.is_empty()).then(|| out.store(self.unstored_write_offs()));
     }
 
-    pub(crate) fn unstored_write_offs(&self) -> impl Iterator<Item = Change> {
+    fn unstored_write_offs(&self) -> impl Iterator<Item = Change> {
         self.written_off
             .iter()
             .filter_map(|&id| self.get(id))
             .map(|entry| entry.record.put(&entry.host))
     }
 
-    /// The records that must be stored with the table, or the two would name different addresses.
-    pub(crate) fn replaced_routes(&self) -> impl Iterator<Item = Change> {
-        let replaced = self.entries.values().filter(|entry| entry.has_replaced_route);
-        replaced.filter(|entry| entry.ever_stored).map(|entry| entry.record.put(&entry.host))
+    /// The record of each host that is monitored, or is about to be.
+    pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
+        let monitored = self.entries.values().filter(|entry| !entry.record.routes.is_empty());
+        monitored.map(|entry| entry.record.put(&entry.host))
     }
 
     pub(crate) fn are_write_offs_stored(&self) -> bool {

@@ -14,7 +14,7 @@ use crate::locks::{
 use crate::net::Route;
 use crate::outbox::Outbox;
 use crate::saved::LateReclaim;
-use crate::{Config, Event, FileHandle, Host, Name, Range, Refusal, Share, Time};
+use crate::{Config, Event, FileHandle, Host, Name, Range, Refusal, Share, Staleness, Time};
 
 /// Who makes a request.
 #[derive(Debug, Clone, Copy)]
@@ -92,6 +92,10 @@ pub(crate) struct Manager {
     pub(super) late_reclaims_until: Option<Time>,
     /// How long that is once grace has ended.
     pub(super) late_reclaims_for: Duration,
+    /// Set until the grace period that follows a start from a stale store has ended.
+    pub(crate) stale: Option<Staleness>,
+    /// The routes that a stale store did not list, and over which our restart is yet to be told.
+    pub(crate) unnotified_routes: Vec<Route>,
     test_in_grace: bool,
 }
 
@@ -106,6 +110,8 @@ impl Manager {
             has_notified: false,
             late_reclaims_until: None,
             late_reclaims_for: config.notify_for.saturating_add(Duration::from_mins(1)),
+            stale: None,
+            unnotified_routes: Vec::new(),
             test_in_grace: config.test_in_grace,
         }
     }

@@ -17,7 +17,7 @@ use crate::outbox::Outbox;
 use crate::saved::table::Holding;
 use crate::saved::{HostRecord, LateReclaim};
 use crate::write::Receipt;
-use crate::{Event, Freed, Host, Name, Time};
+use crate::{Event, Freed, Host, Name, Staleness, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Restart {
@@ -71,7 +71,7 @@ impl Manager {
             }
         }
         self.has_notified = true;
-        if hosts > 0 {
+        if hosts > 0 || self.stale.is_some() {
             // The end is set when grace ends.
             self.late_reclaims_until = Some(out.now() + Duration::MAX);
             if !keeps_late_reclaims {
@@ -81,6 +81,33 @@ impl Manager {
             self.grace_began(out, hosts);
         }
         routes
+    }
+
+    /// A stale store may not list a client that holds locks. So whoever calls during its grace
+    /// period is monitored, is told of our restart, and may reclaim. That cannot make things
+    /// worse: a client that is refused goes on believing in its locks.
+    pub(super) fn invite_unlisted(&mut self, out: &mut Outbox, route: Route, name: &[u8]) {
+        if self.grace.is_closing() {
+            return;
+        }
+        let id = match self.hosts.directory.find(route.peer, name) {
+            Some(id) if self.hosts[id].record.routes.contains(&route) => return,
+            Some(id) => id,
+            None => {
+                let host = Host { address: route.peer, name: Name::new(name) };
+                let Ok(id) = self.hosts.add(out.now(), &mut self.table, host) else { return };
+                id
+            }
+        };
+        if self.hosts.record(out, id, route, None).is_err() {
+            return;
+        }
+        let entry = &mut self.hosts[id];
+        entry.right = Right::All;
+        if entry.standing == Standing::Uninvited {
+            entry.standing = Standing::Awaited;
+        }
+        self.unnotified_routes.push(route);
     }
 
     /// How many of the hosts that may reclaim stand so.
@@ -124,6 +151,9 @@ impl Manager {
                 changes.push(entry.record.put(&entry.host));
             }
         }
+        if self.stale.is_some() {
+            changes = self.hosts.records().chain([Staleness::delete()]).collect();
+        }
         let write = (!changes.is_empty()).then(|| out.store(changes));
         if self.grace.close(write) {
             self.grace_ended(out);
@@ -137,6 +167,7 @@ impl Manager {
     }
 
     fn grace_ended(&mut self, out: &mut Outbox) {
+        self.stale = None;
         self.report_missing_reclaims(out);
         if let Some(until) = &mut self.late_reclaims_until {
             *until = (*until).min(out.now() + self.late_reclaims_for);

@@ -220,7 +220,14 @@ impl Service {
         verdict: Verdict,
         progress: Progress<'_>,
     ) {
-        let client = self.caller(io, &exchange, &request.op);
+        let mut client = self.caller(io, &exchange, &request.op);
+        if self.manager.stale.is_some()
+            && let Some(name) = request.op.caller()
+        {
+            let route = exchange.origin.path.route();
+            self.manager.invite_unlisted(&mut io.out, route, name);
+            client = self.manager.hosts.directory.find(route.peer, name);
+        }
         io.with_scratch(|io, results| {
             let Self { manager, grants, .. } = self;
             let handler = Handler {

@@ -15,7 +15,7 @@ use crate::procedure::{NSM, PORTMAP};
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
 use crate::saved::{MonitorKey, Private, Watcher};
 use crate::xdr::Writer;
-use crate::{Delivery, Event, Limit, Name, Procedure, Refusal, Time, Transport, WriteId};
+use crate::{Change, Delivery, Event, Limit, Name, Procedure, Refusal, Time, Transport, WriteId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct EntryId(u64);
@@ -226,6 +226,10 @@ impl Monitors {
     pub(crate) fn confirm(&mut self, id: EntryId) -> Option<&MonitorKey> {
         let entry = self.entries.get_mut(&id)?;
         (!mem::replace(&mut entry.confirmed, true)).then_some(&entry.key)
+    }
+
+    pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
+        self.entries.values().map(|entry| entry.key.put(&entry.private))
     }
 
     /// Writes every confirmed entry again, if there is any.

@@ -68,6 +68,7 @@ pub(crate) struct Notices {
     state: i32,
     began: Time,
     patience: Patience,
+    next_index: usize,
     pending: BTreeMap<usize, Pending>,
     unreached: BTreeMap<Destination, usize>,
     given_up: Vec<Destination>,
@@ -89,6 +90,7 @@ impl Notices {
             state,
             began: io.now(),
             patience,
+            next_index: 0,
             pending,
             unreached,
             given_up,
@@ -96,22 +98,28 @@ impl Notices {
             queries,
             timers,
         };
-        for (index, Errand { to, our_names, monitored: owing }) in hosts.into_iter().enumerate() {
-            notices.unreached.insert(to.clone(), index);
-            let calls = SmallVec::new();
-            let pending = Pending {
-                to,
-                our_names,
-                owing,
-                calls,
-                failed_lookups: 0,
-                reached: false,
-                is_rerouted: false,
-            };
-            notices.pending.insert(index, pending);
-            notices.begin(io, index);
+        for host in hosts {
+            notices.add(io, host);
         }
         notices
+    }
+
+    pub(super) fn add(&mut self, io: &mut Endpoint, host: Errand) {
+        let Errand { to, our_names, monitored: owing } = host;
+        let index = self.next_index;
+        self.next_index += 1;
+        self.unreached.insert(to.clone(), index);
+        let pending = Pending {
+            to,
+            our_names,
+            owing,
+            calls: SmallVec::new(),
+            failed_lookups: 0,
+            reached: false,
+            is_rerouted: false,
+        };
+        self.pending.insert(index, pending);
+        self.begin(io, index);
     }
 
     pub(crate) fn stop(self, io: &mut Endpoint) {

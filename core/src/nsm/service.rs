@@ -209,6 +209,17 @@ impl Service {
         self.notify(io, routes.into_iter().map(Destination::Route));
     }
 
+    /// Tells one more host of the restart that is being announced.
+    pub(crate) fn notify_too(&mut self, io: &mut Endpoint, route: Route) {
+        let to = Destination::Route(route);
+        if let Some(unannounced) = &mut self.unannounced {
+            unannounced.insert(to);
+        } else if let Some(notices) = self.notices.as_mut().filter(|notices| !notices.owes(&to)) {
+            let our_names = our_names(&self.name, &to);
+            notices.add(io, Errand { to, our_names, monitored: Vec::new() });
+        }
+    }
+
     /// Those whom we are still trying to tell of our last restart.
     pub(crate) fn owed(&self) -> impl Iterator<Item = &Destination> + Clone {
         self.unannounced.iter().flatten().chain(self.notices.iter().flat_map(Notices::owed))

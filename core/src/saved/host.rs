@@ -63,6 +63,16 @@ pub(crate) struct LateReclaim {
 }
 
 impl HostRecord {
+    /// Drops what may have changed since a stale store was written. The host may have been
+    /// monitored afresh, or have rebooted, and an old state number would mark the locks that it
+    /// reclaims as those of an earlier boot.
+    pub(crate) fn keep_only_addresses(&mut self) {
+        self.lapsed = false;
+        self.late_reclaims.clear();
+        self.boot = None;
+        self.announcement = None;
+    }
+
     pub(crate) fn put(&self, host: &Host) -> Change {
         put_version(Self::key(host), VERSION_2, |w| {
             w.bool(self.lapsed).bool(self.last_notice.is_some()).i32(self.last_notice.unwrap_or(0));

@@ -3,6 +3,8 @@
 //! Keys and values are XDR. A key starts with the kind of record, and a value with its version.
 
 mod host;
+mod service;
+mod stale;
 pub(crate) mod table;
 
 use alloc::collections::BTreeMap;
@@ -11,6 +13,8 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 pub(crate) use self::host::{Announcement, HostRecord, LateReclaim, MonitorCheck};
+pub use self::service::{Departure, ServiceRecord};
+pub use self::stale::Staleness;
 use self::table::{GRANT, HEADER, HOLDING, PAGE, StoredTable};
 use crate::name::MAX_OPAQUE;
 use crate::xdr::{self, Malformed, Reader, Writer};
@@ -23,6 +27,8 @@ const VERSION_2: u32 = 2;
 const STATE_NUMBER: u32 = 1;
 const HOST: u32 = 2;
 const MONITOR: u32 = 3;
+const STALE: u32 = 11;
+const SERVICE: u32 = 12;
 
 /// All that earlier runs stored. The default is that of a first start.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -32,6 +38,10 @@ pub struct Saved {
     pub(crate) monitors: BTreeMap<MonitorKey, Private>,
     pub(crate) table: StoredTable,
     pub(crate) age: Option<Duration>,
+    pub(crate) stale: Option<Staleness>,
+    pub(crate) service: Option<ServiceRecord>,
+    /// The store does not have `service` yet.
+    pub(crate) is_service_new: bool,
 }
 
 /// Which host a local lock manager monitors, and how to call that lock manager.
@@ -86,6 +96,8 @@ impl Saved {
             (MONITOR, VERSION) => {
                 self.monitors.insert(MonitorKey::read_stored(&mut key)?, value.fixed()?);
             }
+            (STALE, VERSION) => self.stale = Some(Staleness::read(&mut value)?),
+            (SERVICE, VERSION) => self.service = Some(ServiceRecord::read(&mut value)?),
             (kind @ HEADER..=PAGE, VERSION) | (kind @ (HOLDING | GRANT), VERSION_2) => {
                 return self.table.insert(kind, whole.0, whole.1);
             }
@@ -111,6 +123,51 @@ impl Saved {
     /// How many SM_MON entries there are.
     pub fn monitors(&self) -> usize {
         self.monitors.len()
+    }
+
+    /// Why these records may be out of date, if they may.
+    pub fn staleness(&self) -> Option<Staleness> {
+        let has_left = self.service.as_ref().is_some_and(|service| service.departure.is_some());
+        self.stale.or(has_left.then_some(Staleness::Abandoned))
+    }
+
+    /// Whether any host is monitored, or has a stored lock or share.
+    #[doc(hidden)]
+    pub fn has_clients(&self) -> bool {
+        !self.hosts.is_empty() || !self.monitors.is_empty() || self.table.has_holdings()
+    }
+
+    #[doc(hidden)]
+    pub fn service(&self) -> Option<&ServiceRecord> {
+        self.service.as_ref()
+    }
+
+    /// Has the server store `service` with its first write. A write of its own would make an old
+    /// table look new.
+    #[doc(hidden)]
+    pub fn add_service(&mut self, service: ServiceRecord) {
+        self.service = Some(service);
+        self.is_service_new = true;
+    }
+
+    /// If these records are stale, adds the monitored hosts and the SM_MON entries that only `known`
+    /// has, so that they are notified too.
+    #[doc(hidden)]
+    pub fn add_missing_clients(&mut self, known: &Self) {
+        if self.staleness().is_none() {
+            return;
+        }
+        for (host, record) in &known.hosts {
+            let ours = self.hosts.entry(host.clone()).or_insert_with(|| record.clone());
+            for route in &record.routes {
+                if !ours.routes.contains(route) {
+                    ours.routes.push(*route);
+                }
+            }
+        }
+        for (key, private) in &known.monitors {
+            self.monitors.entry(key.clone()).or_insert(*private);
+        }
     }
 }
 

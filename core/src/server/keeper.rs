@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::LockServer;
+use super::rewrite::Rewrite;
 use crate::journal::Journal;
 use crate::nsm::Destination;
 use crate::saved::table::{Header, Pages, Record, StoredTable, put_unnotified};
@@ -59,6 +60,7 @@ impl LockServer {
         down_for: Option<Duration>,
     ) -> bool {
         let StoredTable { header, mut records, keys, is_paged } = table;
+        let header = header.filter(|_| self.nlm.manager.stale.is_none());
         let trusted = header.zip(down_for.filter(|&down| down < config.resume_within));
         if let Some((header, _)) = trusted {
             self.keeper.clock = (header.clock, self.io.now());
@@ -146,11 +148,14 @@ impl LockServer {
 
     /// Ends an input: hands what has changed to the store, and lets go what need not wait.
     pub(super) fn keep_up(&mut self) {
-        let Some(mut journal) = self.io.out.journal.take() else { return };
+        let Some(mut journal) = self.io.out.journal.take() else {
+            return self.rewrite_without_journal();
+        };
         let now = self.io.now();
         self.gather(&mut journal);
         if self.wants_header() != self.keeper.wrote_header
             || self.pulse_due().is_some_and(|at| at <= now)
+            || matches!(self.rewrite, Rewrite::Due(_))
         {
             journal.want_write();
         }
@@ -189,12 +194,33 @@ impl LockServer {
     }
 
     fn write(&mut self, journal: &mut Journal) {
+        if self.rewrite != Rewrite::NotNeeded {
+            self.start_afresh(journal);
+            if self.keeper.is_durable {
+                journal.add(self.nlm.records().chain([self.unnotified()]));
+            }
+        }
         if self.keeper.is_durable {
             journal.add(self.io.replay.new_batch(|time| self.keeper.clock(time)));
         }
         (self.keeper.wrote_header, self.keeper.written_at) = (self.wants_header(), self.io.now());
         journal.add([if self.wants_header() { self.header().put() } else { Header::delete() }]);
-        self.io.out.write(journal.seal());
+        self.send_to_store(journal);
+    }
+
+    /// Begins a write that replaces all that the store has.
+    fn start_afresh(&mut self, journal: &mut Journal) {
+        journal.discard_changes();
+        self.io.replay.forget_batches();
+        journal.add(self.basic_records());
+    }
+
+    fn send_to_store(&mut self, journal: &mut Journal) {
+        if self.rewrite == Rewrite::NotNeeded {
+            self.io.out.write(journal.seal());
+        } else {
+            self.rewrite = Rewrite::Writing(self.io.out.rewrite(journal.seal()));
+        }
     }
 
     fn pulse_due(&self) -> Option<Time> {
@@ -213,11 +239,15 @@ impl LockServer {
         let mut journal = self.io.out.journal.take().unwrap_or_default();
         journal.take_back();
         journal.add([saved::put_state(self.nsm.state())]);
-        journal.add(self.nlm.manager.hosts.unstored_write_offs());
-        journal.add(self.nlm.manager.hosts.replaced_routes());
+        // An earlier write of a host may have failed, or may be lost in a rollback that the store
+        // notices only now.
+        journal.add(self.client_records());
         if self.keeper.is_durable || self.nlm.manager.grace.is_on() {
             self.gather(&mut journal);
             return self.write(&mut journal);
+        }
+        if self.rewrite != Rewrite::NotNeeded {
+            self.start_afresh(&mut journal);
         }
         let mut pages = Pages::default();
         let replies = self.io.replay.new_batch(|time| self.keeper.clock(time));
@@ -228,6 +258,6 @@ impl LockServer {
             .for_each(|record| pages.add(record));
         journal.add(pages.finish());
         journal.add([self.header().put()]);
-        self.io.out.write(journal.seal());
+        self.send_to_store(&mut journal);
     }
 }

@@ -2,6 +2,7 @@
 
 mod keeper;
 mod notices;
+mod rewrite;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -11,6 +12,7 @@ use core::time::Duration;
 
 use self::keeper::Keeper;
 use self::notices::Lookup;
+use self::rewrite::Rewrite;
 use crate::admin::Admin;
 use crate::callback::Callback;
 use crate::counters::Counters;
@@ -19,6 +21,7 @@ use crate::local::Local;
 use crate::nlm::Restart;
 use crate::procedure::{NLM, NSM};
 use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
+use crate::saved::ServiceRecord;
 use crate::time::earliest;
 use crate::{
     Config, Event, Input, Machine, Output, Path, QueryId, RpcError, Saved, Seed, Stats, Time,
@@ -36,6 +39,8 @@ pub struct LockServer {
     /// Each with the calls that wait for it.
     lookups: BTreeMap<QueryId, (Lookup, Vec<Exchange>)>,
     keeper: Keeper,
+    rewrite: Rewrite,
+    service: Option<ServiceRecord>,
     /// The end of its lease, if it has one.
     serves_until: Option<Time>,
     is_deposed: bool,
@@ -50,14 +55,26 @@ impl LockServer {
     /// A server that goes on from what its last run `saved`.
     ///
     /// After [`Input::Stop`], or with durable locks, that is the whole table. Otherwise, if hosts
-    /// are on record, it starts in a grace period and notifies them. They reclaim at once, so
-    /// listen and register with the portmapper before running it.
+    /// are monitored or the store is [stale](crate::Staleness), it starts in a grace period and
+    /// notifies the hosts. They reclaim at once, so listen and register with the portmapper before
+    /// running it.
     pub fn new(config: Config, saved: Saved, seed: Seed, now: Time) -> Self {
-        let Saved { state, hosts, monitors, table, age } = saved;
-        let anybody_on_record = !hosts.is_empty() || !monitors.is_empty();
+        let stale = saved.staleness();
+        let Saved { state, mut hosts, monitors, table, age, service, is_service_new, .. } = saved;
+        let must_announce = !hosts.is_empty() || !monitors.is_empty() || stale.is_some();
         let mut io = Endpoint::new(&config, now, seed);
         io.out.journal = Self::first_journal(&config, &table);
-        let nlm = nlm::Service::new(&config, &mut io.out, hosts);
+        if let Some(reason) = stale {
+            io.out.event(Event::StoreStale { reason });
+            for record in hosts.values_mut() {
+                record.keep_only_addresses();
+            }
+        }
+        if let Some(service) = service.as_ref().filter(|_| is_service_new) {
+            io.out.store([service.put()]);
+        }
+        let mut nlm = nlm::Service::new(&config, &mut io.out, hosts);
+        nlm.manager.stale = stale;
         let monitors = nsm::Monitors::new(monitors, nsm::patience(&config));
         let nsm = nsm::Service::new(&config, &mut io.out, state, monitors);
         let keeper = Keeper::new(&config, now);
@@ -67,11 +84,13 @@ impl LockServer {
             nsm,
             lookups: BTreeMap::new(),
             keeper,
+            rewrite: Rewrite::NotNeeded,
+            service,
             serves_until: None,
             is_deposed: false,
         };
         server.advance(now);
-        if !server.take_over(&config, table, age) && anybody_on_record {
+        if !server.take_over(&config, table, age) && must_announce {
             server.restart(Restart::TableLost);
         }
         if server.wants_header() {
@@ -211,6 +230,7 @@ impl LockServer {
     fn on_receipt(&mut self, input: Input<'_>) {
         let Some(receipt) = self.io.out.receipt(input) else { return };
         self.journal_receipt(receipt);
+        self.confirm_rewrite(receipt);
         if self.nsm.on_receipt(&mut self.io, receipt) {
             self.nlm.announced(self.io.now());
         }
@@ -237,6 +257,9 @@ impl LockServer {
     fn settle(&mut self) {
         loop {
             self.nlm.settle(&mut self.io);
+            while let Some(route) = self.nlm.manager.unnotified_routes.pop() {
+                self.nsm.notify_too(&mut self.io, route);
+            }
             let Some(ended) = self.io.poll_ended() else { return };
             self.nlm.call_ended(&mut self.io, ended);
             self.nsm.call_ended(&mut self.io, ended);
@@ -269,6 +292,7 @@ impl Machine for LockServer {
                 }
             }
             Input::Stored(_) | Input::StoreFailed(_) => self.on_receipt(input),
+            Input::StoreRolledBack => self.store_rolled_back(),
             Input::Stop => {
                 self.settle();
                 self.save();
@@ -304,6 +328,7 @@ impl Machine for LockServer {
             self.nsm.deadline(),
             self.store_check_due(),
             self.keeper_deadline(),
+            self.rewrite_deadline(),
             self.serves_until,
         ])
         .filter(|_| !self.io.out.has_halted())
@@ -311,5 +336,9 @@ impl Machine for LockServer {
 
     fn unread_limit(&self) -> usize {
         self.io.unread_limit()
+    }
+
+    fn is_leased(&self) -> bool {
+        self.serves_until.is_some()
     }
 }

@@ -6,10 +6,9 @@ use lockward_core::dlm::{Question, Ruling};
 use tokio_postgres::types::Type;
 
 use super::{Arbiter, check, outrun, refuse};
-use crate::postgres::Connection;
+use crate::postgres::{Connection, Tenant};
 use crate::{Database, Error};
 
-const ENROL: &str = "INSERT INTO lockward_clusters (name) VALUES ($1) ON CONFLICT DO NOTHING";
 const READ: &str = "
     SELECT record, (extract(epoch FROM clock_timestamp()) * 1e6)::int8
     FROM lockward_clusters WHERE name = $1";
@@ -27,7 +26,7 @@ impl DatabaseArbiter {
     /// The arbiter of the cluster with this name. It connects, and makes our tables, when it is
     /// first used.
     pub fn new(database: &Database, cluster: &str) -> Self {
-        Self(Connection::new(database, cluster, ENROL))
+        Self(Connection::new(database, Tenant::Cluster, cluster))
     }
 
     fn place(&self) -> String {

@@ -14,7 +14,7 @@ use lockward_core::internal::Edit;
 
 use self::files::Folder;
 use self::list::Batch;
-use crate::{Error, Store, Visitor};
+use crate::{Error, Store, Visitor, page_cache};
 
 const STATE: &str = "state";
 const LOCK: &str = ".lockward-lock";
@@ -100,14 +100,20 @@ impl NfsFolder {
 
     fn write_state(&self, state: i32) -> io::Result<()> {
         let bytes = state.to_ne_bytes();
-        let Err(error) =
-            Folder::open(self.base.clone(), self.owner)?.replace(&[(STATE, bytes.into())], 0o644)
-        else {
-            return Ok(());
-        };
+        let base = Folder::open(self.base.clone(), self.owner)?;
+        let Err(error) = base.replace(&[(STATE, bytes.into())], 0o644) else { return Ok(()) };
         // Four bytes can be overwritten on a full disk, and are never torn.
-        let file = files::open_plain(&self.base.join(STATE), File::options().write(true));
-        file.and_then(|file| file.write_all_at(&bytes, 0).and(file.sync_all())).map_err(|_| error)
+        let overwrite = || {
+            let file = files::open_plain(&self.base.join(STATE), File::options().write(true))?;
+            if let Err(error) = file.write_all_at(&bytes, 0).and_then(|()| file.sync_all()) {
+                // Or statd would use a number that the next boot uses again.
+                page_cache::discard(&file)?;
+                return Err(error);
+            }
+            // The first attempt may have failed after its rename.
+            base.sync()
+        };
+        overwrite().map_err(|_| error)
     }
 
     fn create_list(&self) -> io::Result<()> {

@@ -1,38 +1,65 @@
 //! Where a database is, and how to be sure that it is the right one.
 
-use std::error::Error as _;
-use std::fmt;
-use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::{env, fmt};
 
 use lockward_core::lease::Epoch;
-use percent_encoding::percent_decode_str;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
 use tokio_postgres::Config;
-use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::connection::Connection;
-use super::schema::ENROL;
-use super::{LeaseArbiter, Postgres};
+use super::dial::Memory;
+use super::schema::Tenant;
+use super::url::{Host, Url};
+use super::{LeaseArbiter, Postgres, tls};
 use crate::Error;
 
 /// A PostgreSQL database, parsed from `postgres://USER:PASSWORD@HOST:PORT/NAME?OPTION=VALUE`.
 /// Neither it nor its errors ever show the password.
 ///
+/// Of several hosts, it uses the first that answers and takes writes, and it remembers that one.
+/// It also works through a pooler, in session mode or in transaction mode.
+///
 /// TLS is the default for any host but this one, and always checks the certificate and its name,
 /// against `sslrootcert=FILE` or else the system's authorities. `sslmode=disable` turns it off.
+/// `sslcert=FILE` and `sslkey=FILE` give a client certificate.
 #[derive(Clone)]
 pub struct Database {
+    pub(super) hosts: Vec<Host>,
     pub(super) config: Config,
     pub(super) tls: MakeRustlsConnect,
+    pub(super) wants_tls: bool,
+    /// Shared by all its connections.
+    pub(super) memory: Arc<Memory>,
+    pub(super) claims_names: bool,
 }
 
 impl Database {
+    /// Like `url.parse()`, but takes what the URL lacks from `PGHOST`, `PGPORT`, `PGUSER`,
+    /// `PGDATABASE` and the like, as psql does. For the password, see [`Self::or_password`].
+    pub fn from_url_and_env(url: &str) -> Result<Self, Error> {
+        Self::new(Url::parse(url, |name| env::var(name).ok())?)
+    }
+
+    fn new(Url { hosts, config, tls: files }: Url) -> Result<Self, Error> {
+        Ok(Self {
+            hosts,
+            config,
+            tls: tls::connector(files.as_ref())?,
+            wants_tls: files.is_some(),
+            memory: Arc::default(),
+            claims_names: true,
+        })
+    }
+
+    /// For a migration, during which a name may be in two schemas.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn without_claiming_names(self) -> Self {
+        Self { claims_names: false, ..self }
+    }
+
     /// Sets the password, unless the URL has one.
     #[must_use]
     pub fn or_password(mut self, password: impl AsRef<[u8]>) -> Self {
@@ -44,140 +71,30 @@ impl Database {
 
     /// The judge of a service's lease. It connects, and makes our tables, when it is first asked.
     pub fn lease_arbiter(&self, service: &str) -> LeaseArbiter {
-        LeaseArbiter(Connection::new(self, service, ENROL))
+        LeaseArbiter::new(Connection::new(self, Tenant::Service, service))
     }
 
     /// A service's records, for the one who has been given its lease in this `epoch`. Make only one
     /// for each epoch.
     pub fn store(&self, service: &str, epoch: Epoch) -> Postgres {
-        Postgres {
-            connection: Connection::new(self, service, ENROL),
-            epoch,
-            serial: 0,
-            is_in_doubt: false,
-        }
+        Postgres::new(Connection::new(self, Tenant::Service, service), epoch)
     }
-}
-
-fn unusable(cause: impl fmt::Display) -> Error {
-    Error::failed("use", "the database's URL", cause.to_string())
 }
 
 impl FromStr for Database {
     type Err = Error;
 
     fn from_str(url: &str) -> Result<Self, Error> {
-        if !["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme)) {
-            return Err(unusable("it must begin with postgres://"));
-        }
-        // A part of the password could be taken for a name, and be shown.
-        let (base, options) = url.split_once('?').unwrap_or((url, ""));
-        let before_host = base.rsplit_once('@').map_or("", |(start, _)| start);
-        if options.contains('@')
-            || before_host.contains('@')
-            || before_host.matches('/').count() > 2
-        {
-            return Err(unusable(
-                "in a user, a password or an option, write @ as %40, / as %2F and ? as %3F",
-            ));
-        }
-        if base.contains("password=") {
-            return Err(unusable("its options must follow a ?"));
-        }
-        let (mut mode, mut roots, mut rest) = (None, None, Vec::new());
-        for option in options.split('&').filter(|option| !option.is_empty()) {
-            match option.split_once('=') {
-                Some(("sslmode", value)) => mode = Some(value),
-                Some(("sslrootcert", value)) => {
-                    roots = Some(percent_decode_str(value).decode_utf8_lossy())
-                }
-                _ => rest.push(option),
-            }
-        }
-        let mut config = Config::from_str(&format!("{base}?{}", rest.join("&")))
-            .map_err(|error| unusable(error.source().unwrap_or(&error)))?;
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            config.host_path("/run/postgresql");
-        }
-        let is_here = config.get_hosts().iter().all(is_this_host)
-            && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
-        let wants_tls = match mode {
-            None => !is_here || roots.is_some(),
-            Some("disable") => false,
-            Some("require" | "verify-ca" | "verify-full") => true,
-            Some(_) => return Err(unusable("sslmode must be verify-full or disable")),
-        };
-        config.ssl_mode(if wants_tls { SslMode::Require } else { SslMode::Disable });
-        if config.get_application_name().is_none() {
-            config.application_name("lockward");
-        }
-        // A long read must notice that the database has gone.
-        config
-            .keepalives_idle(Duration::from_secs(3))
-            .keepalives_interval(Duration::from_secs(1))
-            .keepalives_retries(3);
-
-        let roots = if wants_tls { authorities(roots.as_deref())? } else { RootCertStore::empty() };
-        #[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
-        let tls =
-            ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-                .with_safe_default_protocol_versions()
-                .map_err(unusable)?
-                .with_root_certificates(roots)
-                .with_no_client_auth();
-        Ok(Self { config, tls: MakeRustlsConnect::new(tls) })
-    }
-}
-
-fn is_this_host(host: &Host) -> bool {
-    match host {
-        Host::Tcp(name) => {
-            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-        }
-        Host::Unix(_) => true,
-    }
-}
-
-fn authorities(file: Option<&str>) -> Result<RootCertStore, Error> {
-    let (certificates, place) = match file.filter(|&file| file != "system") {
-        None => (rustls_native_certs::load_native_certs().certs, "the system's certificates"),
-        Some(file) => {
-            let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect);
-            (read.map_err(|cause| Error::failed("read", file, cause))?, file)
-        }
-    };
-    let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(certificates) {
-        (0, _) => Err(Error::failed(
-            "use",
-            place,
-            "there is no certificate; give one in PEM form with sslrootcert=FILE",
-        )),
-        _ => Ok(roots),
+        Self::new(Url::parse(url, |_| None)?)
     }
 }
 
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (config, ports) = (&self.config, self.config.get_ports());
-        let names = config.get_hosts().iter().map(|host| match host {
-            Host::Tcp(name) if name.contains(':') => format!("[{name}]"),
-            Host::Tcp(name) => name.clone(),
-            Host::Unix(folder) => folder.display().to_string().replace('/', "%2F"),
-        });
-        let hosts: Vec<_> = names
-            .enumerate()
-            .map(|(index, name)| {
-                format!("{name}:{}", ports.get(index).or(ports.first()).unwrap_or(&5432))
-            })
-            .collect();
-        let user = config.get_user().map(|user| format!("{user}@")).unwrap_or_default();
-        write!(
-            f,
-            "postgres://{user}{}/{}",
-            hosts.join(","),
-            config.get_dbname().unwrap_or_default()
-        )
+        let hosts: Vec<_> = self.hosts.iter().map(Host::to_string).collect();
+        let user = self.config.get_user().map(|user| format!("{user}@")).unwrap_or_default();
+        let name = self.config.get_dbname().unwrap_or_default();
+        write!(f, "postgres://{user}{}/{name}", hosts.join(","))
     }
 }
 
@@ -214,23 +131,13 @@ mod tests {
     }
 
     #[test]
-    fn tls_is_never_left_to_chance() {
-        let mode = |url: &str| {
-            url.parse::<Database>()
-                .map(|database| database.config.get_ssl_mode())
-                .map_err(|e| e.to_string())
-        };
-        assert_eq!(mode("postgres://[::1]/locks"), Ok(SslMode::Disable));
-        assert_eq!(mode("postgres:///locks"), Ok(SslMode::Disable));
-        assert_eq!(mode("postgres://db.test/locks?sslmode=disable"), Ok(SslMode::Disable));
-        assert_ne!(mode("postgres://db.test/locks"), Ok(SslMode::Disable));
-        assert!(
-            mode("postgres://db.test/locks?sslmode=prefer")
-                .is_err_and(|e| e.contains("verify-full"))
-        );
-        assert!(
-            mode("postgres://db.test/?sslrootcert=/dev/null")
-                .is_err_and(|e| e.contains("no certificate"))
-        );
+    fn a_file_that_is_no_certificate_is_refused_at_once() {
+        for (options, cause) in [
+            ("sslrootcert=/dev/null", "there is no certificate"),
+            ("sslrootcert=/absent", "cannot read /absent"),
+        ] {
+            let error = format!("postgres://db.test/?{options}").parse::<Database>().unwrap_err();
+            assert!(error.to_string().contains(cause), "{error}");
+        }
     }
 }

@@ -6,6 +6,7 @@ use lockward_core::lease::{Answer, Epoch, Request};
 use tokio_postgres::types::Type;
 
 use super::connection::Connection;
+use super::session::Parameter;
 use crate::Error;
 
 /// An epoch is at least the time in microseconds, so that none repeats if the database is restored.
@@ -18,32 +19,66 @@ const RENEW: &str = "
     UPDATE lockward_leases SET expires = greatest(expires, clock_timestamp() + make_interval(secs => $2))
     WHERE name = $1 AND epoch = $3 RETURNING epoch";
 const RELEASE: &str = "
-    UPDATE lockward_leases SET epoch = epoch + 1, expires = '-infinity' WHERE name = $1 AND epoch = $2";
+    UPDATE lockward_leases SET epoch = epoch + 1, expires = '-infinity'
+    WHERE name = $1 AND epoch = $2 RETURNING NULL::int8 AS epoch";
+/// Follows each of those, which is named `held`.
+const REPORT: &str = "
+    SELECT (SELECT epoch FROM held), current_setting('synchronous_standby_names') <> '',
+        EXISTS (SELECT FROM pg_stat_get_wal_senders())";
+
+/// Whether a confirmed commit survives the promotion of a replica.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Replication {
+    /// No replica is connected, and commits wait for none.
+    None,
+    /// A replica is connected, but commits do not wait for it.
+    Asynchronous,
+    /// Commits wait for the replicas in `synchronous_standby_names`.
+    Synchronous,
+}
 
 /// Carries out what a [`Lease`](lockward_core::lease::Lease) asks, on a connection of its own.
 /// From [`Database::lease_arbiter`](super::Database::lease_arbiter).
 #[derive(Debug)]
-pub struct LeaseArbiter(pub(super) Connection);
+pub struct LeaseArbiter {
+    connection: Connection,
+    replication: Option<Replication>,
+}
 
 impl LeaseArbiter {
+    pub(super) fn new(connection: Connection) -> Self {
+        Self { connection, replication: None }
+    }
+
     /// Blocks for at most `patience`. An error is [`Answer::Unknown`] to the lease.
     pub fn ask(&mut self, request: Request, patience: Duration) -> Result<Answer, Error> {
-        let (how, number) =
-            (("take the lease in", patience), |epoch: Epoch| epoch.get().cast_signed());
-        let rows = match request {
-            Request::Acquire { length } => {
-                self.0.query(how, ACQUIRE, &[(&length.as_secs_f64(), Type::FLOAT8)])
+        self.replication = None;
+        let number = |epoch: Epoch| epoch.get().cast_signed();
+        let mut run = |change: &str, parameters: &[Parameter<'_>]| {
+            let statement = format!("WITH held AS ({change}) {REPORT}");
+            self.connection.query_one(("take the lease in", patience), &statement, parameters)
+        };
+        let row = match request {
+            Request::Acquire { length } => run(ACQUIRE, &[(&length.as_secs_f64(), Type::FLOAT8)]),
+            Request::Renew { epoch, length } => {
+                run(RENEW, &[(&length.as_secs_f64(), Type::FLOAT8), (&number(epoch), Type::INT8)])
             }
-            Request::Renew { epoch, length } => self.0.query(
-                how,
-                RENEW,
-                &[(&length.as_secs_f64(), Type::FLOAT8), (&number(epoch), Type::INT8)],
-            ),
-            Request::Release { epoch } => {
-                self.0.query(how, RELEASE, &[(&number(epoch), Type::INT8)])
-            }
+            Request::Release { epoch } => run(RELEASE, &[(&number(epoch), Type::INT8)]),
         }?;
-        let epoch: Option<i64> = rows.first().map(|row| self.0.field(row, 0)).transpose()?;
+        self.replication = Some(if self.connection.field(&row, 1)? {
+            Replication::Synchronous
+        } else if self.connection.field(&row, 2)? {
+            Replication::Asynchronous
+        } else {
+            Replication::None
+        });
+        let epoch: Option<i64> = self.connection.field(&row, 0)?;
         Ok(epoch.map_or(Answer::NotHeld, |epoch| Answer::Held(Epoch::new(epoch.cast_unsigned()))))
+    }
+
+    /// How the database replicated when it last answered. `None` if the last request has failed.
+    pub fn replication(&self) -> Option<Replication> {
+        self.replication
     }
 }

@@ -2,7 +2,11 @@
 
 use std::fmt::Write;
 
-use tokio_postgres::Client;
+use tokio_postgres::types::Type;
+
+use super::failure::Failure;
+use super::session::Session;
+use super::{Database, claim};
 
 /// Step `n` turns version `n` into version `n + 1`. A released step never changes.
 const STEPS: [&str; 2] = [
@@ -30,64 +34,85 @@ const STEPS: [&str; 2] = [
     "CREATE TABLE lockward_clusters (name text PRIMARY KEY, record bytea);",
 ];
 
-pub(super) const ENROL: &str = "
-    WITH lease AS (INSERT INTO lockward_leases (name) VALUES ($1) ON CONFLICT DO NOTHING)
-    INSERT INTO lockward_services (name) VALUES ($1) ON CONFLICT DO NOTHING";
-
-/// A commit that a crash of the database could undo would lose a lock. And a statement that we have
-/// given up must end, or each new try would take one more of the database's connections.
-const SESSION_SETTINGS: &str = "
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
-    SELECT set_config(name, '1s', false) FROM pg_settings
-    WHERE name IN ('lock_timeout', 'client_connection_check_interval');
-    SET default_transaction_isolation = 'read committed'";
-
-/// Why tables that could be read were left as they are.
+/// What a name in our tables belongs to.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Refusal {
-    Newer,
-    NoVersion,
+pub(crate) enum Tenant {
+    Service,
+    #[cfg(feature = "dlm")]
+    Cluster,
 }
 
-/// Makes a new connection ready.
-pub(super) async fn prepare(client: &Client) -> Result<Result<(), Refusal>, tokio_postgres::Error> {
-    client.batch_execute(SESSION_SETTINGS).await?;
-    match version(client).await? {
-        None => return Ok(Err(Refusal::NoVersion)),
-        Some(version) if version > STEPS.len() => return Ok(Err(Refusal::Newer)),
-        Some(version) if version < STEPS.len() => client.batch_execute(&migration()).await?,
-        Some(_) => {}
+impl Tenant {
+    /// The table that has one row for each name.
+    pub(super) fn table(self) -> &'static str {
+        match self {
+            Self::Service => "lockward_leases",
+            #[cfg(feature = "dlm")]
+            Self::Cluster => "lockward_clusters",
+        }
     }
-    Ok(Ok(()))
+
+    /// The statement that makes the rows of the name `$1`, if they are not there.
+    fn enrol(self) -> &'static str {
+        match self {
+            Self::Service => {
+                "WITH lease AS (INSERT INTO lockward_leases (name) VALUES ($1) ON CONFLICT DO NOTHING)
+                INSERT INTO lockward_services (name) VALUES ($1) ON CONFLICT DO NOTHING"
+            }
+            #[cfg(feature = "dlm")]
+            Self::Cluster => "INSERT INTO lockward_clusters (name) VALUES ($1) ON CONFLICT DO NOTHING",
+        }
+    }
+}
+
+/// Makes the tables and the rows that a new connection needs.
+pub(super) async fn prepare(
+    session: &Session,
+    database: &Database,
+    tenant: Tenant,
+    name: &str,
+) -> Result<(), Failure> {
+    match version(session).await? {
+        version if version > STEPS.len() => return Err(Failure::Newer),
+        version if version < STEPS.len() => _ = session.transact(&migration(), &[]).await?,
+        _ => {}
+    }
+    if database.claims_names {
+        claim::claim(session, database, tenant, name).await?;
+    }
+    session.transact(tenant.enrol(), &[(&name, Type::TEXT)]).await?;
+    Ok(())
 }
 
 /// 0 if there are no tables.
-async fn version(client: &Client) -> Result<Option<usize>, tokio_postgres::Error> {
-    if !client
-        .query_one("SELECT to_regclass('lockward_format') IS NOT NULL", &[])
+async fn version(session: &Session) -> Result<usize, Failure> {
+    if session
+        .transact("SELECT WHERE to_regclass('lockward_format') IS NOT NULL", &[])
         .await?
-        .try_get(0)?
+        .is_empty()
     {
-        return Ok(Some(0));
+        return Ok(0);
     }
-    let version: Option<i32> =
-        client.query_one("SELECT max(version) FROM lockward_format", &[]).await?.try_get(0)?;
-    Ok(version.and_then(|version| version.try_into().ok()).filter(|&version| version > 0))
+    let rows = session.transact("SELECT max(version) FROM lockward_format", &[]).await?;
+    let version: Option<i32> = rows.first().map(|row| row.try_get(0)).transpose()?.flatten();
+    let version = version.and_then(|version| version.try_into().ok());
+    version.filter(|&version| version > 0).ok_or(Failure::NoVersion)
 }
 
-/// One transaction, which servers that start together may all run.
+/// One statement, which servers that start together may all run.
 fn migration() -> String {
     let mut script = String::from(
-        "SELECT pg_advisory_xact_lock(hashtext('lockward'));
+        "DO $$ BEGIN
+        PERFORM pg_advisory_xact_lock(hashtext('lockward'));
         CREATE TABLE IF NOT EXISTS lockward_format (version int4 PRIMARY KEY);",
     );
     for (version, step) in (1..).zip(STEPS) {
         _ = write!(
             script,
-            "DO $$ BEGIN IF NOT EXISTS (SELECT FROM lockward_format WHERE version >= {version}) THEN
+            "IF NOT EXISTS (SELECT FROM lockward_format WHERE version >= {version}) THEN
                 {step} INSERT INTO lockward_format VALUES ({version});
-            END IF; END $$;"
+            END IF;"
         );
     }
-    script
+    script + "END $$"
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::time::Instant;
 use std::{fmt, io, mem, thread};
 
 use lockward_core::dlm::{
@@ -17,6 +16,7 @@ use super::cluster::Term;
 use super::watch::{Feed, Watch};
 use super::{Cluster, Replay};
 use crate::Sockets;
+use crate::clock::Clock;
 use crate::engine::{Mailbox, StartError};
 
 /// The part of an application that is not about one lock. It is called inside the node, and must
@@ -42,8 +42,8 @@ pub struct Member {
     pub(super) node: Node,
     application: Box<dyn Application>,
     questions: Sender<Question>,
-    /// No later than the runtime's own, so that a term never comes out long.
-    origin: Instant,
+    /// Started no later than the runtime's own, so that a term never comes out long.
+    clock: Clock,
     term: Term,
     cluster: Option<Cluster>,
     locks: BTreeMap<LockId, Feed>,
@@ -77,7 +77,7 @@ pub fn start<D>(
         node: Node::new(config.with_port(port), seed, now),
         application: Box::new(application),
         questions,
-        origin: Instant::now(),
+        clock: Clock::start(),
         term: ours,
         cluster: None,
         locks: BTreeMap::new(),
@@ -159,9 +159,7 @@ impl Member {
     fn carry_out(&mut self, action: Action) {
         match action {
             Action::Ask(question) => _ = self.questions.send(question),
-            Action::SafeUntil(time) => {
-                *self.term.end() = self.origin.checked_add(time.since(Time::ZERO))
-            }
+            Action::SafeUntil(time) => self.term.set_end(self.clock, time),
             Action::Tell(id, notice) => {
                 if self.locks.get(&id).is_some_and(|feed| !feed.tell(notice)) {
                     self.locks.remove(&id);
@@ -203,6 +201,10 @@ impl Machine for Member {
 
     fn unread_limit(&self) -> usize {
         self.node.unread_limit()
+    }
+
+    fn is_leased(&self) -> bool {
+        self.node.is_leased()
     }
 }
 

@@ -19,6 +19,7 @@ use self::mailbox::{Letter, Subscriber};
 pub use self::reactor::{Reactor, Readiness, Token, Watched};
 use self::vigil::Vigil;
 use crate::Sockets;
+use crate::clock::Clock;
 use crate::network::Network;
 use crate::resolver::Found;
 use crate::workers::Workers;
@@ -41,12 +42,17 @@ pub enum StartError {
     Io(#[from] io::Error),
 }
 
-/// A seed from the operating system.
-pub fn random_seed() -> io::Result<Seed> {
+/// Random bytes from the operating system.
+pub fn random_bytes() -> io::Result<[u8; 16]> {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes)
         .map_err(|error| io::Error::other(format!("the system gives no random bytes: {error}")))?;
-    Ok(bytes.into())
+    Ok(bytes)
+}
+
+/// A seed from the operating system.
+pub fn random_seed() -> io::Result<Seed> {
+    random_bytes().map(Seed::from)
 }
 
 /// What to do after a turn.
@@ -63,8 +69,7 @@ pub enum Next {
 /// A machine with its sockets, its clock and its store.
 pub struct Engine<M: Machine, R> {
     machine: M,
-    /// The moment that is [`Time::ZERO`].
-    origin: Instant,
+    clock: Clock,
     buffer: Box<[u8]>,
     inbox: Receiver<Letter<M>>,
     /// All that was posted before the start has been done, so clients may be heard.
@@ -105,7 +110,7 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
         };
         Ok(Self {
             machine,
-            origin: Instant::now(),
+            clock: Clock::start(),
             buffer: vec![0; BUFFER_BYTES].into(),
             inbox,
             is_set_up: false,
@@ -131,8 +136,9 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
 
     /// Does a bounded amount of work, without blocking.
     pub fn turn(&mut self) -> Next {
-        let Self { machine, origin, buffer, inbox, is_set_up, vigil, world } = self;
-        let now = || Time::ZERO + origin.elapsed();
+        let Self { machine, clock, buffer, inbox, is_set_up, vigil, world } = self;
+        let now =
+            |machine: &M| if machine.is_leased() { clock.lease_time() } else { clock.awake_time() };
         let (mut letters, mut stop) = (0, false);
         while letters < TURN_BUDGET
             && !stop
@@ -140,17 +146,20 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
         {
             letters += 1;
             match letter {
-                Letter::Errand(errand) => errand(machine, now()),
+                Letter::Errand(errand) => {
+                    let now = now(machine);
+                    errand(machine, now);
+                }
                 Letter::Subscribe(subscriber) => world.subscribers.push(subscriber),
                 Letter::Stop => stop = true,
             }
         }
-        if machine.deadline().is_some_and(|deadline| deadline <= now()) {
-            machine.handle(now(), Input::Timer);
+        if machine.deadline().is_some_and(|deadline| deadline <= now(machine)) {
+            machine.handle(now(machine), Input::Timer);
         }
         world.carry_out(machine);
         if stop {
-            machine.handle(now(), Input::Stop);
+            machine.handle(now(machine), Input::Stop);
             world.carry_out(machine);
             return Next::Stop;
         }
@@ -162,17 +171,19 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
                 break;
             }
             if let Some(input) = world.network.step(buffer) {
-                let now = now();
+                let now = now(machine);
                 first_input.get_or_insert(now);
                 machine.handle(now, input);
                 world.carry_out(machine);
             }
         }
-        first_input.into_iter().for_each(|began| vigil.note_input(began, now()));
-        if letters == TURN_BUDGET || world.network.has_work() || vigil.is_on(now()) {
+        first_input.into_iter().for_each(|began| vigil.note_input(began, now(machine)));
+        if letters == TURN_BUDGET || world.network.has_work() || vigil.is_on(now(machine)) {
             return Next::Again;
         }
-        Next::Sleep(machine.deadline().and_then(|at| origin.checked_add(at.since(Time::ZERO))))
+        Next::Sleep(
+            machine.deadline().and_then(|at| Instant::now().checked_add(at.since(now(machine)))),
+        )
     }
 }
 

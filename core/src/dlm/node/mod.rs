@@ -217,6 +217,10 @@ impl Machine for Node {
         self.out.poll()
     }
 
+    fn is_leased(&self) -> bool {
+        true
+    }
+
     fn deadline(&self) -> Option<Time> {
         earliest([
             self.membership.deadline(),

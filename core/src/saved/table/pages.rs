@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use bytes::Bytes;
 
 use super::fields::{ANY_LENGTH, is_all_read};
-use super::{HEADER, Header, PAGE, Record};
+use super::{HEADER, HOLDING, Header, PAGE, Record};
 use crate::Change;
 use crate::saved::{RecordError, put};
 use crate::xdr::{self, Reader, Writer};
@@ -49,6 +49,11 @@ impl StoredTable {
         }
         self.keys.push(key);
         Ok(())
+    }
+
+    pub(in crate::saved) fn has_holdings(&self) -> bool {
+        self.header.is_some()
+            && self.records.iter().any(|(key, _)| Reader::new(key).u32() == Ok(HOLDING))
     }
 
     fn add(&mut self, key: Bytes, value: Bytes) -> Result<(), RecordError> {

@@ -1,0 +1,213 @@
+//! `lockward migrate`: moves a stopped server's state to another store or name.
+//!
+//! It takes three commits. The first marks the source, so that no server starts there. The second
+//! gives the destination everything. The third notes in the source that the destination has it.
+//! So one store has the whole state at every moment, and never can both be used.
+
+mod end;
+
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use caps::Capability;
+use lockward_core::internal::{Departure, ServiceRecord};
+use lockward_core::{Change, Config, Saved, Staleness};
+use lockward_store::delete_all;
+use nix::unistd::geteuid;
+
+use self::end::End;
+use crate::args::{Flags, LogFormat, LogLevel, Migrate};
+use crate::state_dir::{Content, Location, Place, StateDir, new_service};
+use crate::store::{Choice, Unchecked};
+use crate::{log, privileges, settings};
+
+pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
+    log::init(LogFormat::Text, Some(LogLevel::Warn), false)?;
+    let file = args.config.as_deref().map(settings::read_file).transpose()?.unwrap_or_default();
+    let Flags { state_dir, store, store_password_file, name, lease, .. } = file;
+    let path = args.state_dir.or(state_dir).map_or_else(settings::default_state_dir, Ok)?;
+    let parse = |store: Option<&Unchecked>, password_file: Option<&Path>| {
+        store.map(|store| store.check(password_file.or(store_password_file.as_deref()))).transpose()
+    };
+    // Passwords and keys may be for root alone, so they are read first.
+    let (from_password, to_password) =
+        (args.from_password_file.as_deref(), args.to_password_file.as_deref());
+    let from = parse(args.from.as_ref(), from_password)?;
+    let from_settings = parse(store.as_ref(), from_password)?;
+    let to = parse(args.to.as_ref().or(store.as_ref()), to_password)?;
+    become_owner_of(&path)?;
+
+    let directory = StateDir::claim(&path, args.forget_clients)?;
+    let last = directory.last_store();
+    let was_embedded = match last {
+        Some(last) => last.store == Place::Embedded,
+        None => directory.has_embedded_store(),
+    };
+    let from_name = args.from_name.or(last.map(|last| last.name.clone())).or(name.clone());
+    let source = Location {
+        store: from.or(if was_embedded { None } else { from_settings }).unwrap_or_default(),
+        name: from_name.map_or_else(settings::host_name, Ok)?,
+    };
+    let destination = Location {
+        store: to.unwrap_or_else(|| source.store.clone()),
+        name: args.to_name.or(name).unwrap_or_else(|| source.name.clone()),
+    };
+    Config::builder(&destination.name).build()?;
+    ensure!(
+        !matches!(source.store, Choice::Embedded) || directory.has_embedded_store(),
+        "{} has no state.redb; name the database that has the state with --from",
+        path.display()
+    );
+
+    let mut migration = Migration {
+        directory,
+        lease: lease.unwrap_or(settings::DEFAULT_LEASE),
+        may_forget_clients: args.forget_clients,
+    };
+    let report = if args.accept_copy {
+        migration.accept_copy(&source)?
+    } else {
+        migration.run(&source, &destination)?
+    };
+    Ok(writeln!(io::stdout(), "{report}")?)
+}
+
+/// The server must be able to open the files that are made here.
+fn become_owner_of(state_dir: &Path) -> anyhow::Result<()> {
+    let found =
+        state_dir.metadata().with_context(|| format!("cannot read {}", state_dir.display()))?;
+    if !geteuid().is_root() || found.uid() == 0 {
+        return Ok(());
+    }
+    // systemd keeps the directory of a dynamic user where only root can reach it.
+    privileges::drop_to(found.uid().into(), found.gid().into(), &[Capability::CAP_DAC_READ_SEARCH])
+}
+
+struct Migration {
+    directory: StateDir,
+    lease: Duration,
+    may_forget_clients: bool,
+}
+
+impl Migration {
+    fn accept_copy(&mut self, location: &Location) -> anyhow::Result<String> {
+        let mut end = End::open(&self.directory, location, self.lease)?;
+        let content = end.content()?;
+        ensure!(content.saved != Saved::default(), "there is no state in {location}");
+        if let Some(reason) = self.directory.judge(location, &content)? {
+            bail!("the state in {location} is not the latest: {reason}");
+        }
+        let was_copy = end.accept_copy()?;
+        match end.content()?.saved.staleness() {
+            None if was_copy => Ok(format!("the copy in {location} now counts as the original")),
+            None => Ok(format!("the state in {location} is the original, and was left as it is")),
+            Some(Staleness::Copy) => {
+                bail!("a server has started on this copy already; let it finish its grace period")
+            }
+            Some(reason) => bail!("the state in {location} is not the latest: {reason}"),
+        }
+    }
+
+    fn run(&mut self, from: &Location, to: &Location) -> anyhow::Result<String> {
+        let last = self.directory.last_store();
+        let is_there = last.is_some_and(|last| last.is_at(to));
+        let already = format!("the state is in {to} already");
+        if from.is(&to.place(), &to.name) {
+            return match last {
+                Some(_) if is_there => Ok(already),
+                Some(last) => {
+                    bail!("the server last used {}; name that with --from", last.describe())
+                }
+                None => {
+                    bail!("the source and the destination are both {to}; give --to or --to-name")
+                }
+            };
+        }
+        let mut source = End::open(&self.directory, from, self.lease)?;
+        let old = source.content()?;
+        if old.saved == Saved::default() {
+            ensure!(is_there, "there is no state in {from}; check --from and --from-name");
+            return Ok(already);
+        }
+        let mut destination = End::open(&self.directory, to, self.lease)?;
+        let found = destination.content()?.saved;
+        let mut service = old.saved.service().cloned().map_or_else(new_service, Ok)?;
+
+        let arrived = match found.service() {
+            Some(theirs) if theirs.id == service.id && theirs.migrations > service.migrations => {
+                if let Some(departure) = &theirs.departure {
+                    bail!("the state has moved on from {to} to {}", departure.to);
+                }
+                theirs.clone()
+            }
+            _ => {
+                self.check(from, &service, to, &found)?;
+                let stale = self.directory.judge(from, &old)?;
+                service.departure = Some(Departure { to: to.to_string(), is_finished: false });
+                source.commit(&[service.put()], old.age)?;
+                copy(&mut source, (&old, stale), &mut destination, &service)?
+            }
+        };
+        service.departure = Some(Departure { to: to.to_string(), is_finished: true });
+        source.commit(&[service.put()], old.age)?;
+        source.release_name()?;
+        self.directory.remember(to, &arrived)?;
+        let hosts = old.saved.hosts().len();
+        Ok(format!("the state, with {hosts} monitored host(s), has moved from {from} to {to}"))
+    }
+
+    fn check(
+        &self,
+        from: &Location,
+        service: &ServiceRecord,
+        to: &Location,
+        found: &Saved,
+    ) -> anyhow::Result<()> {
+        match &service.departure {
+            Some(departure) if departure.is_finished => {
+                bail!(
+                    "the state in {from} has been migrated to {}; migrate it from there",
+                    departure.to
+                )
+            }
+            // That destination may have all of the state, and a server may have started there.
+            Some(departure) if departure.to != to.to_string() => {
+                bail!(
+                    "a migration from {from} to {} was interrupted; finish that first",
+                    departure.to
+                )
+            }
+            _ => {}
+        }
+        ensure!(
+            !found.has_clients()
+                || found.staleness() == Some(Staleness::Abandoned)
+                || self.may_forget_clients,
+            "{to} has clients already, which may hold locks; to replace them, give --forget-clients"
+        );
+        Ok(())
+    }
+}
+
+/// Replaces all that the destination has, in one commit. Gives its new service record.
+fn copy(
+    source: &mut End,
+    (content, stale): (&Content, Option<Staleness>),
+    destination: &mut End,
+    service: &ServiceRecord,
+) -> anyhow::Result<ServiceRecord> {
+    let mut changes = delete_all(destination.store())?;
+    source.store().scan(&mut |key, value| {
+        changes.push(Change::Put { key: key.to_vec().into(), value: value.to_vec().into() });
+        Ok(())
+    })?;
+    changes.extend(stale.map(Staleness::record));
+    let migrations = service.migrations.saturating_add(1);
+    let arrived = ServiceRecord { migrations, departure: None, ..*service };
+    changes.push(arrived.put());
+    destination.commit(&changes, content.age)?;
+    Ok(arrived)
+}

@@ -1,0 +1,58 @@
+//! The record which says that the others may be out of date.
+
+use core::fmt;
+
+use super::{RecordError, STALE, put};
+use crate::Change;
+use crate::xdr::{self, Reader, Writer};
+
+/// Why a store may lack writes that it has confirmed.
+///
+/// A server that starts from such a store uses no stored lock, and runs a grace period even if no
+/// host is monitored. It removes the [record](Self::record) when that grace period ends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Staleness {
+    /// The store is a copy, such as a restored backup.
+    Copy = 1,
+    /// The store is older than a write that it has confirmed.
+    RolledBack = 2,
+    /// The store is a replica that has been promoted, and replication was asynchronous.
+    Promoted = 3,
+    /// The service has used another store since it last used this one.
+    Abandoned = 4,
+}
+
+impl Staleness {
+    /// The record that marks a store as stale. A store that finds itself stale gives this record
+    /// with its others, and adds it to its next commit.
+    pub fn record(self) -> Change {
+        put(xdr::encode(|w| w.u32(STALE)), |w| w.u32(self as u32))
+    }
+
+    pub(crate) fn delete() -> Change {
+        Change::Delete { key: xdr::encode(|w| w.u32(STALE)).into() }
+    }
+
+    pub(super) fn read(r: &mut Reader<'_>) -> Result<Self, RecordError> {
+        match r.u32()? {
+            0 => Err(RecordError::Damaged),
+            1 => Ok(Self::Copy),
+            2 => Ok(Self::RolledBack),
+            3 => Ok(Self::Promoted),
+            4 => Ok(Self::Abandoned),
+            _ => Err(RecordError::Newer),
+        }
+    }
+}
+
+impl fmt::Display for Staleness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Copy => "it is a copy, such as a restored backup",
+            Self::RolledBack => "it has lost writes that it had confirmed",
+            Self::Promoted => "an asynchronous replica has been promoted since its last write",
+            Self::Abandoned => "the service has used another store or name since",
+        })
+    }
+}

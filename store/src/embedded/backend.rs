@@ -1,0 +1,98 @@
+//! A file under redb that can be taken away from it.
+
+use std::fs::File;
+use std::io;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use redb::backends::FileBackend;
+use redb::{BackendError, Builder, Database, StorageBackend};
+
+/// A database that is open for writing.
+#[derive(Debug)]
+pub(super) struct OpenDatabase {
+    pub(super) database: Database,
+    is_detached: Arc<AtomicBool>,
+}
+
+impl OpenDatabase {
+    pub(super) fn new(builder: &Builder, file: File) -> Result<Self, redb::Error> {
+        let is_detached = Arc::new(AtomicBool::new(false));
+        let backend = Backend { file: FileBackend::new(file), is_detached: is_detached.clone() };
+        Ok(Self { database: builder.create_with_backend(backend)?, is_detached })
+    }
+
+    /// Closes it without reading or writing. redb commits once more when it closes, which would
+    /// damage a file that another program has overwritten, and may panic on its content.
+    pub(super) fn abandon(self) {
+        self.is_detached.store(true, Relaxed);
+    }
+}
+
+#[derive(Debug)]
+struct Backend {
+    file: FileBackend,
+    is_detached: Arc<AtomicBool>,
+}
+
+impl Backend {
+    fn file(&self) -> Result<&FileBackend, BackendError> {
+        if self.is_detached.load(Relaxed) {
+            return Err(io::Error::other("the file is no longer in use").into());
+        }
+        Ok(&self.file)
+    }
+}
+
+type Offset = Bound<u64>;
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.file()?.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.file()?.read(offset, out)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.file()?.set_len(len)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        self.file()?.sync_data()
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.file()?.write(offset, data)
+    }
+
+    fn close(&self) -> Result<(), BackendError> {
+        self.file.close()
+    }
+
+    fn try_lock_range(&self, start: Offset, end: Offset) -> Result<bool, BackendError> {
+        self.file.try_lock_range(start, end)
+    }
+
+    fn try_lock_shared_range(&self, start: Offset, end: Offset) -> Result<bool, BackendError> {
+        self.file.try_lock_shared_range(start, end)
+    }
+
+    fn lock_range(&self, start: Offset, end: Offset) -> Result<(), BackendError> {
+        self.file.lock_range(start, end)
+    }
+
+    fn lock_shared_range(&self, start: Offset, end: Offset) -> Result<(), BackendError> {
+        self.file.lock_shared_range(start, end)
+    }
+
+    fn unlock_range(&self, start: Offset, end: Offset) -> Result<(), BackendError> {
+        self.file.unlock_range(start, end)
+    }
+
+    fn query_lock_range(&self, start: Offset, end: Offset) -> Result<bool, BackendError> {
+        self.file.query_lock_range(start, end)
+    }
+}
