@@ -141,7 +141,8 @@ impl Manager {
         let mut boot = terms.boot;
         let mut on_conflict = on_conflict;
         if terms.reclaim {
-            boot = boot.or(asker.client.and_then(|id| self.hosts[id].record.boot));
+            let entry = asker.client.map(|id| &self.hosts[id]);
+            boot = boot.or(entry.and_then(|entry| entry.record.boot.or(entry.state_number)));
             on_conflict = OnConflict::RefuseReclaim;
         }
         if self.is_late_reclaim(asker, terms) {

@@ -92,6 +92,8 @@ impl Manager {
         }
         let id = match self.hosts.directory.find(route.peer, name) {
             Some(id) if self.hosts[id].record.routes.contains(&route) => return,
+            // The call waits for that write, and then comes here again.
+            Some(id) if self.hosts.is_being_recorded(id) => return,
             Some(id) => id,
             None => {
                 let host = Host { address: route.peer, name: Name::new(name) };

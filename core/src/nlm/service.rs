@@ -434,7 +434,8 @@ impl Service {
                 || may_reclaim_late
                 || entry.record.routes.iter().any(|&route| owed(route))
         });
-        let is_over = |until| until <= io.now() || !self.has_hosts();
+        let is_needed = self.has_hosts() || self.manager.stale.is_some();
+        let is_over = |until| until <= io.now() || !is_needed;
         if self.manager.late_reclaims_until.is_some_and(is_over) {
             self.manager.end_late_reclaims();
         }

@@ -36,9 +36,11 @@ impl LockServer {
 
     /// Every record that is not part of the lock table.
     pub(super) fn basic_records(&self) -> Vec<Change> {
+        // The write that closes grace removes the mark, and this must not bring it back.
+        let stale = self.nlm.manager.stale.filter(|_| !self.nlm.manager.grace.is_closing());
         let mut records = Vec::from([
             saved::put_state(self.nsm.state()),
-            self.nlm.manager.stale.map_or_else(Staleness::delete, Staleness::record),
+            stale.map_or_else(Staleness::delete, Staleness::record),
         ]);
         if let Some(service) = &self.service {
             records.push(service.put());

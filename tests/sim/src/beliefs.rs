@@ -18,6 +18,9 @@ pub(crate) enum Hole {
     MissedGrace { run: u32 },
     /// It reclaimed such a lock after a further restart, being on record for other locks.
     ReclaimedTooLate,
+    /// The server has started from a stale store, which did not list its host for this mount,
+    /// and it has not reclaimed the lock in that run.
+    Unlisted { run: u32 },
     /// It took the lock with NM_LOCK, and the server has restarted.
     Unmonitored,
     /// It took a grant that was sent before the server had answered this wait.
@@ -37,6 +40,7 @@ impl Hole {
         match self {
             Self::MissedGrace { .. } => "excused: missed grace",
             Self::ReclaimedTooLate => "excused: reclaimed too late",
+            Self::Unlisted { .. } => "excused: not in a stale store",
             Self::Unmonitored => "excused: unmonitored lock",
             Self::StaleGrant => "excused: stale grant",
             Self::DoubledGrant => "excused: doubled grant",

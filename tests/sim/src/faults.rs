@@ -23,6 +23,10 @@ pub(crate) struct Faults {
     pub(crate) interrupt: f64,
     /// For each start of the server: that its address changes, and that a host's does.
     pub(crate) renumbering: f64,
+    /// For each start of the server: that a backup has been restored.
+    pub(crate) restore: f64,
+    /// That the store loses commits under the running server.
+    pub(crate) rollback_per_second: f64,
     pub(crate) crash_per_output: f64,
     pub(crate) crash_per_late_reclaim: f64,
     pub(crate) crash_per_second: f64,
@@ -51,6 +55,8 @@ impl Faults {
             slow_gate: up_to(0.2),
             interrupt: up_to(0.6),
             renumbering: up_to(0.8),
+            restore: up_to(0.3),
+            rollback_per_second: up_to(0.02),
             crash_per_output: up_to(0.002),
             crash_per_late_reclaim: up_to(1.0),
             crash_per_second: up_to(0.02),

@@ -5,6 +5,7 @@
 
 mod beliefs;
 pub mod cluster;
+mod disk;
 mod embedder;
 mod failover;
 mod faults;

@@ -104,6 +104,42 @@ pub const BUGS: &[Bug] = &[
         wrong: "",
     },
     Bug {
+        name: "the table of a restored copy is trusted",
+        file: "server/keeper.rs",
+        right: "header.filter(|_| self.nlm.manager.stale.is_none())",
+        wrong: "header.filter(|_| self.nlm.manager.stale != Some(crate::Staleness::RolledBack))",
+    },
+    Bug {
+        name: "a stale store with no host brings no grace period",
+        file: "nlm/recovery.rs",
+        right: "hosts > 0 || self.stale.is_some()",
+        wrong: "hosts > 0",
+    },
+    Bug {
+        name: "lost commits are not written again, but for the hosts",
+        file: "server/keeper.rs",
+        right: "journal.add(self.nlm.records().chain([self.unnotified()]));",
+        wrong: "journal.add([self.unnotified()]);",
+    },
+    Bug {
+        name: "lost commits are not written again, but for the locks",
+        file: "server/rewrite.rs",
+        right: "records.extend(self.client_records());",
+        wrong: "",
+    },
+    Bug {
+        name: "a standby takes the address after its term has ended",
+        file: "failover.rs",
+        right: "Stage::Activating(..) if !may_serve",
+        wrong: "Stage::Activating(..) if self.is_stopping",
+    },
+    Bug {
+        name: "a stopping server gives the lease up before its last write",
+        file: "failover.rs",
+        right: "&[Step::BeginStop, Step::ReleaseAddress, Step::FinishStop]",
+        wrong: "&[Step::BeginStop, Step::ReleaseAddress]",
+    },
+    Bug {
         name: "a lease leaves no room for a slow clock",
         file: "lease.rs",
         right: "(self.length - self.length / 10)",

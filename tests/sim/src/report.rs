@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockward_core::{Delivery, Discard, Event, Outcome, Refusal, WayBack};
+use lockward_core::{Delivery, Discard, Event, Outcome, Refusal, Staleness, WayBack};
 
 pub type Counters = BTreeMap<&'static str, u64>;
 
@@ -37,6 +37,7 @@ pub const RARE_PATHS: &[&str] = &[
     "embedder: reclaimed",
     "embedder: waited",
     "fail-over: a frozen server woke deposed",
+    "fail-over: gave up before it served",
     "fail-over: stepped down",
     "fail-over: the standby took over",
     "grace: ended with lapsed hosts",
@@ -53,6 +54,9 @@ pub const RARE_PATHS: &[&str] = &[
     "result: undelivered",
     "server: crashed between two outputs",
     "server: crashed in grace",
+    "store: a copy was restored",
+    "store: rewritten after a rollback",
+    "store: stale after a rollback",
     "store: unknown outcome",
     "store: write lost in a crash",
     "stream: cut in a message",
@@ -76,6 +80,8 @@ pub(crate) fn path_of(event: &Event) -> Option<&'static str> {
             _ => return None,
         },
         Event::Resumed { waiters: 1.., .. } => "table: resumed with waiters",
+        Event::StoreRewritten { .. } => "store: rewritten after a rollback",
+        Event::StoreStale { reason: Staleness::RolledBack, .. } => "store: stale after a rollback",
         Event::TableTooOld { .. } => "table: too old",
         Event::Discarded { reason: Discard::CutShort, .. } => "stream: cut in a message",
         Event::GrantEnded { delivery: Delivery::Accepted, .. } => "grant: accepted",

@@ -1,16 +1,16 @@
-//! The server's machine: the real core, with a disk, a resolver and a power switch.
+//! The server's machine: the real core, with a resolver and a power switch.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
 use std::time::Duration;
 
 use fastrand::Rng;
 use lockward_core::{
-    Change, Config, Event, Input, LockServer, Machine, Output, QueryId, Saved, Seed, Stats, Time,
-    Write,
+    Config, Event, Input, LockServer, Machine, Output, QueryId, Saved, Seed, Stats, Time, Write,
 };
 
+use crate::disk::Disk;
 use crate::failover::{Clock, NEVER, Pair};
 use crate::faults::SLOWEST_LOOKUP;
 use crate::host::Addressing;
@@ -34,7 +34,6 @@ pub(crate) struct Server {
     pub(crate) pair: Option<Pair>,
     /// The last stop went well, so the next start has no reason for a grace period.
     must_resume: bool,
-    written_at: Time,
     pub(crate) grace: Duration,
     pub(crate) in_grace: bool,
     /// Then it has one address and not two. A client that first calls a second address just when the
@@ -44,8 +43,13 @@ pub(crate) struct Server {
     pub(crate) renumberings: u8,
     /// The addresses of the hosts that were in the store when this run began.
     pub(crate) monitored_at_start: Vec<IpAddr>,
-    disk: BTreeMap<Vec<u8>, Vec<u8>>,
-    unstored: VecDeque<Write>,
+    pub(crate) disk: Disk,
+}
+
+/// The writes that a server has left at a clean stop.
+pub(crate) struct LastWrites {
+    writes: VecDeque<Write>,
+    was_in_grace: bool,
 }
 
 impl Server {
@@ -60,14 +64,12 @@ impl Server {
             keeps_tables: is_durable,
             pair: (rng.u8(..4) == 0).then(|| Pair::new(rng)),
             must_resume: false,
-            written_at: Time::ZERO,
             grace,
             in_grace: false,
             may_renumber: rng.u8(..3) == 0,
             renumberings: 0,
             monitored_at_start: Vec::new(),
-            disk: BTreeMap::new(),
-            unstored: VecDeque::new(),
+            disk: Disk::new(),
         }
     }
 
@@ -100,32 +102,20 @@ impl Server {
             .build()
             .expect("valid settings")
     }
-
-    fn commit(&mut self, now: Time, writes: usize, takes_effect: bool) {
-        if takes_effect && writes > 0 {
-            self.written_at = now;
-        }
-        let changes = self.unstored.drain(..writes).flat_map(Write::into_changes);
-        for change in changes.filter(|_| takes_effect) {
-            match change {
-                Change::Put { key, value } => self.disk.insert(key.into(), value.into()),
-                Change::Delete { key } => self.disk.remove(&key[..]),
-            };
-        }
-    }
 }
 
 impl World {
     pub(crate) fn start_server(&mut self) {
-        self.start_server_until(None);
+        let loaded = self.load_store();
+        self.start_server_from(loaded, None);
     }
 
-    pub(crate) fn start_server_until(&mut self, until: Option<Time>) {
-        let (mut saved, age) = (Saved::default(), self.now.since(self.server.written_at));
-        for (key, value) in &self.server.disk {
-            saved.insert(key, value).expect("the server can read its own records");
-        }
-        saved.set_age(age);
+    pub(crate) fn start_server_from(
+        &mut self,
+        (saved, age): (Saved, Duration),
+        until: Option<Time>,
+    ) {
+        let is_stale = saved.staleness().is_some();
         let monitored = saved.hosts().map(|host| host.address()).collect();
         self.change_addresses();
         let (seed, now) =
@@ -135,13 +125,24 @@ impl World {
 
         // A server that says that it goes on gets none of the excuses that a restart gives.
         let resumes = machine.counters().resumed;
-        if std::mem::take(&mut self.server.must_resume) && age < RESUME_WITHIN && !resumes {
+        if std::mem::take(&mut self.server.must_resume)
+            && age < RESUME_WITHIN
+            && !is_stale
+            && !resumes
+        {
             self.fail(format_args!("liveness: the table of a clean stop was not used"));
         }
         if !resumes {
             self.server.run += 1;
             self.server.monitored_at_start = monitored;
             (self.server.run > 1).then(|| self.lose_unmonitored_locks());
+            if is_stale {
+                self.note_stale_start();
+            }
+        }
+        // The excuse for an unlisted client would hide this.
+        if is_stale && !resumes && !machine.local(now).in_grace() {
+            self.fail(format_args!("safety: a start from a stale store has no grace period"));
         }
         let run = self.server.run;
         self.trace(format_args!(
@@ -162,14 +163,20 @@ impl World {
             self.count("server: crashed in grace");
         }
         self.end_life();
-        self.restart_later(false);
+        let down = self.time_down();
+        match self.server.pair {
+            Some(_) => self.crash_node(down),
+            None => self.after(down, Self::start_server),
+        }
     }
 
     /// The machine has gone. Some of its writes may still reach the disk.
     pub(crate) fn end_life(&mut self) {
-        let reached_the_disk = self.rng.usize(..=self.server.unstored.len());
-        self.server.commit(self.now, reached_the_disk, true);
-        if !std::mem::take(&mut self.server.unstored).is_empty() {
+        let mut unstored = std::mem::take(&mut self.server.disk.unstored);
+        for write in unstored.drain(..self.rng.usize(..=unstored.len())) {
+            self.server.disk.commit(self.now, write);
+        }
+        if !unstored.is_empty() {
             self.count("store: write lost in a crash");
         }
         self.server.life += 1;
@@ -177,31 +184,43 @@ impl World {
         self.forget_refusals();
     }
 
-    fn restart_later(&mut self, was_clean: bool) {
-        let longest = if self.chance(0.05) { LONGEST_DOWN } else { Duration::from_secs(8) };
-        let down = self.up_to(longest);
-        match self.server.pair {
-            Some(_) => self.end_node(was_clean, down),
-            None => self.after(down, Self::start_server),
-        }
+    pub(crate) fn time_down(&mut self) -> Duration {
+        // A pair also needs time to hand the lease over.
+        let long = if self.server.pair.is_some() { LONGEST_DOWN / 2 } else { LONGEST_DOWN };
+        let longest = if self.chance(0.05) { long } else { Duration::from_secs(8) };
+        self.up_to(longest)
     }
 
     pub(crate) fn stop_server(&mut self) {
+        if self.server.pair.is_some() {
+            self.stop_node();
+        } else if let Some(last) = self.begin_stop() {
+            self.finish_stop(last);
+            let down = self.time_down();
+            self.after(down, Self::start_server);
+        }
+    }
+
+    /// `None` if the server has crashed meanwhile.
+    pub(crate) fn begin_stop(&mut self) -> Option<LastWrites> {
         self.trace(format_args!("the server stops"));
         self.server.keeps_tables = true;
-        let (life, in_grace) = (self.server.life, self.local(|local| local.in_grace()));
+        let was_in_grace = self.local(|local| local.in_grace()) != Some(false);
         self.input(Input::Stop);
-        if self.server.life != life {
-            return;
-        }
-        self.server.machine = None;
-        while !self.server.unstored.is_empty() {
-            let is_stored = !self.does_write_fail();
-            self.server.commit(self.now, 1, is_stored);
-            self.server.must_resume = is_stored && in_grace == Some(false);
-        }
+        self.server.machine.take()?;
+        let writes = std::mem::take(&mut self.server.disk.unstored);
         self.end_life();
-        self.restart_later(true);
+        Some(LastWrites { writes, was_in_grace })
+    }
+
+    pub(crate) fn finish_stop(&mut self, last: LastWrites) {
+        for write in last.writes {
+            let is_stored = !self.does_write_fail();
+            if is_stored {
+                self.server.disk.commit(self.now, write);
+            }
+            self.server.must_resume = is_stored && !last.was_in_grace;
+        }
     }
 
     /// Like [`Self::after`], unless the server has ended by then. It waits for one that is frozen.
@@ -248,7 +267,10 @@ impl World {
                 }
                 Output::Connect { stream, path } => self.connect_from_server(stream, path),
                 Output::Close(stream) => self.network.close(stream),
-                Output::Store(write) => self.store(write),
+                Output::Store(write) => {
+                    self.digest(format!("{write:?}"));
+                    self.store(write);
+                }
                 Output::Resolve { query, name } => self.resolve(query, &name),
                 Output::Event(event) => self.observe(&event),
             }
@@ -276,38 +298,6 @@ impl World {
             Event::GraceEnded { .. } => self.server.in_grace = false,
             _ => {}
         }
-    }
-
-    fn store(&mut self, write: Write) {
-        self.digest(format!("{write:?}"));
-        self.server.unstored.push_back(write);
-        if self.server.unstored.len() == 1 {
-            self.begin_commit();
-        }
-    }
-
-    fn does_write_fail(&mut self) -> bool {
-        self.chance(self.faults.failed_write)
-            || self.server.pair.as_ref().is_some_and(|pair| pair.is_cut_off(self.now))
-    }
-
-    fn begin_commit(&mut self) {
-        let (writes, time) = (
-            self.server.unstored.len(),
-            self.latency(self.faults.slow_write, Duration::from_secs(8)),
-        );
-        self.in_this_run(time, move |world| {
-            let (last, fails) = (world.server.unstored[writes - 1].id(), world.does_write_fail());
-            let stored_anyway = fails && world.rng.bool();
-            if stored_anyway {
-                world.count("store: unknown outcome");
-            }
-            world.server.commit(world.now, writes, !fails || stored_anyway);
-            if !world.server.unstored.is_empty() {
-                world.begin_commit();
-            }
-            world.input(if fails { Input::StoreFailed(last) } else { Input::Stored(last) });
-        });
     }
 
     fn resolve(&mut self, query: QueryId, name: &str) {
@@ -345,10 +335,11 @@ impl World {
         if machine.local(now).in_grace() || machine.deadline().is_some_and(|at| at < never) {
             self.fail(format_args!("liveness: the server is still in grace, or has a timer"));
         }
-        // Kinds up to 3 are not of the table. Durable locks leave the header, the eras and the notices owed.
+        // Kinds up to 3 stay for good. Durable locks leave the header, the eras and the notices owed.
         let is_of_table =
             |key: &&Vec<u8>| key[3] > 3 && !(self.server.is_durable && matches!(key[3], 4 | 8 | 9));
-        if let Some(key) = self.server.disk.keys().find(is_of_table).cloned() {
+        let left = self.server.disk.keys().find(is_of_table).cloned();
+        if let Some(key) = left {
             self.fail(format_args!("liveness: the store still has the record {key:?}"));
         }
         let size = |server| -allocation_counter::measure(|| drop(server)).bytes_current;

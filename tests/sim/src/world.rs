@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use lockward_core::Time;
+use lockward_core::admin::Listing;
 
 use crate::Report;
 use crate::beliefs::{Beliefs, FILES, Hole, Item};
@@ -144,6 +145,7 @@ impl World {
         if self.chance(faults.stop_per_second) && self.server.is_awake(self.now) {
             self.stop_server();
         }
+        self.inject_disk_faults();
         if self.server.pair.is_some() {
             self.inject_pair_faults();
         }
@@ -192,6 +194,12 @@ impl World {
     }
 
     fn check_recovery(&mut self) {
+        let now = self.server.clock().reading(self.now);
+        let table =
+            self.server.machine.as_mut().and_then(|m| m.admin(now).list(&mut Listing::new()));
+        for claim in table.unwrap_or_default() {
+            self.trace(format_args!("the table still has {claim:?}"));
+        }
         if let Some(stuck) = (0..self.processes.len()).find(|&owner| !self.has_finished(owner)) {
             let process = format!("{:?}", self.processes[stuck]);
             self.fail(format_args!("liveness: owner {stuck} never finished: {process}"));

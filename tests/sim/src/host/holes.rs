@@ -131,7 +131,9 @@ impl World {
 
         let Label::Request { owner, cookie, procedure, item, is_reclaim, .. } = label else {
             let is_finished = from_earlier_boot || (is_windows && machine.announcing != Some(xid));
-            if is_finished && !is_known_repeat {
+            // Its reclaims have no state number, so they cannot be told from locks of an earlier boot.
+            let is_ambiguous = machine.is_boot_forgotten && machine.system == System::Linux;
+            if (is_finished || is_ambiguous) && !is_known_repeat {
                 machine.stale_notice_until = Some(now + SLOWEST_LOOKUP);
                 let hole = if is_windows { Hole::StaleRequest } else { Hole::StaleNotice };
                 self.owners_on(host)

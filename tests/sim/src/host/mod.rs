@@ -83,6 +83,8 @@ pub(crate) struct Host {
     pub(crate) may_have_stranded_locks: bool,
     /// The server may lack the evidence to free what it has left at another address.
     pub(crate) needs_operator: bool,
+    /// A stale store has left the server without the state number of this boot.
+    pub(crate) is_boot_forgotten: bool,
     /// A stale notice may take effect until then, once its name has been looked up.
     pub(crate) stale_notice_until: Option<Time>,
     /// By run of the server: when it first tried to notify this host.
@@ -130,6 +132,7 @@ impl Host {
             server_states: [None; 2],
             may_have_stranded_locks: false,
             needs_operator: false,
+            is_boot_forgotten: false,
             stale_notice_until: None,
             notice_attempts: BTreeMap::new(),
             attempted_by_run: [0; 2],
@@ -197,6 +200,7 @@ impl World {
         }
         let machine = &mut self.hosts[host];
         machine.is_up = false;
+        machine.is_boot_forgotten = false;
         machine.server_states = [None; 2];
         if machine.addressing == Addressing::Dhcp {
             machine.source += 1;

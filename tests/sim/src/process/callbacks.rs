@@ -116,6 +116,9 @@ impl World {
         for belief in self.beliefs[owner].within(item.slots()) {
             is_second |= belief.run == run;
             belief.run = belief.run.max(run);
+            if belief.hole == Some(Hole::Unlisted { run }) {
+                belief.hole = None;
+            }
             if let Some(Hole::MissedGrace { run: missed }) = belief.hole
                 && missed <= run
             {
