@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use lockward_core::{Change, Input, Write, WriteId};
-use lockward_store::{Error, Store, Visitor, Writer};
+use lockward_store::{Error, Memory, Store, Visitor, Writer};
 
 /// Says how large each commit is, and waits to be told whether it succeeds.
 struct Scripted {
@@ -81,4 +81,42 @@ fn a_record_that_is_obstructed_fails_no_other_write() {
     assert_eq!(reports[failed - 1..=failed], ["Stored(WriteId(12))", "StoreFailed(WriteId(13))"]);
     assert!(reports[failed + 1..].iter().all(|report| report.starts_with("Stored")));
     assert_eq!(reports.last().unwrap(), "Stored(WriteId(20))");
+}
+
+/// Has lost its commits when it is first verified.
+struct Forgetful(Memory, bool);
+
+impl Store for Forgetful {
+    fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
+        self.0.scan(visitor)
+    }
+
+    fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
+        self.0.commit(changes)
+    }
+
+    fn verify(&mut self) -> Result<(), Error> {
+        if std::mem::take(&mut self.1) { Err(Error::rolled_back("it", "forgot")) } else { Ok(()) }
+    }
+}
+
+#[test]
+fn an_idle_writer_reports_a_rollback_and_a_rewrite_replaces_only_what_came_before() {
+    let (mut memory, (sender, reports)) = (Memory::default(), mpsc::channel());
+    let store = Forgetful(memory.clone(), true);
+    let writer = Writer::spawn(store, move |report| _ = sender.send(report)).unwrap();
+    assert!(matches!(reports.recv(), Ok(Input::StoreRolledBack)));
+
+    let put = |key: &'static str| vec![Change::Put { key: key.into(), value: "".into() }];
+    writer.submit(Write::new(WriteId::new(1), put("before")));
+    writer.submit(Write::replacing_all(WriteId::new(2), put("rewritten")));
+    writer.submit(Write::new(WriteId::new(3), put("after")));
+    drop(writer);
+    let mut keys = Vec::new();
+    let mut keep = |key: &[u8], _: &[u8]| {
+        keys.push(key.to_vec());
+        Ok(())
+    };
+    memory.scan(&mut keep).unwrap();
+    assert_eq!(keys, [&b"after"[..], b"rewritten"]);
 }

@@ -23,6 +23,7 @@ mod restart;
 mod rpc;
 mod shared_port;
 mod shares;
+mod stale_store;
 mod status_monitor;
 mod unreachable_waiters;
 mod waiting;

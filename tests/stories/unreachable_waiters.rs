@@ -138,6 +138,20 @@ fn a_cancel_msg_that_crosses_a_grant_leaves_the_lock_only_if_an_acceptance_follo
 }
 
 #[test]
+fn a_cancelled_grant_is_undone_even_if_its_process_waits_again_in_the_other_mode() {
+    let (mut w, [holder, mac]) = world();
+    w.hold(holder, whole());
+    w.send(mac, LOCK + MSG, whole().shared().waiting());
+    w[mac].services.deaf.insert(NLM);
+    w.hold(holder, whole().shared());
+    w.send(mac, CANCEL + MSG, whole().shared().waiting());
+    w.send(mac, LOCK + MSG, whole().waiting());
+    w.send(mac, CANCEL + MSG, whole().waiting());
+    w.pass(secs(6));
+    assert_eq!(w.lock(holder, whole()), Granted);
+}
+
+#[test]
 fn a_cancel_msg_counts_after_the_grant_has_timed_out_and_across_a_restart() {
     for (waited, restarts) in [(40, false), (0, true)] {
         let (mut w, [holder, mac, next]) = line_up(LOCK + MSG, |_| {});

@@ -336,8 +336,11 @@ impl Table {
             return Err(Refusal::Deadlock);
         }
         // One more copy of an earlier grant for these bytes would be taken for this wait's.
-        self.keep_offer(Claim { mode: Mode::Shared, ..claim });
-        self.keep_offer(Claim { mode: Mode::Exclusive, ..claim });
+        for earlier in [Mode::Shared, Mode::Exclusive].map(|mode| Claim { mode, ..claim }) {
+            if self.offers.get(&earlier).is_some_and(|offer| !offer.cancelled) {
+                self.keep_offer(earlier);
+            }
+        }
         self.ledger.admit_waiter(claim.owner, claim.file)?;
         if self.would_deadlock(claim) {
             return Err(Refusal::Deadlock);

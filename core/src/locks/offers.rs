@@ -26,6 +26,8 @@ pub(super) struct Offer {
     pub(super) overtaken: bool,
     /// Word of it has left, so the owner may have heard.
     pub(super) told: bool,
+    /// The owner has cancelled its wait, so word of it is not sent again.
+    pub(super) cancelled: bool,
 }
 
 impl Table {
@@ -80,6 +82,7 @@ impl Table {
                     since: self.ledger.now,
                     overtaken: false,
                     told,
+                    cancelled: false,
                 },
             );
             self.offered.insert(waiter, claim);
@@ -123,6 +126,12 @@ impl Table {
     pub(crate) fn set_told(&mut self, waiter: WaiterId, told: bool) {
         if let Some(&claim) = self.offered.get(&waiter) {
             self.offers.entry(claim).and_modify(|offer| offer.told = told);
+        }
+    }
+
+    pub(crate) fn set_cancelled(&mut self, waiter: WaiterId) {
+        if let Some(&claim) = self.offered.get(&waiter) {
+            self.offers.entry(claim).and_modify(|offer| offer.cancelled = true);
         }
     }
 

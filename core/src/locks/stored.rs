@@ -178,8 +178,10 @@ impl Table {
                     |range| self.held.plant(&mut self.ledger, Claim { range, ..claim }, boot);
                 let nodes = parts.into_iter().map(plant).collect();
                 // Whether word of it had left is not stored, and a lost copy looks the same.
-                self.offers
-                    .insert(claim, Offer { waiter, nodes, boot, since, overtaken, told: true });
+                self.offers.insert(
+                    claim,
+                    Offer { waiter, nodes, boot, since, overtaken, told: true, cancelled: false },
+                );
                 self.offered.insert(waiter, claim);
                 self.queue.reserve(waiter);
             }

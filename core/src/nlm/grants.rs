@@ -313,6 +313,7 @@ impl Grants {
             Some(Pending { stage: Stage::Calling { call, .. }, grant, .. }) => {
                 grant.is_cancelled = true;
                 io.mute(*call);
+                table.set_cancelled(waiter);
                 io.out.note_change(|| grant.put(waiter.0));
             }
             _ => table.retract(waiter),

@@ -76,8 +76,8 @@ pub const BUGS: &[Bug] = &[
     Bug {
         name: "a shared grant is sent again while its owner waits to upgrade",
         file: "locks/mod.rs",
-        right: "self.keep_offer(Claim { mode: Mode::Shared, ..claim });",
-        wrong: "",
+        right: "[Mode::Shared, Mode::Exclusive].map(|mode| Claim { mode, ..claim })",
+        wrong: "[Mode::Exclusive].map(|mode| Claim { mode, ..claim })",
     },
     Bug {
         name: "a saved table is not voided at the start",

@@ -11,10 +11,10 @@ use std::time::Duration;
 use lockward_core::admin::Admin;
 use lockward_core::local::Local;
 use lockward_core::{
-    Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId, Saved, Seed,
-    Stats, Time, Transport, Write,
+    Change, Config, ConfigBuilder, Event, Input, Limit, LockServer, Machine, Outcome, QueryId,
+    Saved, Seed, Staleness, Stats, Time, Transport, Write,
 };
-use lockward_store::{Memory, Store};
+use lockward_store::{Memory, Store, delete_all};
 
 use self::network::Network;
 use crate::responder::Responder;
@@ -255,6 +255,17 @@ impl<M: Machine<Event = Event>> World<M> {
         self.settle();
     }
 
+    fn empty_disk(&mut self) {
+        let deletions = delete_all(&mut self.store).expect("memory does not fail");
+        self.store.commit(&deletions).expect("memory does not fail");
+    }
+
+    /// The disk gets these records in place of its own, and marks itself as stale.
+    pub fn restore(&mut self, backup: &[Change], reason: Staleness) {
+        self.empty_disk();
+        self.store.commit(&[backup, &[reason.record()]].concat()).expect("memory does not fail");
+    }
+
     pub fn hosts_on_disk(&mut self) -> usize {
         self.saved().hosts().len()
     }
@@ -285,9 +296,14 @@ impl<M: Machine<Event = Event>> World<M> {
         else {
             return false;
         };
-        let changes: Vec<_> = self.unstored.drain(..).flat_map(Write::into_changes).collect();
+        let writes = std::mem::take(&mut self.unstored);
         if self.disk == Disk::Works {
-            self.store.commit(&changes).expect("memory does not fail");
+            for write in writes {
+                if write.replaces_all() {
+                    self.empty_disk();
+                }
+                self.store.commit(write.changes()).expect("memory does not fail");
+            }
             self.written_at = self.now;
             self.server.handle(self.now, Input::Stored(last));
         } else {
