@@ -64,11 +64,15 @@ fn the_tables_of_each_release_open_whole_and_newer_ones_are_refused_untouched() 
             sh(&format!("mkdir '{folder}' && install -m 644 written/* '{folder}'"));
         }
         let today = PathBuf::from("written/postgres.sql");
+        let first_release = of_each_release("postgres.sql").remove(0);
         for fixture in of_each_release("postgres.sql").into_iter().chain([today]) {
             server.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
             sh(&format!("psql -Xq -v ON_ERROR_STOP=1 {AS_OWNER} --file '{}'", fixture.display()));
             let epoch = acquire();
-            table::assert_whole(&mut database().store(SERVICE, epoch));
+            let mut store = database().store(SERVICE, epoch);
+            // A dump of 0.1.0 cannot be told from its original.
+            assert_eq!(store.accept_copy().unwrap(), fixture != first_release);
+            table::assert_whole(&mut store);
             cluster::assert_whole(&mut DatabaseArbiter::new(&database(), CLUSTER));
 
             server.sql("INSERT INTO lockward_format VALUES (1000)");

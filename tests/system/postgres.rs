@@ -19,7 +19,7 @@ use nix::sys::signal::{SIGCONT, SIGSTOP};
 
 use self::cases::{Place, with_cases};
 use self::records::{contents, holding, put};
-use crate::database::{AUTHORITY, PASSWORD, Server};
+use crate::database::{AUTHORITY, PASSWORD, POOLER_PORT, Server, url};
 use crate::lab::{isolated, sh, spawn};
 
 const LONG: Duration = Duration::from_hours(1);
@@ -33,8 +33,11 @@ struct Service {
 
 impl Service {
     fn new(name: &'static str) -> Self {
-        let database: Database =
-            format!("postgres://lockward:{PASSWORD}@localhost/postgres").parse().unwrap();
+        Self::on_port(5432, name)
+    }
+
+    fn on_port(port: u16, name: &'static str) -> Self {
+        let database: Database = url(&[port]).parse().unwrap();
         Self {
             arbiter: database.lease_arbiter(name).into(),
             database,
@@ -64,13 +67,38 @@ impl Place for Service {
 }
 
 #[test]
-fn it_passes_the_conformance_suite() {
+fn it_passes_the_conformance_suite_directly_and_through_a_pooler() {
     macro_rules! run {
-        ($($case:ident)*) => { $(cases::$case(&Service::new(stringify!($case)));)* };
+        ($($case:ident)*) => { $(
+            cases::$case(&Service::new(stringify!($case)));
+            cases::$case(&Service::on_port(POOLER_PORT, concat!("pooled ", stringify!($case))));
+        )* };
     }
     isolated(|_| {
-        let _server = Server::create();
+        let server = Server::create();
+        let _pooler = server.pooler();
         with_cases!(run);
+    });
+}
+
+#[test]
+fn a_commit_through_a_pooler_survives_a_crash_whatever_the_default() {
+    isolated(|_| {
+        let server = Server::create();
+        server.sql("ALTER DATABASE postgres SET synchronous_commit = off");
+        server.sql("ALTER DATABASE postgres SET default_transaction_isolation = serializable");
+        server.sql("ALTER SYSTEM SET wal_writer_delay = '10s'");
+        server.sql("SELECT pg_reload_conf()");
+        let _pooler = server.pooler();
+        let mut store = Service::on_port(POOLER_PORT, "files").take_over();
+        for number in 1..=3 {
+            store.commit(&[put(number, 3)]).unwrap();
+        }
+        server.crash();
+        let server = Server::start();
+        server.sql("UPDATE lockward_leases SET expires = now()");
+        let mut store = Service::new("files").take_over();
+        assert_eq!(contents(&mut store), holding((1..=3).map(|number| put(number, 3))));
     });
 }
 

@@ -336,10 +336,8 @@ impl Table {
             return Err(Refusal::Deadlock);
         }
         // One more copy of an earlier grant for these bytes would be taken for this wait's.
-        for earlier in [Mode::Shared, Mode::Exclusive].map(|mode| Claim { mode, ..claim }) {
-            if self.offers.get(&earlier).is_some_and(|offer| !offer.cancelled) {
-                self.keep_offer(earlier);
-            }
+        for mode in [Mode::Shared, Mode::Exclusive] {
+            self.keep_unless_cancelled(Claim { mode, ..claim });
         }
         self.ledger.admit_waiter(claim.owner, claim.file)?;
         if self.would_deadlock(claim) {
@@ -374,7 +372,12 @@ impl Table {
         if let (Some((owner, file)), Mode::Exclusive) =
             (self.ledger.find(owner, span.file), span.mode)
         {
-            self.keep_offer(Claim { owner, file, range: span.range, mode: Mode::Shared });
+            self.keep_unless_cancelled(Claim {
+                owner,
+                file,
+                range: span.range,
+                mode: Mode::Shared,
+            });
         }
     }
 

@@ -173,6 +173,14 @@ impl Table {
         self.ledger.tidy(claim.owner, claim.file);
     }
 
+    /// Stops the retransmission of a grant. A cancelled grant is not retransmitted anyway, and must
+    /// stay an offer so that it can be undone.
+    pub(super) fn keep_unless_cancelled(&mut self, claim: Claim) {
+        if self.offers.get(&claim).is_some_and(|offer| !offer.cancelled) {
+            self.keep_offer(claim);
+        }
+    }
+
     pub(super) fn keep_offer(&mut self, claim: Claim) {
         let Some(offer) = self.offers.get(&claim) else { return };
         let (Claim { owner, file, mode, .. }, waiter, boot) = (claim, offer.waiter, offer.boot);

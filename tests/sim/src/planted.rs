@@ -75,9 +75,9 @@ pub const BUGS: &[Bug] = &[
     },
     Bug {
         name: "a shared grant is sent again while its owner waits to upgrade",
-        file: "locks/mod.rs",
-        right: "[Mode::Shared, Mode::Exclusive].map(|mode| Claim { mode, ..claim })",
-        wrong: "[Mode::Exclusive].map(|mode| Claim { mode, ..claim })",
+        file: "locks/offers.rs",
+        right: "self.offers.get(&claim).is_some_and(|offer| !offer.cancelled)",
+        wrong: "self.offers.get(&claim).is_some_and(|offer| !offer.cancelled && claim.mode != Mode::Shared)",
     },
     Bug {
         name: "a saved table is not voided at the start",
