@@ -136,6 +136,16 @@ fn an_open_store_reports_once_that_its_file_is_gone_and_starts_a_new_one() {
 }
 
 #[test]
+fn a_removed_file_is_missed_at_the_next_start_even_if_no_new_one_could_be_made() {
+    let (disk, mut store) = Disk::new();
+    disk.sh("rm state/state.redb; ln -s absent/state.redb state/state.redb");
+    assert!(store.verify().is_err());
+    drop(store);
+    disk.sh("rm state/state.redb");
+    assert_eq!(disk.staleness("state"), Some(Staleness::RolledBack));
+}
+
+#[test]
 fn an_open_store_loses_nothing_when_its_files_are_only_touched_or_tidied() {
     let (disk, mut store) = Disk::new();
     disk.sh("touch -d yesterday state/state.redb; rm state/serial-*");

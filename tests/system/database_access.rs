@@ -33,7 +33,9 @@ fn one_name_in_the_schemas_of_two_roles_is_refused_until_it_is_migrated() {
         lab.command("a", &format!("migrate --from {} --to {}", url("one"), url("two")));
         // The standby that was left with the old role must not take the name back.
         assert!(
-            lab.service("d", &format!("--store {}", url("one"))).failure().contains("schema two")
+            lab.service("d", &format!("--store {}", url("one")))
+                .failure()
+                .contains("has been migrated")
         );
         assert_eq!(lock(&lab.service("a", &second), "b", 0), Denied);
     });

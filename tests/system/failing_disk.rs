@@ -79,7 +79,8 @@ fn a_failed_fsync_damages_nothing_whether_or_not_the_server_is_restarted() {
 fn the_directory_of_nfs_utils_and_an_arbiters_file_show_only_what_the_disk_has() {
     isolated(|_| {
         let disk = Disk::new();
-        sh("mkdir /run/disk/sm; fallocate -l 4 /run/disk/state");
+        // So the block of `state` is a hole too, and overwriting it fails.
+        sh("fstrim /run/disk; mkdir /run/disk/sm; fallocate -l 4 /run/disk/state");
         let mut folder = NfsFolder::open("/run/disk").unwrap();
         let mut arbiter = FileArbiter::open("/run/disk/arbiter").unwrap();
         cluster::make(&mut arbiter);

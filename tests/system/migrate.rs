@@ -120,3 +120,47 @@ fn a_migration_that_fails_at_any_commit_can_be_run_again_and_keeps_the_age() {
         lab.service("a", "").await_line("as they are 36");
     });
 }
+
+#[test]
+fn a_server_whose_own_store_had_no_clients_can_join_a_service_as_its_standby() {
+    isolated(|lab| {
+        let _database = Server::create();
+        let flags = format!("--lease 2 --store {}", url(&[5432]));
+        let alone = lab.service("b", "");
+        alone.port();
+        stop(alone);
+        let active = lab.service("a", &flags);
+        assert_eq!(lock(&active, "a", 0), Granted);
+        let standby = lab.service("b", &flags);
+        standby.await_line("standing by");
+        stop(active);
+        assert_eq!(lock(&standby, "b", 0), Denied);
+        stop(standby);
+
+        // It does know a database that it has left itself.
+        let elsewhere = lab.service("b", "--store memory --forget-clients");
+        elsewhere.port();
+        stop(elsewhere);
+        assert_eq!(lock(&lab.service("b", &flags), "b", 0), Grace);
+    });
+}
+
+#[test]
+fn an_interrupted_migration_does_not_hide_that_its_source_has_rolled_back() {
+    isolated(|lab| {
+        let database = Server::create();
+        let url = url(&[5432]);
+        let server = lab.service("a", &format!("--store {url}"));
+        assert_eq!(lock(&server, "a", 0), Granted);
+        stop(server);
+        database.sql(
+            "UPDATE lockward_services SET serial = serial - 1;
+            ALTER TABLE lockward_records ADD CONSTRAINT interrupted CHECK (service <> 'new')",
+        );
+        let migration = format!("migrate --from {url} --to-name new");
+        assert!(lab.refused("a", &migration).contains("interrupted"));
+        database.sql("ALTER TABLE lockward_records DROP CONSTRAINT interrupted");
+        lab.command("a", &migration);
+        assert_eq!(lock(&lab.service("a", &format!("--store {url} --name new")), "b", 0), Grace);
+    });
+}

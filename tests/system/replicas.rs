@@ -7,7 +7,7 @@ use lockward_tests::nlm::Status::*;
 use lockward_tests::peer::until;
 
 use crate::database::{REPLICA_PORT, Server, url};
-use crate::lab::{isolated, sh};
+use crate::lab::{isolated, sh, try_sh};
 use crate::service::{byte_for, channel, lock, stop};
 
 fn flags(lease: u32) -> String {
@@ -61,7 +61,7 @@ fn an_idle_server_notices_lost_commits_and_writes_them_again() {
         let replica = primary.replica();
         let server = lab.service("a", &flags(3600));
         assert_eq!(lock(&server, "a", 0), Granted);
-        assert!(lab.command("a", "status --json").contains(r#""replication":"asynchronous""#));
+        assert!(lab.command("a", "status --json").contains(r#""replication": "asynchronous""#));
         server.await_line("synchronous_standby_names");
         primary.stall_replication();
         assert_eq!(lock(&server, "b", 1), Granted);
@@ -152,5 +152,38 @@ fn a_restored_dump_is_stale_unless_it_is_accepted_and_so_is_a_restored_data_dire
         sh("rm -r /run/pg/data; mv /run/pg/backup /run/pg/data");
         let _database = Server::start();
         lab.service("b", &flags).await_line("it has lost writes");
+    });
+}
+
+#[test]
+fn a_standby_detects_a_rollback_of_writes_that_it_has_only_seen() {
+    isolated(|lab| {
+        let database = Server::create();
+        let flags = format!("--durable-locks --lease 2 --store {}", url(&[5432]));
+        let active = lab.service("a", &flags);
+        assert_eq!(lock(&active, "a", 0), Granted);
+        let standby = lab.service("b", &flags);
+        until("the standby has seen a write", || try_sh("test -s /run/b/last-write"));
+        database.sql(
+            "BEGIN; UPDATE lockward_leases SET epoch = epoch + 1, expires = now() + interval '1 hour';
+            DELETE FROM lockward_records; UPDATE lockward_services SET epoch = 0, serial = 0; COMMIT",
+        );
+        drop(active);
+        database.sql("UPDATE lockward_leases SET expires = now()");
+        assert_eq!(lock(&standby, "b", 0), Grace);
+    });
+}
+
+#[test]
+fn a_primary_that_takes_connections_but_cannot_commit_is_passed_over() {
+    isolated(|lab| {
+        let primary = Server::create();
+        let replica = primary.replica();
+        primary.make_replication_synchronous();
+        let server = lab.service("a", &flags(3));
+        assert_eq!(lock(&server, "a", 0), Granted);
+        replica.promote();
+        replica.sql("UPDATE lockward_leases SET expires = now() + interval '1 s'");
+        replica.await_true("SELECT expires > now() + interval '2 s' FROM lockward_leases");
     });
 }

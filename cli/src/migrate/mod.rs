@@ -20,7 +20,7 @@ use nix::unistd::geteuid;
 
 use self::end::End;
 use crate::args::{Flags, LogFormat, LogLevel, Migrate};
-use crate::state_dir::{Content, Location, Place, StateDir, new_service};
+use crate::state_dir::{Location, Place, StateDir, new_service};
 use crate::store::{Choice, Unchecked};
 use crate::{log, privileges, settings};
 
@@ -147,8 +147,11 @@ impl Migration {
                 self.check(from, &service, to, &found)?;
                 let stale = self.directory.judge(from, &old)?;
                 service.departure = Some(Departure { to: to.to_string(), is_finished: false });
-                source.commit(&[service.put()], old.age)?;
-                copy(&mut source, (&old, stale), &mut destination, &service)?
+                // This commit hides a rollback from a second run, so it must store the mark.
+                let mut changes = vec![service.put()];
+                changes.extend(stale.map(Staleness::record));
+                source.commit(&changes, old.age)?;
+                copy(&mut source, old.age, &mut destination, &service)?
             }
         };
         service.departure = Some(Departure { to: to.to_string(), is_finished: true });
@@ -195,7 +198,7 @@ impl Migration {
 /// Replaces all that the destination has, in one commit. Gives its new service record.
 fn copy(
     source: &mut End,
-    (content, stale): (&Content, Option<Staleness>),
+    age: Option<Duration>,
     destination: &mut End,
     service: &ServiceRecord,
 ) -> anyhow::Result<ServiceRecord> {
@@ -204,10 +207,9 @@ fn copy(
         changes.push(Change::Put { key: key.to_vec().into(), value: value.to_vec().into() });
         Ok(())
     })?;
-    changes.extend(stale.map(Staleness::record));
     let migrations = service.migrations.saturating_add(1);
     let arrived = ServiceRecord { migrations, departure: None, ..*service };
     changes.push(arrived.put());
-    destination.commit(&changes, content.age)?;
+    destination.commit(&changes, age)?;
     Ok(arrived)
 }

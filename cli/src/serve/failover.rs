@@ -70,7 +70,8 @@ impl<'a> Contender<'a> {
             AddressOrder::BeforePorts
         };
         let arbiter = self.database.lease_arbiter(name);
-        let renewer = Renewer::start(arbiter, *lease, order, self.errors.clone())?;
+        let witness = self.directory.witness(&self.settings.location());
+        let renewer = Renewer::start(arbiter, *lease, order, self.errors.clone(), witness)?;
         let signalled = renewer.clone();
         thread::Builder::new().name("signals".into()).spawn(move || {
             stop_signals.forever().next();

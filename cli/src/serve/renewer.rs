@@ -14,6 +14,7 @@ use tracing::{info, warn};
 
 use crate::last_error::LastError;
 use crate::remote::Remote;
+use crate::state_dir::Witness;
 
 /// A wait stands still while this host is suspended, and the lease does not.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -42,6 +43,7 @@ impl Renewer {
         length: Duration,
         order: AddressOrder,
         errors: LastError,
+        witness: Option<Witness>,
     ) -> anyhow::Result<Self> {
         let failover = Failover::new(length, order, Time::ZERO);
         let state = State { failover, server: None, fatal: None }.into();
@@ -50,7 +52,7 @@ impl Renewer {
         let driver = renewer.clone();
         thread::Builder::new()
             .name("lease".into())
-            .spawn(move || driver.drive(arbiter, &errors))?;
+            .spawn(move || driver.drive(arbiter, &errors, witness.as_ref()))?;
         Ok(renewer)
     }
 
@@ -88,7 +90,7 @@ impl Renewer {
         self.0.changed.notify_all();
     }
 
-    fn drive(&self, mut arbiter: LeaseArbiter, errors: &LastError) {
+    fn drive(&self, mut arbiter: LeaseArbiter, errors: &LastError, witness: Option<&Witness>) {
         let (mut has_worked, mut is_failing, mut has_warned) = (false, false, false);
         loop {
             let (request, patience) = self
@@ -96,6 +98,11 @@ impl Renewer {
             let result = arbiter.ask(request, patience);
             errors.note_lease(result.as_ref().err(), arbiter.replication());
             let answer = *result.as_ref().unwrap_or(&Answer::Unknown);
+            if answer == Answer::NotHeld
+                && let Some(witness) = witness
+            {
+                witness.note(arbiter.position());
+            }
             let was_failing = mem::replace(&mut is_failing, result.is_err());
             has_worked |= result.is_ok();
             self.change(|state, now| {

@@ -13,6 +13,7 @@ use super::Location;
 
 const FILE: &str = "last-store";
 const VERSION: u32 = 1;
+const MOST_LEFT: usize = 100;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LastStore {
@@ -22,6 +23,9 @@ pub(crate) struct LastStore {
     /// From the store's [`ServiceRecord`], in hexadecimal.
     service_id: String,
     migrations: u32,
+    /// The ids in the databases that this server has used before, the latest last.
+    #[serde(default)]
+    left: Vec<String>,
 }
 
 /// A store, without the password and the options that it takes to open a database.
@@ -49,12 +53,27 @@ fn id_of(service: &ServiceRecord) -> String {
 }
 
 impl LastStore {
-    pub(super) fn new(location: &Location, service: &ServiceRecord) -> Self {
+    pub(super) fn new(
+        location: &Location,
+        service: &ServiceRecord,
+        previous: Option<&Self>,
+    ) -> Self {
+        let service_id = id_of(service);
+        let mut left = previous.map(|previous| previous.left.clone()).unwrap_or_default();
+        // An embedded store that is left gets a mark of its own.
+        if let Some(previous) = previous
+            && matches!(previous.store, Place::Postgres(_))
+        {
+            left.push(previous.service_id.clone());
+        }
+        left.retain(|id| *id != service_id);
+        left.drain(..left.len().saturating_sub(MOST_LEFT));
         Self {
+            left,
             version: VERSION,
             store: location.place(),
             name: location.name.clone(),
-            service_id: id_of(service),
+            service_id,
             migrations: service.migrations,
         }
     }
@@ -71,6 +90,11 @@ impl LastStore {
     /// Whether the state has been migrated to a store with this record.
     pub(super) fn has_moved_to(&self, service: &ServiceRecord) -> bool {
         self.service_id == id_of(service) && self.migrations < service.migrations
+    }
+
+    /// Whether this server has used the store with this record, and then another.
+    pub(super) fn has_left(&self, service: &ServiceRecord) -> bool {
+        self.left.contains(&id_of(service))
     }
 
     pub(crate) fn describe(&self) -> String {

@@ -1,4 +1,5 @@
-//! The file `last-write`: the last write that a database has confirmed to this server.
+//! The file `last-write`: the last write that a database has confirmed to this server, or has shown
+//! to it while it stood by.
 //!
 //! It is overwritten after each commit, with no sync. After a power cut it may name an earlier write,
 //! or be empty, and then shows only fewer rollbacks.
@@ -6,7 +7,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use lockward_store::Position;
@@ -65,5 +66,22 @@ impl LastWrite {
             file.sync_data()
         };
         write().with_context(|| format!("cannot write {}", directory.join(FILE).display()))
+    }
+}
+
+/// Lets a standby note the active server's writes, so that it too can detect a rollback.
+#[derive(Debug)]
+pub(crate) struct Witness {
+    pub(super) directory: PathBuf,
+}
+
+impl Witness {
+    /// A failing local disk must not stop a server whose store works, so errors are ignored.
+    pub(crate) fn note(&self, position: Position) {
+        if LastWrite::read(&self.directory).is_ok_and(|last| last.position < position)
+            && let Ok(file) = LastWrite::open(&self.directory)
+        {
+            _ = LastWrite { position, had_no_clients: false }.write(&file);
+        }
     }
 }

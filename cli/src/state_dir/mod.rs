@@ -19,6 +19,7 @@ use tracing::warn;
 use self::last_store::LastStore;
 pub(crate) use self::last_store::Place;
 use self::last_write::LastWrite;
+pub(crate) use self::last_write::Witness;
 pub(crate) use self::stores::Loaded;
 use self::stores::Tracked;
 use crate::store::Choice;
@@ -169,6 +170,12 @@ impl StateDir {
         Ok(())
     }
 
+    /// `None` while `last-write` is still that of another store.
+    pub(crate) fn witness(&self, location: &Location) -> Option<Witness> {
+        let is_here = self.last.as_ref().is_none_or(|last| last.is_at(location));
+        is_here.then(|| Witness { directory: self.path.clone() })
+    }
+
     /// Notes whether a change of the store can do without `--forget-clients`, as the database that
     /// was last used cannot be asked then.
     pub(crate) fn note_clients(&mut self, has_none: bool) -> anyhow::Result<()> {
@@ -205,6 +212,16 @@ impl StateDir {
             if let Change::Put { key, value } = mark {
                 saved.insert(&key, &value)?;
             }
+        }
+        if stale == Some(Staleness::Abandoned)
+            && let Some(last) = &self.last
+            && matches!(last.store, Place::Postgres(_))
+            && !last.is_at(location)
+        {
+            warn!(
+                "only this server knows that {} is abandoned; make sure that no standby uses it",
+                last.describe()
+            );
         }
         self.remember(location, &service)?;
         self.note_clients(false)?;
@@ -249,26 +266,40 @@ impl StateDir {
             Some(last)
                 if last.is_at(location) || service.is_some_and(|s| last.is_same_store(s)) =>
             {
-                let known = LastWrite::read(&self.path)?.position;
-                let is_behind = content.position.is_some_and(|position| position < known);
-                return Ok(is_behind.then_some(Staleness::RolledBack));
+                return self.find_rollback(content);
             }
             Some(last) => (last.describe(), self.had_clients(last, location)),
             None if self.is_embedded_store_later(location, content) => {
                 (Place::Embedded.describe(&location.name), true)
             }
-            None => return Ok(None),
+            None => return self.find_rollback(content),
         };
         if had_clients && !self.may_forget_clients {
+            let flag = match &self.last {
+                Some(last) if last.name != location.name => {
+                    format!(" --to-name {:?}", location.name)
+                }
+                _ => String::new(),
+            };
             return Err(Refusal(format!(
                 "this server last kept its state in {previous}, and clients may hold locks that only \
                  that store knows of. Using {location} would forget them. Go back to the earlier \
-                 store and name, or move the state with `lockward migrate`. If no client holds a \
+                 store and name, or move the state with `lockward migrate{flag}`. If no client holds a \
                  lock, give --forget-clients once"
             ))
             .into());
         }
-        Ok((had_clients || content.saved.has_clients()).then_some(Staleness::Abandoned))
+        // A store that this server has never used may be that of a service which it now joins.
+        let has_left_it =
+            self.last.as_ref().zip(service).is_some_and(|(last, service)| last.has_left(service));
+        let is_abandoned = had_clients || (has_left_it && content.saved.has_clients());
+        Ok(is_abandoned.then_some(Staleness::Abandoned))
+    }
+
+    fn find_rollback(&self, content: &Content) -> anyhow::Result<Option<Staleness>> {
+        let known = LastWrite::read(&self.path)?.position;
+        let is_behind = content.position.is_some_and(|position| position < known);
+        Ok(is_behind.then_some(Staleness::RolledBack))
     }
 
     /// True where it cannot be known.
@@ -311,7 +342,7 @@ impl StateDir {
         location: &Location,
         service: &ServiceRecord,
     ) -> anyhow::Result<()> {
-        let new = LastStore::new(location, service);
+        let new = LastStore::new(location, service, self.last.as_ref());
         if self.last.as_ref() == Some(&new) {
             return Ok(());
         }

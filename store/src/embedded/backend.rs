@@ -14,13 +14,25 @@ use redb::{BackendError, Builder, Database, StorageBackend};
 pub(super) struct OpenDatabase {
     pub(super) database: Database,
     is_detached: Arc<AtomicBool>,
+    was_touched: Arc<AtomicBool>,
 }
 
 impl OpenDatabase {
     pub(super) fn new(builder: &Builder, file: File) -> Result<Self, redb::Error> {
         let is_detached = Arc::new(AtomicBool::new(false));
-        let backend = Backend { file: FileBackend::new(file), is_detached: is_detached.clone() };
-        Ok(Self { database: builder.create_with_backend(backend)?, is_detached })
+        let was_touched = Arc::new(AtomicBool::new(false));
+        let backend = Backend {
+            watched: file.try_clone()?,
+            file: FileBackend::new(file),
+            is_detached: is_detached.clone(),
+            was_touched: was_touched.clone(),
+        };
+        Ok(Self { database: builder.create_with_backend(backend)?, is_detached, was_touched })
+    }
+
+    /// Whether another program has changed the file during a sync.
+    pub(super) fn was_touched(&self) -> bool {
+        self.was_touched.load(Relaxed)
     }
 
     /// Closes it without reading or writing. redb commits once more when it closes, which would
@@ -33,7 +45,10 @@ impl OpenDatabase {
 #[derive(Debug)]
 struct Backend {
     file: FileBackend,
+    /// The same file, for its metadata.
+    watched: File,
     is_detached: Arc<AtomicBool>,
+    was_touched: Arc<AtomicBool>,
 }
 
 impl Backend {
@@ -61,7 +76,14 @@ impl StorageBackend for Backend {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.file()?.sync_data()
+        // A busy server spends most of its time here. Another program's write would later pass for ours.
+        let stamp = || self.watched.metadata().map(|found| (found.len(), found.modified().ok()));
+        let before = stamp()?;
+        self.file()?.sync_data()?;
+        if stamp()? != before {
+            self.was_touched.store(true, Relaxed);
+        }
+        Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {

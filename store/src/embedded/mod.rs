@@ -156,7 +156,7 @@ impl Embedded {
         self.close(Condition::Lost);
         self.unreported_loss = Some(what);
         if let Some(serial_file) = self.serial_file.take() {
-            serial_file.remove();
+            serial_file.outdate_store();
         }
     }
 
@@ -277,6 +277,10 @@ impl Embedded {
             self.serial_file = None;
         }
         self.modified = self.look_at_path()?;
+        if self.database.as_ref().is_some_and(OpenDatabase::was_touched) {
+            self.close(Condition::Suspect);
+            return self.repair();
+        }
         Ok(())
     }
 }

@@ -5,7 +5,7 @@
 //! the inodes, but leaves the later name beside the earlier one.
 //!
 //! It is renamed after each commit, with no sync. After a power cut its number may be too low,
-//! which does no harm, and is never too high.
+//! which does no harm. It is too high only if `state.redb` has lost a commit.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -67,7 +67,7 @@ pub(super) fn list(directory: &Path) -> io::Result<Vec<Found>> {
 /// The serial file of a store that is being written.
 #[derive(Debug)]
 pub(super) struct SerialFile {
-    /// Held open, so that the file can still be removed if its directory is moved away.
+    /// Held open, so that the file can still be renamed if its directory is moved away.
     directory: File,
     pub(super) ours: Found,
     /// Those that a restore has left. They are evidence until a commit has marked the store as stale.
@@ -100,9 +100,10 @@ impl SerialFile {
         Ok(())
     }
 
-    /// Makes the `state.redb` that names this file count as a copy, wherever it is now.
-    pub(super) fn remove(self) {
-        _ = unlinkat(&self.directory, &*name(self.ours.serial), UnlinkatFlags::NoRemoveDir);
+    /// Makes the `state.redb` that names this file count as stale, wherever it is now. So does an
+    /// empty one that a start makes in its place.
+    pub(super) fn outdate_store(mut self) {
+        _ = self.advance(self.ours.serial.saturating_add(1));
         _ = self.directory.sync_all();
     }
 }

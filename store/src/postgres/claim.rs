@@ -67,14 +67,20 @@ pub(super) async fn claim(
         IF strpos(names, '{word}') > 0 THEN RETURN; END IF;"
     );
     session.transact(&change_comment(table, &check, &format!("names || ' {word}'")), &[]).await?;
+    if session.transact(&is_ours, &[]).await?.is_empty() {
+        database.memory.warn_once(format!(
+            "this role does not own the table {table} in {database}, so it cannot note there that \
+             {name:?} is in use; make sure that no server uses that name in another schema"
+        ));
+    }
     for row in
         session.transact(&format!("SELECT schema FROM ({others}) o WHERE names = ''"), &[]).await?
     {
         let schema: &str = row.try_get(0)?;
-        tracing::warn!(
+        database.memory.warn_once(format!(
             "the schema {schema:?} of {database} has Lockward's tables too, and does not say for \
              which names; make sure that no server uses {name:?} there"
-        );
+        ));
     }
     Ok(())
 }

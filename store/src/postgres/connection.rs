@@ -9,17 +9,23 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
 use super::Database;
-use super::dial::{Deadline, dial};
+use super::dial::{Deadline, Endpoint, dial};
 use super::failure::Failure;
 use super::schema::{self, Tenant};
-use super::session::{Parameter, Session};
+use super::session::{Parameter, Session, TIMELINE};
 use crate::Error;
 
 pub(crate) struct Connection {
     database: Database,
     tenant: Tenant,
     name: String,
-    open: Option<(Session, Detached)>,
+    open: Option<Open>,
+}
+
+struct Open {
+    session: Session,
+    endpoint: Endpoint,
+    runtime: Detached,
 }
 
 /// A runtime that can be dropped anywhere. That closes its socket, whatever the database is doing.
@@ -62,7 +68,20 @@ impl Connection {
 
     /// That of the host to which it is connected, if it is.
     pub(super) fn timeline(&self) -> Option<i32> {
-        self.open.as_ref().map(|(session, _)| session.timeline)
+        self.open.as_ref().map(|open| open.session.timeline)
+    }
+
+    /// Reads the timeline again, since a pooler keeps our connection open through a promotion.
+    pub(super) fn refresh_timeline(&mut self, timeout: Duration) -> Result<(), Error> {
+        if self.timeline().is_none_or(|timeline| timeline == 0) {
+            return Ok(());
+        }
+        let row = self.query_one(("read", timeout), TIMELINE, &[])?;
+        let timeline = self.field(&row, 0)?;
+        if let Some(open) = &mut self.open {
+            open.session.timeline = timeline;
+        }
+        Ok(())
     }
 
     pub(super) fn is_open(&self) -> bool {
@@ -103,15 +122,17 @@ impl Connection {
         statement: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, Failure> {
-        let (session, runtime) = self.open.take().unzip();
-        let mut runtime = runtime.unwrap_or(Detached(None));
+        let (session, mut runtime) = match self.open.take() {
+            Some(Open { session, endpoint, runtime }) => (Some((session, endpoint)), runtime),
+            None => (None, Detached(None)),
+        };
         let name: Parameter<'_> = (&self.name, Type::TEXT);
         let parameters: Vec<_> = iter::once(name).chain(parameters.iter().cloned()).collect();
-        let (rows, session) = runtime.run(async {
+        let (rows, session, endpoint) = runtime.run(async {
             // An `Instant` cannot hold every duration.
             let at = Instant::now() + timeout.min(Duration::from_hours(24 * 365));
             let is_new = session.is_none();
-            let session = match session {
+            let (session, endpoint) = match session {
                 Some(session) => session,
                 None => dial(&self.database, Deadline { at, timeout }).await?,
             };
@@ -121,10 +142,13 @@ impl Connection {
                 }
                 session.transact(statement, &parameters).await
             };
-            let rows = timeout_at(at, work).await.unwrap_or(Err(Failure::TimedOut(timeout)))?;
-            Ok((rows, session))
+            let result = timeout_at(at, work).await.unwrap_or(Err(Failure::TimedOut(timeout)));
+            if result.as_ref().is_err_and(Failure::may_pass) {
+                self.database.memory.note_stuck(endpoint);
+            }
+            Ok((result?, session, endpoint))
         })?;
-        self.open = Some((session, runtime));
+        self.open = Some(Open { session, endpoint, runtime });
         Ok(rows)
     }
 

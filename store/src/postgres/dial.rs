@@ -1,8 +1,8 @@
 //! Finds the host that takes writes, among a URL's hosts and their addresses.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -17,12 +17,45 @@ use super::url::Host;
 
 const LONGEST_TURN: Duration = Duration::from_secs(1);
 
+/// One address of one of the URL's hosts.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Endpoint {
+    index: usize,
+    address: Option<IpAddr>,
+}
+
+/// The endpoint that was last connected to.
+#[derive(Debug, Clone, Copy, Default)]
+struct Primary {
+    endpoint: Endpoint,
+    /// It takes connections but does not commit, as a primary does whose synchronous replica has been
+    /// promoted. It is then tried last instead of first.
+    is_stuck: bool,
+}
+
 /// What one connection has learnt for the others.
 #[derive(Debug, Default)]
 pub(super) struct Memory {
-    /// The index of the host that last took writes, and its address.
-    primary: Mutex<(usize, Option<IpAddr>)>,
-    has_warned_of_fsync: AtomicBool,
+    primary: Mutex<Primary>,
+    warnings: Mutex<BTreeSet<String>>,
+}
+
+impl Memory {
+    fn primary(&self) -> MutexGuard<'_, Primary> {
+        self.primary.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn note_stuck(&self, endpoint: Endpoint) {
+        let mut primary = self.primary();
+        primary.is_stuck |= primary.endpoint == endpoint;
+    }
+
+    /// Logs a warning, unless an earlier connection has.
+    pub(super) fn warn_once(&self, text: String) {
+        if self.warnings.lock().unwrap_or_else(PoisonError::into_inner).insert(text.clone()) {
+            tracing::warn!("{text}");
+        }
+    }
 }
 
 /// By when a piece of work must end.
@@ -33,27 +66,29 @@ pub(super) struct Deadline {
     pub(super) timeout: Duration,
 }
 
-pub(super) async fn dial(database: &Database, deadline: Deadline) -> Result<Session, Failure> {
-    let primary = || database.memory.primary.lock().unwrap_or_else(PoisonError::into_inner);
-    let (last_index, last_address) = *primary();
+pub(super) async fn dial(
+    database: &Database,
+    deadline: Deadline,
+) -> Result<(Session, Endpoint), Failure> {
+    let last = *database.memory.primary();
     let mut hosts: Vec<_> = database.hosts.iter().enumerate().collect();
-    hosts.rotate_left(last_index);
+    hosts.rotate_left(last.endpoint.index + usize::from(last.is_stuck));
     let attempts = hosts.into_iter().map(|(index, host)| {
         let attempt = async move {
-            let (session, address) = dial_host(database, host, last_address, deadline).await?;
-            Ok((session, index, address))
+            let (session, address) = dial_host(database, host, last, deadline).await?;
+            Ok((session, Endpoint { index, address }))
         };
         (host.to_string(), attempt)
     });
-    let (session, index, address) = first_success(attempts.collect(), deadline).await?;
-    *primary() = (index, address);
-    Ok(session)
+    let (session, endpoint) = first_success(attempts.collect(), deadline).await?;
+    *database.memory.primary() = Primary { endpoint, is_stuck: false };
+    Ok((session, endpoint))
 }
 
 async fn dial_host(
     database: &Database,
     host: &Host,
-    preferred: Option<IpAddr>,
+    last: Primary,
     deadline: Deadline,
 ) -> Result<(Session, Option<IpAddr>), Failure> {
     let mut addresses = match host {
@@ -66,7 +101,7 @@ async fn dial_host(
             found.map(|address| Some(address.ip())).collect()
         }
     };
-    addresses.sort_by_key(|&address| address != preferred);
+    addresses.sort_by_key(|&address| (address == last.endpoint.address) == last.is_stuck);
     let attempts = addresses.into_iter().map(|address| {
         let attempt = async move { Ok((dial_address(database, host, address).await?, address)) };
         (address.map_or_else(|| host.to_string(), |address| address.to_string()), attempt)
@@ -94,8 +129,16 @@ async fn dial_address(
         config.hostaddr(address);
     }
     let session = Session::open(&config, database.tls.clone()).await?;
-    if !session.has_fsync && !database.memory.has_warned_of_fsync.swap(true, Relaxed) {
-        tracing::warn!("{host} runs with fsync = off, so a power cut there can lose locks");
+    if !session.has_fsync {
+        database.memory.warn_once(format!(
+            "{host} runs with fsync = off, so a power cut there can lose locks"
+        ));
+    }
+    if session.timeline == 0 {
+        database.memory.warn_once(format!(
+            "{host} does not let this role call pg_walfile_name(), so the promotion of an \
+             asynchronous replica can go unnoticed"
+        ));
     }
     Ok(session)
 }

@@ -40,7 +40,7 @@ impl Failure {
 
     /// Whether the trouble is one of the network, or of a database that is busy, starting, stopping
     /// or about to be promoted.
-    fn may_pass(&self) -> bool {
+    pub(super) fn may_pass(&self) -> bool {
         let error = match self {
             Self::Newer | Self::NoVersion | Self::System(_) => return false,
             Self::Lookup(_) | Self::TimedOut(_) | Self::ReadOnly | Self::NotReplicated => {

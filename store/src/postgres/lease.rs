@@ -5,6 +5,7 @@ use std::time::Duration;
 use lockward_core::lease::{Answer, Epoch, Request};
 use tokio_postgres::types::Type;
 
+use super::Position;
 use super::connection::Connection;
 use super::session::Parameter;
 use crate::Error;
@@ -24,7 +25,8 @@ const RELEASE: &str = "
 /// Follows each of those, which is named `held`.
 const REPORT: &str = "
     SELECT (SELECT epoch FROM held), current_setting('synchronous_standby_names') <> '',
-        EXISTS (SELECT FROM pg_stat_get_wal_senders())";
+        EXISTS (SELECT FROM pg_stat_get_wal_senders()), coalesce(s.epoch, 0), coalesce(s.serial, 0)
+    FROM (SELECT) one LEFT JOIN lockward_services s ON s.name = $1";
 
 /// Whether a confirmed commit survives the promotion of a replica.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,11 +46,12 @@ pub enum Replication {
 pub struct LeaseArbiter {
     connection: Connection,
     replication: Option<Replication>,
+    position: Position,
 }
 
 impl LeaseArbiter {
     pub(super) fn new(connection: Connection) -> Self {
-        Self { connection, replication: None }
+        Self { connection, replication: None, position: Position::default() }
     }
 
     /// Blocks for at most `patience`. An error is [`Answer::Unknown`] to the lease.
@@ -73,8 +76,18 @@ impl LeaseArbiter {
         } else {
             Replication::None
         });
+        self.position = Position {
+            epoch: self.connection.field(&row, 3)?,
+            serial: self.connection.field(&row, 4)?,
+        };
         let epoch: Option<i64> = self.connection.field(&row, 0)?;
         Ok(epoch.map_or(Answer::NotHeld, |epoch| Answer::Held(Epoch::new(epoch.cast_unsigned()))))
+    }
+
+    /// The service's last write, by whichever server, when the database last answered.
+    #[doc(hidden)]
+    pub fn position(&self) -> Position {
+        self.position
     }
 
     /// How the database replicated when it last answered. `None` if the last request has failed.

@@ -163,6 +163,7 @@ impl Postgres {
 
     /// Gives the database's last write, and why the records are stale, if they are.
     fn examine(&mut self, timeout: Duration) -> Result<(Position, Option<Staleness>), Error> {
+        self.connection.refresh_timeline(timeout)?;
         let row = self.connection.query_one(("read", timeout), EXAMINE, &[])?;
         let connection = &self.connection;
         let (value, xmin): (Option<_>, Option<_>) =

@@ -33,7 +33,7 @@ const BEGIN: &str = "
 const SURVEY: &str =
     "SELECT current_setting('transaction_read_only')::bool, current_setting('fsync')::bool";
 /// The name of a WAL file begins with the timeline. `pg_control_checkpoint()` lags behind a promotion.
-const TIMELINE: &str =
+pub(super) const TIMELINE: &str =
     "SELECT ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int4";
 
 pub(super) struct Session {

@@ -39,6 +39,7 @@ enum Step<'a> {
     Stream { stream: u8, news: u8 },
     Resolve(bool),
     Commit(bool),
+    RollBack,
     Decide(u8),
     Local(Request),
     Pass(u8),
@@ -167,6 +168,7 @@ impl Run {
                 }
             }
             Step::Commit(succeeds) => _ = server.commit(succeeds),
+            Step::RollBack => server.input(Input::StoreRolledBack),
             Step::Decide(verdict) => {
                 let verdicts =
                     [Verdict::Allow, Verdict::AllowAs(vec![0]), Verdict::Refuse(Veto::Failed)];
