@@ -105,12 +105,15 @@ fn run(
         ProgressBar::new(seeds.end - seeds.start).with_style(style.expect("a valid template"));
     let (next, end) = (AtomicU64::new(seeds.start), AtomicU64::new(seeds.end));
     let results = Mutex::new((Counters::new(), Vec::new()));
+    let digest = AtomicU64::new(0);
     let work = || {
         while let Some(seed) =
             Some(next.fetch_add(1, Relaxed)).filter(|&seed| seed < end.load(Relaxed))
         {
             let panicked = |_| Report { failure: Some("a panic".into()), ..Report::default() };
             let report = panic::catch_unwind(|| simulate(seed, false)).unwrap_or_else(panicked);
+            // A sum, as the order of the seeds differs from run to run.
+            digest.fetch_add(report.digest, Relaxed);
             let (counters, failures) = &mut *results.lock().expect("no panic while it is held");
             report
                 .counters
@@ -136,6 +139,7 @@ fn run(
     if failures.is_empty() {
         println!("{:>8}  in which this happened", "seeds");
         counters.iter().for_each(|(path, count)| println!("{count:8}  {path}"));
+        println!("digest of all output: {:016x}", digest.into_inner());
         println!("{} seeds passed: {seeds:?}", seeds.end - seeds.start);
     } else if keep_going {
         println!("{} of {} seeds failed", failures.len(), seeds.end - seeds.start);
