@@ -49,70 +49,48 @@ extern crate alloc;
 #[cfg(test)]
 extern crate std;
 
-pub mod admin;
-mod callback;
-mod config;
-pub mod counters;
+// The layers, lowest first. Each imports only from those before it, which `tests/layers.rs` checks:
+// base, api, state, storage, rpc, portmap, nsm, nlm, server, statd, ha, dlm.
+mod api;
+mod base;
 #[cfg(feature = "dlm")]
 pub mod dlm;
-mod event;
-mod failover;
-pub mod gate;
-mod grace;
-mod journal;
-pub mod lease;
-mod limits;
-pub mod local;
-mod locks;
-mod machine;
-mod matching;
-mod name;
-mod net;
+mod ha;
 mod nlm;
 mod nsm;
-mod outbox;
-mod outcome;
 pub mod portmap;
-mod probe;
-mod procedure;
-mod question;
-mod random;
-mod range;
 mod rpc;
-mod saved;
 mod server;
 pub mod statd;
-mod stats;
-mod subnet;
-#[cfg(test)]
-mod testing;
-mod time;
-mod write;
-mod xdr;
+mod state;
+mod storage;
 
-pub use config::{Config, ConfigBuilder, ConfigError};
-pub use event::{Delivery, Event, Freed, Lock, Recipient, WayBack};
-pub use limits::Limit;
-pub use machine::{Input, Machine, Output, QueryId};
-pub use name::{FileHandle, FileHandleError, Host, Name};
-pub use net::{Path, StreamId, Transport};
-pub use outcome::{Discard, Outcome, Refusal, RpcError};
-pub use procedure::Procedure;
-pub use random::Seed;
-pub use range::{Access, Mode, Range, Share};
-pub use saved::{RecordError, Saved, Staleness};
-pub use server::LockServer;
-pub use stats::Stats;
-pub use subnet::{Subnet, SubnetError};
-pub use time::Time;
-pub use write::{Change, Write, WriteId};
+pub use api::config::{Config, ConfigBuilder, ConfigError};
+pub use api::event::{Delivery, Event, Freed, Lock, Recipient, WayBack};
+pub use api::limits::Limit;
+pub use api::machine::{Input, Machine, Output, QueryId};
+pub use api::outcome::{Discard, Outcome, Refusal, RpcError};
+pub use api::staleness::Staleness;
+pub use api::stats::Stats;
+pub use api::write::{Change, Write, WriteId};
+pub use api::{counters, gate};
+pub use base::name::{FileHandle, FileHandleError, Host, Name};
+pub use base::net::{Path, StreamId, Transport};
+pub use base::procedure::Procedure;
+pub use base::random::Seed;
+pub use base::range::{Access, Mode, Range, Share};
+pub use base::subnet::{Subnet, SubnetError};
+pub use base::time::Time;
+pub use ha::lease;
+pub use server::{LockServer, admin, local};
+pub use storage::records::{RecordError, Saved};
 
 /// For Lockward's other crates, which depend on this very version. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::failover::{AddressOrder, Failover, Step, StepOutcome};
-    pub use crate::probe::{Probe, ProbeFailure, ProbeStep};
-    pub use crate::question::{AnswerError, Question};
-    pub use crate::saved::{Departure, ServiceRecord};
+    pub use crate::ha::failover::{AddressOrder, Failover, Step, StepOutcome};
+    pub use crate::nlm::probe_client::{Probe, ProbeFailure, ProbeStep};
+    pub use crate::rpc::question::{AnswerError, Question};
     pub use crate::statd::records::{Edit, Entry};
+    pub use crate::storage::records::{Departure, ServiceRecord};
 }

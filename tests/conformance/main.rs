@@ -1,9 +1,9 @@
 //! What every runtime must do, on real sockets. A new one adds a `Start` and a line at the end.
 
 mod cases;
-#[path = "../examples/async-std/connection.rs"]
+#[path = "../../examples/async-std/connection.rs"]
 mod connection;
-#[path = "../examples/async-std/driver.rs"]
+#[path = "../../examples/async-std/driver.rs"]
 mod driver;
 mod fairness;
 mod fixture;

@@ -3,7 +3,8 @@
 use core::time::Duration;
 
 use super::{LockId, Mode, NodeId, Question, Resource, Token};
-use crate::{Range, Time};
+use crate::base::range::Range;
+use crate::base::time::Time;
 
 /// From [`Node::poll_action`](super::Node::poll_action). Carry them out in order.
 ///

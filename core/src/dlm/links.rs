@@ -10,8 +10,8 @@ use super::outbox::Outbox;
 use super::roster::{Member, View};
 use super::wire::{Decoder, Greeting, Header, Message};
 use super::{Config, Event, Fault, MemberStatus, NodeId};
-use crate::net::Route;
-use crate::{Path, StreamId, Time};
+use crate::base::net::{Path, Route, StreamId};
+use crate::base::time::Time;
 
 /// Callers that have yet to show who they are. One more closes the oldest.
 const MOST_STRANGERS: usize = 2 * NodeId::COUNT;

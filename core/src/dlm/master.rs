@@ -10,7 +10,7 @@ use super::roster::View;
 use super::users::MOST_LOCKS;
 use super::wire::{Message, RECOVERY};
 use super::{Action, Config, Event, Fault, Invalidation, Mode, NodeId, Resource};
-use crate::Time;
+use crate::base::time::Time;
 
 /// No honest cluster has more resources, nor more messages that wait for a rebuild.
 const MOST_ENTRIES: usize = 4 * NodeId::COUNT * MOST_LOCKS;

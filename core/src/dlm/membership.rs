@@ -6,10 +6,9 @@ use core::time::Duration;
 use super::outbox::Outbox;
 use super::roster::{Member, Report, View};
 use super::{Action, Config, Event, NodeId, Question, Ruling};
-use crate::lease::{Answer, Lease};
-use crate::random::Random;
-use crate::time::earliest;
-use crate::{Seed, Time};
+use crate::base::random::{Random, Seed};
+use crate::base::time::{Time, earliest};
+use crate::ha::lease::{Answer, Lease};
 
 /// The least time between questions, however much news there is.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);

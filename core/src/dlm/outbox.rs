@@ -5,7 +5,9 @@ use alloc::vec::Vec;
 
 use super::wire::{Header, Message};
 use super::{Action, Counters, Event, LockId, NodeId, Notice};
-use crate::{Output, Path, StreamId, Time};
+use crate::api::machine::Output;
+use crate::base::net::{Path, StreamId};
+use crate::base::time::Time;
 
 #[derive(Debug)]
 enum Queued {

@@ -11,8 +11,7 @@ use super::mode::{Conversion, Modes};
 use super::outbox::Outbox;
 use super::wire::{CANCEL, CONVERT, DENIED, Message, NOQUEUE, RESUME, STALE_LOCK};
 use super::{Mode, NodeId, Resource};
-use crate::Time;
-use crate::time::Timers;
+use crate::base::time::{Time, Timers};
 
 #[derive(Debug, Clone, Copy)]
 struct Holder {

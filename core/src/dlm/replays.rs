@@ -10,7 +10,7 @@ use super::outbox::Outbox;
 use super::roster::View;
 use super::wire::{LeaseTerms, Message, Slot};
 use super::{Action, Journal, NodeId};
-use crate::Time;
+use crate::base::time::Time;
 
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(1);
 

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use super::{Event, Grant, LockId, Mode, NodeId, Notice, Refusal, Resource};
-use crate::counters::Histogram;
+use crate::api::counters::Histogram;
 
 /// From [`Node::status`](super::Node::status).
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -10,12 +10,13 @@ use core::time::Duration;
 
 use super::manager::Manager;
 use super::wire::Op;
-use crate::locks::{ClientId, Span};
-use crate::net::Route;
-use crate::outbox::Outbox;
-use crate::procedure::PORTMAP;
+use crate::api::event::{Delivery, Event};
+use crate::base::net::{Route, Transport};
+use crate::base::procedure::PORTMAP;
+use crate::base::time::Time;
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
-use crate::{Delivery, Event, Time, Transport};
+use crate::state::table::{ClientId, Span};
+use crate::storage::outbox::Outbox;
 
 const NULL: u32 = 0;
 /// One attempt shows whether an address is ours.

@@ -5,9 +5,10 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::wire;
-use crate::procedure::NLM;
+use crate::api::event::{Delivery, Event};
+use crate::api::limits::Limit;
+use crate::base::procedure::NLM;
 use crate::rpc::{CallId, Endpoint, Exchange, Patience, Request, Style, Target};
-use crate::{Delivery, Event, Limit};
 
 /// After this the client has sent its _MSG again.
 const RESULT_PATIENCE: Patience =

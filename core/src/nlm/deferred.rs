@@ -3,8 +3,8 @@
 use alloc::boxed::Box;
 
 use super::wire::{Op, Request};
-use crate::RpcError;
-use crate::gate::Verdict;
+use crate::api::gate::Verdict;
+use crate::api::outcome::RpcError;
 use crate::rpc::{Endpoint, Exchange};
 
 #[derive(Debug)]

@@ -4,8 +4,8 @@ use alloc::collections::{BTreeMap, BTreeSet, btree_map};
 use core::net::IpAddr;
 use core::ops::Bound::{Excluded, Included, Unbounded};
 
-use crate::locks::ClientId;
-use crate::{Host, Name};
+use crate::base::name::{Host, Name};
+use crate::state::table::ClientId;
 
 #[derive(Debug, Default)]
 pub(crate) struct Directory {

@@ -4,10 +4,12 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::reclaims::Right;
-use crate::locks::Boot;
-use crate::matching::LastNotice;
-use crate::saved::HostRecord;
-use crate::{Host, Time, WayBack};
+use crate::api::event::WayBack;
+use crate::base::name::Host;
+use crate::base::time::Time;
+use crate::nsm::matching::LastNotice;
+use crate::state::table::Boot;
+use crate::storage::records::HostRecord;
 
 /// Where a host's latest request to be put on record stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

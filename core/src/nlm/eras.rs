@@ -10,9 +10,10 @@ use core::mem;
 use core::net::IpAddr;
 
 use super::wire::Op;
-use crate::random::HashKey;
-use crate::saved::table::put_eras;
-use crate::{Change, Host};
+use crate::api::write::Change;
+use crate::base::name::Host;
+use crate::base::random::HashKey;
+use crate::storage::records::table::put_eras;
 
 /// Hosts share counts, since an unmonitored one is forgotten with its last lock. At worst, a late
 /// copy of another host's request is run again.

@@ -2,11 +2,11 @@
 
 use alloc::vec::Vec;
 
-use crate::net::Route;
-use crate::saved::table::Grant;
-use crate::saved::write_address;
-use crate::xdr::{self, Writer};
-use crate::{Range, Transport};
+use crate::base::net::{Route, Transport};
+use crate::base::range::Range;
+use crate::base::xdr::{self, Writer};
+use crate::storage::records::table::Grant;
+use crate::storage::records::write_address;
 
 /// The way that a grant takes, and its svid, file and range. No client compares the mode.
 #[derive(Debug, Clone, Copy)]

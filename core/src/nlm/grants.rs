@@ -12,13 +12,16 @@ use super::callbacks::target_of;
 use super::grant_key::GrantKey;
 use super::recent::{LONG_PARTITION, Recent, TWO_POLLS};
 use super::wire::{self, Form, Status};
-use crate::locks::{Boot, Table, WaiterId};
-use crate::outbox::Outbox;
-use crate::procedure::NLM;
+use crate::api::event::{Delivery, Event, Lock};
+use crate::api::write::Change;
+use crate::base::name::Host;
+use crate::base::net::Transport;
+use crate::base::procedure::NLM;
+use crate::base::time::{Time, Timers, earliest};
 use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
-use crate::saved::table::Grant;
-use crate::time::{Timers, earliest};
-use crate::{Change, Delivery, Event, Host, Lock, Time, Transport};
+use crate::state::table::{Boot, Table, WaiterId};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::table::Grant;
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
 /// forged request, whose source address is some third party's.

@@ -8,12 +8,17 @@ use super::grant_key::GrantKey;
 use super::grants::{self, Grants};
 use super::manager::{Admission, Asker, Manager, Obstacle, Terms};
 use super::recent::{LONG_PARTITION, TWO_POLLS};
-use super::wire::{self, Alock, Form, LockArgs, Op, Request, Status, Subject};
-use crate::gate::{Verdict, Veto};
-use crate::locks::{ClientId, Locked, OnConflict, Protocol, Span};
-use crate::net::Route;
+use super::wire::{self, Alock, Form, LockArgs, Op, Request, Subject};
+use crate::api::event::{Event, Lock};
+use crate::api::gate::Verdict;
+use crate::api::nlm_status::status_of;
+use crate::api::outcome::{Outcome, Refusal};
+use crate::base::name::{FileHandle, Host, Name};
+use crate::base::net::Route;
+use crate::base::range::Mode;
+use crate::base::xdr;
 use crate::rpc::{Endpoint, Exchange};
-use crate::{Event, FileHandle, Host, Lock, Mode, Name, Outcome, Refusal, xdr};
+use crate::state::table::{ClientId, Locked, OnConflict, Protocol, Span};
 
 /// A longer owner handle is left out of a TEST reply. Linux has no room for it, and F_GETLK would
 /// fail with EIO.
@@ -435,19 +440,4 @@ fn grant_key<'a>(asker: Asker<'_>, lock: &Alock<'a>) -> GrantKey<'a> {
 /// The arguments of GRANTED, less the cookie.
 fn grant_arguments(lock: &Alock<'_>, mode: Mode) -> Vec<u8> {
     xdr::encode(|w| wire::write_test(w, lock, mode))
-}
-
-pub(crate) fn status_of(outcome: Outcome) -> Status {
-    match outcome {
-        Outcome::Done => Status::Granted,
-        Outcome::Blocked => Status::Blocked,
-        Outcome::Refused(Refusal::Deadlock) => Status::Deadlock,
-        Outcome::Refused(Refusal::Grace) => Status::DeniedGracePeriod,
-        Outcome::Refused(Refusal::Limit(_) | Refusal::StoreFailed) => Status::DeniedNolocks,
-        Outcome::Refused(Refusal::Vetoed(Veto::StaleHandle)) => Status::StaleHandle,
-        Outcome::Refused(Refusal::Vetoed(Veto::ReadOnly)) => Status::ReadOnly,
-        Outcome::Refused(Refusal::Vetoed(Veto::Failed)) => Status::Failed,
-        // Also a refused reclaim: DENIED_GRACE_PERIOD would invite the client to try for ever.
-        _ => Status::Denied,
-    }
 }

@@ -10,14 +10,17 @@ use slotmap::SecondaryMap;
 use super::directory::Directory;
 use super::entry::{Entry, Recording, Standing};
 use super::reclaims::Right;
-use crate::limits::Limits;
-use crate::locks::{Boot, ClientId, Table};
-use crate::net::Route;
-use crate::outbox::Outbox;
-use crate::saved::{HostRecord, LateReclaim};
-use crate::time::Timers;
-use crate::write::Receipt;
-use crate::{Change, Config, Event, Host, Limit, Refusal, Time, WriteId};
+use crate::api::config::Config;
+use crate::api::event::Event;
+use crate::api::limits::{Limit, Limits};
+use crate::api::outcome::Refusal;
+use crate::api::write::{Change, Receipt, WriteId};
+use crate::base::name::Host;
+use crate::base::net::Route;
+use crate::base::time::{Time, Timers};
+use crate::state::table::{Boot, ClientId, Table};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::{HostRecord, LateReclaim};
 
 #[derive(Debug)]
 pub(crate) struct Hosts {

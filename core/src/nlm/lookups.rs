@@ -6,10 +6,12 @@ use core::net::IpAddr;
 
 use super::deferred::Deferred;
 use super::hosts::Hosts;
-use crate::limits::SHARE_OF_LOOKUPS;
-use crate::locks::ClientId;
+use crate::api::limits::{Limit, SHARE_OF_LOOKUPS};
+use crate::api::machine::QueryId;
+use crate::api::outcome::Discard;
+use crate::base::name::Host;
 use crate::rpc::{Endpoint, ForeignAnswer};
-use crate::{Discard, Host, Limit, QueryId};
+use crate::state::table::ClientId;
 
 /// Few, so that a burst of new hosts does not keep the resolver from lookups that a call waits for.
 const MOST_IN_BACKGROUND: usize = 2;

@@ -6,15 +6,21 @@ use core::time::Duration;
 
 use super::eras::Eras;
 use super::hosts::Hosts;
-use crate::grace::Grace;
-use crate::locks::{
+use crate::api::config::Config;
+use crate::api::event::Event;
+use crate::api::outcome::Refusal;
+use crate::api::staleness::Staleness;
+use crate::base::name::{FileHandle, Host, Name};
+use crate::base::net::Route;
+use crate::base::range::{Range, Share};
+use crate::base::time::Time;
+use crate::state::grace::Grace;
+use crate::state::table::{
     Boot, ClientId, Holder, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked,
     WaiterId,
 };
-use crate::net::Route;
-use crate::outbox::Outbox;
-use crate::saved::LateReclaim;
-use crate::{Config, Event, FileHandle, Host, Name, Range, Refusal, Share, Staleness, Time};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::LateReclaim;
 
 /// Who makes a request.
 #[derive(Debug, Clone, Copy)]

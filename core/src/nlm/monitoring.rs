@@ -11,14 +11,16 @@ use super::addresses::ServerAddresses;
 use super::entry::Entry;
 use super::manager::Manager;
 use super::probes::{Probed, Probes};
-use crate::locks::{Boot, ClientId};
-use crate::net::Route;
+use crate::api::config::Config;
+use crate::api::event::{Event, WayBack};
+use crate::api::limits::Limit;
+use crate::base::net::Route;
+use crate::base::time::{Time, Timers, earliest};
 use crate::nsm::Notice;
-use crate::outbox::Outbox;
 use crate::rpc::{CallId, Endpoint};
-use crate::saved::{Announcement, MonitorCheck};
-use crate::time::{Timers, earliest};
-use crate::{Config, Event, Limit, Time, WayBack};
+use crate::state::table::{Boot, ClientId};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::{Announcement, MonitorCheck};
 
 /// The first probe leaves the host's first requests alone.
 const FIRST_PROBE_AFTER: Duration = Duration::from_secs(2);

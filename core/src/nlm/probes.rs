@@ -7,12 +7,12 @@ use alloc::collections::BTreeMap;
 use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::locks::Boot;
-use crate::net::Route;
-use crate::procedure::NSM;
+use crate::base::net::{Route, Transport};
+use crate::base::procedure::NSM;
+use crate::base::time::{Time, Timers};
+use crate::nsm;
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
-use crate::time::Timers;
-use crate::{Time, Transport, nsm};
+use crate::state::table::Boot;
 
 /// Three attempts.
 const PATIENCE: Patience =

@@ -4,12 +4,14 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::Service;
-use crate::locks::ClientId;
-use crate::matching::Matched;
+use crate::api::outcome::Discard;
+use crate::base::name::Name;
+use crate::base::time::Time;
 use crate::nsm::Notice;
-use crate::outbox::Outbox;
+use crate::nsm::matching::Matched;
 use crate::rpc::{CallId, Endpoint};
-use crate::{Discard, Name, Time};
+use crate::state::table::ClientId;
+use crate::storage::outbox::Outbox;
 
 /// A name that more hosts share is that of clones. It would cost a probe of each at every reboot.
 const MOST_NAMESAKES: usize = 16;

@@ -5,9 +5,8 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::Time;
-use crate::random::HashKey;
-use crate::time::Timers;
+use crate::base::random::HashKey;
+use crate::base::time::{Time, Timers};
 
 /// Linux, FreeBSD and macOS all ask again within 30 s. This is two such polls, and a margin.
 pub(super) const TWO_POLLS: Duration = Duration::from_secs(65);

@@ -8,10 +8,12 @@ use core::net::IpAddr;
 
 use super::entry::{Entry, Standing};
 use super::manager::{Admission, Asker, Manager, Terms};
-use crate::locks::{ClientId, Owner, Table};
-use crate::outbox::Outbox;
-use crate::saved::LateReclaim;
-use crate::{Event, Host, Name, Refusal};
+use crate::api::event::Event;
+use crate::api::outcome::Refusal;
+use crate::base::name::{Host, Name};
+use crate::state::table::{ClientId, Owner, Table};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::LateReclaim;
 
 /// What a host may reclaim of what it had before our last restart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

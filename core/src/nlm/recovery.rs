@@ -10,14 +10,17 @@ use super::entry::Standing;
 use super::eras::Cause;
 use super::manager::Manager;
 use super::reclaims::Right;
-use crate::locks::{ClientId, Mount};
-use crate::matching::{self, LastNotice, Matched};
-use crate::net::Route;
-use crate::outbox::Outbox;
-use crate::saved::table::Holding;
-use crate::saved::{HostRecord, LateReclaim};
-use crate::write::Receipt;
-use crate::{Event, Freed, Host, Name, Staleness, Time};
+use crate::api::event::{Event, Freed};
+use crate::api::staleness::Staleness;
+use crate::api::write::Receipt;
+use crate::base::name::{Host, Name};
+use crate::base::net::Route;
+use crate::base::time::Time;
+use crate::nsm::matching::{self, LastNotice, Matched};
+use crate::state::table::{ClientId, Mount};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::table::Holding;
+use crate::storage::records::{HostRecord, LateReclaim};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Restart {

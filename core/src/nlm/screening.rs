@@ -9,10 +9,13 @@ use core::time::Duration;
 
 use super::deferred::Deferred;
 use super::wire::{Op, Subject};
-use crate::gate::{Action, Inquiry, Ticket, Verdict, Veto};
+use crate::api::gate::{Action, Inquiry, Ticket, Verdict, Veto};
+use crate::api::limits::Limit;
+use crate::api::outcome::Discard;
+use crate::base::name::{Host, Name};
+use crate::base::time::Time;
+use crate::base::xdr::{self, Writer};
 use crate::rpc::{Call, Endpoint, Exchange};
-use crate::xdr::Writer;
-use crate::{Discard, Host, Limit, Name, Time, xdr};
 
 /// A gate that forgets a ticket must not hold its owner up for ever.
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -20,20 +20,22 @@ use super::reclaims::Right;
 use super::recovery::Restart;
 use super::screening::{Gate, Screening};
 use super::wire::{self, Form, LockArgs, Op, Request, Status};
-use crate::callback::Callback;
-use crate::config::NlmVersions;
-use crate::gate::{Ticket, Verdict, Veto};
-use crate::locks::{ClientId, Signal, WaiterId};
-use crate::net::Route;
-use crate::outbox::Outbox;
+use crate::api::config::{Config, NlmVersions};
+use crate::api::event::Delivery;
+use crate::api::gate::{Ticket, Verdict, Veto};
+use crate::api::machine::QueryId;
+use crate::api::outcome::{Discard, Outcome, Refusal};
+use crate::api::stats::Stats;
+use crate::api::write::{Change, Receipt};
+use crate::base::callback::Callback;
+use crate::base::name::{Host, Name};
+use crate::base::net::Route;
+use crate::base::time::{Time, earliest};
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
-use crate::saved::HostRecord;
-use crate::saved::table::{Grant, Holding};
-use crate::time::earliest;
-use crate::write::Receipt;
-use crate::{
-    Change, Config, Delivery, Discard, Host, Name, Outcome, QueryId, Refusal, Stats, Time,
-};
+use crate::state::table::{ClientId, Signal, WaiterId};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::HostRecord;
+use crate::storage::records::table::{Grant, Holding};
 
 #[derive(Debug)]
 pub(crate) struct Service {

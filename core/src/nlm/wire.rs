@@ -2,9 +2,11 @@
 
 use alloc::vec::Vec;
 
-use crate::name::MAX_OPAQUE;
-use crate::xdr::{Malformed, Reader, Writer};
-use crate::{Access, Mode, Range, RpcError, Share};
+pub(crate) use crate::api::nlm_status::Status;
+use crate::api::outcome::RpcError;
+use crate::base::name::MAX_OPAQUE;
+use crate::base::range::{Access, Mode, Range, Share};
+use crate::base::xdr::{Malformed, Reader, Writer};
 
 pub(crate) const NULL: u32 = 0;
 pub(crate) const TEST: u32 = 1;
@@ -61,21 +63,6 @@ impl Version {
         let fits = range.last <= self.last_byte() && range.length() <= self.last_byte();
         (range.first.min(self.last_byte()), if fits { range.length() } else { 0 })
     }
-}
-
-/// An NLM status.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Status {
-    Granted,
-    Denied,
-    DeniedNolocks,
-    Blocked,
-    DeniedGracePeriod,
-    Deadlock,
-    ReadOnly,
-    StaleHandle,
-    TooBig,
-    Failed,
 }
 
 impl Status {
@@ -344,8 +331,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::{bytes, cases};
-    use crate::xdr;
+    use crate::base::testing::{bytes, cases};
+    use crate::base::xdr;
 
     proptest! {
         #![proptest_config(cases(256))]

@@ -4,7 +4,7 @@ use core::net::IpAddr;
 
 use smallvec::SmallVec;
 
-use crate::Name;
+use crate::base::name::Name;
 
 /// How many of a name's addresses are used.
 pub(super) const MAX_ADDRESSES: usize = 16;

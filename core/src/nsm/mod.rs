@@ -2,6 +2,7 @@
 //! of theirs.
 
 mod identity;
+pub(crate) mod matching;
 mod monitors;
 mod notices;
 mod service;

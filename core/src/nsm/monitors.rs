@@ -8,14 +8,19 @@ use core::net::{IpAddr, Ipv4Addr};
 
 use super::identity::{Group, Identity};
 use super::wire::Notice;
-use crate::matching::{self, LastNotice, Matched};
-use crate::net::Route;
-use crate::outbox::Outbox;
-use crate::procedure::{NSM, PORTMAP};
+use crate::api::event::{Delivery, Event};
+use crate::api::limits::Limit;
+use crate::api::outcome::Refusal;
+use crate::api::write::{Change, WriteId};
+use crate::base::name::Name;
+use crate::base::net::{Route, Transport};
+use crate::base::procedure::{NSM, PORTMAP, Procedure};
+use crate::base::time::Time;
+use crate::base::xdr::Writer;
+use crate::nsm::matching::{self, LastNotice, Matched};
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
-use crate::saved::{MonitorKey, Private, Watcher};
-use crate::xdr::Writer;
-use crate::{Change, Delivery, Event, Limit, Name, Procedure, Refusal, Time, Transport, WriteId};
+use crate::storage::outbox::Outbox;
+use crate::storage::records::{MonitorKey, Private, Watcher};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct EntryId(u64);

@@ -9,11 +9,13 @@ use smallvec::SmallVec;
 
 use super::identity::MAX_ADDRESSES;
 use super::wire::{self, Notice};
-use crate::net::Route;
-use crate::procedure::NSM;
+use crate::api::event::{Delivery, Event, Recipient};
+use crate::api::machine::QueryId;
+use crate::base::name::Name;
+use crate::base::net::{Route, Transport};
+use crate::base::procedure::NSM;
+use crate::base::time::{Time, Timers, earliest};
 use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
-use crate::time::{Timers, earliest};
-use crate::{Delivery, Event, Name, QueryId, Recipient, Time, Transport};
 
 /// How long a host's other addresses are still tried once one has answered. A host matches a
 /// notice by its source too, and may know us only by the address that another one sees.

@@ -11,13 +11,18 @@ use super::monitors::Monitors;
 use super::notices::{Destination, Errand, Notices, OurNames};
 use super::state::{Durability, StateNumber};
 use super::wire::{NULL, Notice, Op, Results, VERSION};
-use crate::matching::LastNotice;
-use crate::net::Route;
-use crate::outbox::Outbox;
+use crate::api::config::Config;
+use crate::api::event::Delivery;
+use crate::api::machine::QueryId;
+use crate::api::outcome::{Discard, Outcome, Refusal};
+use crate::api::write::{Receipt, WriteId};
+use crate::base::name::Name;
+use crate::base::net::Route;
+use crate::base::procedure::Procedure;
+use crate::base::time::{Time, earliest};
+use crate::nsm::matching::LastNotice;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Patience, Recalled};
-use crate::time::earliest;
-use crate::write::Receipt;
-use crate::{Config, Delivery, Discard, Name, Outcome, Procedure, QueryId, Refusal, Time, WriteId};
+use crate::storage::outbox::Outbox;
 
 /// What a call leaves for the machine to do.
 #[derive(Debug)]

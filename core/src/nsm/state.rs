@@ -1,8 +1,9 @@
 //! Our state number, by which others tell one of our runs from the next.
 
-use crate::outbox::Outbox;
-use crate::write::{RETRY_WRITE_AFTER, Receipt};
-use crate::{Time, WriteId, saved};
+use crate::api::write::{RETRY_WRITE_AFTER, Receipt, WriteId};
+use crate::base::time::Time;
+use crate::storage::outbox::Outbox;
+use crate::storage::records;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Durability {
@@ -52,7 +53,7 @@ impl StateNumber {
     }
 
     fn write(&mut self, out: &mut Outbox) {
-        self.durability = Durability::Writing(out.store([saved::put_state(self.number)]));
+        self.durability = Durability::Writing(out.store([records::put_state(self.number)]));
     }
 
     pub(super) fn on_receipt(&mut self, now: Time, receipt: Receipt) {

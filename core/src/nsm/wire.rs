@@ -3,9 +3,10 @@
 use alloc::vec::Vec;
 use core::num::NonZeroI32;
 
-use crate::saved::{MonitorKey, Private, Watcher, read_name};
-use crate::xdr::{self, Reader, Writer};
-use crate::{Name, RpcError};
+use crate::api::outcome::RpcError;
+use crate::base::name::Name;
+use crate::base::xdr::{self, Reader, Writer};
+use crate::storage::records::{MonitorKey, Private, Watcher, read_name};
 
 pub(crate) const VERSION: u32 = 1;
 pub(super) const NULL: u32 = 0;

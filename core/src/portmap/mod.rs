@@ -10,7 +10,7 @@ pub use registration::Registration;
 pub use server::Portmapper;
 
 /// The port of every portmapper.
-pub const PORT: u16 = 111;
+pub const PORT: u16 = crate::base::procedure::PORTMAP_PORT;
 
 const SET: u32 = 1;
 const UNSET: u32 = 2;

@@ -5,12 +5,11 @@ use core::fmt;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{DUMP, SET, UNSET};
-use crate::net::unspecified_like;
-use crate::procedure::{NLM, NSM, PORTMAP};
-use crate::question::Question;
+use crate::base::net::{Transport, unspecified_like};
+use crate::base::procedure::{NLM, NSM, PORTMAP, Procedure};
+use crate::base::xdr::{self, Malformed, Reader, Writer};
 use crate::rpc::lookup::{self, MAX_STRING};
-use crate::xdr::{self, Malformed, Reader, Writer};
-use crate::{Procedure, Transport};
+use crate::rpc::question::Question;
 
 const GETTIME: u32 = 6;
 const GETSTAT: u32 = 12;

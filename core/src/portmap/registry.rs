@@ -6,8 +6,8 @@ use alloc::string::String;
 
 use super::Registration;
 use super::registration::Netid;
-use crate::limits::Limits;
-use crate::{Limit, Refusal};
+use crate::api::limits::{Limit, Limits};
+use crate::api::outcome::Refusal;
 
 /// Who made a registration.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

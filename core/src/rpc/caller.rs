@@ -9,14 +9,19 @@ use core::time::Duration;
 use smallvec::SmallVec;
 
 use super::link::{Link, Phase, Wire};
-use super::message::{Call, Credentials, Xid};
+use super::message::{Call, Xid};
 use super::request::{
     Answer, CallId, FIRST_ATTEMPT, ForeignAnswer, LONGEST_ATTEMPT, Request, Style, Target,
 };
-use crate::outbox::Outbox;
-use crate::time::{Timers, earliest};
-use crate::xdr::Writer;
-use crate::{Delivery, Name, Procedure, RpcError, StreamId, Time};
+use crate::api::event::Delivery;
+use crate::api::outcome::RpcError;
+use crate::base::credentials::Credentials;
+use crate::base::name::Name;
+use crate::base::net::StreamId;
+use crate::base::procedure::Procedure;
+use crate::base::time::{Time, Timers, earliest};
+use crate::base::xdr::Writer;
+use crate::storage::outbox::Outbox;
 
 /// How many messages may await a reply. More at once would overflow socket buffers.
 const WINDOW: usize = 128;

@@ -13,13 +13,17 @@ use super::message::{Call, Message, Xid, write_reply};
 use super::replay::{Fingerprint, ReplayCache};
 use super::request::{Answer, CallId, ForeignAnswer, Request};
 use super::streams::Streams;
-use crate::limits::Limits;
-use crate::outbox::Outbox;
-use crate::time::earliest;
-use crate::{
-    Config, Delivery, Discard, Event, Input, Limit, Outcome, Path, RpcError, Seed, Stats, StreamId,
-    Subnet, Time,
-};
+use crate::api::config::Config;
+use crate::api::event::{Delivery, Event};
+use crate::api::limits::{Limit, Limits};
+use crate::api::machine::Input;
+use crate::api::outcome::{Discard, Outcome, RpcError};
+use crate::api::stats::Stats;
+use crate::base::net::{Path, StreamId};
+use crate::base::random::Seed;
+use crate::base::subnet::Subnet;
+use crate::base::time::{Time, earliest};
+use crate::storage::outbox::Outbox;
 
 #[derive(Debug)]
 pub(crate) struct Endpoint {

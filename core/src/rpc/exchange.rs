@@ -5,8 +5,10 @@ use core::net::IpAddr;
 
 use super::message::Xid;
 use super::replay::Fingerprint;
-use crate::callback::Callback;
-use crate::{Path, Procedure, StreamId, Time, Transport};
+use crate::base::callback::Callback;
+use crate::base::net::{Path, StreamId, Transport};
+use crate::base::procedure::Procedure;
+use crate::base::time::Time;
 
 const FIRST_UNRESERVED_PORT: u16 = 1024;
 

@@ -11,8 +11,10 @@ use super::lookup;
 use super::message::{Call, Xid};
 use super::request::{CallId, LONGEST_ATTEMPT, Patience, Target};
 use super::streams::Streams;
-use crate::outbox::Outbox;
-use crate::{RpcError, StreamId, Time, Transport};
+use crate::api::outcome::RpcError;
+use crate::base::net::{StreamId, Transport};
+use crate::base::time::Time;
+use crate::storage::outbox::Outbox;
 
 /// How long a port is trusted, since nothing tells us that a one-way call was lost. Shorter than
 /// any client's wait before it repeats a call, so that the repeat finds a port that has moved.

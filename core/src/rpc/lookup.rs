@@ -5,9 +5,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
-use crate::procedure::PORTMAP;
-use crate::xdr::{self, Malformed, Reader, Writer};
-use crate::{Procedure, Transport};
+use crate::base::net::Transport;
+use crate::base::procedure::{PORTMAP, Procedure};
+use crate::base::xdr::{self, Malformed, Reader, Writer};
 
 /// GETPORT in version 2, GETADDR in the later ones.
 pub(crate) const LOOK_UP: u32 = 3;

@@ -6,6 +6,7 @@ mod exchange;
 mod link;
 pub(crate) mod lookup;
 pub(crate) mod message;
+pub(crate) mod question;
 pub(crate) mod record;
 mod replay;
 mod request;

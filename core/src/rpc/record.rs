@@ -102,7 +102,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::{bytes, cases};
+    use crate::base::testing::{bytes, cases};
 
     #[test]
     fn peeking_gives_the_whole_fragments_past_the_one_that_has_begun() {

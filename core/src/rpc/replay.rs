@@ -15,9 +15,11 @@ use core::{hint, iter};
 use smallvec::SmallVec;
 
 use super::message::{Call, Xid};
-use crate::random::HashKey;
-use crate::saved::table::Reply;
-use crate::{Change, Procedure, Time};
+use crate::api::write::Change;
+use crate::base::procedure::Procedure;
+use crate::base::random::HashKey;
+use crate::base::time::Time;
+use crate::storage::records::table::Reply;
 
 const BUCKETS_PER_ENTRY: usize = 2;
 

@@ -5,9 +5,8 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::message::Xid;
-use crate::Transport;
-use crate::net::Route;
-use crate::procedure::NSM;
+use crate::base::net::{Route, Transport};
+use crate::base::procedure::NSM;
 
 /// The wait for the first answer. It doubles up to [`LONGEST_ATTEMPT`].
 pub(super) const FIRST_ATTEMPT: Duration = Duration::from_secs(1);

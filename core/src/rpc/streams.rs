@@ -8,10 +8,12 @@ use core::time::Duration;
 
 use super::exchange::{Origin, Via};
 use super::record::{self, Assembler, TooLong};
-use crate::limits::Limits;
-use crate::outbox::Outbox;
-use crate::time::Timers;
-use crate::{Discard, Event, Limit, Path, StreamId, Time};
+use crate::api::event::Event;
+use crate::api::limits::{Limit, Limits};
+use crate::api::outcome::Discard;
+use crate::base::net::{Path, StreamId};
+use crate::base::time::{Time, Timers};
+use crate::storage::outbox::Outbox;
 
 #[derive(Debug)]
 struct Stream {

@@ -9,12 +9,14 @@ use core::time::Duration;
 
 use super::LockServer;
 use super::rewrite::Rewrite;
-use crate::journal::Journal;
+use crate::api::config::Config;
+use crate::api::event::Event;
+use crate::api::write::{Change, Receipt};
+use crate::base::time::{Time, earliest};
 use crate::nsm::Destination;
-use crate::saved::table::{Header, Pages, Record, StoredTable, put_unnotified};
-use crate::time::earliest;
-use crate::write::Receipt;
-use crate::{Change, Config, Event, Time, saved};
+use crate::storage::journal::Journal;
+use crate::storage::records;
+use crate::storage::records::table::{Header, Pages, Record, StoredTable, put_unnotified};
 
 #[derive(Debug)]
 pub(super) struct Keeper {
@@ -89,7 +91,7 @@ impl LockServer {
         }
         let Some((_, down_for)) = trusted else { return false };
         self.nlm.resume_service(&mut self.io);
-        let crate::Stats { locks, waiters, shares, .. } = self.stats();
+        let crate::api::stats::Stats { locks, waiters, shares, .. } = self.stats();
         self.io.out.event(Event::Resumed { locks, waiters, shares, down_for });
         true
     }
@@ -238,7 +240,7 @@ impl LockServer {
     pub(super) fn save(&mut self) {
         let mut journal = self.io.out.journal.take().unwrap_or_default();
         journal.take_back();
-        journal.add([saved::put_state(self.nsm.state())]);
+        journal.add([records::put_state(self.nsm.state())]);
         // An earlier write of a host may have failed, or may be lost in a rollback that the store
         // notices only now.
         journal.add(self.client_records());

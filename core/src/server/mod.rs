@@ -1,6 +1,8 @@
 //! The lock server: NLM and NSM on one endpoint. It only routes.
 
+pub mod admin;
 mod keeper;
+pub mod local;
 mod notices;
 mod rewrite;
 
@@ -13,20 +15,24 @@ use core::time::Duration;
 use self::keeper::Keeper;
 use self::notices::Lookup;
 use self::rewrite::Rewrite;
-use crate::admin::Admin;
-use crate::callback::Callback;
-use crate::counters::Counters;
-use crate::gate::{Inquiry, Ticket, Verdict};
-use crate::local::Local;
-use crate::nlm::Restart;
-use crate::procedure::{NLM, NSM};
+use crate::api::config::Config;
+use crate::api::counters::Counters;
+use crate::api::event::Event;
+use crate::api::gate::{Inquiry, Ticket, Verdict};
+use crate::api::machine::{Input, Machine, Output, QueryId};
+use crate::api::outcome::RpcError;
+use crate::api::stats::Stats;
+use crate::base::callback::Callback;
+use crate::base::net::{Path, Transport};
+use crate::base::procedure::{LOCK_SERVER_PROGRAMS, NLM, NSM};
+use crate::base::random::Seed;
+use crate::base::time::{Time, earliest};
+use crate::nlm::{self, Restart};
+use crate::nsm;
 use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
-use crate::saved::ServiceRecord;
-use crate::time::earliest;
-use crate::{
-    Config, Event, Input, Machine, Output, Path, QueryId, RpcError, Saved, Seed, Stats, Time,
-    Transport, nlm, nsm, saved,
-};
+use crate::server::admin::Admin;
+use crate::server::local::Local;
+use crate::storage::records::{self, Saved, ServiceRecord};
 
 const CHECK_STORE_AFTER: Duration = Duration::from_secs(5);
 
@@ -50,7 +56,7 @@ impl LockServer {
     /// The programs and versions that it serves, to be registered with the portmapper.
     /// If [`ConfigBuilder::nlm_versions`](crate::ConfigBuilder::nlm_versions) is set, use
     /// [`Config::programs`].
-    pub const PROGRAMS: &[(u32, u32)] = &[(NLM, 1), (NLM, 3), (NLM, 4), (NSM, nsm::VERSION)];
+    pub const PROGRAMS: &[(u32, u32)] = LOCK_SERVER_PROGRAMS;
 
     /// A server that goes on from what its last run `saved`.
     ///
@@ -288,7 +294,7 @@ impl Machine for LockServer {
                 self.nsm.on_timer(&mut self.io);
                 self.nlm.on_timer(&mut self.io, |route| self.nsm.owes(route));
                 if self.store_check_due().is_some_and(|due| due <= self.io.now()) {
-                    self.io.out.store([saved::put_state(self.nsm.state())]);
+                    self.io.out.store([records::put_state(self.nsm.state())]);
                 }
             }
             Input::Stored(_) | Input::StoreFailed(_) => self.on_receipt(input),

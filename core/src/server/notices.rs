@@ -5,11 +5,12 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::LockServer;
-use crate::limits::SHARE_OF_LOOKUPS;
-use crate::matching::Matched;
+use crate::api::limits::{Limit, SHARE_OF_LOOKUPS};
+use crate::api::machine::QueryId;
+use crate::api::outcome::{Discard, Outcome};
 use crate::nsm::Notice;
+use crate::nsm::matching::Matched;
 use crate::rpc::Exchange;
-use crate::{Discard, Limit, Outcome, QueryId};
 
 /// A notice whose name is being resolved.
 #[derive(Debug, PartialEq, Eq)]

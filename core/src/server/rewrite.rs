@@ -6,8 +6,11 @@
 use alloc::vec::Vec;
 
 use super::LockServer;
-use crate::write::{RETRY_WRITE_AFTER, Receipt};
-use crate::{Change, Event, Saved, Staleness, Time, WriteId, saved};
+use crate::api::event::Event;
+use crate::api::staleness::Staleness;
+use crate::api::write::{Change, RETRY_WRITE_AFTER, Receipt, WriteId};
+use crate::base::time::Time;
+use crate::storage::records::{self, Saved};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Rewrite {
@@ -39,7 +42,7 @@ impl LockServer {
         // The write that closes grace removes the mark, and this must not bring it back.
         let stale = self.nlm.manager.stale.filter(|_| !self.nlm.manager.grace.is_closing());
         let mut records = Vec::from([
-            saved::put_state(self.nsm.state()),
+            records::put_state(self.nsm.state()),
             stale.map_or_else(Staleness::delete, Staleness::record),
         ]);
         if let Some(service) = &self.service {

@@ -7,7 +7,7 @@ use core::fmt;
 use core::net::IpAddr;
 
 use crate::nsm::Notice;
-use crate::saved::MonitorKey;
+use crate::storage::records::MonitorKey;
 
 /// One run of the callout program.
 /// See [`StatusMonitor::set_callout`](super::StatusMonitor::set_callout).

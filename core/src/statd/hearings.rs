@@ -8,11 +8,15 @@ use core::time::Duration;
 use super::callout::{Arguments, Waiter};
 use super::monitor::Parts;
 use super::survey::Survey;
-use crate::limits::SHARE_OF_LOOKUPS;
-use crate::matching::LastNotice;
+use crate::api::event::Event;
+use crate::api::limits::{Limit, SHARE_OF_LOOKUPS};
+use crate::api::machine::QueryId;
+use crate::api::outcome::{Discard, Outcome, Refusal};
+use crate::base::name::Name;
+use crate::base::time::Time;
+use crate::nsm::matching::LastNotice;
 use crate::nsm::{Identity, Notice, Reboot, Results};
 use crate::rpc::Exchange;
-use crate::{Discard, Event, Limit, Name, Outcome, QueryId, Refusal, Time};
 
 #[derive(Debug)]
 struct Hearing {

@@ -7,15 +7,18 @@ use core::time::Duration;
 use super::callout::{Callout, CalloutId, Program, Waiter};
 use super::hearings::Hearings;
 use super::requests::{Requests, Task};
+use crate::api::config::Config;
+use crate::api::event::Event;
+use crate::api::machine::{Input, Machine, Output};
+use crate::api::outcome::{Outcome, Refusal, RpcError};
+use crate::api::stats::Stats;
+use crate::api::write::{RETRY_WRITE_AFTER, Receipt, WriteId};
+use crate::base::procedure::NSM;
+use crate::base::random::Seed;
+use crate::base::time::{Time, earliest};
 use crate::nsm::{self, Identity, Monitors, Op, Results};
-use crate::procedure::NSM;
 use crate::rpc::{Call, Endpoint, Exchange, Patience};
-use crate::time::earliest;
-use crate::write::{RETRY_WRITE_AFTER, Receipt};
-use crate::{
-    Config, Event, Input, Machine, Outcome, Output, Refusal, RpcError, Saved, Seed, Stats, Time,
-    WriteId,
-};
+use crate::storage::records::Saved;
 
 /// A status monitor (NSM) for a lock manager in another program, as a [`Machine`].
 ///

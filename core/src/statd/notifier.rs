@@ -4,11 +4,16 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 
 use super::records::FIRST_STATE;
+use crate::api::config::Config;
+use crate::api::event::Event;
+use crate::api::machine::{Input, Machine, Output};
+use crate::api::outcome::RpcError;
+use crate::base::name::Name;
+use crate::base::random::Seed;
+use crate::base::time::{Time, earliest};
 use crate::nsm::{self, Destination, Errand, Notices, OurNames};
 use crate::rpc::Endpoint;
-use crate::saved::MonitorKey;
-use crate::time::earliest;
-use crate::{Config, Event, Input, Machine, Name, Output, RpcError, Saved, Seed, Time};
+use crate::storage::records::{MonitorKey, Saved};
 
 /// Tells the hosts on a monitor list that we have rebooted, as a [`Machine`].
 ///

@@ -1,8 +1,10 @@
 //! The records of these machines, for a store that keeps them in a format of its own.
 
-use crate::name::MAX_OPAQUE;
-use crate::saved::{self, MonitorKey, Private, Watcher};
-use crate::{Change, Name, Procedure, Saved, nsm};
+use crate::api::write::Change;
+use crate::base::name::{MAX_OPAQUE, Name};
+use crate::base::procedure::Procedure;
+use crate::nsm;
+use crate::storage::records::{self, MonitorKey, Private, Saved, Watcher};
 
 /// The state number of a host that has none yet.
 pub(super) const FIRST_STATE: i32 = 3;
@@ -25,7 +27,7 @@ impl Numbering {
             Self::Keep => old | 1,
             Self::Raise => nsm::next_number(old | 1),
         });
-        (state, (saved.state.replace(state) != Some(state)).then(|| saved::put_state(state)))
+        (state, (saved.state.replace(state) != Some(state)).then(|| records::put_state(state)))
     }
 }
 
@@ -125,7 +127,7 @@ impl Edit {
     /// The change that this stands for. A store gives its records back as puts.
     pub fn encode(&self) -> Change {
         match self {
-            Self::State(state) => saved::put_state(*state),
+            Self::State(state) => records::put_state(*state),
             Self::Put(entry) => entry.key.put(&entry.private),
             Self::Delete(entry) => entry.key.delete(),
         }

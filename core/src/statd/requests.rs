@@ -10,12 +10,15 @@ use alloc::vec::Vec;
 use super::callout::{Arguments, Waiter};
 use super::monitor::Parts;
 use super::records::{Entry, is_blank};
+use crate::api::event::Event;
+use crate::api::machine::QueryId;
+use crate::api::outcome::Refusal;
+use crate::api::write::{Receipt, WriteId};
+use crate::base::name::Name;
+use crate::base::procedure::NLM;
 use crate::nsm::{EntryId, Identity, Monitors, Removal, Results};
-use crate::procedure::NLM;
 use crate::rpc::Exchange;
-use crate::saved::{MonitorKey, Private, Watcher};
-use crate::write::Receipt;
-use crate::{Event, Name, QueryId, Refusal, WriteId};
+use crate::storage::records::{MonitorKey, Private, Watcher};
 
 /// The procedures through which lock managers hear of a reboot. We call as root, so no other
 /// may be asked for.

@@ -8,8 +8,10 @@ use alloc::string::String;
 use core::time::Duration;
 
 use super::monitor::Parts;
+use crate::api::limits::Limit;
+use crate::api::machine::QueryId;
+use crate::base::time::Time;
 use crate::nsm::{EntryId, Identity, Reboot};
-use crate::{Limit, QueryId, Time};
 
 /// Any host can send a notice, so rounds are this far apart, which bounds what it can cause.
 const PAUSE_FOR_EACH_NAME: Duration = Duration::from_millis(10);

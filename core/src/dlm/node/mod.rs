@@ -13,8 +13,10 @@ use super::{
     Action, Config, Counters, Event, Fault, Journal, LockId, LockStatus, Mode, Phase, Refusal,
     Resource, Ruling, Status, Wait,
 };
-use crate::time::earliest;
-use crate::{Input, Machine, Output, Range, Seed, Time};
+use crate::api::machine::{Input, Machine, Output};
+use crate::base::random::Seed;
+use crate::base::range::Range;
+use crate::base::time::{Time, earliest};
 
 /// Room for a node to state all of its locks at once, many times over.
 const UNREAD_BYTES: usize = 64 << 20;

@@ -3,7 +3,7 @@
 use core::mem;
 
 use super::{Course, Node, Session};
-use crate::StreamId;
+use crate::base::net::StreamId;
 use crate::dlm::master::Master;
 use crate::dlm::roster::{Report, View};
 use crate::dlm::wire::{Header, LeaseTerms, Message};

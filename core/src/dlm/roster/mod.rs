@@ -9,8 +9,8 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use super::{Journal, NodeId};
-use crate::RecordError;
-use crate::lease::{Answer, Epoch, Request};
+use crate::ha::lease::{Answer, Epoch, Request};
+use crate::storage::records::RecordError;
 
 /// One run of a node, from its joining until it leaves or dies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -8,10 +8,9 @@ use core::time::Duration;
 use siphasher::sip::SipHasher13;
 
 use super::{Member, Roster, Seat};
-use crate::RecordError;
+use crate::base::xdr::{Malformed, Reader, Writer};
 use crate::dlm::{Journal, NodeId};
-use crate::saved::{read_address, write_address};
-use crate::xdr::{Malformed, Reader, Writer};
+use crate::storage::records::{RecordError, read_address, write_address};
 
 const VERSION: u32 = 1;
 /// An epoch is the upper half of a token, which must fit an `i64`.

@@ -5,11 +5,12 @@
 
 use alloc::collections::BTreeMap;
 
+use crate::base::range::Range;
+use crate::base::time::Time;
 use crate::dlm::mode::{Conversion, Modes};
 use crate::dlm::outbox::Outbox;
 use crate::dlm::wire::{CANCEL, CONVERT, Message, NOQUEUE, RESUME};
 use crate::dlm::{Grant, LockId, Mode, Notice, Refusal, Resource, Token};
-use crate::{Range, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Wish {

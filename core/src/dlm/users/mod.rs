@@ -13,8 +13,8 @@ use super::wire::{Message, RECOVERY};
 use super::{
     Config, Grant, LockId, LockStatus, Mode, NodeId, Notice, Refusal, Resource, Token, Wait,
 };
-use crate::time::Timers;
-use crate::{Range, Time};
+use crate::base::range::Range;
+use crate::base::time::{Time, Timers};
 
 /// Locks and requests of one node.
 pub(super) const MOST_LOCKS: usize = 100_000;

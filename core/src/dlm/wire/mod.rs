@@ -6,7 +6,7 @@ mod tests;
 use alloc::vec::Vec;
 
 use super::{Fault, Mode, Resource};
-use crate::Range;
+use crate::base::range::Range;
 
 const MAGIC: u32 = 0x4D58_4653;
 const VERSION: u16 = 1;

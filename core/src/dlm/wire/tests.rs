@@ -3,7 +3,7 @@
 use alloc::format;
 
 use super::*;
-use crate::FileHandle;
+use crate::base::name::FileHandle;
 
 const HEAD: Header =
     Header { seq: 0x0403_0201, sender: 3, target: 64, epoch: 0x0807_0605_0403_0201 };

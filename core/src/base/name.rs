@@ -1,0 +1,234 @@
+//! Names that peers choose. They are bytes, and are escaped whenever they are shown.
+
+use core::fmt;
+use core::net::IpAddr;
+use core::str::FromStr;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use crate::base::net::Route;
+
+/// The longest name, file handle, owner or cookie that the protocols carry.
+pub(crate) const MAX_OPAQUE: usize = 1024;
+
+/// What a host calls itself. Not always UTF-8; `Display` escapes all but printable ASCII.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(Bytes);
+
+impl Name {
+    pub(crate) fn new(bytes: &[u8]) -> Self {
+        Self(Bytes::copy_from_slice(bytes))
+    }
+
+    /// The name as it was sent.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The name as text, if it is fit for a resolver or a command line: letters, digits, `.`, `-`
+    /// and `_`, starting with a letter or a digit.
+    pub fn as_host_name(&self) -> Option<&str> {
+        let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
+        let fit = self.0.first().is_some_and(u8::is_ascii_alphanumeric)
+            && self.0.len() <= 254
+            && self.0.iter().all(plain);
+        str::from_utf8(&self.0).ok().filter(|_| fit)
+    }
+
+    /// Whether it is [a host name](Self::as_host_name) or an IP address, which may end in the
+    /// number of an interface. Neither can be a path or an option.
+    pub(crate) fn is_of_a_host(&self) -> bool {
+        self.as_host_name().is_some() || self.as_route().is_some()
+    }
+
+    /// The address that the name spells out, if it does.
+    pub(crate) fn as_address(&self) -> Option<IpAddr> {
+        self.as_route().map(|route| route.peer)
+    }
+
+    /// The same with its interface, which Linux gives for a link-local peer, as in `fe80::1%2`.
+    pub(crate) fn as_route(&self) -> Option<Route> {
+        let text = str::from_utf8(&self.0).ok()?;
+        let (address, scope) = text.split_once('%').unwrap_or((text, "0"));
+        let (address, scope) = (address.parse::<IpAddr>().ok()?, scope.parse().ok()?);
+        Some(Route { scope, ..Route::to(address.to_canonical()) })
+    }
+
+    /// The first label, of a name that has more.
+    pub(crate) fn without_domain(&self) -> Option<Self> {
+        let label = first_label(&self.0);
+        let has_domain = (1..self.0.len()).contains(&label.len()) && self.as_address().is_none();
+        has_domain.then(|| Self::new(label))
+    }
+
+    /// Whether they differ at most in case and a last dot.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.likeness(&other.0) == Some(Likeness::Same)
+    }
+
+    /// The first label in lower case, which all names with any [`Likeness`] have in common.
+    pub(crate) fn stem(&self) -> Self {
+        Self(first_label(&self.0).to_ascii_lowercase().into())
+    }
+
+    pub(crate) fn likeness(&self, other: &[u8]) -> Option<Likeness> {
+        let [ours, theirs] = [&self.0, other].map(|name| name.strip_suffix(b".").unwrap_or(name));
+        if ours.eq_ignore_ascii_case(theirs) {
+            Some(Likeness::Same)
+        } else if first_label(ours).eq_ignore_ascii_case(theirs)
+            || first_label(theirs).eq_ignore_ascii_case(ours)
+        {
+            Some(Likeness::ButForDomain)
+        } else {
+            None
+        }
+    }
+}
+
+fn first_label(name: &[u8]) -> &[u8] {
+    name.split(|&byte| byte == b'.').next().unwrap_or(name)
+}
+
+/// How close two host names are, ignoring case.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Likeness {
+    Same,
+    /// Only one of the two has a domain.
+    ButForDomain,
+}
+
+impl core::borrow::Borrow<[u8]> for Name {
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.0.escape_ascii())
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
+    }
+}
+
+/// A client machine: the name that it gives, and the address that it calls from.
+///
+/// Neither is enough alone. Clones share a name, and clients behind one NAT share an address.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Host {
+    pub(crate) address: IpAddr,
+    pub(crate) name: Name,
+}
+
+impl Host {
+    /// The caller name in its requests.
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    /// The source address of its requests.
+    pub fn address(&self) -> IpAddr {
+        self.address
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} at {}", self.name, self.address)
+    }
+}
+
+/// An NFS file handle. `Display` shows it in hexadecimal, and `FromStr` reads that.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FileHandle(SmallVec<[u8; 64]>);
+
+impl FileHandle {
+    /// A handle with these bytes.
+    pub fn new(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
+    }
+
+    /// The handle as it was sent.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// Text is not a [`FileHandle`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("expected a file handle, as pairs of hexadecimal digits")]
+#[non_exhaustive]
+pub struct FileHandleError;
+
+impl FromStr for FileHandle {
+    type Err = FileHandleError;
+
+    /// A leading `0x` and colons, as packet decoders print them, are skipped.
+    fn from_str(text: &str) -> Result<Self, FileHandleError> {
+        let digits = text.strip_prefix("0x").unwrap_or(text).replace(':', "");
+        let (pairs, []) = digits.as_bytes().as_chunks() else { return Err(FileHandleError) };
+        pairs
+            .iter()
+            .map(|&[high, low]| hex_byte(high, low))
+            .collect::<Option<_>>()
+            .map(Self)
+            .ok_or(FileHandleError)
+    }
+}
+
+pub(crate) fn hex_byte(high: u8, low: u8) -> Option<u8> {
+    let digit = |digit| char::from(digit).to_digit(16);
+    Some((digit(high)? << 4 | digit(low)?) as u8)
+}
+
+impl fmt::Display for FileHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}
+
+impl fmt::Debug for FileHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::string::ToString;
+
+    use super::*;
+
+    #[test]
+    fn names_are_alike_but_for_case_and_a_domain_on_one_side() {
+        for (ours, theirs, expected) in [
+            ("Web", "wEB", Some(Likeness::Same)),
+            ("web.a.test.", "web.a.test", Some(Likeness::Same)),
+            ("web", "web.a.test", Some(Likeness::ButForDomain)),
+            ("WEB.a.test", "web", Some(Likeness::ButForDomain)),
+            ("web.a.test", "web.b.test", None),
+            ("web.a", "web.a.test", None),
+            ("web", "web2", None),
+        ] {
+            assert_eq!(Name::new(ours.as_bytes()).likeness(theirs.as_bytes()), expected, "{ours}");
+        }
+    }
+
+    #[test]
+    fn control_bytes_and_quotes_are_escaped() {
+        assert_eq!(Name::new(b"a\n\x1b[2J\xff\"").to_string(), r#"a\n\x1b[2J\xff\""#);
+    }
+
+    #[test]
+    fn only_plain_names_pass_as_host_names() {
+        assert_eq!(Name::new(b"web-1.a_b.test").as_host_name(), Some("web-1.a_b.test"));
+        for bad in [&b""[..], b"-rf", b"a b", b"$(id)", b"a\0b", b".a", &[b'a'; 255]] {
+            assert_eq!(Name::new(bad).as_host_name(), None);
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What every locking protocol shares.
+
+pub(crate) mod grace;
+pub(crate) mod table;

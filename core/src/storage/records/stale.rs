@@ -1,0 +1,29 @@
+//! The record which says that the others may be out of date.
+
+use super::{RecordError, STALE, put};
+use crate::api::staleness::Staleness;
+use crate::api::write::Change;
+use crate::base::xdr::{self, Reader, Writer};
+
+impl Staleness {
+    /// The record that marks a store as stale. A store that finds itself stale gives this record
+    /// with its others, and adds it to its next commit.
+    pub fn record(self) -> Change {
+        put(xdr::encode(|w| w.u32(STALE)), |w| w.u32(self as u32))
+    }
+
+    pub(crate) fn delete() -> Change {
+        Change::Delete { key: xdr::encode(|w| w.u32(STALE)).into() }
+    }
+
+    pub(super) fn read(r: &mut Reader<'_>) -> Result<Self, RecordError> {
+        match r.u32()? {
+            0 => Err(RecordError::Damaged),
+            1 => Ok(Self::Copy),
+            2 => Ok(Self::RolledBack),
+            3 => Ok(Self::Promoted),
+            4 => Ok(Self::Abandoned),
+            _ => Err(RecordError::Newer),
+        }
+    }
+}

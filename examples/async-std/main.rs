@@ -1,0 +1,35 @@
+//! A lock server on async-std, made from the bare core: the pattern for any foreign event loop.
+//!
+//! ```sh
+//! cargo run -p lockward-examples --example async-std -- STATE_DIR [ADDRESS:PORT]
+//! ```
+
+mod connection;
+mod driver;
+
+use std::error::Error;
+use std::net::SocketAddr;
+
+use lockward_core::{Config, LockServer, Time};
+use lockward_store::{Embedded, Store};
+
+use self::driver::Driver;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let mut args = std::env::args().skip(1);
+    let mut store =
+        Embedded::open(args.next().ok_or("usage: async-std STATE_DIR [ADDRESS:PORT]")?)?;
+    let address: SocketAddr = args.next().as_deref().unwrap_or("127.0.0.1:4045").parse()?;
+
+    let mut seed = [0; 16];
+    getrandom::fill(&mut seed)?;
+    let config = Config::builder("localhost").build()?;
+    let server = LockServer::new(config, store.load()?, seed.into(), Time::ZERO);
+
+    async_std::task::block_on(async {
+        let mut driver = Driver::new(store)?;
+        println!("listening on {}", driver.listen(address).await?);
+        driver.run(server, |event| println!("{event}"), std::future::pending()).await;
+        Ok(())
+    })
+}
