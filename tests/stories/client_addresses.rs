@@ -169,6 +169,25 @@ fn that_check_outlasts_a_status_monitor_that_starts_late_and_a_restart_of_ours()
     assert_eq!(w.stats().locks, 0);
 }
 
+/// Linux sends no state number with a reclaim, so the lock would pass for one of the earlier boot.
+#[test]
+fn that_check_frees_nothing_that_was_reclaimed_after_our_crash() {
+    let (mut w, [stable, temporary, other]) = namesakes(World::default());
+    w.hold(stable, whole());
+    w.pass(secs(10));
+    w[stable].state += 2;
+    w[stable].services.deaf.insert(NSM);
+    w.notify(temporary, "web", 5);
+    w.pass(secs(10));
+    w.crash();
+    w[stable].services.deaf.clear();
+    w[stable].state = 0;
+    w.hold(stable, whole().reclaimed());
+    w[stable].state = 5;
+    w.pass(secs(200));
+    assert_eq!(w.lock(other, whole()), Denied);
+}
+
 /// No host of 0.1.0 has been probed, and sm-notify tries again only every two minutes.
 #[test]
 fn that_check_works_for_a_host_that_rebooted_while_we_were_stopped_and_was_never_probed() {

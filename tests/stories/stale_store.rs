@@ -198,3 +198,16 @@ fn a_rewrite_while_grace_closes_does_not_bring_the_mark_back() {
         assert_eq!((w.local(|local| local.in_grace()), w.saved().staleness()), (false, None));
     });
 }
+
+#[test]
+fn a_test_after_a_start_at_a_new_address_does_not_make_that_address_a_second_mount() {
+    let (mut w, [a]) = world();
+    w.hold(a, whole());
+    let backup = backup(&mut w);
+    w.lost_addresses.push(ip("192.0.2.1"));
+    start_from(&mut w, &backup);
+    w[a].server = "192.0.2.2:4045".parse().unwrap();
+    assert_eq!(w.ask(a, TEST, whole()), Grace);
+    w.hold(a, whole().reclaimed());
+    assert_eq!(w.admin(|admin| admin.hosts(None))[0].server_addresses, [ip("192.0.2.2")]);
+}

@@ -229,6 +229,21 @@ impl Hosts {
         self.update_record(out, id);
     }
 
+    /// Forgets the reboot notifications that SM_STAT has yet to confirm, as the locks that they would
+    /// free were lost with the table. A reclaim from Linux has no state number, so a confirmation
+    /// would free what the host's new boot has reclaimed.
+    pub(super) fn drop_announcements(&mut self, out: &mut Outbox) {
+        let mut changes = Vec::new();
+        for entry in self.entries.values_mut() {
+            if entry.record.announcement.take().is_some() {
+                changes.push(entry.record.put(&entry.host));
+            }
+        }
+        if !changes.is_empty() {
+            out.store(changes);
+        }
+    }
+
     /// Stores a change that nothing waits for. It is left out rather than let a flood of such
     /// changes pile up.
     pub(super) fn update_record(&self, out: &mut Outbox, id: ClientId) {

@@ -73,6 +73,9 @@ impl Manager {
                 entry.unreclaimed = entry.record.routes.iter().map(|route| route.local).collect();
             }
         }
+        if restart == Restart::TableLost {
+            self.hosts.drop_announcements(out);
+        }
         self.has_notified = true;
         if hosts > 0 || self.stale.is_some() {
             // The end is set when grace ends.

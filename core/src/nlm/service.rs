@@ -225,6 +225,7 @@ impl Service {
         let mut client = self.caller(io, &exchange, &request.op);
         if self.manager.stale.is_some()
             && let Some(name) = request.op.caller()
+            && !self.may_have_moved(io.now(), client, &request.op)
         {
             let route = exchange.origin.path.route();
             self.manager.invite_unlisted(&mut io.out, route, name);
@@ -264,6 +265,14 @@ impl Service {
                 );
             }
         });
+    }
+
+    /// Whether this is a TEST from a host that has used an address which is no longer ours. A TEST
+    /// does not replace that address, and must not make the new one pass for a second mount.
+    fn may_have_moved(&self, now: Time, client: Option<ClientId>, op: &Op<'_>) -> bool {
+        let (Some(id), Op::Test(..)) = (client, op) else { return false };
+        let routes = &self.manager.hosts[id].record.routes;
+        routes.iter().any(|route| self.addresses.is_lost(now, route.local))
     }
 
     fn resume(&mut self, io: &mut Endpoint, call: Deferred, progress: Progress<'_>) {
