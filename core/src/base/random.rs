@@ -46,6 +46,11 @@ impl Random {
         self.u64() as u32
     }
 
+    /// A generator whose values are independent of this one's, for a part that keeps its own.
+    pub(crate) fn fork(&mut self) -> Self {
+        Self::new(Seed(self.hash_key().to_bytes()))
+    }
+
     pub(crate) fn hash_key(&mut self) -> HashKey {
         HashKey(self.u64(), self.u64())
     }

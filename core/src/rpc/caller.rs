@@ -19,9 +19,9 @@ use crate::base::credentials::Credentials;
 use crate::base::name::Name;
 use crate::base::net::StreamId;
 use crate::base::procedure::Procedure;
+use crate::base::random::Random;
 use crate::base::time::{Time, Timers, earliest};
 use crate::base::xdr::Writer;
-use crate::storage::outbox::Outbox;
 
 /// How many messages may await a reply. More at once would overflow socket buffers.
 const WINDOW: usize = 128;
@@ -69,6 +69,7 @@ enum Timer {
 pub(super) struct Caller {
     name: Name,
     portmapper_port: u16,
+    random: Random,
     last_id: u64,
     calls: BTreeMap<CallId, Outgoing>,
     links: BTreeMap<Target, Link>,
@@ -88,10 +89,11 @@ pub(super) struct Caller {
 }
 
 impl Caller {
-    pub(super) fn new(name: Name, portmapper_port: u16) -> Self {
+    pub(super) fn new(name: Name, portmapper_port: u16, random: Random) -> Self {
         Self {
             name,
             portmapper_port,
+            random,
             last_id: 0,
             calls: BTreeMap::new(),
             links: BTreeMap::new(),
@@ -116,7 +118,7 @@ impl Caller {
         let (id, now) = (CallId(self.last_id), wire.out.now());
         let (target, patience) = (request.target, request.patience);
         if !self.links.contains_key(&target) {
-            let xid = self.new_xid(wire.out, Sender::Lookup(target));
+            let xid = self.new_xid(Sender::Lookup(target));
             self.links.insert(target, Link::new(target, xid, now, patience));
         }
         self.drive(target, |link| link.add_call(now, id, patience));
@@ -186,9 +188,9 @@ impl Caller {
         self.asked.shrink_to_fit();
     }
 
-    fn new_xid(&mut self, out: &mut Outbox, sender: Sender) -> Xid {
+    fn new_xid(&mut self, sender: Sender) -> Xid {
         loop {
-            let xid = Xid(out.random.u32());
+            let xid = Xid(self.random.u32());
             if let btree_map::Entry::Vacant(unused) = self.senders.entry(xid) {
                 unused.insert(sender);
                 return xid;
@@ -240,7 +242,7 @@ impl Caller {
 
     fn send_copy(&mut self, wire: &mut Wire<'_>, target: Target, id: CallId) {
         self.drive(target, |link| _ = link.waiting.remove(&id));
-        let (now, xid) = (wire.out.now(), self.new_xid(wire.out, Sender::Call(id)));
+        let (now, xid) = (wire.out.now(), self.new_xid(Sender::Call(id)));
         let (Some(call), Some(link)) = (self.calls.get_mut(&id), self.links.get(&target)) else {
             return;
         };

@@ -48,7 +48,7 @@ impl Endpoint {
             limits: config.limits,
             allowed: config.allowed.clone(),
             streams: Streams::new(config.limits, config.close_idle_after),
-            caller: Caller::new(config.name.clone(), config.portmapper_port),
+            caller: Caller::new(config.name.clone(), config.portmapper_port, out.random.fork()),
             replay: ReplayCache::new(out.random.hash_key(), replay_bytes, config.replay_for),
             deferred: BTreeSet::new(),
             deferred_bytes: 0,

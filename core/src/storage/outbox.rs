@@ -36,6 +36,7 @@ pub(crate) struct Outbox {
     pub(crate) random: Random,
     pub(crate) stats: Stats,
     pub(crate) counters: Box<Counters>,
+    unsent_writes: VecDeque<Write>,
     actions: VecDeque<Queued>,
     events: VecDeque<Event>,
     bytes: Vec<u8>,
@@ -60,6 +61,7 @@ impl Outbox {
             random: Random::new(seed),
             stats: Stats::default(),
             counters: Box::new(Counters::new()),
+            unsent_writes: VecDeque::new(),
             actions: VecDeque::new(),
             events: VecDeque::new(),
             bytes: Vec::new(),
@@ -154,7 +156,7 @@ impl Outbox {
     /// Drops every message that has not been taken. Writes and events stay.
     pub(crate) fn halt(&mut self) {
         (self.has_halted, self.journal) = (true, None);
-        self.actions.retain(|action| matches!(action, Queued::Other(Output::Store(_))));
+        self.actions.clear();
     }
 
     pub(crate) fn has_halted(&self) -> bool {
@@ -231,7 +233,7 @@ impl Outbox {
 
     fn queue_write(&mut self, write: Write) {
         if !self.has_halted {
-            self.actions.push_back(Queued::Other(Output::Store(write)));
+            self.unsent_writes.push_back(write);
         }
     }
 
@@ -266,6 +268,9 @@ impl Outbox {
     }
 
     pub(crate) fn poll(&mut self) -> Option<Output<'_, Event>> {
+        if let Some(write) = self.unsent_writes.pop_front() {
+            return Some(Output::Store(write));
+        }
         Some(match self.actions.pop_front() {
             Some(Queued::Datagram { path, length }) => {
                 Output::Datagram { path, bytes: self.take(length) }
@@ -280,6 +285,7 @@ impl Outbox {
                 if self.events.is_empty() && mem::take(&mut self.shrink_when_empty) {
                     (self.actions, self.events, self.bytes) = Default::default();
                     self.reached_checkpoints.shrink_to_fit();
+                    self.unsent_writes.shrink_to_fit();
                 }
                 Output::Event(self.events.pop_front()?)
             }
