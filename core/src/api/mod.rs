@@ -3,10 +3,12 @@
 pub(crate) mod config;
 pub mod counters;
 pub(crate) mod event;
+pub(crate) mod events;
 pub mod gate;
 pub(crate) mod limits;
 pub(crate) mod machine;
 pub(crate) mod nlm_status;
+pub(crate) mod outbox;
 pub(crate) mod outcome;
 pub(crate) mod staleness;
 pub(crate) mod stats;

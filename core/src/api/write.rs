@@ -1,13 +1,9 @@
 //! What a machine asks of its store: numbered changes to a map from bytes to bytes.
 
-use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use bytes::Bytes;
-
-use crate::api::counters::Counters;
-use crate::base::time::Time;
 
 /// The pause before a write that we cannot do without is tried again.
 pub(crate) const RETRY_WRITE_AFTER: Duration = Duration::from_secs(1);
@@ -84,64 +80,16 @@ pub enum Change {
     },
 }
 
-/// What the store said about all unreported writes up to one.
+/// The store's report on every unreported write up to one.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Receipt {
+pub(crate) struct CommitAck {
     pub(crate) up_to: WriteId,
+    /// False if the writes have failed, or their outcome is unknown.
     pub(crate) stored: bool,
 }
 
-impl Receipt {
+impl CommitAck {
     pub(crate) fn covers(self, write: WriteId) -> bool {
         write <= self.up_to
-    }
-}
-
-/// The writes that the store has yet to report on, and how the last report went.
-#[derive(Debug, Default)]
-pub(crate) struct Writes {
-    last_reported: u64,
-    /// When each was asked for.
-    asked: VecDeque<Time>,
-    failed_at: Option<Time>,
-}
-
-impl Writes {
-    pub(crate) fn pending(&self) -> usize {
-        self.asked.len()
-    }
-
-    pub(crate) fn oldest(&self) -> Option<Time> {
-        self.asked.front().copied()
-    }
-
-    /// When the last write failed, unless it succeeded.
-    pub(crate) fn failed_at(&self) -> Option<Time> {
-        self.failed_at
-    }
-
-    pub(crate) fn next_id(&self) -> WriteId {
-        WriteId(self.last_reported + self.asked.len() as u64 + 1)
-    }
-
-    pub(crate) fn ask(&mut self, now: Time) -> WriteId {
-        self.asked.push_back(now);
-        WriteId(self.last_reported + self.asked.len() as u64)
-    }
-
-    /// False for a write that was reported before or never asked for, which confirms nothing.
-    pub(crate) fn settle(&mut self, now: Time, receipt: Receipt, counters: &mut Counters) -> bool {
-        let count = receipt.up_to.0.saturating_sub(self.last_reported);
-        if !(1..=self.asked.len() as u64).contains(&count) {
-            return false;
-        }
-        self.asked
-            .drain(..count as usize)
-            .for_each(|asked| counters.write_durations.add(now.since(asked)));
-        self.asked.shrink_to(2 * self.asked.len().max(64));
-        self.last_reported = receipt.up_to.0;
-        self.failed_at = (!receipt.stored).then_some(now);
-        counters.writes_failed += if receipt.stored { 0 } else { count };
-        true
     }
 }

@@ -11,12 +11,16 @@ use core::time::Duration;
 use super::manager::Manager;
 use super::wire::Op;
 use crate::api::event::{Delivery, Event};
+use crate::api::events::Events;
 use crate::base::net::{Route, Transport};
 use crate::base::procedure::PORTMAP;
 use crate::base::time::Time;
-use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
+use crate::rpc::RpcClient;
+use crate::rpc::{Auth, CallId, Patience, ReplySource, Request, Style, Target};
+use crate::state::table::Table;
 use crate::state::table::{ClientId, Span};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
+use crate::storage::Release;
 
 const NULL: u32 = 0;
 /// One attempt shows whether an address is ours.
@@ -42,11 +46,26 @@ pub(super) struct ServerAddresses {
     lost: BTreeMap<IpAddr, Lost>,
 }
 
-fn check(io: &mut Endpoint, route: Route, patience: Patience) -> CallId {
+fn check(rpc: &mut RpcClient, route: Route, patience: Patience) -> CallId {
     // Calls to one program share their lookup and its pauses, and nothing else calls this one.
-    let target =
-        Target { route, local_port: 0, transport: Transport::Udp, program: PORTMAP, version: 2 };
-    io.call(Request { target, procedure: NULL, args: Vec::new(), style: Style::OneWay, patience })
+    let target = Target {
+        route,
+        local_port: 0,
+        transport: Transport::Udp,
+        program: PORTMAP,
+        version: 2,
+        reply_source: ReplySource::CalledAddress,
+    };
+    rpc.start(Request {
+        target,
+        procedure: NULL,
+        args: Vec::new(),
+        write_prefix: None,
+        auth: Auth::Root,
+        release: Release::AfterCommit,
+        style: Style::OneWay,
+        patience,
+    })
 }
 
 impl ServerAddresses {
@@ -54,23 +73,23 @@ impl ServerAddresses {
         self.restored.entry(route.local).or_insert(route);
     }
 
-    pub(super) fn check_restored(&mut self, io: &mut Endpoint) {
+    pub(super) fn check_restored(&mut self, rpc: &mut RpcClient) {
         while let Some((_, route)) = self.restored.pop_first() {
-            check(io, route, FIRST_CHECK);
+            check(rpc, route, FIRST_CHECK);
         }
     }
 
-    pub(super) fn unavailable(&mut self, io: &mut Endpoint, route: Route) {
-        let reported_at = io.now();
+    pub(super) fn unavailable(&mut self, now: Time, rpc: &mut RpcClient, route: Route) {
+        let reported_at = now;
         let lost = self.lost.entry(route.local);
-        lost.or_insert_with(|| Lost { reported_at, route, check: check(io, route, RECHECK) })
+        lost.or_insert_with(|| Lost { reported_at, route, check: check(rpc, route, RECHECK) })
             .reported_at = reported_at;
     }
 
     /// A call has come to this address, so it is ours.
-    pub(super) fn called(&mut self, io: &mut Endpoint, address: IpAddr) {
+    pub(super) fn called(&mut self, rpc: &mut RpcClient, address: IpAddr) {
         if let Some(lost) = self.lost.remove(&address) {
-            io.cancel(lost.check);
+            rpc.cancel(lost.check);
         }
     }
 
@@ -85,19 +104,21 @@ impl ServerAddresses {
     /// Goes on checking an address for as long as it is lost and some host has used it.
     pub(super) fn call_ended(
         &mut self,
-        io: &mut Endpoint,
+        table: &Table,
+        now: Time,
+        rpc: &mut RpcClient,
         manager: &Manager,
         (call, delivery): (CallId, Delivery),
     ) {
         let Some((&address, &lost)) = self.lost.iter().find(|(_, lost)| lost.check == call) else {
             return;
         };
-        let has_used = |(id, _)| manager.server_addresses_of(id).any(|used| used == address);
+        let has_used = |(id, _)| manager.server_addresses_of(table, id).any(|used| used == address);
         if delivery != Delivery::Accepted
-            && self.is_lost(io.now(), address)
+            && self.is_lost(now, address)
             && manager.hosts.iter().any(has_used)
         {
-            self.lost.insert(address, Lost { check: check(io, lost.route, RECHECK), ..lost });
+            self.lost.insert(address, Lost { check: check(rpc, lost.route, RECHECK), ..lost });
         } else {
             self.lost.remove(&address);
         }
@@ -106,9 +127,9 @@ impl ServerAddresses {
 
 impl Manager {
     /// The addresses of ours that a host has used, some of them several times.
-    fn server_addresses_of(&self, id: ClientId) -> impl Iterator<Item = IpAddr> {
+    fn server_addresses_of(&self, table: &Table, id: ClientId) -> impl Iterator<Item = IpAddr> {
         let monitored = self.hosts[id].record.routes.iter().map(|route| route.local);
-        monitored.chain(self.table.server_addresses_of(id))
+        monitored.chain(table.server_addresses_of(id))
     }
 
     /// Behind DNAT a client sees no change when our address does, so its calls to a new address
@@ -118,12 +139,16 @@ impl Manager {
     /// the host has lost two addresses, nothing says which of them the new one stands for.
     pub(super) fn replace_lost_address(
         &mut self,
-        out: &mut Outbox,
+        table: &mut Table,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
         addresses: &ServerAddresses,
         (id, route): (ClientId, Route),
         op: &Op<'_>,
     ) -> Option<IpAddr> {
-        if addresses.are_all_ours() || self.server_addresses_of(id).any(|used| used == route.local)
+        if addresses.are_all_ours()
+            || self.server_addresses_of(table, id).any(|used| used == route.local)
         {
             return None;
         }
@@ -131,21 +156,21 @@ impl Manager {
         // so the move can wait for another call, unless the answer would name the caller's own lock.
         if let Op::Test(lock, mode) = *op {
             let span = Span { file: lock.subject.file, range: lock.range(), mode };
-            let holder = self.table.test(None, span)?.owner;
+            let holder = table.test(None, span)?.owner;
             if (holder.client, holder.number) != (id, lock.subject.svid) {
                 return None;
             }
         }
-        let is_lost = |&used: &IpAddr| addresses.is_lost(out.now(), used);
-        let mut lost: BTreeSet<_> = self.server_addresses_of(id).filter(is_lost).collect();
+        let is_lost = |&used: &IpAddr| addresses.is_lost(now, used);
+        let mut lost: BTreeSet<_> = self.server_addresses_of(table, id).filter(is_lost).collect();
         let old = lost.pop_first()?;
         if !lost.is_empty() {
             return None;
         }
-        self.table.replace_server_address(id, old, route.local);
-        self.hosts.replace_route(out, id, old, route);
+        table.replace_server_address(id, old, route.local);
+        self.hosts.replace_route(storage, id, old, route);
         let host = self.hosts[id].host.clone();
-        out.event(Event::ServerAddressReplaced { host, old, new: route.local });
+        events.report(Event::ServerAddressReplaced { host, old, new: route.local });
         Some(old)
     }
 }

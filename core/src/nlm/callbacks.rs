@@ -6,9 +6,13 @@ use core::time::Duration;
 
 use super::wire;
 use crate::api::event::{Delivery, Event};
+use crate::api::events::Events;
 use crate::api::limits::Limit;
+use crate::api::limits::Limits;
 use crate::base::procedure::NLM;
-use crate::rpc::{CallId, Endpoint, Exchange, Patience, Request, Style, Target};
+use crate::rpc::RpcClient;
+use crate::rpc::{Auth, CallId, Exchange, Patience, ReplySource, Request, Style, Target};
+use crate::storage::Release;
 
 /// After this the client has sent its _MSG again.
 const RESULT_PATIENCE: Patience =
@@ -22,6 +26,7 @@ pub(super) fn target_of(exchange: &Exchange) -> Target {
         transport: exchange.origin.transport(),
         program: NLM,
         version: exchange.procedure.version,
+        reply_source: ReplySource::CalledAddress,
     }
 }
 
@@ -31,26 +36,36 @@ pub(super) struct Results(BTreeMap<CallId, IpAddr>);
 
 impl Results {
     /// Sends the _RES for a _MSG call.
-    pub(super) fn send(&mut self, io: &mut Endpoint, exchange: &Exchange, results: &[u8]) {
+    pub(super) fn send(
+        &mut self,
+        limits: &Limits,
+        events: &mut Events,
+        rpc: &mut RpcClient,
+        exchange: &Exchange,
+        results: &[u8],
+    ) {
         let peer = exchange.origin.peer();
-        if let Err(limit) = io.limits.check(Limit::UnsentResults, self.0.len() + 1) {
-            return io.out.event(Event::LimitReached { peer, limit });
+        if let Err(limit) = limits.check(Limit::UnsentResults, self.0.len() + 1) {
+            return events.report(Event::LimitReached { peer, limit });
         }
-        let call = io.call(Request {
+        let call = rpc.start(Request {
             target: target_of(exchange),
             procedure: exchange.procedure.number + wire::NEXT_FORM,
             args: results.into(),
+            write_prefix: None,
+            auth: Auth::Root,
+            release: Release::AfterCommit,
             style: Style::OneWay,
             patience: RESULT_PATIENCE,
         });
         self.0.insert(call, peer);
     }
 
-    pub(super) fn call_ended(&mut self, io: &mut Endpoint, (call, delivery): (CallId, Delivery)) {
+    pub(super) fn call_ended(&mut self, events: &mut Events, (call, delivery): (CallId, Delivery)) {
         if let Some(peer) = self.0.remove(&call)
             && delivery != Delivery::Accepted
         {
-            io.out.event(Event::ResultUndelivered { peer });
+            events.report(Event::ResultUndelivered { peer });
         }
     }
 }

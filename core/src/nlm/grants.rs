@@ -10,17 +10,25 @@ use core::time::Duration;
 
 use super::callbacks::target_of;
 use super::grant_key::GrantKey;
+use super::mounts;
 use super::recent::{LONG_PARTITION, Recent, TWO_POLLS};
 use super::wire::{self, Form, Status};
 use crate::api::event::{Delivery, Event, Lock};
+use crate::api::events::Events;
 use crate::api::write::Change;
 use crate::base::name::Host;
 use crate::base::net::Transport;
 use crate::base::procedure::NLM;
+use crate::base::random::Random;
 use crate::base::time::{Time, Timers, earliest};
-use crate::rpc::{Answer, CallId, Endpoint, Exchange, Patience, Request, Style, Target};
+use crate::base::xdr::Writer;
+use crate::rpc::RpcClient;
+use crate::rpc::{
+    Answer, Auth, CallId, Endpoint, Exchange, Patience, ReplySource, Request, Style, Target, Xid,
+};
 use crate::state::table::{Boot, Table, WaiterId};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
+use crate::storage::Release;
 use crate::storage::records::table::Grant;
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
@@ -102,21 +110,32 @@ pub(super) fn answer_in(status: Status) -> Option<Answer> {
     }
 }
 
+/// Each transmission of a grant has its xid as its cookie, so that a GRANTED_RES, which is a call of
+/// its own, says which transmission it answers.
+fn write_cookie(w: &mut Vec<u8>, xid: Xid) {
+    w.opaque(&xid.0.to_be_bytes());
+}
+
+pub(super) fn xid_in_cookie(cookie: &[u8]) -> Option<Xid> {
+    Some(Xid(u32::from_be_bytes(cookie.try_into().ok()?)))
+}
+
 impl Grants {
-    pub(super) fn new(out: &mut Outbox) -> Self {
+    pub(super) fn new(random: &mut Random) -> Self {
         Self {
             pending: BTreeMap::new(),
             calls: BTreeMap::new(),
             give_up: Timers::default(),
-            failed: Recent::new(out.random.hash_key()),
-            withheld: Recent::new(out.random.hash_key()),
+            failed: Recent::new(random.hash_key()),
+            withheld: Recent::new(random.hash_key()),
         }
     }
 
     /// Notes how to tell a waiter of its lock. `args` are those of GRANTED, less the cookie.
     pub(super) fn expect(
         &mut self,
-        out: &mut Outbox,
+        now: Time,
+        storage: &mut Durability,
         waiter: WaiterId,
         exchange: &Exchange,
         (lock, args): (Lock, Vec<u8>),
@@ -140,16 +159,16 @@ impl Grants {
             args,
             is_cancelled: false,
         };
-        out.note_change(|| grant.put(waiter.0));
+        storage.store_table_change(|| grant.put(waiter.0));
         self.pending.insert(
             waiter,
-            Pending { boot, has_failed_before, has_had_twin, ..Pending::new(out.now(), grant) },
+            Pending { boot, has_failed_before, has_had_twin, ..Pending::new(now, grant) },
         );
     }
 
     /// Says whether another process would take this waiter's grant.
     pub(super) fn note_twins(&mut self, table: &Table, waiter: WaiterId) -> bool {
-        let twins = table.twins_of(waiter);
+        let twins = mounts::twins_of(table, waiter);
         let transport_of = |pending: &Pending| pending.grant.transport;
         let ours = self.pending.get(&waiter).map(transport_of);
         for twin in &twins {
@@ -204,7 +223,12 @@ impl Grants {
 
     /// Sends the grants that an earlier run had begun. Their owners may have taken a copy of that
     /// run's, so no refusal frees these locks.
-    pub(super) fn resume(&mut self, out: &mut Outbox, table: &mut Table) {
+    pub(super) fn resume(
+        &mut self,
+        events: &mut Events,
+        storage: &mut Durability,
+        table: &mut Table,
+    ) {
         for pending in self.pending.values_mut() {
             // The earlier run may have served on another port.
             pending.grant.local_port = 0;
@@ -214,7 +238,7 @@ impl Grants {
                 Some(pending) if pending.grant.is_cancelled => table.retract(waiter),
                 Some(pending) => {
                     pending.is_resumed = true;
-                    self.grant(out, waiter);
+                    self.grant(events, storage, waiter);
                 }
                 None => table.keep(waiter),
             }
@@ -224,7 +248,7 @@ impl Grants {
     /// The host now reaches us at `new`, so its grants must come from there.
     pub(super) fn replace_server_address(
         &mut self,
-        out: &mut Outbox,
+        storage: &mut Durability,
         host: &Host,
         old: IpAddr,
         new: IpAddr,
@@ -232,23 +256,29 @@ impl Grants {
         for (waiter, Pending { grant, is_muted, .. }) in &mut self.pending {
             if grant.route.local == old && grant.lock.host == *host && !*is_muted {
                 grant.route.local = new;
-                out.note_change(|| grant.put(waiter.0));
+                storage.store_table_change(|| grant.put(waiter.0));
             }
         }
     }
 
     /// The waiter's turn has come. It is told once the store has that.
-    pub(super) fn grant(&self, out: &mut Outbox, waiter: WaiterId) {
+    pub(super) fn grant(&self, events: &mut Events, storage: &mut Durability, waiter: WaiterId) {
         if let Some(pending) = self.pending.get(&waiter) {
-            out.event(Event::LockGranted(pending.grant.lock.clone()));
-            out.checkpoint(waiter.0);
+            events.report(Event::LockGranted(pending.grant.lock.clone()));
+            storage.checkpoint(waiter.0);
         }
     }
 
-    pub(super) fn send(&mut self, io: &mut Endpoint, table: &mut Table, waiter: WaiterId) {
+    pub(super) fn send(
+        &mut self,
+        now: Time,
+        rpc: &mut RpcClient,
+        table: &mut Table,
+        waiter: WaiterId,
+    ) {
         let has_twin = self.note_twins(table, waiter);
         let Some(pending) = self.pending.get_mut(&waiter) else { return };
-        self.give_up.set(waiter, (pending.asked_at + TWO_POLLS).max(io.now() + LEAST_CHANCE));
+        self.give_up.set(waiter, (pending.asked_at + TWO_POLLS).max(now + LEAST_CHANCE));
         let key @ GrantKey { route, transport, .. } = GrantKey::of(&pending.grant);
         if pending.is_muted
             || has_twin
@@ -262,17 +292,34 @@ impl Grants {
             return;
         }
         let Grant { local_port, version, procedure, args, .. } = pending.grant.clone();
-        let target = Target { route, local_port, transport, program: NLM, version };
+        let target = Target {
+            route,
+            local_port,
+            transport,
+            program: NLM,
+            version,
+            reply_source: ReplySource::CalledAddress,
+        };
         let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
         let patience = match transport {
             Transport::Udp => UDP_PATIENCE,
             Transport::Tcp => TCP_PATIENCE,
         };
-        let call = io.call(Request { target, procedure, args, style, patience });
+        let call = rpc.start(Request {
+            target,
+            procedure,
+            args,
+            write_prefix: Some(write_cookie),
+            auth: Auth::Root,
+            // The offer is stored by now, and a message that waited for the store could not be withdrawn.
+            release: Release::Immediately,
+            style,
+            patience,
+        });
         self.calls.insert(call, waiter);
-        pending.stage = Stage::Calling { call, since: io.now() };
+        pending.stage = Stage::Calling { call, since: now };
         if pending.is_resumed {
-            io.doubt(call);
+            rpc.doubt(call);
         }
     }
 
@@ -282,49 +329,61 @@ impl Grants {
     }
 
     /// Forgets the grant and ends its call. Says whether it had one.
-    fn remove(&mut self, io: &mut Endpoint, waiter: WaiterId) -> bool {
+    fn remove(&mut self, storage: &mut Durability, rpc: &mut RpcClient, waiter: WaiterId) -> bool {
         let Some(pending) = self.pending.remove(&waiter) else { return false };
-        io.out.note_change(|| Grant::delete(waiter.0));
+        storage.store_table_change(|| Grant::delete(waiter.0));
         self.give_up.cancel(waiter);
         let Stage::Calling { call, .. } = pending.stage else { return false };
         self.calls.remove(&call);
-        io.cancel(call);
+        rpc.cancel(call);
         true
     }
 
     /// A copy sent from now on could be taken for the grant of a later wait, so none is.
-    pub(super) fn withdraw(&mut self, io: &mut Endpoint, waiter: WaiterId) {
-        if self.remove(io, waiter) {
-            io.out.counters.grants.withdrawn += 1;
+    pub(super) fn withdraw(
+        &mut self,
+        events: &mut Events,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        waiter: WaiterId,
+    ) {
+        if self.remove(storage, rpc, waiter) {
+            events.counters.grants.withdrawn += 1;
         }
     }
 
-    pub(super) fn mute(&mut self, io: &mut Endpoint, waiter: WaiterId) {
+    pub(super) fn mute(&mut self, storage: &mut Durability, rpc: &mut RpcClient, waiter: WaiterId) {
         if let Some(pending) = self.pending.get_mut(&waiter) {
             pending.is_muted = true;
             if let Stage::Calling { call, .. } = pending.stage {
-                io.mute(call);
+                rpc.mute(call);
             }
-            io.out.note_change(|| Grant::delete(waiter.0));
+            storage.store_table_change(|| Grant::delete(waiter.0));
         }
     }
 
     /// A CANCEL_MSG has crossed the grant. macOS ignores the status of CANCEL, and refuses every
     /// grant from then on, so the offer is undone unless an acceptance still arrives.
-    pub(super) fn cancel(&mut self, io: &mut Endpoint, table: &mut Table, waiter: WaiterId) {
+    pub(super) fn cancel(
+        &mut self,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        table: &mut Table,
+        waiter: WaiterId,
+    ) {
         match self.pending.get_mut(&waiter) {
             Some(Pending { stage: Stage::Calling { call, .. }, grant, .. }) => {
                 grant.is_cancelled = true;
-                io.mute(*call);
+                rpc.mute(*call);
                 table.set_cancelled(waiter);
-                io.out.note_change(|| grant.put(waiter.0));
+                storage.store_table_change(|| grant.put(waiter.0));
             }
             _ => table.retract(waiter),
         }
     }
 
-    pub(super) fn note_sent(&self, io: &mut Endpoint, table: &mut Table) {
-        while let Some(call) = io.poll_asked() {
+    pub(super) fn note_sent(&self, rpc: &mut RpcClient, table: &mut Table) {
+        while let Some(call) = rpc.poll_asked() {
             if let Some(&waiter) = self.calls.get(&call) {
                 table.set_told(waiter, true);
             }
@@ -333,26 +392,27 @@ impl Grants {
 
     pub(super) fn call_ended(
         &mut self,
-        io: &mut Endpoint,
+        now: Time,
+        events: &mut Events,
         table: &mut Table,
         (call, delivery): (CallId, Delivery),
     ) {
         let Some(waiter) = self.calls.remove(&call) else { return };
         let Some(pending) = self.pending.get_mut(&waiter) else { return };
         if let Stage::Calling { since, .. } = pending.stage {
-            let took = io.now().since(since);
-            io.out.counters.grant_durations.add(took);
+            let took = now.since(since);
+            events.counters.grant_durations.add(took);
         }
         pending.stage = Stage::Unconfirmed;
         if pending.grant.is_cancelled && delivery != Delivery::Accepted {
-            io.out.counters.grants.withdrawn += 1;
+            events.counters.grants.withdrawn += 1;
             return table.retract(waiter);
         }
         if delivery == Delivery::Unanswered && !table.may_have_heard(waiter) {
             // No copy has left. The owner's next poll, or the lack of two, settles the offer.
             return;
         }
-        io.out.event(Event::GrantEnded { lock: pending.grant.lock.clone(), delivery });
+        events.report(Event::GrantEnded { lock: pending.grant.lock.clone(), delivery });
         match delivery {
             Delivery::Accepted => {
                 // Until its LOCK is answered, the process would accept a shared grant as well.
@@ -371,7 +431,7 @@ impl Grants {
             _ => table.keep(waiter),
         }
         let Grant { route, args, .. } = &pending.grant;
-        self.failed.insert(io.now() + TWO_POLLS, route.peer, args, pending.boot);
+        self.failed.insert(now + TWO_POLLS, route.peer, args, pending.boot);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -387,7 +447,7 @@ impl Grants {
                 && !table.may_have_heard(waiter)
             {
                 let (lock, delivery) = (pending.grant.lock.clone(), Delivery::Undeliverable);
-                io.out.event(Event::GrantEnded { lock, delivery });
+                io.events.report(Event::GrantEnded { lock, delivery });
                 // If its process is alive after all, it still waits, unknown to the table.
                 let twin = GrantKey::of(&pending.grant).over_other_transport();
                 self.withheld.insert(
@@ -396,7 +456,7 @@ impl Grants {
                     &twin.describe(),
                     (),
                 );
-                self.remove(io, waiter);
+                self.remove(&mut io.storage, &mut io.client, waiter);
                 table.retract(waiter);
             }
         }

@@ -6,7 +6,8 @@ use core::num::NonZeroI32;
 
 use super::grant_key::GrantKey;
 use super::grants::{self, Grants};
-use super::manager::{Admission, Asker, Manager, Obstacle, Terms};
+use super::manager::{Admission, Asker, Manager, Terms};
+use super::mounts;
 use super::recent::{LONG_PARTITION, TWO_POLLS};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Subject};
 use crate::api::event::{Event, Lock};
@@ -15,9 +16,11 @@ use crate::api::nlm_status::status_of;
 use crate::api::outcome::{Outcome, Refusal};
 use crate::base::name::{FileHandle, Host, Name};
 use crate::base::net::Route;
-use crate::base::range::Mode;
+use crate::base::range::{Mode, Share};
 use crate::base::xdr;
 use crate::rpc::{Endpoint, Exchange};
+use crate::state::Obstacle;
+use crate::state::SharedState;
 use crate::state::table::{ClientId, Locked, OnConflict, Protocol, Span};
 
 /// A longer owner handle is left out of a TEST reply. Linux has no room for it, and F_GETLK would
@@ -27,6 +30,7 @@ const MAX_OWNER_IN_REPLY: usize = 100;
 /// One call, and all that it may act on.
 pub(super) struct Handler<'a> {
     pub(super) io: &'a mut Endpoint,
+    pub(super) shared: &'a mut SharedState,
     pub(super) manager: &'a mut Manager,
     pub(super) grants: &'a mut Grants,
     pub(super) exchange: &'a Exchange,
@@ -69,7 +73,7 @@ impl<'a> Handler<'a> {
                 _ => {
                     // The call gets no answer and comes again, and equal shares stack.
                     if let Op::Share { subject, share, .. } = request.op {
-                        self.manager.unshare(self.asker(subject), self.file(subject), share);
+                        self.unshare(subject, share);
                     }
                     Err(Refusal::StoreFailed)
                 }
@@ -85,23 +89,39 @@ impl<'a> Handler<'a> {
             Op::Share { subject, share, reclaim } => {
                 let who = (self.asker(subject), Terms { reclaim, monitored: true, boot: None });
                 let file = self.file(subject);
-                let admission = self.manager.share(&mut self.io.out, who, file, share);
+                let admission = self.manager.share(
+                    self.shared,
+                    self.io.now(),
+                    &mut self.io.storage,
+                    who,
+                    file,
+                    share,
+                );
                 admission.map(|admission| admission.map(|()| Outcome::Done))
             }
             Op::Unshare(subject, share) => {
-                self.manager.unshare(self.asker(subject), self.file(subject), share);
+                self.unshare(subject, share);
                 Ok(done(()))
             }
             Op::FreeAll(name) => {
-                self.manager.free_all(&mut self.io.out, self.exchange.origin.peer(), name);
+                self.manager.free_all(
+                    &mut self.shared.table,
+                    &mut self.io.events,
+                    self.exchange.origin.peer(),
+                    name,
+                );
                 Ok(done(()))
             }
             Op::GrantedResult(status) => {
                 let peer = self.exchange.origin.peer();
-                grants::answer_in(status)
-                    .filter(|&answer| self.io.answer(peer, request.cookie, answer))
-                    .map(|_| done(()))
-                    .ok_or(Refusal::NotAwaited)
+                if let Some(answer) = grants::answer_in(status)
+                    && let Some(xid) = grants::xid_in_cookie(request.cookie)
+                    && self.io.client.answer(peer, xid, answer)
+                {
+                    Ok(done(()))
+                } else {
+                    Err(Refusal::NotAwaited)
+                }
             }
             Op::Granted | Op::OtherResult => Err(Refusal::NotAwaited),
         };
@@ -115,9 +135,18 @@ impl<'a> Handler<'a> {
         decision
     }
 
+    fn unshare(&mut self, subject: Subject<'_>, share: Share) {
+        let file = self.file(subject);
+        if let Some(owner) = self.asker(subject).owner() {
+            self.shared.table.unshare(owner, file, share);
+        }
+    }
+
     fn adopt(&mut self, op: &Op<'_>) {
-        if let Some(owner) = op.subject().and_then(|subject| self.asker(subject).owner()) {
-            self.manager.table.adopt(owner);
+        if self.manager.has_owners_without_protocol
+            && let Some(owner) = op.subject().and_then(|subject| self.asker(subject).owner())
+        {
+            mounts::adopt(&mut self.shared.table, owner);
         }
     }
 
@@ -130,23 +159,24 @@ impl<'a> Handler<'a> {
         };
         let (asker, span, now) = (self.asker(lock.subject), self.span(&lock, mode), self.io.now());
         for mode in Mode::ALL {
-            if self.manager.grace.is_on()
+            if self.shared.grace.is_on()
                 && let Some(owner) = asker.owner()
-                && let Some(waiter) = self.manager.table.offer_of(owner, Span { mode, ..span })
-                && self.manager.is_offer_of_earlier_boot(waiter)
+                && let Some(waiter) = self.shared.table.offer_of(owner, Span { mode, ..span })
+                && self.manager.is_offer_of_earlier_boot(&self.shared.table, waiter)
             {
-                self.grants.mute(self.io, waiter);
+                self.grants.mute(&mut self.io.storage, &mut self.io.client, waiter);
             }
         }
-        let Manager { table, hosts, grace, .. } = &mut *self.manager;
+        let SharedState { table, grace, .. } = &mut *self.shared;
+        let hosts = &self.manager.hosts;
         let (route, own) = (asker.route, grant_key(asker, &lock));
         let twin = own.over_other_transport();
 
         if let Some(owner) = asker.owner()
             && table.has_any_offers()
         {
-            table.silence_weaker_offer(owner, span);
-            table.silence_twin_offers(owner, span);
+            mounts::silence_weaker_offer(table, owner, span);
+            mounts::silence_twin_offers(table, owner, span);
         }
         // Outside grace the table has this wait, and sees the danger itself.
         if grace.is_on() {
@@ -164,9 +194,9 @@ impl<'a> Handler<'a> {
                         GrantKey { route: Route { peer: *peer, ..route }, ..key },
                     );
                 }
-                table.end_waits_left_behind(asker.owner_on(id), span);
-                table.silence_offers(asker.owner_on(id), span);
-                table.silence_twin_offers(asker.owner_on(id), span);
+                mounts::end_waits_left_behind(table, asker.owner_on(id), span);
+                mounts::silence_offers(table, asker.owner_on(id), span);
+                mounts::silence_twin_offers(table, asker.owner_on(id), span);
             }
         }
     }
@@ -178,7 +208,7 @@ impl<'a> Handler<'a> {
         let twin = grant_key(asker, &lock).over_other_transport();
         self.grants.withhold(self.io.now() + LONG_PARTITION, twin);
         if let Some(owner) = asker.owner() {
-            self.manager.table.silence_twin_offers(owner, span);
+            mounts::silence_twin_offers(&mut self.shared.table, owner, span);
         }
     }
 
@@ -204,7 +234,7 @@ impl<'a> Handler<'a> {
             Op::Lock(LockArgs { block: false, reclaim: false, lock, mode, .. }) => {
                 // Linux repeats a granted LOCK if it hears of a restart meanwhile. After a refusal
                 // it would never release the lock.
-                let (table, span) = (&self.manager.table, self.span(&lock, mode));
+                let (table, span) = (&self.shared.table, self.span(&lock, mode));
                 let may_hold =
                     |owner| if has_gate { table.knows(owner) } else { table.holds(owner, span) };
                 if self.asker(lock.subject).owner().is_some_and(may_hold) {
@@ -224,11 +254,11 @@ impl<'a> Handler<'a> {
             // It gets no answer, and comes again.
             Outcome::Refused(Refusal::StoreFailed) => return,
             Outcome::Refused(reason) => reason,
-            _ => return self.io.out.counters.reclaims_granted += 1,
+            _ => return self.io.events.counters.reclaims_granted += 1,
         };
-        self.io.out.counters.reclaims_refused += 1;
+        self.io.events.counters.reclaims_refused += 1;
         let host = Host { address: self.exchange.origin.peer(), name: Name::new(subject.caller) };
-        self.io.out.event(Event::ReclaimRefused {
+        self.io.events.report(Event::ReclaimRefused {
             host,
             file: FileHandle::new(subject.file),
             reason,
@@ -269,7 +299,7 @@ impl<'a> Handler<'a> {
         results: &mut Vec<u8>,
     ) -> Outcome {
         let (outcome, holder) =
-            match self.manager.obstacle(self.asker(lock.subject).owner(), self.span(&lock, mode)) {
+            match self.shared.obstacle(self.asker(lock.subject).owner(), self.span(&lock, mode)) {
                 None => (Outcome::Done, None),
                 Some(Obstacle::Grace) => (Outcome::Refused(Refusal::Grace), None),
                 Some(Obstacle::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
@@ -305,8 +335,8 @@ impl<'a> Handler<'a> {
     fn other_addresses_holding(&self, op: &Op<'_>) -> Vec<IpAddr> {
         let Op::Lock(LockArgs { reclaim: true, lock, mode, .. }) = *op else { return Vec::new() };
         let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
-        let mut holders = self.manager.namesakes(asker, span.file, span.range);
-        holders.retain(|&owner| self.manager.has_notified && self.manager.table.holds(owner, span));
+        let mut holders = self.manager.namesakes(&self.shared.table, asker, span.file, span.range);
+        holders.retain(|&owner| self.manager.has_notified && self.shared.table.holds(owner, span));
         holders.iter().map(|owner| self.manager.hosts[owner.client].host.address).collect()
     }
 
@@ -325,7 +355,12 @@ impl<'a> Handler<'a> {
             && let asker = self.asker(subject)
             && self.manager.may_reclaim_as_namesake(asker)
         {
-            self.client = self.manager.share_right(&mut self.io.out, asker, addresses)?;
+            self.client = self.manager.share_right(
+                &mut self.shared.table,
+                self.io.now(),
+                asker,
+                addresses,
+            )?;
         }
         Ok(())
     }
@@ -335,9 +370,10 @@ impl<'a> Handler<'a> {
         let (asker, boot) = (self.asker(alock.subject), NonZeroI32::new(state));
         let how = if block { OnConflict::Wait } else { OnConflict::Refuse };
         let span = self.span(&alock, mode);
-        let offer = asker.owner().and_then(|owner| self.manager.table.offer_of(owner, span));
+        let offer = asker.owner().and_then(|owner| self.shared.table.offer_of(owner, span));
         let who = (asker, Terms { reclaim, monitored, boot });
-        let admission = self.manager.lock(&mut self.io.out, who, span, how)?;
+        let admission =
+            self.manager.lock(self.shared, self.io.now(), &mut self.io.storage, who, span, how)?;
         Ok(admission.map(|(client, locked)| {
             let lock = Lock {
                 host: self.manager.hosts[client].host.clone(),
@@ -353,26 +389,27 @@ impl<'a> Handler<'a> {
                         // Until our answer arrives, this wait would take a shared grant for its
                         // own, and so downgrade the lock. A thread that does wait polls again.
                         let shared = Span { mode: Mode::Shared, ..span };
-                        self.manager.table.end_untold_wait(asker.owner_on(client), shared);
+                        self.shared.table.end_untold_wait(asker.owner_on(client), shared);
                     }
                     let has_failed = self.grants.take_failure(asker.route.peer, args) == Some(boot);
                     let is_overdue =
                         offer.is_some_and(|id| self.grants.is_overdue(self.io.now(), id));
                     if block && !reclaim && (has_failed || is_overdue) {
-                        self.io.out.event(Event::GrantedByPolling { lock: lock.clone() });
+                        self.io.events.report(Event::GrantedByPolling { lock: lock.clone() });
                     }
-                    self.io.out.event(Event::LockGranted(lock));
+                    self.io.events.report(Event::LockGranted(lock));
                     Outcome::Done
                 }
                 Locked::Later(waiter) => {
                     self.grants.expect(
-                        &mut self.io.out,
+                        self.io.now(),
+                        &mut self.io.storage,
                         waiter,
                         self.exchange,
                         (lock, args()),
                         boot,
                     );
-                    self.grants.note_twins(&self.manager.table, waiter);
+                    self.grants.note_twins(&self.shared.table, waiter);
                     Outcome::Blocked
                 }
             }
@@ -383,12 +420,12 @@ impl<'a> Handler<'a> {
         let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
         // If this owner asks for the same lock again, that is a new wait and no poll.
         self.grants.take_failure(asker.route.peer, || grant_arguments(&lock, mode));
-        let (Some(owner), table) = (asker.owner(), &mut self.manager.table) else { return Ok(()) };
+        let (Some(owner), table) = (asker.owner(), &mut self.shared.table) else { return Ok(()) };
         if Form::of(self.exchange.procedure.number) == Form::Message
             && let Some(waiter) = table.offer_of(owner, span)
             && table.may_have_heard(waiter)
         {
-            self.grants.cancel(self.io, table, waiter);
+            self.grants.cancel(&mut self.io.storage, &mut self.io.client, table, waiter);
             return Ok(());
         }
         table.cancel(owner, span)
@@ -399,13 +436,15 @@ impl<'a> Handler<'a> {
     fn unlock(&mut self, lock: Alock<'_>) -> Admission<()> {
         let (asker, file, range) =
             (self.asker(lock.subject), self.file(lock.subject), lock.range());
-        let (manager, out) = (&mut *self.manager, &mut self.io.out);
+        let Self { manager, io, .. } = self;
         if self.progress == Progress::Nothing
-            && asker.owner().is_some_and(|owner| manager.unlock(out, owner, file, range))
+            && asker.owner().is_some_and(|owner| {
+                manager.unlock(&mut self.shared.table, &mut io.events, owner, file, range)
+            })
         {
             return Admission::Now(());
         }
-        for owner in manager.namesakes(asker, file, range) {
+        for owner in manager.namesakes(&self.shared.table, asker, file, range) {
             let holder = &manager.hosts[owner.client];
             let addresses = match self.progress {
                 Progress::Resolved(addresses) => addresses,
@@ -417,9 +456,9 @@ impl<'a> Handler<'a> {
                 continue;
             }
             if addresses.contains(&holder.host.address) && addresses.contains(&asker.route.peer) {
-                manager.unlock(out, owner, file, range);
+                manager.unlock(&mut self.shared.table, &mut io.events, owner, file, range);
             } else {
-                out.event(Event::UnlockIgnored {
+                io.events.report(Event::UnlockIgnored {
                     holder: holder.host.clone(),
                     svid: owner.number,
                     file: FileHandle::new(lock.subject.file),

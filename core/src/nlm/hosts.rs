@@ -1,5 +1,6 @@
 //! The hosts that we know, and what the disk says of each.
 
+use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
@@ -12,14 +13,15 @@ use super::entry::{Entry, Recording, Standing};
 use super::reclaims::Right;
 use crate::api::config::Config;
 use crate::api::event::Event;
+use crate::api::events::Events;
 use crate::api::limits::{Limit, Limits};
 use crate::api::outcome::Refusal;
-use crate::api::write::{Change, Receipt, WriteId};
+use crate::api::write::{Change, CommitAck, WriteId};
 use crate::base::name::Host;
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers};
 use crate::state::table::{Boot, ClientId, Table};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 use crate::storage::records::{HostRecord, LateReclaim};
 
 #[derive(Debug)]
@@ -52,12 +54,23 @@ impl Hosts {
         }
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
 
     pub(crate) fn get(&self, id: ClientId) -> Option<&Entry> {
         self.entries.get(id)
+    }
+
+    /// `None` if the client is not an NLM host.
+    pub(crate) fn host(&self, id: ClientId) -> Option<&Host> {
+        self.get(id).map(|entry| &entry.host)
+    }
+
+    /// How many of the hosts that may reclaim have this standing.
+    pub(crate) fn count(&self, standing: Standing) -> usize {
+        let entries = self.entries.values();
+        entries.filter(|entry| entry.standing == standing && entry.is_on_record()).count()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &Entry)> {
@@ -76,8 +89,7 @@ impl Hosts {
         host: Host,
         record: HostRecord,
     ) -> ClientId {
-        let id = table.add_client();
-        table.name_client(id, host.clone(), record.boot);
+        let id = table.add_stored_client(Box::new(host.clone()), record.boot);
         self.directory.insert(&host, id);
         self.directory.set_name_addresses(&host, id, &[], &record.name_addresses);
         self.entries.insert(id, Entry::new(now, host, record));
@@ -125,7 +137,8 @@ impl Hosts {
     /// of its runs then reclaims.
     pub(super) fn record(
         &mut self,
-        out: &mut Outbox,
+        now: Time,
+        storage: &mut Durability,
         id: ClientId,
         route: Route,
         boot: Boot,
@@ -141,16 +154,16 @@ impl Hosts {
         entry.record.lapsed = false;
         if boot.is_some() && boot != entry.record.boot {
             entry.record.boot = boot;
-            entry.boot_changed_at = out.now();
+            entry.boot_changed_at = now;
         }
-        self.write_record(out, id);
+        self.write_record(storage, id);
         Ok(())
     }
 
-    fn write_record(&mut self, out: &mut Outbox, id: ClientId) {
+    fn write_record(&mut self, storage: &mut Durability, id: ClientId) {
         let entry = &mut self.entries[id];
         entry.recording = Recording::Writing;
-        self.writes.push_back((out.store([entry.record.put(&entry.host)]), id));
+        self.writes.push_back((storage.store([entry.record.put(&entry.host)]), id));
     }
 
     pub(super) fn most_late_reclaims(&self) -> usize {
@@ -177,7 +190,8 @@ impl Hosts {
     /// other right. Says whether that needs a write.
     pub(super) fn record_late_reclaim(
         &mut self,
-        out: &mut Outbox,
+        now: Time,
+        storage: &mut Durability,
         id: ClientId,
         route: Route,
         wanted: LateReclaim,
@@ -185,7 +199,7 @@ impl Hosts {
         if !self[id].record.lapsed {
             let is_new = !self.is_recorded_for(id, route, None);
             if is_new {
-                self.record(out, id, route, None)?;
+                self.record(now, storage, id, route, None)?;
             }
             return Ok(is_new);
         }
@@ -205,14 +219,14 @@ impl Hosts {
         if entry.recording == Recording::Failed {
             return Err(Refusal::StoreFailed);
         }
-        self.write_record(out, id);
+        self.write_record(storage, id);
         Ok(true)
     }
 
     /// The host calls over `route` what it used to call at the address `old`.
     pub(super) fn replace_route(
         &mut self,
-        out: &mut Outbox,
+        storage: &mut Durability,
         id: ClientId,
         old: IpAddr,
         route: Route,
@@ -226,13 +240,13 @@ impl Hosts {
         }
         // Nothing waits for this write. Until it is stored the old route serves, as a notification
         // that cannot leave from its address is sent from another.
-        self.update_record(out, id);
+        self.update_record(storage, id);
     }
 
     /// Forgets the reboot notifications that SM_STAT has yet to confirm, as the locks that they would
     /// free were lost with the table. A reclaim from Linux has no state number, so a confirmation
     /// would free what the host's new boot has reclaimed.
-    pub(super) fn drop_announcements(&mut self, out: &mut Outbox) {
+    pub(super) fn drop_announcements(&mut self, storage: &mut Durability) {
         let mut changes = Vec::new();
         for entry in self.entries.values_mut() {
             if entry.record.announcement.take().is_some() {
@@ -240,21 +254,23 @@ impl Hosts {
             }
         }
         if !changes.is_empty() {
-            out.store(changes);
+            storage.store(changes);
         }
     }
 
     /// Stores a change that nothing waits for. It is left out rather than let a flood of such
     /// changes pile up.
-    pub(super) fn update_record(&self, out: &mut Outbox, id: ClientId) {
+    pub(super) fn update_record(&self, storage: &mut Durability, id: ClientId) {
         let Entry { host, record, .. } = &self[id];
-        if !record.routes.is_empty() && out.writes.pending() < self.limits[Limit::PendingWrites] {
-            out.store([record.put(host)]);
+        if !record.routes.is_empty()
+            && storage.writes().pending() < self.limits[Limit::PendingWrites]
+        {
+            storage.store([record.put(host)]);
         }
     }
 
     /// Takes the right to reclaim from these hosts, at any time and not only as grace ends.
-    pub(super) fn write_off(&mut self, out: &mut Outbox, hosts: &[ClientId]) {
+    pub(super) fn write_off(&mut self, storage: &mut Durability, hosts: &[ClientId]) {
         for &id in hosts {
             self[id].lapse();
             self[id].standing = Standing::Uninvited;
@@ -262,14 +278,14 @@ impl Hosts {
             self[id].unreclaimed.clear();
         }
         self.written_off.extend(hosts);
-        self.store_write_offs(out);
+        self.store_write_offs(storage);
     }
 
-    fn store_write_offs(&mut self, out: &mut Outbox) {
+    fn store_write_offs(&mut self, storage: &mut Durability) {
         self.written_off
             .retain(|&id| self.entries.get(id).is_some_and(|e| !e.record.routes.is_empty()));
         self.write_off_write =
-            (!self.written_off.is_empty()).then(|| out.store(self.unstored_write_offs()));
+            (!self.written_off.is_empty()).then(|| storage.store(self.unstored_write_offs()));
     }
 
     fn unstored_write_offs(&self) -> impl Iterator<Item = Change> {
@@ -290,44 +306,49 @@ impl Hosts {
     }
 
     /// A write-off that has failed is tried again as soon as any write succeeds.
-    fn confirm_write_offs(&mut self, out: &mut Outbox, receipt: Receipt) {
-        match (self.write_off_write.take_if(|write| receipt.covers(*write)), receipt.stored) {
+    fn confirm_write_offs(&mut self, storage: &mut Durability, ack: CommitAck) {
+        match (self.write_off_write.take_if(|write| ack.covers(*write)), ack.stored) {
             (Some(_), true) => self.written_off.clear(),
-            (None, true) if self.write_off_write.is_none() => self.store_write_offs(out),
+            (None, true) if self.write_off_write.is_none() => self.store_write_offs(storage),
             _ => {}
         }
     }
 
     /// The hosts whose writes have ended. Pass each to [`Self::resumed`] after running the
     /// requests that waited.
-    pub(super) fn on_receipt(&mut self, out: &mut Outbox, receipt: Receipt) -> Vec<ClientId> {
+    pub(super) fn on_commit_ack(
+        &mut self,
+        events: &mut Events,
+        storage: &mut Durability,
+        ack: CommitAck,
+    ) -> Vec<ClientId> {
         let mut ended = Vec::new();
-        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| receipt.covers(*write)) {
+        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| ack.covers(*write)) {
             let entry = &mut self.entries[id];
-            entry.recording = if receipt.stored { Recording::Idle } else { Recording::Failed };
-            entry.ever_stored |= receipt.stored;
-            if receipt.stored {
+            entry.recording = if ack.stored { Recording::Idle } else { Recording::Failed };
+            entry.ever_stored |= ack.stored;
+            if ack.stored {
                 entry.durable_boot = entry.record.boot;
                 entry.are_late_reclaims_stored = true;
             } else if entry.durable_boot != entry.record.boot {
                 // The disk may now have either number.
                 entry.durable_boot = None;
             }
-            if !receipt.stored {
+            if !ack.stored {
                 // A later write of this record must not give it a right that it never got.
                 entry.record.lapsed = !entry.is_on_record();
             } else if !entry.record.lapsed {
                 entry.durable_routes = entry.record.routes.len();
                 entry.record.late_reclaims.clear();
-                out.event(Event::HostRecorded { host: entry.host.clone() });
+                events.report(Event::HostRecorded { host: entry.host.clone() });
             }
             ended.push(id);
         }
-        self.confirm_write_offs(out, receipt);
+        self.confirm_write_offs(storage, ack);
         ended
     }
 
-    pub(super) fn resumed(&mut self, out: &mut Outbox, table: &mut Table, id: ClientId) {
+    pub(super) fn resumed(&mut self, storage: &mut Durability, table: &mut Table, id: ClientId) {
         let Some(entry) = self.entries.get_mut(id) else { return };
         if entry.recording != Recording::Failed {
             return;
@@ -336,10 +357,7 @@ impl Hosts {
         // Hosts that a full disk turned away must not use up the limit on hosts.
         if !entry.ever_stored {
             entry.record.routes.clear();
-            // A journal repeats the write that has failed.
-            if let Some(journal) = &mut out.journal {
-                journal.add([HostRecord::delete(&entry.host)]);
-            }
+            storage.amend_retry(HostRecord::delete(&entry.host));
             if table.is_idle(id) {
                 self.remove(table, id);
             }
@@ -364,14 +382,16 @@ impl Hosts {
     /// `needed` says whether a record must stay although its host is idle.
     pub(super) fn forget_idle(
         &mut self,
-        out: &mut Outbox,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
         table: &mut Table,
         needed: impl Fn(&Entry) -> bool,
     ) {
         const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(30);
         /// The rest stay due, and other clients get their turn first.
         const AT_ONCE: usize = 1000;
-        let (now, mut deletions) = (out.now(), Vec::new());
+        let (now, mut deletions) = (now, Vec::new());
         for _ in 0..AT_ONCE {
             let Some(id) = self.idle.pop_due(now) else { break };
             let entry = &self[id];
@@ -388,12 +408,12 @@ impl Hosts {
             } else {
                 // If this fails, the stale record costs the next start a notice, and no more.
                 deletions.push(HostRecord::delete(&entry.host));
-                out.event(Event::HostForgotten { host: entry.host.clone() });
+                events.report(Event::HostForgotten { host: entry.host.clone() });
                 self.remove(table, id);
             }
         }
         if !deletions.is_empty() {
-            out.store(deletions);
+            storage.store(deletions);
         }
         if self.entries.is_empty() {
             self.entries = SecondaryMap::new();

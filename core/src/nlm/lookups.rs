@@ -6,12 +6,15 @@ use core::net::IpAddr;
 
 use super::deferred::Deferred;
 use super::hosts::Hosts;
+use crate::api::limits::Limits;
 use crate::api::limits::{Limit, SHARE_OF_LOOKUPS};
 use crate::api::machine::QueryId;
+use crate::api::outbox::Outbox;
 use crate::api::outcome::Discard;
 use crate::base::name::Host;
 use crate::rpc::{Endpoint, ForeignAnswer};
 use crate::state::table::ClientId;
+use crate::storage::Durability;
 
 /// Few, so that a burst of new hosts does not keep the resolver from lookups that a call waits for.
 const MOST_IN_BACKGROUND: usize = 2;
@@ -36,17 +39,22 @@ pub(super) struct Lookups {
 
 impl Lookups {
     /// The sender's name must be a host name.
-    fn start(&mut self, io: &mut Endpoint, sender: Host) -> Result<&mut Waiting, Limit> {
+    fn start(
+        &mut self,
+        limits: &Limits,
+        outbox: &mut Outbox,
+        sender: Host,
+    ) -> Result<&mut Waiting, Limit> {
         if !self.waiting.contains_key(&sender) {
             let by_sender =
                 self.waiting.keys().filter(|other| other.address == sender.address).count();
-            io.limits.check_part(
+            limits.check_part(
                 Limit::NameLookups,
                 self.waiting.len(),
                 by_sender,
                 SHARE_OF_LOOKUPS,
             )?;
-            let query = io.out.resolve(sender.name.as_host_name().unwrap_or_default());
+            let query = outbox.resolve(sender.name.as_host_name().unwrap_or_default());
             self.queries.insert(query, sender.clone());
         }
         Ok(self.waiting.entry(sender).or_default())
@@ -54,18 +62,24 @@ impl Lookups {
 
     /// With no room the call is dropped, and its client sends it again.
     pub(super) fn defer_call(&mut self, io: &mut Endpoint, sender: Host, call: Deferred) {
-        match self.start(io, sender) {
+        match self.start(&io.limits, &mut io.outbox, sender) {
             Ok(waiting) => waiting.calls.push(call),
             Err(limit) => io.discard(call.exchange, Discard::Limit(limit)),
         }
     }
 
     /// `host` was sent the grant that another address has answered.
-    pub(super) fn defer_answer(&mut self, io: &mut Endpoint, host: &Host, answer: ForeignAnswer) {
+    pub(super) fn defer_answer(
+        &mut self,
+        limits: &Limits,
+        outbox: &mut Outbox,
+        host: &Host,
+        answer: ForeignAnswer,
+    ) {
         const MOST_ANSWERS: usize = 1024;
         let sender = Host { address: answer.from, name: host.name.clone() };
         if host.name.as_host_name().is_some()
-            && let Ok(waiting) = self.start(io, sender)
+            && let Ok(waiting) = self.start(limits, outbox, sender)
             && waiting.answers.len() < MOST_ANSWERS
         {
             waiting.answers.push((answer, host.address));
@@ -93,11 +107,11 @@ impl Lookups {
 
     /// Finds out in the background whether a host's name resolves to its address. Only such a host
     /// can later be followed to a new address, or be known at its other addresses.
-    pub(super) fn check_name(&mut self, io: &mut Endpoint, hosts: &Hosts, id: ClientId) {
+    pub(super) fn check_name(&mut self, outbox: &mut Outbox, hosts: &Hosts, id: ClientId) {
         // No DNS says anything of a program on this host.
         if hosts[id].record.name_addresses.is_empty() && !hosts[id].host.address.is_loopback() {
             self.unchecked.insert(id);
-            self.start_checks(io, hosts);
+            self.start_checks(outbox, hosts);
         }
     }
 
@@ -105,7 +119,7 @@ impl Lookups {
         self.unchecked.remove(&id);
     }
 
-    fn start_checks(&mut self, io: &mut Endpoint, hosts: &Hosts) {
+    fn start_checks(&mut self, outbox: &mut Outbox, hosts: &Hosts) {
         while self.background.len() < MOST_IN_BACKGROUND
             && let Some(id) = self.unchecked.pop_first()
         {
@@ -113,14 +127,15 @@ impl Lookups {
                 && let Some(name) = entry.host.name.as_host_name()
                 && entry.host.name.as_address().is_none()
             {
-                self.background.insert(io.out.resolve(name), id);
+                self.background.insert(outbox.resolve(name), id);
             }
         }
     }
 
     pub(super) fn name_checked(
         &mut self,
-        io: &mut Endpoint,
+        storage: &mut Durability,
+        outbox: &mut Outbox,
         hosts: &mut Hosts,
         query: QueryId,
         addresses: &[IpAddr],
@@ -128,8 +143,8 @@ impl Lookups {
         let Some(id) = self.background.remove(&query) else { return };
         if hosts.get(id).is_some_and(|entry| addresses.contains(&entry.host.address)) {
             hosts.set_name_addresses(id, addresses);
-            hosts.update_record(&mut io.out, id);
+            hosts.update_record(storage, id);
         }
-        self.start_checks(io, hosts);
+        self.start_checks(outbox, hosts);
     }
 }

@@ -1,25 +1,25 @@
 //! Decides each request: from the grace period, the host's record and the lock table.
 
-use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::eras::Eras;
 use super::hosts::Hosts;
+use super::mounts;
 use crate::api::config::Config;
 use crate::api::event::Event;
+use crate::api::events::Events;
 use crate::api::outcome::Refusal;
-use crate::api::staleness::Staleness;
 use crate::base::name::{FileHandle, Host, Name};
 use crate::base::net::Route;
+use crate::base::random::Random;
 use crate::base::range::{Range, Share};
 use crate::base::time::Time;
-use crate::state::grace::Grace;
+use crate::state::SharedState;
 use crate::state::table::{
-    Boot, ClientId, Holder, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked,
-    WaiterId,
+    Boot, ClientId, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked, WaiterId,
 };
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 use crate::storage::records::LateReclaim;
 
 /// Who makes a request.
@@ -77,68 +77,41 @@ impl<T> Admission<T> {
     }
 }
 
-/// Why TEST does not say "free".
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Obstacle<'a> {
-    Lock(Holder<'a>),
-    Grace,
-}
-
 #[derive(Debug)]
-pub(crate) struct Manager {
-    pub(crate) table: Table,
-    pub(crate) grace: Grace,
-    /// Each client in the table is one of these two kinds.
-    pub(crate) hosts: Hosts,
-    pub(crate) local_clients: BTreeSet<ClientId>,
-    pub(crate) eras: Eras,
+pub(super) struct Manager {
+    pub(super) hosts: Hosts,
+    pub(super) eras: Eras,
     /// This run has told hosts of a restart.
     pub(super) has_notified: bool,
     /// Set from a restart on, for as long as hosts keep their rights to reclaim.
     pub(super) late_reclaims_until: Option<Time>,
     /// How long that is once grace has ended.
     pub(super) late_reclaims_for: Duration,
-    /// Set until the grace period that follows a start from a stale store has ended.
-    pub(crate) stale: Option<Staleness>,
     /// The routes that a stale store did not list, and over which our restart is yet to be told.
-    pub(crate) unnotified_routes: Vec<Route>,
-    test_in_grace: bool,
+    pub(super) unnotified_routes: Vec<Route>,
+    /// Some owners were restored with no transport and no NLM version. While this is false, no
+    /// request has to search for such an owner.
+    pub(super) has_owners_without_protocol: bool,
 }
 
 impl Manager {
-    pub(super) fn new(config: &Config, out: &mut Outbox) -> Self {
+    pub(super) fn new(config: &Config, random: &mut Random) -> Self {
         Self {
-            table: Table::new(config.limits, out.random.hash_key()),
             hosts: Hosts::new(config),
-            local_clients: BTreeSet::new(),
-            grace: Grace::new(config.grace),
-            eras: Eras::new(out.random.hash_key()),
+            eras: Eras::new(random.hash_key()),
             has_notified: false,
             late_reclaims_until: None,
             late_reclaims_for: config.notify_for.saturating_add(Duration::from_mins(1)),
-            stale: None,
             unnotified_routes: Vec::new(),
-            test_in_grace: config.test_in_grace,
+            has_owners_without_protocol: false,
         }
-    }
-
-    pub(crate) fn host(&self, client: ClientId) -> Option<&Host> {
-        self.hosts.get(client).map(|entry| &entry.host)
-    }
-
-    pub(crate) fn obstacle(
-        &self,
-        asker: Option<Owner<'_>>,
-        span: Span<'_>,
-    ) -> Option<Obstacle<'_>> {
-        // What looks free may yet be reclaimed.
-        let is_unsure = self.grace.is_on() && !self.test_in_grace;
-        self.table.test(asker, span).map(Obstacle::Lock).or(is_unsure.then_some(Obstacle::Grace))
     }
 
     pub(super) fn lock(
         &mut self,
-        out: &mut Outbox,
+        shared: &mut SharedState,
+        now: Time,
+        storage: &mut Durability,
         (asker, terms): (Asker<'_>, Terms),
         span: Span<'_>,
         on_conflict: OnConflict,
@@ -153,16 +126,22 @@ impl Manager {
         }
         if self.is_late_reclaim(asker, terms) {
             let holds = self.has_notified
-                && asker.owner().is_some_and(|owner| self.table.confirm(owner, span));
+                && asker.owner().is_some_and(|owner| shared.table.confirm(owner, span));
             let wanted = LateReclaim { file: FileHandle::new(span.file), range: Some(span.range) };
-            let admission =
-                self.reclaim_late(out, (asker, terms), (wanted, holds), |table, owner| {
-                    table.lock(owner, span, boot, on_conflict).map(|_| ())
-                })?;
+            let admission = self.reclaim_late(
+                shared,
+                now,
+                storage,
+                (asker, terms),
+                (wanted, holds),
+                |table, owner| table.lock(owner, span, boot, on_conflict).map(|_| ()),
+            )?;
             return Ok(admission.map(|id| (id, Locked::Now)));
         }
         self.admit(
-            out,
+            shared,
+            now,
+            storage,
             (asker, terms),
             |table| on_conflict != OnConflict::Wait && table.test(asker.owner(), span).is_some(),
             |table, owner| Ok((owner.client, table.lock(owner, span, boot, on_conflict)?)),
@@ -171,23 +150,31 @@ impl Manager {
 
     pub(super) fn share(
         &mut self,
-        out: &mut Outbox,
+        shared: &mut SharedState,
+        now: Time,
+        storage: &mut Durability,
         (asker, terms): (Asker<'_>, Terms),
         file: &[u8],
         share: Share,
     ) -> Result<Admission<()>, Refusal> {
         if self.is_late_reclaim(asker, terms) {
             let holds = self.has_notified
-                && asker.owner().is_some_and(|owner| self.table.holds_share(owner, file, share));
+                && asker.owner().is_some_and(|owner| shared.table.holds_share(owner, file, share));
             let wanted = LateReclaim { file: FileHandle::new(file), range: None };
-            let admission =
-                self.reclaim_late(out, (asker, terms), (wanted, holds), |table, owner| {
-                    table.reclaim_share(owner, file, share)
-                })?;
+            let admission = self.reclaim_late(
+                shared,
+                now,
+                storage,
+                (asker, terms),
+                (wanted, holds),
+                |table, owner| table.reclaim_share(owner, file, share),
+            )?;
             return Ok(admission.map(|_| ()));
         }
         self.admit(
-            out,
+            shared,
+            now,
+            storage,
             (asker, terms),
             |table| table.test_share(asker.owner(), file, share),
             |table, owner| table.share(owner, file, share),
@@ -196,8 +183,8 @@ impl Manager {
 
     /// Whether the host has shown another state number since it asked for this offer. A process of
     /// the new boot may take the grant, and the reboot notification would then free its lock.
-    pub(super) fn is_offer_of_earlier_boot(&self, waiter: WaiterId) -> bool {
-        let Some((client, Some(asked))) = self.table.origin_of_offer(waiter) else { return false };
+    pub(super) fn is_offer_of_earlier_boot(&self, table: &Table, waiter: WaiterId) -> bool {
+        let Some((client, Some(asked))) = table.origin_of_offer(waiter) else { return false };
         self.hosts.get(client).and_then(|entry| entry.state_number).is_some_and(|now| now != asked)
     }
 
@@ -209,36 +196,38 @@ impl Manager {
     /// a conflict is refused without making a record.
     fn admit<T>(
         &mut self,
-        out: &mut Outbox,
+        shared: &mut SharedState,
+        now: Time,
+        storage: &mut Durability,
         (asker, terms): (Asker<'_>, Terms),
         doomed: impl FnOnce(&Table) -> bool,
         take: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
     ) -> Result<Admission<T>, Refusal> {
-        self.grace.admit(terms.reclaim)?;
+        shared.grace.admit(terms.reclaim)?;
         let needs_record = terms.monitored
             && !asker
                 .client
                 .is_some_and(|id| self.hosts.is_recorded_for(id, asker.route, terms.boot));
-        if needs_record && doomed(&self.table) {
+        if needs_record && doomed(&shared.table) {
             return Err(Refusal::Conflict);
         }
         let id = match asker.client {
             Some(id) => id,
             None => {
                 let host = Host { address: asker.route.peer, name: Name::new(asker.host) };
-                self.hosts.add(out.now(), &mut self.table, host)?
+                self.hosts.add(now, &mut shared.table, host)?
             }
         };
         if needs_record {
             return self
                 .hosts
-                .record(out, id, asker.route, terms.boot)
+                .record(now, storage, id, asker.route, terms.boot)
                 .map(|()| Admission::AfterWrite(id));
         }
-        let taken = take(&mut self.table, asker.owner_on(id));
+        let taken = take(&mut shared.table, asker.owner_on(id));
         match taken {
             Ok(_) if terms.reclaim => self.hosts[id].note_reclaim(asker.route.local),
-            Err(_) if asker.client.is_none() => self.hosts.review(out.now(), &mut self.table, id),
+            Err(_) if asker.client.is_none() => self.hosts.review(now, &mut shared.table, id),
             _ => {}
         }
         taken.map(Admission::Now)
@@ -247,14 +236,16 @@ impl Manager {
     /// Says whether the owner had anything in the range.
     pub(super) fn unlock(
         &mut self,
-        out: &mut Outbox,
+        table: &mut Table,
+        events: &mut Events,
         owner: Owner<'_>,
         file: &[u8],
         range: Range,
     ) -> bool {
-        let unlocked = self.table.unlock(owner, file, range);
+        let unlocked = table.unlock(owner, file, range);
         if let Unlocked::StillLocked(limit) = unlocked {
-            out.event(Event::LimitReached { peer: self.hosts[owner.client].host.address, limit });
+            events
+                .report(Event::LimitReached { peer: self.hosts[owner.client].host.address, limit });
         }
         unlocked != Unlocked::Nothing
     }
@@ -262,22 +253,18 @@ impl Manager {
     /// The owners at other addresses that hold some of the range, and are like the asker in all else.
     pub(super) fn namesakes<'a>(
         &self,
+        table: &Table,
         asker: Asker<'a>,
         file: &[u8],
         range: Range,
     ) -> Vec<Owner<'a>> {
-        let mut owners = self.table.lookalikes(asker.owner_on(ClientId::default()), file, range);
+        let mut owners =
+            mounts::lookalikes(table, asker.owner_on(ClientId::default()), file, range);
         owners.retain(|owner| {
-            self.host(owner.client).is_some_and(|host| {
+            self.hosts.host(owner.client).is_some_and(|host| {
                 host.name.as_bytes() == asker.host && host.address != asker.route.peer
             })
         });
         owners
-    }
-
-    pub(super) fn unshare(&mut self, asker: Asker<'_>, file: &[u8], share: Share) {
-        if let Some(owner) = asker.owner() {
-            self.table.unshare(owner, file, share);
-        }
     }
 }

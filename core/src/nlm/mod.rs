@@ -18,6 +18,7 @@ mod hosts;
 mod lookups;
 mod manager;
 mod monitoring;
+mod mounts;
 pub(crate) mod probe_client;
 mod probes;
 mod reboots;
@@ -29,7 +30,6 @@ mod service;
 pub(crate) mod wire;
 
 pub(crate) use entry::Standing;
-pub(crate) use eras::Cause;
-pub(crate) use manager::{Manager, Obstacle};
+pub(crate) use hosts::Hosts;
 pub(crate) use recovery::Restart;
 pub(crate) use service::Service;

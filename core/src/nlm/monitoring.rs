@@ -13,13 +13,19 @@ use super::manager::Manager;
 use super::probes::{Probed, Probes};
 use crate::api::config::Config;
 use crate::api::event::{Event, WayBack};
+use crate::api::events::Events;
 use crate::api::limits::Limit;
+use crate::api::limits::Limits;
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers, earliest};
 use crate::nsm::Notice;
+use crate::rpc::RpcClient;
 use crate::rpc::{CallId, Endpoint};
+use crate::state::SharedState;
+use crate::state::grace::Grace;
+use crate::state::table::Table;
 use crate::state::table::{Boot, ClientId};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 use crate::storage::records::{Announcement, MonitorCheck};
 
 /// The first probe leaves the host's first requests alone.
@@ -105,13 +111,15 @@ impl Monitoring {
     /// as clones share names. `has_moved` says that the name has gone from the host to the sender.
     pub(super) fn announce(
         &mut self,
-        out: &mut Outbox,
+        table: &Table,
+        now: Time,
+        storage: &mut Durability,
         manager: &mut Manager,
         id: ClientId,
         state: i32,
         has_moved: bool,
     ) {
-        let is_idle = manager.table.is_idle(id);
+        let is_idle = table.is_idle(id);
         let entry = &mut manager.hosts[id];
         // Without a number of the host's own to compare with, SM_STAT can show nothing.
         if is_idle
@@ -127,35 +135,38 @@ impl Monitoring {
         // sm-notify follows its long name with its short one, which need not resolve.
         let earlier = entry.record.announcement.is_some_and(|a| a.state == state && a.has_moved);
         let announcement = Some(Announcement { state, has_moved: has_moved || earlier });
-        self.probes.request_promptly(entry.host.address, out.now());
+        self.probes.request_promptly(entry.host.address, now);
         if entry.record.announcement != announcement {
             entry.record.announcement = announcement;
-            entry.announced_at = out.now();
-            manager.hosts.update_record(out, id);
+            entry.announced_at = now;
+            manager.hosts.update_record(storage, id);
         }
     }
 
     /// Reports the notification as ignored, unless it proves to be from one of its `namesakes`.
     pub(super) fn unmatched(
         &mut self,
-        io: &mut Endpoint,
+        now: Time,
+        limits: &Limits,
+        events: &mut Events,
         manager: &Manager,
         (from, notice): (IpAddr, Notice),
         namesakes: Vec<ClientId>,
     ) {
-        let mut report_at = io.now() + REPORT_IGNORED_AFTER;
-        if self.unmatched.len() >= io.limits[Limit::NameLookups] {
-            report_at = io.now();
+        let mut report_at = now + REPORT_IGNORED_AFTER;
+        if self.unmatched.len() >= limits[Limit::NameLookups] {
+            report_at = now;
         }
         self.unmatched.push_back(Unmatched { from, notice, namesakes, report_at });
-        self.report_ignored(&mut io.out, manager, &[]);
+        self.report_ignored(now, events, manager, &[]);
     }
 
     /// Reports the notifications that no probe can confirm any more. Those about the `confirmed`
     /// hosts have just had their effect.
     pub(super) fn report_ignored(
         &mut self,
-        out: &mut Outbox,
+        now: Time,
+        events: &mut Events,
         manager: &Manager,
         confirmed: &[ClientId],
     ) {
@@ -170,9 +181,9 @@ impl Monitoring {
                 }
                 is_open |= entry.record.announcement.is_some_and(|a| a.state == notice.state);
             }
-            let stays = is_open && out.now() < *report_at;
+            let stays = is_open && now < *report_at;
             if !stays {
-                manager.ignore_notice(out, *from, notice.name.as_bytes());
+                manager.ignore_notice(events, *from, notice.name.as_bytes());
             }
             stays
         });
@@ -180,9 +191,9 @@ impl Monitoring {
     }
 
     /// No probe is sent during grace, when our reboot notifications test the same way.
-    pub(super) fn deadline(&self, now: Time, manager: &Manager) -> Option<Time> {
+    pub(super) fn deadline(&self, grace: &Grace, now: Time) -> Option<Time> {
         earliest([
-            if manager.grace.is_on() { None } else { self.probes.deadline().map(|at| at.max(now)) },
+            if grace.is_on() { None } else { self.probes.deadline().map(|at| at.max(now)) },
             self.state_changes.next(),
             self.unmatched.front().map(|oldest| oldest.report_at),
         ])
@@ -190,33 +201,35 @@ impl Monitoring {
 
     pub(super) fn on_timer(
         &mut self,
-        io: &mut Endpoint,
+        shared: &SharedState,
+        now: Time,
+        events: &mut Events,
+        rpc: &mut RpcClient,
         manager: &mut Manager,
         addresses: &ServerAddresses,
     ) {
         /// The rest stay due, and clients get their turn first.
         const AT_ONCE: usize = 1000;
-        let now = io.now();
         for _ in 0..AT_ONCE {
-            let due = if manager.grace.is_on() { None } else { self.probes.pop_due(now) };
+            let due = if shared.grace.is_on() { None } else { self.probes.pop_due(now) };
             let Some(address) = due else { break };
-            let mut routes = manager.routes_to_probe(address);
+            let mut routes = manager.routes_to_probe(&shared.table, address);
             for route in &mut routes {
                 if addresses.is_lost(now, route.local) {
                     *route = route.with_any_source();
                 }
             }
-            self.probes.send(io, &routes);
+            self.probes.send(now, rpc, &routes);
         }
         while let Some(id) = self.state_changes.pop_due(now) {
             if let Some(Entry { host, state_number: Some(number), .. }) = manager.hosts.get(id)
-                && let locks @ 1.. = manager.table.select_other_boots(id, *number).total().locks
+                && let locks @ 1.. = shared.table.select_other_boots(id, *number).total().locks
             {
                 let (host, state_number) = (host.clone(), number.get());
-                io.out.event(Event::StateNumberChanged { host, state_number, locks });
+                events.report(Event::StateNumberChanged { host, state_number, locks });
             }
         }
-        self.report_ignored(&mut io.out, manager, &[]);
+        self.report_ignored(now, events, manager, &[]);
     }
 
     /// Gives the hosts that the probe has shown to have rebooted, and their new state numbers.
@@ -227,7 +240,7 @@ impl Monitoring {
         manager: &mut Manager,
         call: CallId,
     ) -> Option<Vec<(ClientId, NonZeroI32)>> {
-        let probed = self.probes.call_ended(io, call)?;
+        let probed = self.probes.call_ended(io.now(), &mut io.client, call)?;
         let mut rebooted = Vec::new();
         for id in manager.hosts.directory.at(probed.address).collect::<Vec<_>>() {
             let entry = &mut manager.hosts[id];
@@ -245,10 +258,10 @@ impl Monitoring {
             let before = (entry.record.monitor, entry.record.announcement);
             match self.check_announcement(io.now(), entry, probed) {
                 Some(state) => rebooted.push((id, state)),
-                None => self.check_way_back(&mut io.out, id, entry, probed.answer),
+                None => self.check_way_back(io.now(), &mut io.events, id, entry, probed.answer),
             }
             if before != (entry.record.monitor, entry.record.announcement) {
-                manager.hosts.update_record(&mut io.out, id);
+                manager.hosts.update_record(&mut io.storage, id);
             }
         }
         Some(rebooted)
@@ -287,7 +300,8 @@ impl Monitoring {
 
     fn check_way_back(
         &mut self,
-        out: &mut Outbox,
+        now: Time,
+        events: &mut Events,
         id: ClientId,
         entry: &mut Entry,
         answer: Option<Boot>,
@@ -306,7 +320,7 @@ impl Monitoring {
                 WayBack::Open
             }
             (Some(number), MonitorCheck::Own) => {
-                self.note_state_number(out.now(), id, entry, number);
+                self.note_state_number(now, id, entry, number);
                 WayBack::Open
             }
             // The host was never tested and has not called in this run, so it may have rebooted
@@ -314,7 +328,7 @@ impl Monitoring {
             (Some(number), MonitorCheck::Untested)
                 if entry.heard_at.is_none() && number != entry.state_number =>
             {
-                return self.note_state_number(out.now(), id, entry, number);
+                return self.note_state_number(now, id, entry, number);
             }
             (Some(_), _) => {
                 entry.record.monitor = MonitorCheck::Foreign;
@@ -322,17 +336,17 @@ impl Monitoring {
             }
         };
         if entry.way_back.replace(way_back).unwrap_or(WayBack::Open) != way_back {
-            out.event(Event::WayBackChanged { host: entry.host.clone(), way_back });
+            events.report(Event::WayBackChanged { host: entry.host.clone(), way_back });
         }
     }
 }
 
 impl Manager {
     /// The routes of the hosts at an address that hold something, or have just been monitored.
-    fn routes_to_probe(&self, address: IpAddr) -> Vec<Route> {
+    fn routes_to_probe(&self, table: &Table, address: IpAddr) -> Vec<Route> {
         let mut routes = Vec::new();
         for id in self.hosts.directory.at(address) {
-            if self.hosts[id].wants_probe || !self.table.is_idle(id) {
+            if self.hosts[id].wants_probe || !table.is_idle(id) {
                 for route in &self.hosts[id].record.routes {
                     if !routes.contains(route) {
                         routes.push(*route);

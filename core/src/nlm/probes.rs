@@ -7,12 +7,13 @@ use alloc::collections::BTreeMap;
 use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::base::net::{Route, Transport};
-use crate::base::procedure::NSM;
+use crate::base::net::Route;
 use crate::base::time::{Time, Timers};
 use crate::nsm;
-use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
+use crate::rpc::RpcClient;
+use crate::rpc::{Auth, CallId, Patience, Request, Style};
 use crate::state::table::Boot;
+use crate::storage::Release;
 
 /// Three attempts.
 const PATIENCE: Patience =
@@ -94,7 +95,7 @@ impl Probes {
     }
 
     /// Probes over one of these routes, which all lead to one address: first the last one.
-    pub(super) fn send(&mut self, io: &mut Endpoint, routes: &[Route]) {
+    pub(super) fn send(&mut self, now: Time, rpc: &mut RpcClient, routes: &[Route]) {
         let Some(state) = routes.first().and_then(|route| self.addresses.get_mut(&route.peer))
         else {
             return;
@@ -103,21 +104,28 @@ impl Probes {
         state.turn += 1;
         state.is_in_flight = true;
         self.due.cancel(route.peer);
-        let (transport, version) = (Transport::Udp, nsm::VERSION);
-        let call = io.call(Request {
-            target: Target { route, local_port: 0, transport, program: NSM, version },
+        let call = rpc.start(Request {
+            target: nsm::target(route),
             procedure: nsm::STAT,
             args: nsm::stat_arguments(),
+            write_prefix: None,
+            auth: Auth::None,
+            release: Release::Immediately,
             style: Style::Query,
             patience: PATIENCE,
         });
-        self.calls.insert(call, (route.peer, io.now()));
+        self.calls.insert(call, (route.peer, now));
     }
 
-    pub(super) fn call_ended(&mut self, io: &mut Endpoint, call: CallId) -> Option<Probed> {
+    pub(super) fn call_ended(
+        &mut self,
+        now: Time,
+        rpc: &mut RpcClient,
+        call: CallId,
+    ) -> Option<Probed> {
         let (address, began) = self.calls.remove(&call)?;
-        let answer = io.take_results(call).map(|results| nsm::read_stat_results(&results));
-        let (now, state) = (io.now(), self.addresses.get_mut(&address)?);
+        let answer = rpc.take_results(call).map(|results| nsm::read_stat_results(&results));
+        let (now, state) = (now, self.addresses.get_mut(&address)?);
         state.is_in_flight = false;
         state.has_answered |= answer.is_some();
         state.failures = if answer.is_some() { 0 } else { state.failures.saturating_add(1) };

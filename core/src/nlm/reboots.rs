@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::Service;
+use crate::api::events::Events;
 use crate::api::outcome::Discard;
 use crate::base::name::Name;
 use crate::base::time::Time;
@@ -11,7 +12,7 @@ use crate::nsm::Notice;
 use crate::nsm::matching::Matched;
 use crate::rpc::{CallId, Endpoint};
 use crate::state::table::ClientId;
-use crate::storage::outbox::Outbox;
+use crate::state::table::Table;
 
 /// A name that more hosts share is that of clones. It would cost a probe of each at every reboot.
 const MOST_NAMESAKES: usize = 16;
@@ -40,6 +41,7 @@ impl Service {
     /// `has_matched` otherwise, it is reported as ignored if it proves to be from none of them.
     pub(crate) fn notify_namesakes(
         &mut self,
+        table: &mut Table,
         io: &mut Endpoint,
         (from, notice): (IpAddr, &Notice),
         addresses: &[IpAddr],
@@ -51,7 +53,7 @@ impl Service {
             let address = self.manager.hosts[id].host.address;
             if is_from_name && addresses.contains(&address) {
                 self.address_rebooted(io, address, notice.state);
-                self.rebooted(io, id, notice.state);
+                self.rebooted(table, io, id, notice.state);
                 has_matched = true;
             } else {
                 unconfirmed.push(id);
@@ -59,7 +61,7 @@ impl Service {
         }
         if unconfirmed.len() > MOST_NAMESAKES {
             // The earlier addresses of a client that keeps moving hold nothing.
-            unconfirmed.retain(|&id| !self.manager.table.is_idle(id));
+            unconfirmed.retain(|&id| !table.is_idle(id));
         }
         if unconfirmed.len() > MOST_NAMESAKES {
             unconfirmed.clear();
@@ -67,29 +69,44 @@ impl Service {
         for &id in &unconfirmed {
             // `addresses` say nothing of a host whose name differs by a domain.
             let has_moved = is_from_name && self.manager.hosts[id].host.name.is_same(&notice.name);
-            self.monitoring.announce(&mut io.out, &mut self.manager, id, notice.state, has_moved);
+            self.monitoring.announce(
+                table,
+                io.now(),
+                &mut io.storage,
+                &mut self.manager,
+                id,
+                notice.state,
+                has_moved,
+            );
         }
         if !has_matched {
-            self.monitoring.unmatched(io, &self.manager, (from, notice.clone()), unconfirmed);
+            self.monitoring.unmatched(
+                io.now(),
+                &io.limits,
+                &mut io.events,
+                &self.manager,
+                (from, notice.clone()),
+                unconfirmed,
+            );
         }
     }
 
-    pub(super) fn probe_ended(&mut self, io: &mut Endpoint, call: CallId) {
+    pub(super) fn probe_ended(&mut self, table: &mut Table, io: &mut Endpoint, call: CallId) {
         let Some(rebooted) = self.monitoring.call_ended(io, &mut self.manager, call) else {
             return;
         };
         let mut confirmed = Vec::new();
         for (id, state) in rebooted {
             if self.manager.hosts[id].record.boot == Some(state) {
-                if self.manager.free_earlier_boots(&mut io.out, id, state) {
+                if self.manager.free_earlier_boots(table, &mut io.events, id, state) {
                     confirmed.push(id);
                 }
             } else {
                 self.address_rebooted(io, self.manager.hosts[id].host.address, state.get());
-                self.rebooted(io, id, state.get());
+                self.rebooted(table, io, id, state.get());
             }
         }
-        self.monitoring.report_ignored(&mut io.out, &self.manager, &confirmed);
+        self.monitoring.report_ignored(io.now(), &mut io.events, &self.manager, &confirmed);
     }
 
     /// Some host at this address says that it has rebooted, whether or not we know it.
@@ -98,15 +115,21 @@ impl Service {
         self.lookups.rebooted(io, address, state);
     }
 
-    pub(crate) fn rebooted(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
-        if self.manager.rebooted(&mut io.out, client, state) {
+    pub(crate) fn rebooted(
+        &mut self,
+        table: &mut Table,
+        io: &mut Endpoint,
+        client: ClientId,
+        state: i32,
+    ) {
+        if self.manager.rebooted(table, io.now(), &mut io.events, &mut io.storage, client, state) {
             self.drop_parked(io, client, state);
         }
     }
 
     /// An operator has freed all that these hosts had, so others may hold their ranges from now on.
     pub(crate) fn write_off(&mut self, io: &mut Endpoint, clients: &[ClientId]) {
-        self.manager.hosts.write_off(&mut io.out, clients);
+        self.manager.hosts.write_off(&mut io.storage, clients);
         for &client in clients {
             self.address_rebooted(io, self.manager.hosts[client].host.address, 0);
             self.drop_parked(io, client, 0);
@@ -120,7 +143,7 @@ impl Service {
         }
     }
 
-    pub(crate) fn ignore_notice(&self, out: &mut Outbox, from: IpAddr, name: &Name) {
-        self.manager.ignore_notice(out, from, name.as_bytes());
+    pub(crate) fn ignore_notice(&self, events: &mut Events, from: IpAddr, name: &Name) {
+        self.manager.ignore_notice(events, from, name.as_bytes());
     }
 }

@@ -9,10 +9,13 @@ use core::net::IpAddr;
 use super::entry::{Entry, Standing};
 use super::manager::{Admission, Asker, Manager, Terms};
 use crate::api::event::Event;
+use crate::api::events::Events;
 use crate::api::outcome::Refusal;
 use crate::base::name::{Host, Name};
+use crate::base::time::Time;
+use crate::state::SharedState;
 use crate::state::table::{ClientId, Owner, Table};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 use crate::storage::records::LateReclaim;
 
 /// What a host may reclaim of what it had before our last restart.
@@ -87,7 +90,8 @@ impl Manager {
     /// right to reclaim, the two are one client, and share that right. Gives the asker's id.
     pub(super) fn share_right(
         &mut self,
-        out: &mut Outbox,
+        table: &mut Table,
+        now: Time,
         asker: Asker<'_>,
         addresses: &[IpAddr],
     ) -> Result<Option<ClientId>, Refusal> {
@@ -104,7 +108,7 @@ impl Manager {
             Some(id) => id,
             None => {
                 let host = Host { address: asker.route.peer, name: Name::new(asker.host) };
-                self.hosts.add(out.now(), &mut self.table, host)?
+                self.hosts.add(now, table, host)?
             }
         };
         self.hosts[first].unreclaimed.clear();
@@ -127,12 +131,15 @@ impl Manager {
     /// client would never reclaim it again.
     pub(super) fn reclaim_late(
         &mut self,
-        out: &mut Outbox,
+        shared: &mut SharedState,
+        now: Time,
+        storage: &mut Durability,
         (asker, terms): (Asker<'_>, Terms),
         (wanted, holds): (LateReclaim, bool),
         take: impl FnOnce(&mut Table, Owner<'_>) -> Result<(), Refusal>,
     ) -> Result<Admission<ClientId>, Refusal> {
-        let refusal = if self.grace.is_on() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
+        let refusal =
+            if shared.grace.is_on() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
         let owner = asker.owner().ok_or(refusal)?;
         let (id, entry) = (owner.client, &self.hosts[owner.client]);
         let has_right = match entry.right {
@@ -140,7 +147,7 @@ impl Manager {
             Right::Listed => entry.has_listed(&wanted),
             Right::All => true,
         };
-        let is_safe = has_right && !self.table.may_have_granted_on(wanted.file.as_bytes());
+        let is_safe = has_right && !shared.table.may_have_granted_on(wanted.file.as_bytes());
         // Equal shares stack, so a host that has reclaimed none of them in time adds each.
         let stacks = wanted.range.is_none() && entry.record.lapsed;
         let takes = is_safe && (!holds || stacks);
@@ -152,14 +159,14 @@ impl Manager {
                 return Err(Refusal::StoreFailed);
             }
             self.hosts.check_room_for_late_reclaim(id, asker.route, &wanted)?;
-            take(&mut self.table, owner)?;
+            take(&mut shared.table, owner)?;
         }
         self.hosts[id].note_reclaim(asker.route.local);
         // The lock comes first and the record second. The other way round, the file could be
         // granted in between, and the record would list what the host has lost.
         if terms.monitored
             && (takes || self.hosts[id].record.lapsed)
-            && self.hosts.record_late_reclaim(out, id, asker.route, wanted)?
+            && self.hosts.record_late_reclaim(now, storage, id, asker.route, wanted)?
         {
             return Ok(if takes {
                 Admission::TakenAfterWrite(id)
@@ -171,10 +178,10 @@ impl Manager {
     }
 
     /// Warns of each host that has reclaimed nothing through some address that it had used.
-    pub(super) fn report_missing_reclaims(&mut self, out: &mut Outbox) {
+    pub(super) fn report_missing_reclaims(&mut self, events: &mut Events) {
         for (_, entry) in self.hosts.iter_mut() {
             if !entry.unreclaimed.is_empty() {
-                out.event(Event::ReclaimMissing {
+                events.report(Event::ReclaimMissing {
                     host: entry.host.clone(),
                     server_addresses: core::mem::take(&mut entry.unreclaimed),
                     is_partial: entry.standing == Standing::Reclaiming,
@@ -184,9 +191,9 @@ impl Manager {
     }
 
     /// No client reclaims unless it is notified, so this is a while after the last notification.
-    pub(super) fn end_late_reclaims(&mut self) {
+    pub(super) fn end_late_reclaims(&mut self, table: &mut Table) {
         self.late_reclaims_until = None;
-        self.table.stop_tracking_grants();
+        table.stop_tracking_grants();
         for (_, entry) in self.hosts.iter_mut() {
             entry.right = Right::Nothing;
         }

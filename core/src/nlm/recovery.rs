@@ -11,14 +11,16 @@ use super::eras::Cause;
 use super::manager::Manager;
 use super::reclaims::Right;
 use crate::api::event::{Event, Freed};
-use crate::api::staleness::Staleness;
-use crate::api::write::Receipt;
+use crate::api::events::Events;
+use crate::api::write::Change;
 use crate::base::name::{Host, Name};
 use crate::base::net::Route;
 use crate::base::time::Time;
 use crate::nsm::matching::{self, LastNotice, Matched};
-use crate::state::table::{ClientId, Mount};
-use crate::storage::outbox::Outbox;
+use crate::state::SharedState;
+use crate::state::table::Table;
+use crate::state::table::{ClientId, EntryView, Mount, Owner};
+use crate::storage::Durability;
 use crate::storage::records::table::Holding;
 use crate::storage::records::{HostRecord, LateReclaim};
 
@@ -30,30 +32,49 @@ pub(crate) enum Restart {
 }
 
 impl Manager {
-    pub(super) fn restore(&mut self, now: Time, saved: BTreeMap<Host, HostRecord>) {
+    pub(super) fn restore(
+        &mut self,
+        table: &mut Table,
+        now: Time,
+        saved: BTreeMap<Host, HostRecord>,
+    ) {
         for (host, record) in saved {
-            self.hosts.restore(now, &mut self.table, host, record);
+            self.hosts.restore(now, table, host, record);
         }
     }
 
     /// A host that has only unmonitored locks has no record.
     /// Gives the route by which the holding was asked for.
-    pub(super) fn restore_holding(&mut self, now: Time, holding: Holding<'_>) -> Route {
+    pub(super) fn restore_holding(
+        &mut self,
+        table: &mut Table,
+        now: Time,
+        holding: Holding<'_>,
+    ) -> Route {
         let Holding { host, .. } = &holding;
         let known = self.hosts.directory.find(host.address, host.name.as_bytes());
-        let id = known.unwrap_or_else(|| {
-            self.hosts.restore(now, &mut self.table, host.clone(), HostRecord::default())
-        });
+        let id = known
+            .unwrap_or_else(|| self.hosts.restore(now, table, host.clone(), HostRecord::default()));
         let routes = &self.hosts[id].record.routes;
         let mut route = routes.first().copied().unwrap_or(Route::to(host.address));
         route.local = holding.server_address.unwrap_or(route.local);
         let mount = Mount { server_address: route.local, protocol: holding.protocol };
-        self.table.restore(id, mount, holding);
+        self.has_owners_without_protocol |= mount.protocol.is_none();
+        let Holding { number, owner: name, file, what, boot, since, .. } = holding;
+        let owner = Owner { client: id, number, name, mount: Some(mount) };
+        table.restore(EntryView { owner, file, what, boot, since });
         route
     }
 
     /// Begins grace if any host may reclaim, and gives the routes over which to say so.
-    pub(super) fn restart(&mut self, out: &mut Outbox, restart: Restart) -> BTreeSet<Route> {
+    pub(super) fn restart(
+        &mut self,
+        shared: &mut SharedState,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
+        restart: Restart,
+    ) -> BTreeSet<Route> {
         let (mut routes, mut hosts) = (BTreeSet::new(), 0);
         // The table still knows all that it has granted since the real restart.
         let keeps_late_reclaims =
@@ -74,17 +95,16 @@ impl Manager {
             }
         }
         if restart == Restart::TableLost {
-            self.hosts.drop_announcements(out);
+            self.hosts.drop_announcements(storage);
         }
         self.has_notified = true;
-        if hosts > 0 || self.stale.is_some() {
+        if hosts > 0 || shared.stale.is_some() {
             // The end is set when grace ends.
-            self.late_reclaims_until = Some(out.now() + Duration::MAX);
+            self.late_reclaims_until = Some(now + Duration::MAX);
             if !keeps_late_reclaims {
-                self.table.start_tracking_grants();
+                shared.table.start_tracking_grants();
             }
-            self.grace.begin();
-            self.grace_began(out, hosts);
+            shared.begin_grace(events, hosts);
         }
         routes
     }
@@ -92,8 +112,15 @@ impl Manager {
     /// A stale store may not list a client that holds locks. So whoever calls during its grace
     /// period is monitored, is told of our restart, and may reclaim. That cannot make things
     /// worse: a client that is refused goes on believing in its locks.
-    pub(super) fn invite_unlisted(&mut self, out: &mut Outbox, route: Route, name: &[u8]) {
-        if self.grace.is_closing() {
+    pub(super) fn invite_unlisted(
+        &mut self,
+        shared: &mut SharedState,
+        now: Time,
+        storage: &mut Durability,
+        route: Route,
+        name: &[u8],
+    ) {
+        if shared.grace.is_closing() {
             return;
         }
         let id = match self.hosts.directory.find(route.peer, name) {
@@ -103,11 +130,11 @@ impl Manager {
             Some(id) => id,
             None => {
                 let host = Host { address: route.peer, name: Name::new(name) };
-                let Ok(id) = self.hosts.add(out.now(), &mut self.table, host) else { return };
+                let Ok(id) = self.hosts.add(now, &mut shared.table, host) else { return };
                 id
             }
         };
-        if self.hosts.record(out, id, route, None).is_err() {
+        if self.hosts.record(now, storage, id, route, None).is_err() {
             return;
         }
         let entry = &mut self.hosts[id];
@@ -118,33 +145,15 @@ impl Manager {
         self.unnotified_routes.push(route);
     }
 
-    /// How many of the hosts that may reclaim stand so.
-    pub(crate) fn count(&self, standing: Standing) -> usize {
-        let hosts = self.hosts.iter();
-        hosts.filter(|(_, entry)| entry.standing == standing && entry.is_on_record()).count()
-    }
-
-    /// A grace period for the embedder's clients. NLM hosts have lost nothing, and are not told.
-    pub(crate) fn start_grace(&mut self, out: &mut Outbox) {
-        if !self.grace.is_on() {
-            self.grace_began(out, 0);
-        }
-        self.grace.extend(out.now());
-    }
-
-    fn grace_began(&mut self, out: &mut Outbox, hosts: usize) {
-        self.table.set_paused(true);
-        out.event(Event::GraceBegan { hosts, length: self.grace.length() });
-    }
-
-    /// Takes the right to reclaim from the hosts that have not used it.
-    pub(super) fn close_grace(&mut self, out: &mut Outbox) {
+    /// Takes the right to reclaim from the hosts that have not used it. Gives the changes that must be
+    /// stored before grace may end.
+    pub(super) fn close_grace(&mut self, shared: &SharedState) -> Vec<Change> {
         let mut changes = Vec::new();
         let most_listed = self.hosts.most_late_reclaims();
         let invited =
             self.hosts.iter_mut().filter(|(_, entry)| entry.standing != Standing::Uninvited);
         for (id, entry) in invited {
-            if entry.standing == Standing::Awaited && self.table.is_idle(id) {
+            if entry.standing == Standing::Awaited && shared.table.is_idle(id) {
                 entry.lapse();
                 changes.push(entry.record.put(&entry.host));
                 continue;
@@ -153,41 +162,31 @@ impl Manager {
             entry.standing = Standing::Reclaiming;
             if entry.record.lapsed {
                 // Others may now get whatever it had listed and does not hold.
-                let held = self.table.held_by(id).take(most_listed);
+                let held = shared.table.held_by(id).take(most_listed);
                 entry.record.late_reclaims =
                     held.map(|(file, range)| LateReclaim { file, range }).collect();
                 changes.push(entry.record.put(&entry.host));
             }
         }
-        if self.stale.is_some() {
-            changes = self.hosts.records().chain([Staleness::delete()]).collect();
+        if shared.stale.is_some() {
+            // The stale mark is about to go, so every record must be right.
+            return self.hosts.records().collect();
         }
-        let write = (!changes.is_empty()).then(|| out.store(changes));
-        if self.grace.close(write) {
-            self.grace_ended(out);
-        }
+        changes
     }
 
-    pub(super) fn confirm_grace_end(&mut self, out: &mut Outbox, receipt: Receipt) {
-        if self.grace.on_receipt(out.now(), receipt) {
-            self.grace_ended(out);
-        }
-    }
-
-    fn grace_ended(&mut self, out: &mut Outbox) {
-        self.stale = None;
-        self.report_missing_reclaims(out);
+    /// Gives how many hosts have reclaimed nothing.
+    pub(super) fn grace_ended(&mut self, now: Time, events: &mut Events) -> usize {
+        self.report_missing_reclaims(events);
         if let Some(until) = &mut self.late_reclaims_until {
-            *until = (*until).min(out.now() + self.late_reclaims_for);
+            *until = (*until).min(now + self.late_reclaims_for);
         }
         let mut lapsed = 0;
         for (_, entry) in self.hosts.iter_mut() {
             lapsed += usize::from(entry.standing == Standing::Awaited);
             entry.standing = Standing::Uninvited;
         }
-        out.guard_table();
-        self.table.set_paused(false);
-        out.event(Event::GraceEnded { lapsed });
+        lapsed
     }
 
     pub(super) fn named(
@@ -209,23 +208,31 @@ impl Manager {
     }
 
     /// Frees what the host held before it rebooted. False if this notice was seen before.
-    pub(super) fn rebooted(&mut self, out: &mut Outbox, id: ClientId, state: i32) -> bool {
+    pub(super) fn rebooted(
+        &mut self,
+        table: &mut Table,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
+        id: ClientId,
+        state: i32,
+    ) -> bool {
         let entry = &mut self.hosts[id];
         if entry.record.last_notice.replace(state) == Some(state) {
             return false;
         }
-        entry.noticed_at = out.now();
-        entry.heard_at = Some(out.now());
-        entry.boot_changed_at = out.now();
+        entry.noticed_at = now;
+        entry.heard_at = Some(now);
+        entry.boot_changed_at = now;
         entry.state_number = NonZeroI32::new(state);
         entry.record.announcement = None;
         // What it has not reclaimed, it no longer believes in.
         entry.unreclaimed.clear();
-        self.hosts.update_record(out, id);
+        self.hosts.update_record(storage, id);
         self.eras.advance(Cause::Reboot, &self.hosts[id].host);
-        let freed = self.table.free_client(id, NonZeroI32::new(state));
+        let freed = table.free_client(id, NonZeroI32::new(state));
         let host = self.hosts[id].host.clone();
-        out.event(Event::HostRebooted { host, state_number: state, freed });
+        events.report(Event::HostRebooted { host, state_number: state, freed });
         true
     }
 
@@ -233,32 +240,39 @@ impl Manager {
     /// a clone's, so it frees only what is known to be of an earlier boot. Says whether there was any.
     pub(super) fn free_earlier_boots(
         &mut self,
-        out: &mut Outbox,
+        table: &mut Table,
+        events: &mut Events,
         id: ClientId,
         state: NonZeroI32,
     ) -> bool {
-        let freed = self.table.sweep(self.table.select_other_boots(id, state));
+        let freed = table.sweep(table.select_other_boots(id, state));
         if freed != Freed::default() {
             let host = self.hosts[id].host.clone();
-            out.event(Event::HostRebooted { host, state_number: state.get(), freed });
+            events.report(Event::HostRebooted { host, state_number: state.get(), freed });
         }
         freed != Freed::default()
     }
 
-    pub(super) fn free_all(&mut self, out: &mut Outbox, from: IpAddr, name: &[u8]) {
+    pub(super) fn free_all(
+        &mut self,
+        table: &mut Table,
+        events: &mut Events,
+        from: IpAddr,
+        name: &[u8],
+    ) {
         let Matched::These(ids) = self.named(from, name, |_| false) else {
             // Windows sends this at every boot, also to servers on which it held nothing.
-            return self.ignore_notice(out, from, name);
+            return self.ignore_notice(events, from, name);
         };
         for id in ids {
             self.eras.advance(Cause::Reboot, &self.hosts[id].host);
-            let freed = self.table.free_client(id, None);
-            out.event(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
+            let freed = table.free_client(id, None);
+            events.report(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
         }
     }
 
-    pub(super) fn ignore_notice(&self, out: &mut Outbox, from: IpAddr, name: &[u8]) {
+    pub(super) fn ignore_notice(&self, events: &mut Events, from: IpAddr, name: &[u8]) {
         let (name, hosts_at_address) = (Name::new(name), self.hosts.directory.count_at(from));
-        out.event(Event::NoticeIgnored { name, from, hosts_at_address });
+        events.report(Event::NoticeIgnored { name, from, hosts_at_address });
     }
 }

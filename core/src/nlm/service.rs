@@ -3,16 +3,16 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
-use core::mem;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
-use core::time::Duration;
 
 use super::addresses::ServerAddresses;
 use super::callbacks::Results;
 use super::deferred::{Deferred, read};
+use super::eras::{Cause, Eras};
 use super::grants::Grants;
 use super::handler::{Handler, Progress};
+use super::hosts::Hosts;
 use super::lookups::Lookups;
 use super::manager::{Admission, Manager};
 use super::monitoring::Monitoring;
@@ -22,25 +22,30 @@ use super::screening::{Gate, Screening};
 use super::wire::{self, Form, LockArgs, Op, Request, Status};
 use crate::api::config::{Config, NlmVersions};
 use crate::api::event::Delivery;
+use crate::api::events::Events;
 use crate::api::gate::{Ticket, Verdict, Veto};
+use crate::api::limits::Limits;
 use crate::api::machine::QueryId;
+use crate::api::outbox::Outbox;
 use crate::api::outcome::{Discard, Outcome, Refusal};
-use crate::api::stats::Stats;
-use crate::api::write::{Change, Receipt};
-use crate::base::callback::Callback;
+use crate::api::write::{Change, CommitAck};
 use crate::base::name::{Host, Name};
 use crate::base::net::Route;
+use crate::base::random::HashKey;
+use crate::base::random::Random;
 use crate::base::time::{Time, earliest};
+use crate::rpc::RpcClient;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
+use crate::state::SharedState;
+use crate::state::table::Table;
 use crate::state::table::{ClientId, Signal, WaiterId};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 use crate::storage::records::HostRecord;
 use crate::storage::records::table::{Grant, Holding};
 
 #[derive(Debug)]
 pub(crate) struct Service {
-    pub(crate) manager: Manager,
-    pub(crate) local_waiters: BTreeMap<WaiterId, Vec<Callback<Result<(), Refusal>>>>,
+    pub(super) manager: Manager,
     versions: NlmVersions,
     grants: Grants,
     results: Results,
@@ -50,95 +55,103 @@ pub(crate) struct Service {
     pub(super) monitoring: Monitoring,
     /// Calls that wait for their host's record.
     pub(super) parked: BTreeMap<ClientId, Vec<Deferred>>,
-    /// Grace does not close before this, as a reclaim that came in time has not been run yet.
-    grace_put_off_until: Time,
-    /// The table has been restored, and its waiters have yet to be looked at.
-    is_waking: bool,
 }
 
 impl Service {
     pub(crate) fn new(
+        table: &mut Table,
         config: &Config,
-        out: &mut Outbox,
+        now: Time,
+        random: &mut Random,
         saved: BTreeMap<Host, HostRecord>,
     ) -> Self {
-        let mut manager = Manager::new(config, out);
-        manager.restore(out.now(), saved);
+        let mut manager = Manager::new(config, random);
+        manager.restore(table, now, saved);
         let mut monitoring = Monitoring::new(config);
         for (_, entry) in manager.hosts.iter() {
-            monitoring.restored(out.now(), entry);
+            monitoring.restored(now, entry);
         }
         Self {
             manager,
             monitoring,
-            local_waiters: BTreeMap::new(),
             versions: config.nlm_versions.clone(),
             screening: Screening::default(),
-            grants: Grants::new(out),
+            grants: Grants::new(random),
             results: Results::default(),
             addresses: ServerAddresses::default(),
             lookups: Lookups::default(),
             parked: BTreeMap::new(),
-            grace_put_off_until: Time::ZERO,
-            is_waking: false,
         }
     }
 
-    pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
-        self.manager
-            .table
-            .records()
-            .chain(self.grants.records())
-            .chain([self.manager.eras.record()])
+    pub(crate) fn hosts(&self) -> &Hosts {
+        &self.manager.hosts
     }
 
-    pub(crate) fn restore_holding(&mut self, now: Time, holding: Holding<'_>) {
-        let route = self.manager.restore_holding(now, holding);
+    pub(crate) fn eras(&mut self) -> &mut Eras {
+        &mut self.manager.eras
+    }
+
+    pub(crate) fn era_key(&self) -> HashKey {
+        self.manager.eras.key
+    }
+
+    /// The records that a later run needs beside the table's own.
+    pub(crate) fn table_records(&self) -> impl Iterator<Item = Change> {
+        self.grants.records().chain([self.manager.eras.record()])
+    }
+
+    /// An operator has freed locks of this host, so a retransmitted LOCK must run again.
+    pub(crate) fn note_cleared(&mut self, host: &Host) {
+        self.manager.eras.advance(Cause::Cleared, host);
+    }
+
+    /// A route that a stale store did not list, and over which our restart has yet to be announced.
+    pub(crate) fn poll_unnotified_route(&mut self) -> Option<Route> {
+        self.manager.unnotified_routes.pop()
+    }
+
+    pub(crate) fn restore_holding(&mut self, table: &mut Table, now: Time, holding: Holding<'_>) {
+        let route = self.manager.restore_holding(table, now, holding);
         self.addresses.note_restored(route);
     }
 
     /// Comes after the table's own records.
-    pub(crate) fn restore_grant(&mut self, now: Time, waiter: u64, grant: Grant) {
-        if !self.manager.table.is_unused(WaiterId(waiter)) {
+    pub(crate) fn restore_grant(&mut self, table: &Table, now: Time, waiter: u64, grant: Grant) {
+        if !table.is_unused(WaiterId(waiter)) {
             self.grants.restore(now, WaiterId(waiter), grant);
         }
     }
 
     /// Finds out, before any client calls, which of the stored addresses are no longer ours.
-    pub(crate) fn check_addresses(&mut self, io: &mut Endpoint) {
+    pub(crate) fn check_addresses(&mut self, rpc: &mut RpcClient) {
         for (_, entry) in self.manager.hosts.iter() {
             for &route in &entry.record.routes {
                 self.addresses.note_restored(route);
             }
         }
-        self.addresses.check_restored(io);
+        self.addresses.check_restored(rpc);
     }
 
     /// Goes on with what was restored.
-    pub(crate) fn resume_service(&mut self, io: &mut Endpoint) {
-        self.check_addresses(io);
-        self.grants.resume(&mut io.out, &mut self.manager.table);
+    pub(crate) fn resume_service(&mut self, table: &mut Table, io: &mut Endpoint) {
+        self.check_addresses(&mut io.client);
+        self.grants.resume(&mut io.events, &mut io.storage, table);
         for (id, entry) in self.manager.hosts.iter() {
             if entry.is_on_record() {
-                self.lookups.check_name(io, &self.manager.hosts, id);
+                self.lookups.check_name(&mut io.outbox, &self.manager.hosts, id);
             }
         }
-        (self.is_waking, self.manager.has_notified) = (true, true);
+        self.manager.has_notified = true;
     }
 
-    /// Serves those who waited for the embedder's owners, unless these are about to reclaim.
-    pub(crate) fn wake(&mut self) {
-        if mem::take(&mut self.is_waking) && !self.manager.grace.is_on() {
-            self.manager.table.set_paused(false);
-        }
-    }
-
-    pub(crate) fn fill_in(&self, stats: &mut Stats) {
-        [stats.locks, stats.waiters, stats.shares] = self.manager.table.counts();
-        stats.hosts = self.manager.hosts.len();
-    }
-
-    pub(crate) fn call(&mut self, io: &mut Endpoint, mut exchange: Exchange, call: &Call<'_>) {
+    pub(crate) fn call(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        mut exchange: Exchange,
+        call: &Call<'_>,
+    ) {
         let request = match self
             .versions
             .check(call.procedure.version)
@@ -150,16 +163,31 @@ impl Service {
         if request.op == Op::Null {
             return io.reply_at_once(exchange, Outcome::Done, &[]);
         }
-        self.addresses.called(io, exchange.origin.path.local().ip());
+        self.addresses.called(&mut io.client, exchange.origin.path.local().ip());
         let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
         exchange.is_harmless = matches!(request.op, Op::Test(..));
         match io.recall(&mut exchange, call, era) {
             Recalled::New if io.is_backed_up() => {
-                let client = self.caller(io, &exchange, &request.op);
+                let client = self.caller(
+                    &mut shared.table,
+                    io.now(),
+                    &mut io.events,
+                    &mut io.storage,
+                    &exchange,
+                    &request.op,
+                );
                 let Self { manager, grants, screening, .. } = self;
                 let (verdict, progress) = (&Verdict::Allow, Progress::Nothing);
-                let handler =
-                    Handler { io, manager, grants, exchange: &exchange, client, verdict, progress };
+                let handler = Handler {
+                    io,
+                    shared,
+                    manager,
+                    grants,
+                    exchange: &exchange,
+                    client,
+                    verdict,
+                    progress,
+                };
                 let mut results = Vec::new();
                 match handler.run_without_store(&request, screening.gate.is_some(), &mut results) {
                     Some(outcome) => io.reply_at_once(exchange, outcome, &results),
@@ -174,7 +202,14 @@ impl Service {
                 if let Some((exchange, verdict)) =
                     self.screening.screen(io, exchange, call, &request.op)
                 {
-                    self.run(io, exchange, (&request, call.args), verdict, Progress::Nothing);
+                    self.run(
+                        shared,
+                        io,
+                        exchange,
+                        (&request, call.args),
+                        verdict,
+                        Progress::Nothing,
+                    );
                 }
             }
             Recalled::InProgress => io.discard(exchange, Discard::InProgress),
@@ -186,8 +221,17 @@ impl Service {
                     let (peer, name) = (exchange.origin.peer(), args.lock.subject.caller);
                     let client = manager.hosts.directory.find(peer, name);
                     let (verdict, progress) = (&Verdict::Allow, Progress::Nothing);
-                    Handler { io, manager, grants, exchange: &exchange, client, verdict, progress }
-                        .note_replayed_wait(args);
+                    Handler {
+                        io,
+                        shared,
+                        manager,
+                        grants,
+                        exchange: &exchange,
+                        client,
+                        verdict,
+                        progress,
+                    }
+                    .note_replayed_wait(args);
                 }
                 self.answer(io, exchange, Outcome::Replayed, &results);
             }
@@ -195,46 +239,69 @@ impl Service {
     }
 
     /// The host that makes a call, if it is known.
-    fn caller(&mut self, io: &mut Endpoint, exchange: &Exchange, op: &Op<'_>) -> Option<ClientId> {
+    fn caller(
+        &mut self,
+        table: &mut Table,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
+        exchange: &Exchange,
+        op: &Op<'_>,
+    ) -> Option<ClientId> {
         let (manager, route) = (&mut self.manager, exchange.origin.path.route());
         let client = manager.hosts.directory.find(route.peer, op.caller()?)?;
-        manager.hosts[client].heard_at = Some(io.now());
-        self.monitoring.heard_from(io.now(), &manager.hosts[client]);
+        manager.hosts[client].heard_at = Some(now);
+        self.monitoring.heard_from(now, &manager.hosts[client]);
         if let Op::Lock(LockArgs { state, .. }) = *op {
             // Also if it is refused, as it will be if the earlier boot's lock is in its way.
             let (entry, number) = (&mut manager.hosts[client], NonZeroI32::new(state));
-            self.monitoring.note_state_number(io.now(), client, entry, number);
+            self.monitoring.note_state_number(now, client, entry, number);
         }
-        if let Some(old) =
-            manager.replace_lost_address(&mut io.out, &self.addresses, (client, route), op)
-        {
+        if let Some(old) = manager.replace_lost_address(
+            table,
+            now,
+            events,
+            storage,
+            &self.addresses,
+            (client, route),
+            op,
+        ) {
             let host = &manager.hosts[client].host;
-            self.grants.replace_server_address(&mut io.out, host, old, route.local);
+            self.grants.replace_server_address(storage, host, old, route.local);
         }
         Some(client)
     }
 
     fn run(
         &mut self,
+        shared: &mut SharedState,
         io: &mut Endpoint,
         exchange: Exchange,
         (request, args): (&Request<'_>, &[u8]),
         verdict: Verdict,
         progress: Progress<'_>,
     ) {
-        let mut client = self.caller(io, &exchange, &request.op);
-        if self.manager.stale.is_some()
+        let mut client = self.caller(
+            &mut shared.table,
+            io.now(),
+            &mut io.events,
+            &mut io.storage,
+            &exchange,
+            &request.op,
+        );
+        if shared.stale.is_some()
             && let Some(name) = request.op.caller()
             && !self.may_have_moved(io.now(), client, &request.op)
         {
             let route = exchange.origin.path.route();
-            self.manager.invite_unlisted(&mut io.out, route, name);
+            self.manager.invite_unlisted(shared, io.now(), &mut io.storage, route, name);
             client = self.manager.hosts.directory.find(route.peer, name);
         }
         io.with_scratch(|io, results| {
             let Self { manager, grants, .. } = self;
             let handler = Handler {
                 io,
+                shared,
                 manager,
                 grants,
                 exchange: &exchange,
@@ -275,10 +342,16 @@ impl Service {
         routes.iter().any(|route| self.addresses.is_lost(now, route.local))
     }
 
-    fn resume(&mut self, io: &mut Endpoint, call: Deferred, progress: Progress<'_>) {
+    fn resume(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        call: Deferred,
+        progress: Progress<'_>,
+    ) {
         let Deferred { exchange, args, verdict, .. } = call;
         match read(&exchange, &args) {
-            Ok(request) => self.run(io, exchange, (&request, &args), verdict, progress),
+            Ok(request) => self.run(shared, io, exchange, (&request, &args), verdict, progress),
             Err(error) => io.reject(exchange, error),
         }
     }
@@ -314,152 +387,201 @@ impl Service {
         match Form::of(exchange.procedure.number) {
             Form::Call => io.reply(exchange, outcome, results),
             Form::Message => {
-                self.results.send(io, &exchange, results);
+                self.results.send(&io.limits, &mut io.events, &mut io.client, &exchange, results);
                 io.remember(&mut exchange, results);
                 io.reply(exchange, outcome, &[]);
             }
         }
     }
 
-    pub(crate) fn on_receipt(&mut self, io: &mut Endpoint, receipt: Receipt) {
-        self.manager.confirm_grace_end(&mut io.out, receipt);
-        for client in self.manager.hosts.on_receipt(&mut io.out, receipt) {
-            if self.manager.hosts[client].is_on_record() && receipt.stored {
+    pub(crate) fn on_commit_ack(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        ack: CommitAck,
+    ) {
+        for client in self.manager.hosts.on_commit_ack(&mut io.events, &mut io.storage, ack) {
+            if self.manager.hosts[client].is_on_record() && ack.stored {
                 self.monitoring.recorded(io.now(), client, &mut self.manager.hosts[client]);
-                self.lookups.check_name(io, &self.manager.hosts, client);
+                self.lookups.check_name(&mut io.outbox, &self.manager.hosts, client);
             }
             for call in self.parked.remove(&client).unwrap_or_default() {
                 let progress = if call.is_taken { Progress::Taken } else { Progress::Nothing };
-                self.resume(io, call, progress);
+                self.resume(shared, io, call, progress);
             }
-            self.manager.hosts.resumed(&mut io.out, &mut self.manager.table, client);
+            self.manager.hosts.resumed(&mut io.storage, &mut shared.table, client);
         }
     }
 
-    pub(crate) fn call_ended(&mut self, io: &mut Endpoint, ended: (CallId, Delivery)) {
+    pub(crate) fn call_ended(
+        &mut self,
+        table: &mut Table,
+        io: &mut Endpoint,
+        ended: (CallId, Delivery),
+    ) {
         let (call, _) = ended;
-        self.results.call_ended(io, ended);
-        self.grants.call_ended(io, &mut self.manager.table, ended);
-        self.addresses.call_ended(io, &self.manager, ended);
-        self.probe_ended(io, call);
+        self.results.call_ended(&mut io.events, ended);
+        self.grants.call_ended(io.now(), &mut io.events, table, ended);
+        self.addresses.call_ended(table, io.now(), &mut io.client, &self.manager, ended);
+        self.probe_ended(table, io, call);
     }
 
-    pub(crate) fn address_unavailable(&mut self, io: &mut Endpoint, route: Route) {
-        self.addresses.unavailable(io, route);
+    pub(crate) fn address_unavailable(&mut self, now: Time, rpc: &mut RpcClient, route: Route) {
+        self.addresses.unavailable(now, rpc, route);
     }
 
     /// `addresses` must be canonical.
-    pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
-        self.lookups.name_checked(io, &mut self.manager.hosts, query, addresses);
+    pub(crate) fn resolved(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        query: QueryId,
+        addresses: &[IpAddr],
+    ) {
+        self.lookups.name_checked(
+            &mut io.storage,
+            &mut io.outbox,
+            &mut self.manager.hosts,
+            query,
+            addresses,
+        );
         let Some(waiting) = self.lookups.take(query) else { return };
         for (answer, called) in waiting.answers {
             if addresses.contains(&called) && addresses.contains(&answer.from) {
-                io.trust(answer);
+                io.client.trust(answer);
             }
         }
         for call in waiting.calls {
-            self.resume(io, call, Progress::Resolved(addresses));
+            self.resume(shared, io, call, Progress::Resolved(addresses));
         }
     }
 
-    /// Runs the calls that have got their verdicts, and acts on all that the table has to say.
-    pub(crate) fn settle(&mut self, io: &mut Endpoint) {
-        self.grants.note_sent(io, &mut self.manager.table);
-        while let Some(answer) = io.poll_foreign_answer() {
+    /// Takes note of what the RPC client has sent and received for our grants.
+    pub(crate) fn update_grants(
+        &mut self,
+        table: &mut Table,
+        limits: &Limits,
+        outbox: &mut Outbox,
+        rpc: &mut RpcClient,
+    ) {
+        self.grants.note_sent(rpc, table);
+        while let Some(answer) = rpc.poll_foreign_answer() {
             if let Some(host) = self.grants.host_called_by(answer.call) {
-                self.lookups.defer_answer(io, host, answer);
+                self.lookups.defer_answer(limits, outbox, host, answer);
             }
         }
-        loop {
-            while let Some(signal) = self.manager.table.poll_signal() {
-                self.signal(io, signal);
+    }
+
+    /// Sends one grant whose offer has been stored, or runs one call that has got its verdict.
+    /// False if there is neither.
+    pub(crate) fn run_next(&mut self, shared: &mut SharedState, io: &mut Endpoint) -> bool {
+        if let Some(waiter) = io.storage.poll_checkpoint() {
+            let waiter = WaiterId(waiter);
+            if self.manager.is_offer_of_earlier_boot(&shared.table, waiter) {
+                self.grants.mute(&mut io.storage, &mut io.client, waiter);
             }
-            if let Some(waiter) = io.out.poll_checkpoint() {
-                let waiter = WaiterId(waiter);
-                if self.manager.is_offer_of_earlier_boot(waiter) {
-                    self.grants.mute(io, waiter);
-                }
-                self.grants.send(io, &mut self.manager.table, waiter);
-            } else if let Some(call) = self.screening.pop_ready() {
-                self.resume(io, call, Progress::Nothing);
-            } else {
-                break;
-            }
+            self.grants.send(io.now(), &mut io.client, &mut shared.table, waiter);
+        } else if let Some(call) = self.screening.pop_ready() {
+            self.resume(shared, io, call, Progress::Nothing);
+        } else {
+            return false;
         }
+        true
+    }
+
+    /// Stops the probes and lookups of hosts that are no longer known.
+    pub(crate) fn forget_removed_hosts(&mut self) {
         for (id, address) in self.manager.hosts.take_removed() {
             self.monitoring.forget(&self.manager, id, address);
             self.lookups.forget(id);
         }
     }
 
-    fn signal(&mut self, io: &mut Endpoint, signal: Signal) {
-        let Manager { table, hosts, .. } = &mut self.manager;
+    /// Acts on what the table says of an NLM waiter or host.
+    pub(crate) fn on_signal(&mut self, table: &mut Table, io: &mut Endpoint, signal: Signal) {
         match signal {
-            Signal::Offered(waiter) => match self.local_waiters.remove(&waiter) {
-                Some(waits) => {
-                    table.accept(waiter);
-                    io.out.call_back(|| waits.into_iter().for_each(|done| done.call(Ok(()))));
-                }
-                None => self.grants.grant(&mut io.out, waiter),
-            },
-            Signal::Ended(waiter) => match self.local_waiters.remove(&waiter) {
-                Some(waits) => {
-                    waits.into_iter().for_each(|done| done.call(Err(Refusal::Cancelled)))
-                }
-                None => self.grants.withdraw(io, waiter),
-            },
-            Signal::Outdated(waiter) => self.grants.mute(io, waiter),
-            Signal::Emptied(client) => hosts.review(io.now(), table, client),
+            Signal::Offered(waiter) => self.grants.grant(&mut io.events, &mut io.storage, waiter),
+            Signal::Ended(waiter) => {
+                self.grants.withdraw(&mut io.events, &mut io.storage, &mut io.client, waiter)
+            }
+            Signal::Outdated(waiter) => self.grants.mute(&mut io.storage, &mut io.client, waiter),
+            Signal::Emptied(client) => self.manager.hosts.review(io.now(), table, client),
         }
     }
 
-    pub(crate) fn deadline(&self, now: Time) -> Option<Time> {
+    pub(crate) fn deadline(&self, shared: &SharedState, now: Time) -> Option<Time> {
         earliest([
-            self.manager.grace.deadline().map(|until| until.max(self.grace_put_off_until)),
             self.manager.hosts.deadline(),
             self.manager.late_reclaims_until,
             self.screening.deadline(),
             self.grants.deadline(),
-            self.monitoring.deadline(now, &self.manager),
-            self.is_waking.then_some(Time::ZERO),
+            self.monitoring.deadline(&shared.grace, now),
         ])
     }
 
-    /// `owed` says whether a notice is still to be delivered over a route.
-    pub(crate) fn on_timer(&mut self, io: &mut Endpoint, owed: impl Fn(Route) -> bool) {
+    pub(crate) fn on_timer(&mut self, shared: &mut SharedState, io: &mut Endpoint) {
         self.screening.expire(io);
-        self.grants.on_timer(io, &mut self.manager.table);
-        self.monitoring.on_timer(io, &mut self.manager, &self.addresses);
-        if let Some(until) = self.manager.grace.deadline().filter(|&until| until <= io.now()) {
-            if self.deferred().any(|call| call.exchange.arrived < until && call.is_reclaim()) {
-                self.grace_put_off_until = io.now() + Duration::from_millis(250);
-            } else {
-                self.manager.close_grace(&mut io.out);
-            }
+        self.grants.on_timer(io, &mut shared.table);
+        self.monitoring.on_timer(
+            shared,
+            io.now(),
+            &mut io.events,
+            &mut io.client,
+            &mut self.manager,
+            &self.addresses,
+        );
+    }
+
+    /// Forgets idle hosts, and rights to reclaim that have run out. `owed` says whether a reboot
+    /// notification has yet to be delivered over a route.
+    pub(crate) fn expire(
+        &mut self,
+        shared: &mut SharedState,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
+        owed: impl Fn(Route) -> bool,
+    ) {
+        if shared.table.is_empty() {
+            self.manager.has_owners_without_protocol = false;
         }
-        let Manager { table, hosts, grace, .. } = &mut self.manager;
-        table.release_spare_memory();
-        hosts.forget_idle(&mut io.out, table, |entry| {
+        let is_in_grace = shared.grace.is_on();
+        self.manager.hosts.forget_idle(now, events, storage, &mut shared.table, |entry| {
             let may_reclaim_late = entry.record.lapsed && entry.right != Right::Nothing;
-            grace.is_on()
-                || may_reclaim_late
-                || entry.record.routes.iter().any(|&route| owed(route))
+            is_in_grace || may_reclaim_late || entry.record.routes.iter().any(|&route| owed(route))
         });
-        let is_needed = self.has_hosts() || self.manager.stale.is_some();
-        let is_over = |until| until <= io.now() || !is_needed;
+        let is_needed = self.has_hosts() || shared.stale.is_some();
+        let is_over = |until| until <= now || !is_needed;
         if self.manager.late_reclaims_until.is_some_and(is_over) {
-            self.manager.end_late_reclaims();
+            self.manager.end_late_reclaims(&mut shared.table);
         }
     }
 
     /// Begins grace if any host may reclaim, and gives the routes over which to say so.
-    pub(crate) fn restart(&mut self, out: &mut Outbox, restart: Restart) -> BTreeSet<Route> {
-        self.manager.restart(out, restart)
+    pub(crate) fn restart(
+        &mut self,
+        shared: &mut SharedState,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
+        restart: Restart,
+    ) -> BTreeSet<Route> {
+        self.manager.restart(shared, now, events, storage, restart)
     }
 
-    /// The notices of our restart are on their way.
-    pub(crate) fn announced(&mut self, now: Time) {
-        self.manager.grace.start_clock(now);
+    /// Whether a reclaim that arrived before `time` has yet to run.
+    pub(crate) fn has_deferred_reclaim(&mut self, time: Time) -> bool {
+        self.deferred().any(|call| call.exchange.arrived < time && call.is_reclaim())
+    }
+
+    /// Gives the changes that must be stored before grace may end.
+    pub(crate) fn close_grace(&mut self, shared: &SharedState) -> Vec<Change> {
+        self.manager.close_grace(shared)
+    }
+
+    /// Gives how many hosts have reclaimed nothing.
+    pub(crate) fn grace_ended(&mut self, now: Time, events: &mut Events) -> usize {
+        self.manager.grace_ended(now, events)
     }
 
     pub(crate) fn has_hosts(&self) -> bool {

@@ -11,7 +11,7 @@ mod wire;
 
 pub(crate) use identity::Identity;
 pub(crate) use monitors::{EntryId, Monitors, Reboot, Removal};
-pub(crate) use notices::{Destination, Errand, Notices, OurNames};
+pub(crate) use notices::{Destination, Errand, Notices, OurNames, target};
 pub(crate) use service::{Handled, Service, admit, patience};
 pub(crate) use state::next_number;
 pub(crate) use wire::{Notice, Op, Results, STAT, VERSION, read_stat_results, stat_arguments};

@@ -9,6 +9,7 @@ use core::net::{IpAddr, Ipv4Addr};
 use super::identity::{Group, Identity};
 use super::wire::Notice;
 use crate::api::event::{Delivery, Event};
+use crate::api::events::Events;
 use crate::api::limits::Limit;
 use crate::api::outcome::Refusal;
 use crate::api::write::{Change, WriteId};
@@ -18,8 +19,10 @@ use crate::base::procedure::{NSM, PORTMAP, Procedure};
 use crate::base::time::Time;
 use crate::base::xdr::Writer;
 use crate::nsm::matching::{self, LastNotice, Matched};
-use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
-use crate::storage::outbox::Outbox;
+use crate::rpc::RpcClient;
+use crate::rpc::{Auth, CallId, Endpoint, Patience, ReplySource, Request, Style, Target};
+use crate::storage::Durability;
+use crate::storage::Release;
 use crate::storage::records::{MonitorKey, Private, Watcher};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -124,8 +127,8 @@ impl Monitors {
         self.groups.extend(entry.identity.groups().map(|group| (group, id)));
     }
 
-    fn remove(&mut self, io: &mut Endpoint, id: EntryId) -> Option<Entry> {
-        self.end_callback(io, id);
+    fn remove(&mut self, rpc: &mut RpcClient, id: EntryId) -> Option<Entry> {
+        self.end_callback(rpc, id);
         let entry = self.entries.remove(&id)?;
         entry.identity.groups().for_each(|group| _ = self.groups.remove(&(group, id)));
         Some(entry)
@@ -172,8 +175,8 @@ impl Monitors {
     }
 
     /// Ends all monitoring, and leaves the records for another program to retire.
-    pub(crate) fn forget_all(&mut self, io: &mut Endpoint) {
-        mem::take(&mut self.callbacks).into_keys().for_each(|call| io.cancel(call));
+    pub(crate) fn forget_all(&mut self, rpc: &mut RpcClient) {
+        mem::take(&mut self.callbacks).into_keys().for_each(|call| rpc.cancel(call));
         self.entries.clear();
         self.groups.clear();
     }
@@ -199,7 +202,7 @@ impl Monitors {
         private: Private,
     ) -> Result<(EntryId, WriteId), Refusal> {
         Self::check(&key)?;
-        io.limits.check(Limit::PendingWrites, io.out.writes.pending() + 1)?;
+        io.limits.check(Limit::PendingWrites, io.storage.writes().pending() + 1)?;
         let earlier = self.like(&key);
         if earlier.is_empty() {
             io.limits.check(Limit::Monitors, self.len() + 1)?;
@@ -216,7 +219,7 @@ impl Monitors {
             if entry.private == private && kept.is_none() {
                 (entry.key, kept) = (key.clone(), Some(id));
             } else {
-                self.remove(io, id);
+                self.remove(&mut io.client, id);
             }
         }
         let id = kept.unwrap_or_else(|| self.insert(io.now(), key, private));
@@ -224,7 +227,7 @@ impl Monitors {
         if let Some(entry) = self.entries.get_mut(&id) {
             (entry.active, entry.owed_notice) = (true, owed_notice);
         }
-        Ok((id, io.out.store(changes)))
+        Ok((id, io.storage.store(changes)))
     }
 
     /// Notes that an entry is on disk. Gives its key if that is news.
@@ -238,30 +241,43 @@ impl Monitors {
     }
 
     /// Writes every confirmed entry again, if there is any.
-    pub(crate) fn store_again(&self, out: &mut Outbox) -> Option<WriteId> {
+    pub(crate) fn store_again(&self, storage: &mut Durability) -> Option<WriteId> {
         let confirmed = self.entries.values().filter(|entry| entry.confirmed);
         let changes: Vec<_> = confirmed.map(|entry| entry.key.put(&entry.private)).collect();
-        (!changes.is_empty()).then(|| out.store(changes))
+        (!changes.is_empty()).then(|| storage.store(changes))
     }
 
-    pub(crate) fn unmonitor(&mut self, io: &mut Endpoint, key: &MonitorKey) -> Removal {
-        self.update(io, self.like(key), |entry| entry.active = false)
+    pub(crate) fn unmonitor(
+        &mut self,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        key: &MonitorKey,
+    ) -> Removal {
+        self.update(storage, rpc, self.like(key), |entry| entry.active = false)
     }
 
-    pub(crate) fn unmonitor_all(&mut self, io: &mut Endpoint, watcher: &Watcher) -> Removal {
+    pub(crate) fn unmonitor_all(
+        &mut self,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        watcher: &Watcher,
+    ) -> Removal {
         let watched = self.entries.iter().filter(|(_, entry)| entry.key.watcher.is_same(watcher));
-        self.update(io, watched.map(|(&id, _)| id).collect(), |entry| entry.active = false)
+        self.update(storage, rpc, watched.map(|(&id, _)| id).collect(), |entry| {
+            entry.active = false
+        })
     }
 
-    pub(super) fn notified(&mut self, io: &mut Endpoint, host: &Name) {
+    pub(super) fn notified(&mut self, storage: &mut Durability, rpc: &mut RpcClient, host: &Name) {
         let ids = self.select(Group::of(host), |entry| entry.key.host == *host);
-        self.update(io, ids, |entry| entry.owed_notice = false);
+        self.update(storage, rpc, ids, |entry| entry.owed_notice = false);
     }
 
     /// Changes some entries, and removes those that have no purpose left.
     fn update(
         &mut self,
-        io: &mut Endpoint,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
         ids: Vec<EntryId>,
         change: impl Fn(&mut Entry),
     ) -> Removal {
@@ -270,17 +286,22 @@ impl Monitors {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             change(entry);
             if !entry.active && !entry.owed_notice {
-                keys.extend(self.remove(io, id).map(|entry| entry.key));
+                keys.extend(self.remove(rpc, id).map(|entry| entry.key));
             }
         }
-        let write = (!keys.is_empty()).then(|| io.out.store(keys.iter().map(MonitorKey::delete)));
+        let write = (!keys.is_empty()).then(|| storage.store(keys.iter().map(MonitorKey::delete)));
         Removal { keys, write }
     }
 
     /// Calls the lock managers that monitor the notice's name, or one that differs by a domain.
     /// Says whether there are any.
-    pub(super) fn named_rebooted(&mut self, io: &mut Endpoint, notice: &Notice) -> bool {
-        let (state, at) = (notice.state, io.now());
+    pub(super) fn named_rebooted(
+        &mut self,
+        now: Time,
+        rpc: &mut RpcClient,
+        notice: &Notice,
+    ) -> bool {
+        let (state, at) = (notice.state, now);
         let active = self.in_group(Group::of(&notice.name)).filter(|(_, entry)| entry.active);
         let candidates = active.map(|(id, entry)| {
             (id, &entry.key.peer, entry.last_notice.is_some_and(|last| last.is_echo(at, state)))
@@ -288,19 +309,19 @@ impl Monitors {
         let Matched::These(ids) = matching::pick(notice.name.as_bytes(), candidates) else {
             return false;
         };
-        ids.into_iter().for_each(|id| self.call_back(io, id, LastNotice { state, at }));
+        ids.into_iter().for_each(|id| self.call_back(rpc, id, LastNotice { state, at }));
         true
     }
 
     /// Calls the lock managers that monitor an address. Says whether there are any.
     pub(crate) fn address_rebooted(
         &mut self,
-        io: &mut Endpoint,
+        rpc: &mut RpcClient,
         address: IpAddr,
         notice: LastNotice,
     ) -> bool {
         let ids = self.at(address);
-        ids.iter().for_each(|&id| self.call_back(io, id, notice));
+        ids.iter().for_each(|&id| self.call_back(rpc, id, notice));
         !ids.is_empty()
     }
 
@@ -308,7 +329,7 @@ impl Monitors {
     /// entries that only an earlier look-up ties to it, with the names to look up again.
     pub(crate) fn rebooted(
         &mut self,
-        io: &mut Endpoint,
+        rpc: &mut RpcClient,
         reboot: &Reboot,
     ) -> Vec<(EntryId, String)> {
         let fitting = |group| self.select(group, |entry| reboot.may_be_of(entry));
@@ -319,18 +340,18 @@ impl Monitors {
                 .is_some_and(|entry| entry.recorded(Identity::default()).overlaps(&reboot.host))
         };
         let (certain, suspects): (Vec<_>, Vec<_>) = ids.into_iter().partition(is_certain);
-        certain.into_iter().for_each(|id| self.call_back(io, id, reboot.notice));
+        certain.into_iter().for_each(|id| self.call_back(rpc, id, reboot.notice));
         suspects.into_iter().filter_map(|id| self.with_name(id)).collect()
     }
 
     /// The same for one entry, which has just been looked up.
-    pub(crate) fn rebooted_if_it_is(&mut self, io: &mut Endpoint, id: EntryId, reboot: &Reboot) {
+    pub(crate) fn rebooted_if_it_is(&mut self, rpc: &mut RpcClient, id: EntryId, reboot: &Reboot) {
         if self.entries.get(&id).is_some_and(|entry| reboot.may_be_of(entry)) {
-            self.call_back(io, id, reboot.notice);
+            self.call_back(rpc, id, reboot.notice);
         }
     }
 
-    fn call_back(&mut self, io: &mut Endpoint, id: EntryId, notice: LastNotice) {
+    fn call_back(&mut self, rpc: &mut RpcClient, id: EntryId, notice: LastNotice) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         // A notice may be matched long after it came, and must not free what was taken since.
         let last = entry.last_notice.unwrap_or(LastNotice { state: 0, at: entry.since });
@@ -338,26 +359,26 @@ impl Monitors {
             return;
         }
         entry.last_notice = Some(notice);
-        let call = io.call(callback(entry, notice.state, self.patience));
-        self.end_callback(io, id);
+        let call = rpc.start(callback(entry, notice.state, self.patience));
+        self.end_callback(rpc, id);
         self.callbacks.insert(call, id);
         self.entries.entry(id).and_modify(|entry| entry.callback = Some(call));
     }
 
-    fn end_callback(&mut self, io: &mut Endpoint, id: EntryId) {
+    fn end_callback(&mut self, rpc: &mut RpcClient, id: EntryId) {
         if let Some(call) = self.entries.get_mut(&id).and_then(|entry| entry.callback.take()) {
             self.callbacks.remove(&call);
-            io.cancel(call);
+            rpc.cancel(call);
         }
     }
 
-    pub(crate) fn call_ended(&mut self, out: &mut Outbox, (call, delivery): (CallId, Delivery)) {
+    pub(crate) fn call_ended(&mut self, events: &mut Events, (call, delivery): (CallId, Delivery)) {
         let Some(entry) = self.callbacks.remove(&call).and_then(|id| self.entries.get_mut(&id))
         else {
             return;
         };
         entry.callback = None;
-        out.event(Event::MonitorCalled { name: entry.key.peer.clone(), delivery });
+        events.report(Event::MonitorCalled { name: entry.key.peer.clone(), delivery });
     }
 }
 
@@ -369,9 +390,19 @@ fn callback(entry: &Entry, state: i32, patience: Patience) -> Request {
     let mut args = Notice { name: entry.key.peer.clone(), state }.encode();
     args.fixed(&entry.private);
     Request {
-        target: Target { route, local_port: 0, transport: Transport::Udp, program, version },
+        target: Target {
+            route,
+            local_port: 0,
+            transport: Transport::Udp,
+            program,
+            version,
+            reply_source: ReplySource::CalledAddress,
+        },
         procedure: number,
         args,
+        write_prefix: None,
+        auth: Auth::None,
+        release: Release::AfterCommit,
         style: Style::Acknowledged,
         patience,
     }

@@ -10,12 +10,16 @@ use smallvec::SmallVec;
 use super::identity::MAX_ADDRESSES;
 use super::wire::{self, Notice};
 use crate::api::event::{Delivery, Event, Recipient};
+use crate::api::events::Events;
 use crate::api::machine::QueryId;
+use crate::api::outbox::Outbox;
 use crate::base::name::Name;
 use crate::base::net::{Route, Transport};
 use crate::base::procedure::NSM;
 use crate::base::time::{Time, Timers, earliest};
-use crate::rpc::{CallId, Endpoint, Patience, Request, Style, Target};
+use crate::rpc::RpcClient;
+use crate::rpc::{Auth, CallId, Endpoint, Patience, ReplySource, Request, Style, Target};
+use crate::storage::Release;
 
 /// How long a host's other addresses are still tried once one has answered. A host matches a
 /// notice by its source too, and may know us only by the address that another one sees.
@@ -64,6 +68,19 @@ struct Step {
     our_name: usize,
 }
 
+/// The status monitor at the other end of a route.
+pub(crate) fn target(route: Route) -> Target {
+    Target {
+        route,
+        local_port: 0,
+        transport: Transport::Udp,
+        program: NSM,
+        version: wire::VERSION,
+        // A status monitor with several addresses may reply from any of them.
+        reply_source: ReplySource::AnyAddress,
+    }
+}
+
 /// The notices of one restart.
 #[derive(Debug)]
 pub(crate) struct Notices {
@@ -101,12 +118,18 @@ impl Notices {
             timers,
         };
         for host in hosts {
-            notices.add(io, host);
+            notices.add(&mut io.events, &mut io.outbox, &mut io.client, host);
         }
         notices
     }
 
-    pub(super) fn add(&mut self, io: &mut Endpoint, host: Errand) {
+    pub(super) fn add(
+        &mut self,
+        events: &mut Events,
+        outbox: &mut Outbox,
+        rpc: &mut RpcClient,
+        host: Errand,
+    ) {
         let Errand { to, our_names, monitored: owing } = host;
         let index = self.next_index;
         self.next_index += 1;
@@ -121,11 +144,11 @@ impl Notices {
             is_rerouted: false,
         };
         self.pending.insert(index, pending);
-        self.begin(io, index);
+        self.begin(events, outbox, rpc, index);
     }
 
-    pub(crate) fn stop(self, io: &mut Endpoint) {
-        self.calls.into_keys().for_each(|call| io.cancel(call));
+    pub(crate) fn stop(self, rpc: &mut RpcClient) {
+        self.calls.into_keys().for_each(|call| rpc.cancel(call));
     }
 
     pub(super) fn owes(&self, to: &Destination) -> bool {
@@ -144,31 +167,39 @@ impl Notices {
         self.pending.is_empty()
     }
 
-    fn begin(&mut self, io: &mut Endpoint, index: usize) {
+    fn begin(
+        &mut self,
+        events: &mut Events,
+        outbox: &mut Outbox,
+        rpc: &mut RpcClient,
+        index: usize,
+    ) {
         let route = match self.pending.get(&index).map(|pending| &pending.to) {
             Some(&Destination::Route(route)) => route,
             Some(Destination::Name(name)) => match (name.as_route(), name.as_host_name()) {
                 (Some(route), _) => route,
                 (None, Some(name)) => {
-                    self.queries.insert(io.out.resolve(name), index);
+                    self.queries.insert(outbox.resolve(name), index);
                     return;
                 }
-                (None, None) => return self.finish(io, index),
+                (None, None) => return self.finish(events, rpc, index),
             },
             None => return,
         };
-        self.send(io, Step { index, route, our_name: 0 });
+        self.send(rpc, Step { index, route, our_name: 0 });
     }
 
     /// False if there is no such notice, as the address has had them all.
-    fn send(&mut self, io: &mut Endpoint, step: Step) -> bool {
+    fn send(&mut self, rpc: &mut RpcClient, step: Step) -> bool {
         let Some(pending) = self.pending.get_mut(&step.index) else { return false };
         let Some(name) = pending.our_names.get(step.our_name).cloned() else { return false };
-        let (route, transport, version) = (step.route, Transport::Udp, wire::VERSION);
-        let call = io.call(Request {
-            target: Target { route, local_port: 0, transport, program: NSM, version },
+        let call = rpc.start(Request {
+            target: target(step.route),
             procedure: wire::NOTIFY,
             args: Notice { name, state: self.state }.encode(),
+            write_prefix: None,
+            auth: Auth::None,
+            release: Release::AfterCommit,
             style: Style::Acknowledged,
             patience: Patience { in_all: Duration::MAX, ..self.patience },
         });
@@ -178,18 +209,25 @@ impl Notices {
     }
 
     /// The local address of the route is not ours, so the notification is sent from another too.
-    pub(super) fn reroute(&mut self, io: &mut Endpoint, route: Route) {
+    pub(super) fn reroute(&mut self, events: &mut Events, rpc: &mut RpcClient, route: Route) {
         if let Some(&index) = self.unreached.get(&Destination::Route(route))
             && let Some(pending) = self.pending.get_mut(&index)
             && !pending.is_rerouted
         {
             pending.is_rerouted = true;
-            io.out.event(Event::NoticeRerouted { to: route.peer, server_address: route.local });
-            self.send(io, Step { index, route: route.with_any_source(), our_name: 0 });
+            events.report(Event::NoticeRerouted { to: route.peer, server_address: route.local });
+            self.send(rpc, Step { index, route: route.with_any_source(), our_name: 0 });
         }
     }
 
-    pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
+    pub(crate) fn resolved(
+        &mut self,
+        now: Time,
+        events: &mut Events,
+        rpc: &mut RpcClient,
+        query: QueryId,
+        addresses: &[IpAddr],
+    ) {
         let Some(index) = self.queries.remove(&query) else { return };
         let Some(pending) = self.pending.get_mut(&index) else { return };
         if !addresses.is_empty() {
@@ -198,27 +236,29 @@ impl Notices {
             let others =
                 addresses.filter(|address| !pending.owing.contains(address)).take(MAX_ADDRESSES);
             for address in pending.owing.iter().copied().chain(others).collect::<Vec<_>>() {
-                self.send(io, Step { index, route: Route::to(address), our_name: 0 });
+                self.send(rpc, Step { index, route: Route::to(address), our_name: 0 });
             }
             return;
         }
         if let (Destination::Name(name), 0) = (&pending.to, pending.failed_lookups) {
-            io.out.event(Event::NameUnresolved { name: name.clone() });
+            events.report(Event::NameUnresolved { name: name.clone() });
         }
-        let pause = self.patience.interval(pending.failed_lookups, io.now().since(self.began));
-        self.timers.set(index, io.now() + pause);
+        let pause = self.patience.interval(pending.failed_lookups, now.since(self.began));
+        self.timers.set(index, now + pause);
         pending.failed_lookups += 1;
     }
 
     /// Gives the host if this has been the last reply that it owed.
     pub(crate) fn call_ended(
         &mut self,
-        io: &mut Endpoint,
+        now: Time,
+        events: &mut Events,
+        rpc: &mut RpcClient,
         (call, delivery): (CallId, Delivery),
     ) -> Option<Destination> {
         let step = self.calls.remove(&call)?;
         let next = Step { our_name: step.our_name + 1, ..step };
-        let has_had_all = delivery == Delivery::Accepted && !self.send(io, next);
+        let has_had_all = delivery == Delivery::Accepted && !self.send(rpc, next);
         let pending = self.pending.get_mut(&step.index)?;
         pending.calls.retain(|other| *other != call);
         pending.owing.retain(|owing| !has_had_all || *owing != step.route.peer);
@@ -227,33 +267,33 @@ impl Notices {
         if let Some(to) = &reached {
             pending.reached = true;
             self.unreached.remove(to);
-            let mut until = io.now() + STRAGGLERS_GET;
+            let mut until = now + STRAGGLERS_GET;
             if pending.is_rerouted {
                 // A floating address may yet arrive, and the host may know us only by that.
                 until = until.max(self.began + self.patience.brisk);
             }
             self.timers.set(step.index, until);
-            let took = io.now().since(self.began);
-            io.out.counters.notice_durations.add(took);
-            io.out.event(Event::NoticeDelivered { to: to.clone().into() });
+            let took = now.since(self.began);
+            events.counters.notice_durations.add(took);
+            events.report(Event::NoticeDelivered { to: to.clone().into() });
         }
         if pending.calls.is_empty() {
-            self.finish(io, step.index);
+            self.finish(events, rpc, step.index);
         }
         reached
     }
 
-    fn finish(&mut self, io: &mut Endpoint, index: usize) {
+    fn finish(&mut self, events: &mut Events, rpc: &mut RpcClient, index: usize) {
         let Some(Pending { to, calls, reached, .. }) = self.pending.remove(&index) else { return };
         self.timers.cancel(index);
         for call in calls {
             self.calls.remove(&call);
-            io.cancel(call);
+            rpc.cancel(call);
         }
         if !reached {
             self.unreached.remove(&to);
             self.given_up.push(to.clone());
-            io.out.event(Event::NoticeGivenUp { to: to.into() });
+            events.report(Event::NoticeGivenUp { to: to.into() });
         }
     }
 
@@ -269,12 +309,14 @@ impl Notices {
         while io.now() >= self.end()
             && let Some(&index) = self.pending.keys().next()
         {
-            self.finish(io, index);
+            self.finish(&mut io.events, &mut io.client, index);
         }
         while let Some(index) = self.timers.pop_due(io.now()) {
             match self.pending.get(&index) {
-                Some(Pending { reached: true, .. }) => self.finish(io, index),
-                _ => self.begin(io, index),
+                Some(Pending { reached: true, .. }) => {
+                    self.finish(&mut io.events, &mut io.client, index)
+                }
+                _ => self.begin(&mut io.events, &mut io.outbox, &mut io.client, index),
             }
         }
     }

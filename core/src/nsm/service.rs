@@ -9,20 +9,24 @@ use core::time::Duration;
 
 use super::monitors::Monitors;
 use super::notices::{Destination, Errand, Notices, OurNames};
-use super::state::{Durability, StateNumber};
+use super::state::{StateNumber, WriteState};
 use super::wire::{NULL, Notice, Op, Results, VERSION};
 use crate::api::config::Config;
 use crate::api::event::Delivery;
+use crate::api::events::Events;
 use crate::api::machine::QueryId;
+use crate::api::outbox::Outbox;
 use crate::api::outcome::{Discard, Outcome, Refusal};
-use crate::api::write::{Receipt, WriteId};
+use crate::api::write::{CommitAck, WriteId};
 use crate::base::name::Name;
 use crate::base::net::Route;
 use crate::base::procedure::Procedure;
+use crate::base::random::Random;
 use crate::base::time::{Time, earliest};
 use crate::nsm::matching::LastNotice;
+use crate::rpc::RpcClient;
 use crate::rpc::{Call, CallId, Endpoint, Exchange, Patience, Recalled};
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 
 /// What a call leaves for the machine to do.
 #[derive(Debug)]
@@ -95,14 +99,15 @@ pub(crate) fn admit(
 impl Service {
     pub(crate) fn new(
         config: &Config,
-        out: &mut Outbox,
+        random: &mut Random,
+        storage: &mut Durability,
         state: Option<i32>,
         monitors: Monitors,
     ) -> Self {
         Self {
             name: config.name.clone(),
             patience: patience(config),
-            state: StateNumber::new(out, state),
+            state: StateNumber::new(random, storage, state),
             monitors,
             unannounced: None,
             notices: None,
@@ -148,12 +153,17 @@ impl Service {
                 let made = local.and_then(|()| self.monitors.monitor(io, key, private));
                 (Results::SuccessAndState, made.map(|(_, write)| Some(write)))
             }
-            Op::Unmonitor(key) => {
-                (Results::State, local.map(|()| self.monitors.unmonitor(io, &key).write))
-            }
-            Op::UnmonitorAll(watcher) => {
-                (Results::State, local.map(|()| self.monitors.unmonitor_all(io, &watcher).write))
-            }
+            Op::Unmonitor(key) => (
+                Results::State,
+                local
+                    .map(|()| self.monitors.unmonitor(&mut io.storage, &mut io.client, &key).write),
+            ),
+            Op::UnmonitorAll(watcher) => (
+                Results::State,
+                local.map(|()| {
+                    self.monitors.unmonitor_all(&mut io.storage, &mut io.client, &watcher).write
+                }),
+            ),
         };
         self.answer(io, exchange, results, write);
         Handled::Nothing
@@ -167,43 +177,49 @@ impl Service {
         results: Results,
         write: Result<Option<WriteId>, Refusal>,
     ) {
-        let decided = match (write, self.state.durability) {
-            (Ok(Some(write)), _) | (Ok(None), Durability::Writing(write)) => {
+        let decided = match (write, self.state.write_state) {
+            (Ok(Some(write)), _) | (Ok(None), WriteState::Writing(write)) => {
                 let held = io.defer(exchange, 0).map(|exchange| Held { exchange, results, write });
                 return self.held.extend(held);
             }
-            (Ok(None), Durability::Stored) => Ok(()),
-            (Ok(None), Durability::Failed { .. }) => Err(Refusal::StoreFailed),
+            (Ok(None), WriteState::Stored) => Ok(()),
+            (Ok(None), WriteState::Failed { .. }) => Err(Refusal::StoreFailed),
             (Err(refusal), _) => Err(refusal),
         };
-        let state = (self.state.durability == Durability::Stored).then_some(self.state.number);
+        let state = (self.state.write_state == WriteState::Stored).then_some(self.state.number);
         io.reply(exchange, decided.into(), &results.encode(decided.is_ok(), state));
     }
 
     /// Raises our number, and then tells `routes` and the hosts whose entries are retired.
-    pub(crate) fn restart(&mut self, io: &mut Endpoint, routes: BTreeSet<Route>) {
+    pub(crate) fn restart(
+        &mut self,
+        random: &mut Random,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        routes: BTreeSet<Route>,
+    ) {
         let names = self.monitors.owed_notice().map(Destination::Name);
         let destinations: BTreeSet<_> =
             routes.into_iter().map(Destination::Route).chain(names).collect();
         if let Some(outdated) = self.notices.take() {
-            outdated.stop(io);
+            outdated.stop(rpc);
         }
-        self.state.raise(&mut io.out);
+        self.state.raise(random, storage);
         self.unannounced = Some(destinations);
     }
 
     /// Says whether the notices of a restart have just been started.
-    pub(crate) fn on_receipt(&mut self, io: &mut Endpoint, receipt: Receipt) -> bool {
-        self.state.on_receipt(io.now(), receipt);
+    pub(crate) fn on_commit_ack(&mut self, io: &mut Endpoint, ack: CommitAck) -> bool {
+        self.state.on_commit_ack(io.now(), ack);
         for held in mem::take(&mut self.held) {
-            if receipt.covers(held.write) {
-                let write = if receipt.stored { Ok(None) } else { Err(Refusal::StoreFailed) };
+            if ack.covers(held.write) {
+                let write = if ack.stored { Ok(None) } else { Err(Refusal::StoreFailed) };
                 self.answer(io, held.exchange, held.results, write);
             } else {
                 self.held.push(held);
             }
         }
-        let stored = self.state.durability == Durability::Stored;
+        let stored = self.state.write_state == WriteState::Stored;
         let Some(destinations) = self.unannounced.take_if(|_| stored) else { return false };
         self.notify(io, destinations);
         true
@@ -215,13 +231,19 @@ impl Service {
     }
 
     /// Tells one more host of the restart that is being announced.
-    pub(crate) fn notify_too(&mut self, io: &mut Endpoint, route: Route) {
+    pub(crate) fn notify_too(
+        &mut self,
+        events: &mut Events,
+        outbox: &mut Outbox,
+        rpc: &mut RpcClient,
+        route: Route,
+    ) {
         let to = Destination::Route(route);
         if let Some(unannounced) = &mut self.unannounced {
             unannounced.insert(to);
         } else if let Some(notices) = self.notices.as_mut().filter(|notices| !notices.owes(&to)) {
             let our_names = our_names(&self.name, &to);
-            notices.add(io, Errand { to, our_names, monitored: Vec::new() });
+            notices.add(events, outbox, rpc, Errand { to, our_names, monitored: Vec::new() });
         }
     }
 
@@ -244,9 +266,14 @@ impl Service {
         self.notices = Some(Notices::start(io, self.state.number, self.patience, hosts));
     }
 
-    pub(crate) fn address_unavailable(&mut self, io: &mut Endpoint, route: Route) {
+    pub(crate) fn address_unavailable(
+        &mut self,
+        events: &mut Events,
+        rpc: &mut RpcClient,
+        route: Route,
+    ) {
         if let Some(notices) = &mut self.notices {
-            notices.reroute(io, route);
+            notices.reroute(events, rpc, route);
         }
     }
 
@@ -260,33 +287,45 @@ impl Service {
     /// Tells the lock managers that monitor this name or address. Says whether there are any.
     pub(crate) fn peer_rebooted(
         &mut self,
-        io: &mut Endpoint,
+        now: Time,
+        rpc: &mut RpcClient,
         from: IpAddr,
         notice: &Notice,
     ) -> bool {
-        self.monitors.named_rebooted(io, notice) | self.address_rebooted(io, from, notice.state)
+        self.monitors.named_rebooted(now, rpc, notice)
+            | self.address_rebooted(now, rpc, from, notice.state)
     }
 
     pub(crate) fn address_rebooted(
         &mut self,
-        io: &mut Endpoint,
+        now: Time,
+        rpc: &mut RpcClient,
         address: IpAddr,
         state: i32,
     ) -> bool {
-        self.monitors.address_rebooted(io, address, LastNotice { state, at: io.now() })
+        self.monitors.address_rebooted(rpc, address, LastNotice { state, at: now })
     }
 
-    pub(crate) fn resolved(&mut self, io: &mut Endpoint, query: QueryId, addresses: &[IpAddr]) {
+    pub(crate) fn resolved(
+        &mut self,
+        now: Time,
+        events: &mut Events,
+        rpc: &mut RpcClient,
+        query: QueryId,
+        addresses: &[IpAddr],
+    ) {
         if let Some(notices) = &mut self.notices {
-            notices.resolved(io, query, addresses);
+            notices.resolved(now, events, rpc, query, addresses);
         }
     }
 
     pub(crate) fn call_ended(&mut self, io: &mut Endpoint, ended: (CallId, Delivery)) {
-        self.monitors.call_ended(&mut io.out, ended);
-        let reached = self.notices.as_mut().and_then(|notices| notices.call_ended(io, ended));
+        self.monitors.call_ended(&mut io.events, ended);
+        let reached = self.notices.as_mut().and_then(|notices| {
+            notices.call_ended(io.now(), &mut io.events, &mut io.client, ended)
+        });
         if let Some(Destination::Name(host)) = reached {
-            self.monitors.notified(io, &host);
+            self.monitors.notified(&mut io.storage, &mut io.client, &host);
         }
     }
 
@@ -295,7 +334,7 @@ impl Service {
     }
 
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint) {
-        self.state.on_timer(&mut io.out);
+        self.state.on_timer(io.now(), &mut io.storage);
         if let Some(notices) = &mut self.notices {
             notices.on_timer(io);
         }

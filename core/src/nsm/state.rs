@@ -1,12 +1,13 @@
 //! Our state number, by which others tell one of our runs from the next.
 
-use crate::api::write::{RETRY_WRITE_AFTER, Receipt, WriteId};
+use crate::api::write::{CommitAck, RETRY_WRITE_AFTER, WriteId};
+use crate::base::random::Random;
 use crate::base::time::Time;
-use crate::storage::outbox::Outbox;
+use crate::storage::Durability;
 use crate::storage::records;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Durability {
+pub(super) enum WriteState {
     Stored,
     Writing(WriteId),
     Failed { retry_at: Time },
@@ -15,7 +16,7 @@ pub(super) enum Durability {
 #[derive(Debug)]
 pub(super) struct StateNumber {
     pub(super) number: i32,
-    pub(super) durability: Durability,
+    pub(super) write_state: WriteState,
 }
 
 /// The next odd number, which stays positive.
@@ -38,43 +39,43 @@ fn raised(number: i32, random: u32) -> i32 {
 impl StateNumber {
     /// A first number is random. If it were always 1, a server that lost its state would repeat
     /// numbers, and clients ignore a notice with the number that they saw last.
-    pub(super) fn new(out: &mut Outbox, saved: Option<i32>) -> Self {
-        let number = saved.unwrap_or_else(|| (out.random.u32() >> 8 | 1) as i32);
-        let mut state = Self { number, durability: Durability::Stored };
+    pub(super) fn new(random: &mut Random, storage: &mut Durability, saved: Option<i32>) -> Self {
+        let number = saved.unwrap_or_else(|| (random.u32() >> 8 | 1) as i32);
+        let mut state = Self { number, write_state: WriteState::Stored };
         if saved.is_none() {
-            state.write(out);
+            state.write(storage);
         }
         state
     }
 
-    pub(super) fn raise(&mut self, out: &mut Outbox) {
-        self.number = raised(self.number, out.random.u32());
-        self.write(out);
+    pub(super) fn raise(&mut self, random: &mut Random, storage: &mut Durability) {
+        self.number = raised(self.number, random.u32());
+        self.write(storage);
     }
 
-    fn write(&mut self, out: &mut Outbox) {
-        self.durability = Durability::Writing(out.store([records::put_state(self.number)]));
+    fn write(&mut self, storage: &mut Durability) {
+        self.write_state = WriteState::Writing(storage.store([records::put_state(self.number)]));
     }
 
-    pub(super) fn on_receipt(&mut self, now: Time, receipt: Receipt) {
-        if matches!(self.durability, Durability::Writing(write) if receipt.covers(write)) {
-            self.durability = match receipt.stored {
-                true => Durability::Stored,
-                false => Durability::Failed { retry_at: now + RETRY_WRITE_AFTER },
+    pub(super) fn on_commit_ack(&mut self, now: Time, ack: CommitAck) {
+        if matches!(self.write_state, WriteState::Writing(write) if ack.covers(write)) {
+            self.write_state = match ack.stored {
+                true => WriteState::Stored,
+                false => WriteState::Failed { retry_at: now + RETRY_WRITE_AFTER },
             };
         }
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        match self.durability {
-            Durability::Failed { retry_at } => Some(retry_at),
+        match self.write_state {
+            WriteState::Failed { retry_at } => Some(retry_at),
             _ => None,
         }
     }
 
-    pub(super) fn on_timer(&mut self, out: &mut Outbox) {
-        if self.deadline().is_some_and(|retry_at| retry_at <= out.now()) {
-            self.write(out);
+    pub(super) fn on_timer(&mut self, now: Time, storage: &mut Durability) {
+        if self.deadline().is_some_and(|retry_at| retry_at <= now) {
+            self.write(storage);
         }
     }
 }

@@ -231,7 +231,7 @@ impl Machine for Portmapper {
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
-        self.io.out.poll()
+        self.io.poll()
     }
 
     fn deadline(&self) -> Option<Time> {

@@ -6,54 +6,73 @@ use alloc::vec::Vec;
 use core::mem;
 use core::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::caller::Caller;
+use super::client::RpcClient;
 use super::exchange::{Exchange, Origin, ReplyTo, Via};
 use super::link::Wire;
-use super::message::{Call, Message, Xid, write_reply};
-use super::replay::{Fingerprint, ReplayCache};
-use super::request::{Answer, CallId, ForeignAnswer, Request};
+use super::message::{Call, Message, write_reply};
+use super::reply_cache::{Fingerprint, ReplyCache};
 use super::streams::Streams;
+use super::transmitter::Transmitter;
 use crate::api::config::Config;
-use crate::api::event::{Delivery, Event};
+use crate::api::event::Event;
+use crate::api::events::Events;
 use crate::api::limits::{Limit, Limits};
 use crate::api::machine::Input;
+use crate::api::machine::Output;
+use crate::api::outbox::Outbox;
 use crate::api::outcome::{Discard, Outcome, RpcError};
 use crate::api::stats::Stats;
 use crate::base::net::{Path, StreamId};
+use crate::base::random::Random;
 use crate::base::random::Seed;
 use crate::base::subnet::Subnet;
 use crate::base::time::{Time, earliest};
-use crate::storage::outbox::Outbox;
+use crate::storage::{Durability, Release};
 
+/// The parts through which a machine acts on the outside.
+///
+/// Answering a call involves all of them, so only a function that answers calls takes the whole
+/// endpoint, or one that dispatches to several others. Any other takes the parts that it uses.
 #[derive(Debug)]
 pub(crate) struct Endpoint {
-    pub(crate) out: Outbox,
+    now: Time,
     pub(crate) limits: Limits,
-    /// Who may call. If there is none, all may.
+    pub(crate) random: Random,
+    pub(crate) events: Events,
+    pub(crate) storage: Durability,
+    pub(crate) outbox: Outbox,
+    pub(crate) client: RpcClient,
+    pub(crate) replies: ReplyCache,
+    /// Who may call. If the list is empty, all may.
     allowed: Vec<Subnet>,
     streams: Streams,
-    caller: Caller,
-    pub(crate) replay: ReplayCache,
     deferred: BTreeSet<Fingerprint>,
     deferred_bytes: usize,
     /// Holds the results of one call at a time.
     scratch: Vec<u8>,
+    /// The queues give their memory back once the runtime has emptied them.
+    is_idle: bool,
 }
 
 impl Endpoint {
     pub(crate) fn new(config: &Config, now: Time, seed: Seed) -> Self {
-        let mut out = Outbox::new(now, seed);
+        let mut random = Random::new(seed);
         let replay_bytes = config.limits[Limit::ReplayBytes];
         Self {
+            now,
             limits: config.limits,
+            events: Events::new(),
+            storage: Durability::new(now),
+            outbox: Outbox::default(),
+            client: RpcClient::new(now, config.name.clone(), config.portmapper_port, random.fork()),
+            replies: ReplyCache::new(random.hash_key(), replay_bytes, config.replay_for),
+            random,
             allowed: config.allowed.clone(),
             streams: Streams::new(config.limits, config.close_idle_after),
-            caller: Caller::new(config.name.clone(), config.portmapper_port, out.random.fork()),
-            replay: ReplayCache::new(out.random.hash_key(), replay_bytes, config.replay_for),
             deferred: BTreeSet::new(),
             deferred_bytes: 0,
             scratch: Vec::new(),
-            out,
+            is_idle: false,
         }
     }
 
@@ -69,24 +88,60 @@ impl Endpoint {
     }
 
     pub(crate) fn now(&self) -> Time {
-        self.out.now()
+        self.now
+    }
+
+    /// Sets the time of every part. It never goes back.
+    pub(crate) fn advance(&mut self, now: Time) {
+        self.now = self.now.max(now);
+        self.storage.advance(self.now);
+        self.client.advance(self.now);
+    }
+
+    /// Drops every message that has not been taken. Writes and events stay.
+    pub(crate) fn halt(&mut self) {
+        self.storage.halt();
+        self.outbox.clear();
+    }
+
+    /// Writes come first, so that the store starts on them as early as it can.
+    pub(crate) fn poll(&mut self) -> Option<Output<'_, Event>> {
+        if let Some(write) = self.storage.poll_write() {
+            return Some(Output::Store(write));
+        }
+        if !self.outbox.is_empty() {
+            return self.outbox.poll();
+        }
+        self.outbox.clear();
+        let event = self.events.poll();
+        if event.is_none() && mem::take(&mut self.is_idle) {
+            self.outbox.release_spare_memory();
+            self.events.release_spare_memory();
+            self.storage.release_spare_memory();
+        }
+        event.map(Output::Event)
     }
 
     pub(crate) fn stats(&self) -> Stats {
         Stats {
             connections: self.streams.accepted(),
-            outgoing_calls: self.caller.len(),
-            replay_bytes: self.replay.bytes(),
-            ..self.out.stats
+            outgoing_calls: self.client.len(),
+            replay_bytes: self.replies.bytes(),
+            ..self.events.stats
         }
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        earliest([self.caller.deadline(), self.streams.deadline(), self.replay.deadline()])
+        earliest([self.client.deadline(), self.streams.deadline(), self.replies.deadline()])
     }
 
-    fn caller(&mut self) -> (&mut Caller, Wire<'_>) {
-        (&mut self.caller, Wire { out: &mut self.out, streams: &mut self.streams })
+    fn client_and_wire(&mut self) -> (&mut RpcClient, Wire<'_>) {
+        let Self { now, events, storage, outbox, client, streams, .. } = self;
+        (client, Wire { out: Transmitter { now: *now, events, storage, outbox }, streams })
+    }
+
+    fn wire(&mut self) -> Wire<'_> {
+        self.client_and_wire().1
     }
 
     pub(crate) fn unread_limit(&self) -> usize {
@@ -96,38 +151,40 @@ impl Endpoint {
     /// Takes the time, the timer and the news of connections, and leaves messages for
     /// [`Self::next_message`].
     pub(crate) fn handle(&mut self, now: Time, input: Input<'_>) {
-        self.out.advance(now);
+        self.advance(now);
         if let Input::Opened { stream, path } = input
             && !stream.is_dialled()
             && !self.allows(path.peer().ip())
         {
-            self.out.event(Event::Discarded { peer: path.peer(), reason: Discard::NotAllowed });
-            return self.out.close(stream);
+            self.events.report(Event::Discarded { peer: path.peer(), reason: Discard::NotAllowed });
+            return self.wire().out.close(stream);
         }
-        let (caller, mut wire) = self.caller();
+        let (client, mut wire) = self.client_and_wire();
         match input {
-            Input::Opened { stream, .. } if stream.is_dialled() => caller.opened(&mut wire, stream),
-            Input::Opened { stream, path } => wire.streams.accept(wire.out, stream, path, None),
+            Input::Opened { stream, .. } if stream.is_dialled() => client.opened(&mut wire, stream),
+            Input::Opened { stream, path } => {
+                wire.streams.accept(&mut wire.out, stream, path, None)
+            }
             Input::OpenedLocally { stream, uid } => {
                 let end = SocketAddr::from((Ipv4Addr::LOCALHOST, u16::MAX));
-                wire.streams.accept(wire.out, stream, Path::new(end, end), Some(uid));
+                wire.streams.accept(&mut wire.out, stream, Path::new(end, end), Some(uid));
             }
             Input::OutOfDescriptors(peer) => {
-                self.out.event(Event::LimitReached { peer, limit: Limit::Connections });
+                self.events.report(Event::LimitReached { peer, limit: Limit::Connections });
             }
             Input::Received { stream, bytes } => self.look_ahead(stream, bytes),
             Input::Stalled(stream) => self.stalled(stream),
             Input::Closed(stream) => {
-                wire.streams.finish(wire.out, stream);
-                caller.closed(stream);
+                wire.streams.finish(&mut wire.out, stream);
+                client.closed(stream);
             }
             Input::Timer => {
-                caller.on_timer(&mut wire);
-                self.streams.close_idle(&mut self.out);
-                self.replay.expire(self.out.now());
-                if self.replay.bytes() == 0 {
-                    self.out.release_spare_memory();
-                    self.caller.release_spare_memory();
+                client.on_timer(&mut wire);
+                wire.streams.close_idle(&mut wire.out);
+                self.replies.expire(self.now);
+                if self.replies.bytes() == 0 {
+                    self.is_idle = true;
+                    self.client.release_spare_memory();
                 }
             }
             _ => {}
@@ -144,17 +201,19 @@ impl Endpoint {
         if let Some((peer, messages)) =
             self.streams.peek(stream, bytes).filter(|_| bytes.len() >= SEVERAL_CALLS)
         {
-            self.replay.warm_up(peer, messages.map_while(call));
+            self.replies.warm_up(peer, messages.map_while(call));
         }
     }
 
     fn stalled(&mut self, stream: StreamId) {
         let Some(path) = self.streams.path(stream) else { return };
-        self.out.event(Event::LimitReached { peer: path.peer().ip(), limit: Limit::UnreadBytes });
+        self.events
+            .report(Event::LimitReached { peer: path.peer().ip(), limit: Limit::UnreadBytes });
         // Not reading holds back replies, but it would not hold back our own calls.
         if stream.is_dialled() {
-            self.streams.close(&mut self.out, stream);
-            self.caller.closed(stream);
+            let mut wire = self.wire();
+            wire.streams.close(&mut wire.out, stream);
+            self.client.closed(stream);
         }
     }
 
@@ -170,9 +229,10 @@ impl Endpoint {
                 Some((Origin::new(path, Via::Datagram), bytes.into()))
             }
             Input::Received { stream, bytes } => {
-                let found = self.streams.next_message(&mut self.out, *stream, bytes);
+                let mut wire = self.wire();
+                let found = wire.streams.next_message(&mut wire.out, *stream, bytes);
                 if found.is_none() && self.streams.path(*stream).is_none() {
-                    self.caller.closed(*stream);
+                    self.client.closed(*stream);
                 }
                 found
             }
@@ -219,15 +279,15 @@ impl Endpoint {
                 None
             }
             Ok(Message::Reply(xid, result)) => {
-                let (caller, mut wire) = self.caller();
-                (!caller.reply(&mut wire, (origin.peer(), xid), result))
+                let (client, mut wire) = self.client_and_wire();
+                (!client.reply(&mut wire, origin.peer(), xid, result))
                     .then_some(Discard::StrayReply)
             }
             Ok(_) => Some(Discard::WrongPort),
             Err(_) => Some(Discard::Malformed),
         };
         if let Some(reason) = discarded {
-            self.out.event(Event::Discarded { peer: origin.path.peer(), reason });
+            self.events.report(Event::Discarded { peer: origin.path.peer(), reason });
         }
         if let Some(reply_to) = reply_to {
             reply_to.call(None);
@@ -243,8 +303,8 @@ impl Endpoint {
         call: &Call<'_>,
         era: u16,
     ) -> Recalled {
-        let fingerprint = self.replay.fingerprint(exchange.origin.peer(), call, era);
-        if let Some(results) = self.replay.get(self.now(), fingerprint) {
+        let fingerprint = self.replies.fingerprint(exchange.origin.peer(), call, era);
+        if let Some(results) = self.replies.get(self.now(), fingerprint) {
             Recalled::Answered(results.into())
         } else if self.deferred.contains(&fingerprint) {
             Recalled::InProgress
@@ -281,42 +341,45 @@ impl Endpoint {
         self.scratch = scratch;
     }
 
-    pub(crate) fn reply(&mut self, mut exchange: Exchange, outcome: Outcome, results: &[u8]) {
-        self.remember(&mut exchange, results);
-        self.send_reply(&mut exchange, Ok(results));
-        self.end(exchange, outcome);
+    pub(crate) fn reply(&mut self, exchange: Exchange, outcome: Outcome, results: &[u8]) {
+        self.reply_with(Release::AfterCommit, exchange, outcome, results);
     }
 
-    /// A reply that says nothing of the table, and so waits for no write.
+    /// Sends a reply that says nothing of the lock table, and so waits for no write.
     pub(crate) fn reply_at_once(&mut self, exchange: Exchange, outcome: Outcome, results: &[u8]) {
-        self.out.is_neutral = true;
-        self.reply(exchange, outcome, results);
-        self.out.is_neutral = false;
+        self.reply_with(Release::Immediately, exchange, outcome, results);
+    }
+
+    fn reply_with(
+        &mut self,
+        release: Release,
+        mut exchange: Exchange,
+        outcome: Outcome,
+        results: &[u8],
+    ) {
+        self.remember(&mut exchange, results);
+        self.send_reply(release, &mut exchange, Ok(results));
+        self.end(exchange, outcome);
     }
 
     /// Whether calls are turned away, because what waits for the store must not grow.
     pub(crate) fn is_backed_up(&self) -> bool {
-        self.out.journal.as_ref().is_some_and(|journal| {
-            (journal.is_guarding && journal.is_failing())
-                || journal.backlog() > self.limits[Limit::DeferredBytes]
-        })
+        self.storage.is_backed_up(self.limits[Limit::DeferredBytes])
     }
 
     /// Keeps `results` for repeats of the call, in place of whatever its reply will hold.
     pub(crate) fn remember(&mut self, exchange: &mut Exchange, results: &[u8]) {
         if let Some(fingerprint) = exchange.fingerprint.take() {
             self.deferred.remove(&fingerprint);
-            self.replay.insert(self.out.now(), fingerprint, results);
+            self.replies.insert(self.now, fingerprint, results);
             if !exchange.is_harmless {
-                self.out.note_change_elsewhere();
+                self.replies.needs_write = true;
             }
         }
     }
 
     pub(crate) fn reject(&mut self, mut exchange: Exchange, error: RpcError) {
-        self.out.is_neutral = true;
-        self.send_reply(&mut exchange, Err(error));
-        self.out.is_neutral = false;
+        self.send_reply(Release::Immediately, &mut exchange, Err(error));
         self.end(exchange, Outcome::Rejected(error));
     }
 
@@ -324,22 +387,28 @@ impl Endpoint {
         self.end(exchange, Outcome::Dropped(reason));
     }
 
-    fn send_reply(&mut self, exchange: &mut Exchange, result: Result<&[u8], RpcError>) {
+    fn send_reply(
+        &mut self,
+        release: Release,
+        exchange: &mut Exchange,
+        result: Result<&[u8], RpcError>,
+    ) {
         let write = |w: &mut Vec<u8>| write_reply(w, exchange.xid, result);
         if let Some(reply_to) = exchange.reply_to.take() {
             let mut reply = Vec::new();
             write(&mut reply);
-            self.out.call_back(|| reply_to.call(Some(reply)));
+            self.storage.call_back(release, || reply_to.call(Some(reply)));
         } else if let Via::Stream(stream) = exchange.origin.via {
-            self.streams.send(&mut self.out, stream, write);
+            let mut wire = self.wire();
+            wire.streams.send(&mut wire.out, release, stream, write);
         } else {
-            self.out.datagram(exchange.origin.path, write);
+            self.wire().out.datagram(release, exchange.origin.path, write);
         }
     }
 
     fn end(&mut self, exchange: Exchange, outcome: Outcome) {
         let took = self.now().since(exchange.arrived);
-        self.out.counters.count_call(exchange.procedure, outcome, took);
+        self.events.counters.count_call(exchange.procedure, outcome, took);
         let Exchange { origin, procedure, uid, reply_to, fingerprint, deferred_bytes, .. } =
             exchange;
         if let Some(reply_to) = reply_to {
@@ -351,65 +420,17 @@ impl Endpoint {
                 self.deferred.remove(&fingerprint);
             }
             if let Via::Stream(stream) = origin.via {
-                self.streams.settle_reply(&mut self.out, stream);
+                let mut wire = self.wire();
+                wire.streams.settle_reply(&mut wire.out, stream);
             }
         }
-        self.out.event(Event::Request { peer: origin.path.peer(), uid, procedure, outcome });
+        self.events.report(Event::Request { peer: origin.path.peer(), uid, procedure, outcome });
     }
 
-    /// Starts a call of ours. Nothing is sent before [`Self::flush`].
-    pub(crate) fn call(&mut self, request: Request) -> CallId {
-        let (caller, mut wire) = self.caller();
-        caller.start(&mut wire, request)
-    }
-
-    /// Sends no more copies of a call, but waits a while for answers to those that have left.
-    pub(crate) fn mute(&mut self, call: CallId) {
-        self.caller.mute(self.out.now(), call);
-    }
-
-    /// An earlier run may have sent a copy of this call, whose fate will never be known.
-    pub(crate) fn doubt(&mut self, call: CallId) {
-        self.caller.doubt(call);
-    }
-
-    pub(crate) fn cancel(&mut self, call: CallId) {
-        self.caller.cancel(self.out.now(), call);
-    }
-
-    /// Takes the answer to a question that came as a call, and says whether it was awaited.
-    pub(crate) fn answer(&mut self, peer: IpAddr, cookie: &[u8], answer: Answer) -> bool {
-        cookie.try_into().is_ok_and(|cookie| {
-            self.caller.answer(self.out.now(), (peer, Xid(u32::from_be_bytes(cookie))), answer)
-        })
-    }
-
-    /// Such an answer counts only once it is given to [`Self::trust`].
-    pub(crate) fn poll_foreign_answer(&mut self) -> Option<ForeignAnswer> {
-        self.caller.poll_foreign_answer()
-    }
-
-    pub(crate) fn trust(&mut self, answer: ForeignAnswer) {
-        self.caller.trust(self.out.now(), answer);
-    }
-
-    /// The results of a query that has just ended, if it was answered.
-    pub(crate) fn take_results(&mut self, call: CallId) -> Option<Vec<u8>> {
-        self.caller.take_results(call)
-    }
-
+    /// Sends the calls that have been started, and the retransmissions that are due.
     pub(crate) fn flush(&mut self) {
-        let (caller, mut wire) = self.caller();
-        caller.flush(&mut wire);
-    }
-
-    /// A question whose first copy has left.
-    pub(crate) fn poll_asked(&mut self) -> Option<CallId> {
-        self.caller.poll_asked()
-    }
-
-    pub(crate) fn poll_ended(&mut self) -> Option<(CallId, Delivery)> {
-        self.caller.poll_ended()
+        let (client, mut wire) = self.client_and_wire();
+        client.flush(&mut wire);
     }
 }
 

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::message::Xid;
-use super::replay::Fingerprint;
+use super::reply_cache::Fingerprint;
 use crate::base::callback::Callback;
 use crate::base::net::{Path, StreamId, Transport};
 use crate::base::procedure::Procedure;

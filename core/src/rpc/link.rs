@@ -11,10 +11,11 @@ use super::lookup;
 use super::message::{Call, Xid};
 use super::request::{CallId, LONGEST_ATTEMPT, Patience, Target};
 use super::streams::Streams;
+use super::transmitter::Transmitter;
 use crate::api::outcome::RpcError;
 use crate::base::net::{StreamId, Transport};
 use crate::base::time::Time;
-use crate::storage::outbox::Outbox;
+use crate::storage::Release;
 
 /// How long a port is trusted, since nothing tells us that a one-way call was lost. Shorter than
 /// any client's wait before it repeats a call, so that the repeat finds a port that has moved.
@@ -22,17 +23,8 @@ const PORT_LIFETIME: Duration = Duration::from_secs(2);
 
 /// What a link sends through.
 pub(super) struct Wire<'a> {
-    pub(super) out: &'a mut Outbox,
+    pub(super) out: Transmitter<'a>,
     pub(super) streams: &'a mut Streams,
-}
-
-impl Wire<'_> {
-    /// Sends messages that depend on no write, so that they do not queue behind the store.
-    pub(super) fn at_once(&mut self, send: impl FnOnce(&mut Self)) {
-        self.out.is_neutral = true;
-        send(self);
-        self.out.is_neutral = false;
-    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -116,11 +108,11 @@ impl Link {
         let path = self.target.route.path(0, portmapper_port);
         match self.target.transport {
             Transport::Udp => {
-                wire.at_once(|wire| wire.out.datagram(path, |w| self.write_question(w)))
+                wire.out.datagram(Release::Immediately, path, |w| self.write_question(w));
             }
-            Transport::Tcp => self.to_portmapper = Some(wire.streams.dial(wire.out, path)),
+            Transport::Tcp => self.to_portmapper = Some(wire.streams.dial(&mut wire.out, path)),
         }
-        let (now, (began, patience)) = (wire.out.now(), self.pace);
+        let (now, (began, patience)) = (wire.out.now, self.pace);
         now + patience.interval(self.failures, now.since(began))
     }
 
@@ -157,10 +149,11 @@ impl Link {
         }
         self.port = port;
         if self.target.transport == Transport::Tcp && self.to_service.is_none() {
-            self.to_service = Some(wire.streams.dial(wire.out, self.target.route.path(0, port)));
+            self.to_service =
+                Some(wire.streams.dial(&mut wire.out, self.target.route.path(0, port)));
             self.phase = Phase::Connecting;
         } else {
-            self.become_ready(wire.out.now());
+            self.become_ready(wire.out.now);
         }
     }
 
@@ -171,9 +164,10 @@ impl Link {
 
     pub(super) fn opened(&mut self, wire: &mut Wire<'_>, stream: StreamId) {
         if self.to_portmapper == Some(stream) {
-            wire.at_once(|wire| wire.streams.send(wire.out, stream, |w| self.write_question(w)));
+            wire.streams
+                .send(&mut wire.out, Release::Immediately, stream, |w| self.write_question(w));
         } else if self.phase == Phase::Connecting {
-            self.become_ready(wire.out.now());
+            self.become_ready(wire.out.now);
         }
     }
 
@@ -205,17 +199,22 @@ impl Link {
         self.phase = Phase::Idle;
         // The connection stays at first, as a slow peer's answer may still come over it.
         let heard = self.to_service.and_then(|stream| wire.streams.last_message(stream));
-        if heard.is_some_and(|heard| wire.out.now().since(heard) >= LONGEST_ATTEMPT) {
+        if heard.is_some_and(|heard| wire.out.now.since(heard) >= LONGEST_ATTEMPT) {
             close(wire, &mut self.to_service);
         }
     }
 
     /// The link must be ready.
-    pub(super) fn send(&self, wire: &mut Wire<'_>, message: impl FnOnce(&mut Vec<u8>)) {
+    pub(super) fn send(
+        &self,
+        wire: &mut Wire<'_>,
+        release: Release,
+        message: impl FnOnce(&mut Vec<u8>),
+    ) {
         let Target { route, local_port, .. } = self.target;
         match self.to_service {
-            Some(stream) => wire.streams.send(wire.out, stream, message),
-            None => wire.out.datagram(route.path(local_port, self.port), message),
+            Some(stream) => wire.streams.send(&mut wire.out, release, stream, message),
+            None => wire.out.datagram(release, route.path(local_port, self.port), message),
         }
     }
 
@@ -227,6 +226,6 @@ impl Link {
 
 fn close(wire: &mut Wire<'_>, stream: &mut Option<StreamId>) {
     if let Some(stream) = stream.take() {
-        wire.streams.close(wire.out, stream);
+        wire.streams.close(&mut wire.out, stream);
     }
 }

@@ -1,6 +1,6 @@
 //! ONC RPC (RFC 5531) over UDP and TCP, in both directions.
 
-mod caller;
+mod client;
 mod endpoint;
 mod exchange;
 mod link;
@@ -8,11 +8,16 @@ pub(crate) mod lookup;
 pub(crate) mod message;
 pub(crate) mod question;
 pub(crate) mod record;
-mod replay;
+mod reply_cache;
 mod request;
 mod streams;
+mod transmitter;
 
+pub(crate) use client::RpcClient;
 pub(crate) use endpoint::{Endpoint, Recalled};
 pub(crate) use exchange::{Exchange, Origin, Via};
-pub(crate) use message::Call;
-pub(crate) use request::{Answer, CallId, ForeignAnswer, Patience, Request, Style, Target};
+pub(crate) use message::{Call, Xid};
+pub(crate) use reply_cache::ReplyCache;
+pub(crate) use request::{
+    Answer, Auth, CallId, ForeignAnswer, Patience, ReplySource, Request, Style, Target,
+};

@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use super::message::Xid;
 use crate::base::net::{Route, Transport};
-use crate::base::procedure::NSM;
+use crate::storage::Release;
 
 /// The wait for the first answer. It doubles up to [`LONGEST_ATTEMPT`].
 pub(super) const FIRST_ATTEMPT: Duration = Duration::from_secs(1);
@@ -26,13 +26,20 @@ pub(crate) struct Target {
     pub(crate) transport: Transport,
     pub(crate) program: u32,
     pub(crate) version: u32,
+    pub(crate) reply_source: ReplySource,
+}
+
+/// Which address a reply may come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum ReplySource {
+    CalledAddress,
+    /// Only the random xid shows that the reply is to our call.
+    AnyAddress,
 }
 
 impl Target {
-    /// A status monitor with several addresses may reply from any, and must not go untold for it.
-    /// The random xid still shows that the reply is to our call.
     pub(super) fn may_reply_from(&self, peer: IpAddr) -> bool {
-        self.route.peer == peer || self.program == NSM
+        self.route.peer == peer || self.reply_source == ReplySource::AnyAddress
     }
 }
 
@@ -41,8 +48,20 @@ pub(crate) struct Request {
     pub(crate) target: Target,
     pub(crate) procedure: u32,
     pub(crate) args: Vec<u8>,
+    /// Writes what comes before `args` in one transmission, given the xid of that transmission.
+    pub(crate) write_prefix: Option<fn(&mut Vec<u8>, Xid)>,
+    pub(crate) auth: Auth,
+    pub(crate) release: Release,
     pub(crate) style: Style,
     pub(crate) patience: Patience,
+}
+
+/// The credentials of a call.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Auth {
+    None,
+    /// AUTH_UNIX, with user and group 0.
+    Root,
 }
 
 /// What ends a call.
@@ -50,15 +69,12 @@ pub(crate) struct Request {
 pub(crate) enum Style {
     /// Sending it once.
     OneWay,
-    /// Any successful reply. All calls of a status monitor are of this kind.
+    /// Any successful reply.
     Acknowledged,
-    /// The same, and the results are kept for the caller. It does not wait for the store.
+    /// Any successful reply, whose results are kept for the caller.
     Query,
-    /// An [`Answer`], which this function looks for in a reply. Each copy leads its arguments
-    /// with its xid as a cookie, so that an answer which comes as a call says which copy it is for.
-    ///
-    /// Its copies do not wait for the store, where they could not be withdrawn. So start the call
-    /// only once what it says is stored.
+    /// An [`Answer`], which this function looks for in a reply. The program may also get the answer
+    /// in another way, and pass it on with the xid of the transmission that it is for.
     Question(fn(&[u8]) -> Option<Answer>),
 }
 
@@ -70,7 +86,7 @@ pub(crate) enum Answer {
     NotNow,
 }
 
-/// An answer with the right cookie, from another address than the one that was called.
+/// An answer with the right xid, from another address than the one that was called.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ForeignAnswer {
     pub(crate) call: CallId,

@@ -8,12 +8,13 @@ use core::time::Duration;
 
 use super::exchange::{Origin, Via};
 use super::record::{self, Assembler, TooLong};
+use super::transmitter::Transmitter;
 use crate::api::event::Event;
 use crate::api::limits::{Limit, Limits};
 use crate::api::outcome::Discard;
 use crate::base::net::{Path, StreamId};
 use crate::base::time::{Time, Timers};
-use crate::storage::outbox::Outbox;
+use crate::storage::Release;
 
 #[derive(Debug)]
 struct Stream {
@@ -51,23 +52,29 @@ impl Streams {
         self.accepted
     }
 
-    pub(super) fn accept(&mut self, out: &mut Outbox, id: StreamId, path: Path, user: Option<u32>) {
-        if self.all.contains_key(&id) || out.holds_bytes_for(id) {
+    pub(super) fn accept(
+        &mut self,
+        out: &mut Transmitter<'_>,
+        id: StreamId,
+        path: Path,
+        user: Option<u32>,
+    ) {
+        if self.all.contains_key(&id) || out.storage.holds_bytes_for(id) {
             return;
         }
         let address = path.peer().ip();
         if let Err(limit) = self.limits.check(Limit::Connections, self.accepted + 1) {
             let Some((peer, oldest)) = self.displaced_by(address) else {
-                out.event(Event::LimitReached { peer: address, limit });
+                out.events.report(Event::LimitReached { peer: address, limit });
                 return out.close(id);
             };
-            out.event(Event::LimitReached { peer, limit });
+            out.events.report(Event::LimitReached { peer, limit });
             self.close(out, oldest);
         }
         self.accepted_by_address.entry(address).or_default().insert(id);
         self.accepted += 1;
-        self.idle.set(id, out.now() + self.idle_limit);
-        self.insert(out.now(), id, path, user);
+        self.idle.set(id, out.now + self.idle_limit);
+        self.insert(out.now, id, path, user);
     }
 
     /// At the limit, the address with the most connections gives way to one with clearly fewer.
@@ -79,9 +86,9 @@ impl Streams {
         streams.first().filter(|_| streams.len() > newcomers + 1).map(|&oldest| (address, oldest))
     }
 
-    pub(super) fn dial(&mut self, out: &mut Outbox, path: Path) -> StreamId {
-        let id = out.connect(path);
-        self.insert(out.now(), id, path, None);
+    pub(super) fn dial(&mut self, out: &mut Transmitter<'_>, path: Path) -> StreamId {
+        let id = out.outbox.connect(path);
+        self.insert(out.now, id, path, None);
         id
     }
 
@@ -111,7 +118,7 @@ impl Streams {
     /// Takes the next whole message off `bytes`. Closes a stream that breaks the size limit.
     pub(super) fn next_message<'a>(
         &mut self,
-        out: &mut Outbox,
+        out: &mut Transmitter<'_>,
         id: StreamId,
         bytes: &mut &'a [u8],
     ) -> Option<(Origin, Cow<'a, [u8]>)> {
@@ -119,21 +126,27 @@ impl Streams {
         match stream.assembler.next(bytes, self.limits[Limit::MessageBytes]) {
             Ok(message) => {
                 let message = message?;
-                stream.last_message = out.now();
+                stream.last_message = out.now;
                 Some((stream.origin, message))
             }
             Err(TooLong) => {
                 let reason = Discard::Limit(Limit::MessageBytes);
-                out.event(Event::Discarded { peer: stream.origin.path.peer(), reason });
+                out.events.report(Event::Discarded { peer: stream.origin.path.peer(), reason });
                 self.close(out, id);
                 None
             }
         }
     }
 
-    pub(super) fn send(&self, out: &mut Outbox, id: StreamId, message: impl FnOnce(&mut Vec<u8>)) {
+    pub(super) fn send(
+        &self,
+        out: &mut Transmitter<'_>,
+        release: Release,
+        id: StreamId,
+        message: impl FnOnce(&mut Vec<u8>),
+    ) {
         if self.all.contains_key(&id) {
-            out.send(id, |w| record::write(w, message));
+            out.send(release, id, |w| record::write(w, message));
         }
     }
 
@@ -143,7 +156,7 @@ impl Streams {
         }
     }
 
-    pub(super) fn settle_reply(&mut self, out: &mut Outbox, id: StreamId) {
+    pub(super) fn settle_reply(&mut self, out: &mut Transmitter<'_>, id: StreamId) {
         let Some(stream) = self.all.get_mut(&id) else { return };
         stream.owed = stream.owed.saturating_sub(1);
         if stream.finished && stream.owed == 0 {
@@ -152,11 +165,11 @@ impl Streams {
     }
 
     /// The peer will send no more, but it may still be reading.
-    pub(super) fn finish(&mut self, out: &mut Outbox, id: StreamId) {
+    pub(super) fn finish(&mut self, out: &mut Transmitter<'_>, id: StreamId) {
         let Some(stream) = self.all.get_mut(&id).filter(|stream| !stream.finished) else { return };
         stream.finished = true;
         if !stream.assembler.is_between_messages() {
-            out.event(Event::Discarded {
+            out.events.report(Event::Discarded {
                 peer: stream.origin.path.peer(),
                 reason: Discard::CutShort,
             });
@@ -166,7 +179,7 @@ impl Streams {
         }
     }
 
-    pub(super) fn close(&mut self, out: &mut Outbox, id: StreamId) {
+    pub(super) fn close(&mut self, out: &mut Transmitter<'_>, id: StreamId) {
         let Some(address) = self.all.remove(&id).map(|stream| stream.origin.peer()) else { return };
         if let Some(streams) = self.accepted_by_address.get_mut(&address) {
             self.accepted -= usize::from(streams.remove(&id));
@@ -183,10 +196,10 @@ impl Streams {
     }
 
     /// A peer that vanished would otherwise count against the limit for ever.
-    pub(super) fn close_idle(&mut self, out: &mut Outbox) {
-        while let Some(id) = self.idle.pop_due(out.now()) {
+    pub(super) fn close_idle(&mut self, out: &mut Transmitter<'_>) {
+        while let Some(id) = self.idle.pop_due(out.now) {
             match self.last_message(id).map(|last| last + self.idle_limit) {
-                Some(later) if later > out.now() => self.idle.set(id, later),
+                Some(later) if later > out.now => self.idle.set(id, later),
                 _ => self.close(out, id),
             }
         }

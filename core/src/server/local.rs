@@ -27,9 +27,11 @@ use crate::api::outcome::Refusal;
 use crate::base::callback::Callback;
 use crate::base::name::Host;
 use crate::base::range::{Access, Mode, Range, Share};
-use crate::nlm::{Manager, Obstacle};
+use crate::nlm::Hosts;
 use crate::server::LockServer;
 use crate::state::table::{self, ClientId, Locked, OnConflict, Span, Unlocked};
+use crate::state::{Obstacle, SharedState};
+use crate::storage::Release;
 
 /// A client of the embedding server. Its owners are limited, and can be freed, together.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -78,8 +80,8 @@ pub struct Conflict {
 }
 
 impl Conflict {
-    pub(crate) fn of(manager: &Manager, lock: table::Holder<'_>) -> Self {
-        Self { holder: Holder::of(manager, lock.owner), range: lock.range, mode: lock.mode }
+    pub(crate) fn of(hosts: &Hosts, lock: table::Holder<'_>) -> Self {
+        Self { holder: Holder::of(hosts, lock.owner), range: lock.range, mode: lock.mode }
     }
 }
 
@@ -100,8 +102,8 @@ pub enum Holder {
 }
 
 impl Holder {
-    pub(crate) fn of(manager: &Manager, owner: table::Owner<'_>) -> Self {
-        match manager.host(owner.client) {
+    pub(crate) fn of(hosts: &Hosts, owner: table::Owner<'_>) -> Self {
+        match hosts.host(owner.client) {
             Some(host) => Self::Nlm { host: host.clone(), svid: owner.number },
             None => Self::Local(Client(owner.client).owner(owner.name)),
         }
@@ -129,17 +131,15 @@ pub struct GraceHold(());
 ///
 /// A file is named by its identity: its handle, or what the [`gate`](crate::gate) maps that to.
 #[derive(Debug)]
-pub struct Local<'a>(pub(crate) &'a mut LockServer);
+pub struct Local<'a> {
+    pub(super) server: &'a mut LockServer,
+}
 
 impl Local<'_> {
-    fn manager(&self) -> &Manager {
-        &self.0.nlm.manager
-    }
-
     /// Makes a change, and lets all that follows from it happen.
-    fn change<T>(&mut self, change: impl FnOnce(&mut Manager) -> T) -> T {
-        let result = change(&mut self.0.nlm.manager);
-        self.0.finish();
+    fn change<T>(&mut self, change: impl FnOnce(&mut SharedState) -> T) -> T {
+        let result = change(&mut self.server.shared);
+        self.server.finish();
         result
     }
 
@@ -147,17 +147,17 @@ impl Local<'_> {
     fn change_for<T>(
         &mut self,
         client: Client,
-        change: impl FnOnce(&mut Manager) -> Result<T, Refusal>,
+        change: impl FnOnce(&mut SharedState) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         self.check_running()?;
-        match self.manager().local_clients.contains(&client.0) {
-            true => self.change(change),
-            false => Err(Refusal::UnknownClient),
+        if !self.server.local.clients.contains(&client.0) {
+            return Err(Refusal::UnknownClient);
         }
+        self.change(change)
     }
 
     fn check_running(&self) -> Result<(), Refusal> {
-        if self.0.io.out.has_halted() { Err(Refusal::Stopped) } else { Ok(()) }
+        if self.server.io.storage.has_halted() { Err(Refusal::Stopped) } else { Ok(()) }
     }
 
     /// Calls `done` once all that has happened so far would outlive a restart. It is dropped if
@@ -167,41 +167,42 @@ impl Local<'_> {
     /// back the NLM lock that made way for it. [`Self::wait`] does so itself.
     pub fn when_stored(&mut self, done: impl FnOnce() + Send + 'static) {
         if self.check_running().is_ok() {
-            self.0.io.out.call_back(done);
-            self.0.finish();
+            self.server.io.storage.call_back(Release::AfterCommit, done);
+            self.server.finish();
         }
     }
 
     /// Adds a client, which stays until [`Self::remove_client`].
     pub fn add_client(&mut self) -> Client {
-        self.change(|manager| {
-            let id = manager.table.add_client();
-            manager.local_clients.insert(id);
-            Client(id)
-        })
+        let id = self.change(|shared| shared.table.add_client());
+        self.server.local.clients.insert(id);
+        Client(id)
     }
 
     /// Drops all that a client holds and awaits, and then the client.
     pub fn remove_client(&mut self, client: Client) -> Freed {
-        let removed = self.change_for(client, |manager| {
-            let freed = manager.table.free_client(client.0, None);
-            manager.local_clients.remove(&client.0);
-            manager.table.remove_client(client.0);
+        let removed = self.change_for(client, |shared| {
+            let freed = shared.table.free_client(client.0, None);
+            shared.table.remove_client(client.0);
             Ok(freed)
         });
+        if removed.is_ok() {
+            self.server.local.clients.remove(&client.0);
+        }
         removed.unwrap_or_default()
     }
 
     /// Drops all that an owner holds and awaits.
     pub fn free_owner(&mut self, owner: &Owner) -> Freed {
-        self.change_for(owner.client, |m| Ok(m.table.free_owner(owner.key()))).unwrap_or_default()
+        self.change_for(owner.client, |shared| Ok(shared.table.free_owner(owner.key())))
+            .unwrap_or_default()
     }
 
     /// Drops all that anybody holds and awaits on a file that has been deleted. NLM clients are
     /// not told, so the gate should refuse its handles from now on.
     pub fn free_file(&mut self, file: &[u8]) -> Freed {
-        self.0.nlm.refuse_deferred(file);
-        self.change(|manager| manager.table.free_file(file))
+        self.server.nlm.refuse_deferred(file);
+        self.change(|shared| shared.table.free_file(file))
     }
 
     /// A lock that would keep the owner from taking this one. During grace, finding none is
@@ -214,10 +215,10 @@ impl Local<'_> {
         mode: Mode,
     ) -> Result<Option<Conflict>, Refusal> {
         self.check_running()?;
-        match self.manager().obstacle(Some(owner.key()), Span { file, range, mode }) {
+        match self.server.shared.obstacle(Some(owner.key()), Span { file, range, mode }) {
             None => Ok(None),
             Some(Obstacle::Grace) => Err(Refusal::Grace),
-            Some(Obstacle::Lock(found)) => Ok(Some(Conflict::of(self.manager(), found))),
+            Some(Obstacle::Lock(found)) => Ok(Some(Conflict::of(self.server.nlm.hosts(), found))),
         }
     }
 
@@ -244,9 +245,9 @@ impl Local<'_> {
     }
 
     fn take(&mut self, owner: &Owner, span: Span<'_>, reclaim: bool) -> Result<(), Refusal> {
-        self.change_for(owner.client, |manager| {
-            manager.grace.admit(reclaim)?;
-            manager.table.lock(owner.key(), span, None, OnConflict::Refuse).map(|_| ())
+        self.change_for(owner.client, |shared| {
+            shared.grace.admit(reclaim)?;
+            shared.table.lock(owner.key(), span, None, OnConflict::Refuse).map(|_| ())
         })
     }
 
@@ -262,13 +263,13 @@ impl Local<'_> {
         mode: Mode,
         done: impl FnOnce(Result<(), Refusal>) + Send + 'static,
     ) {
-        let locked = self.change_for(owner.client, |manager| {
-            manager.grace.admit(false)?;
-            manager.table.lock(owner.key(), Span { file, range, mode }, None, OnConflict::Wait)
+        let locked = self.change_for(owner.client, |shared| {
+            shared.grace.admit(false)?;
+            shared.table.lock(owner.key(), Span { file, range, mode }, None, OnConflict::Wait)
         });
         match locked {
             Ok(Locked::Later(waiter)) => {
-                self.0.nlm.local_waiters.entry(waiter).or_default().push(Callback::new(done));
+                self.server.local.waiters.entry(waiter).or_default().push(Callback::new(done));
             }
             Ok(Locked::Now) => self.when_stored(|| done(Ok(()))),
             Err(refusal) => done(Err(refusal)),
@@ -283,14 +284,16 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
-        self.change_for(owner.client, |m| m.table.cancel(owner.key(), Span { file, range, mode }))
+        self.change_for(owner.client, |shared| {
+            shared.table.cancel(owner.key(), Span { file, range, mode })
+        })
     }
 
     /// Releases whatever the owner holds in the range. It fails only if cutting a hole would
     /// pass twice a limit; the hole then stays locked.
     pub fn unlock(&mut self, owner: &Owner, file: &[u8], range: Range) -> Result<(), Refusal> {
-        self.change_for(owner.client, |manager| {
-            match manager.table.unlock(owner.key(), file, range) {
+        self.change_for(owner.client, |shared| {
+            match shared.table.unlock(owner.key(), file, range) {
                 Unlocked::Nothing | Unlocked::Freed => Ok(()),
                 Unlocked::StillLocked(limit) => Err(limit.into()),
             }
@@ -319,16 +322,16 @@ impl Local<'_> {
         share: Share,
         reclaim: bool,
     ) -> Result<(), Refusal> {
-        self.change_for(owner.client, |manager| {
-            manager.grace.admit(reclaim)?;
-            manager.table.share(owner.key(), file, share)
+        self.change_for(owner.client, |shared| {
+            shared.grace.admit(reclaim)?;
+            shared.table.share(owner.key(), file, share)
         })
     }
 
     /// Undoes one equal share reservation, if the owner has one.
     pub fn unshare(&mut self, owner: &Owner, file: &[u8], share: Share) {
-        _ = self.change_for(owner.client, |manager| {
-            manager.table.unshare(owner.key(), file, share);
+        _ = self.change_for(owner.client, |shared| {
+            shared.table.unshare(owner.key(), file, share);
             Ok(())
         });
     }
@@ -346,41 +349,42 @@ impl Local<'_> {
 
     fn check(&self, actor: Actor<'_>, span: Span<'_>, access: Access) -> Result<(), Refusal> {
         self.check_running()?;
-        let manager = self.manager();
+        let LockServer { shared, nlm, .. } = &*self.server;
         let (owner, address) = match actor {
             Actor::Owner(owner) => (Some(owner.key()), None),
             Actor::Address(address) => (None, Some(address.to_canonical())),
             Actor::Stranger => (None, None),
         };
         let is_other =
-            |client| address.is_none() || manager.host(client).map(Host::address) != address;
-        if manager.table.forbids(owner, span, access, is_other) {
+            |client| address.is_none() || nlm.hosts().host(client).map(Host::address) != address;
+        if shared.table.forbids(owner, span, access, is_other) {
             return Err(Refusal::Conflict);
         }
-        if manager.grace.is_on() { Err(Refusal::Grace) } else { Ok(()) }
+        if shared.grace.is_on() { Err(Refusal::Grace) } else { Ok(()) }
     }
 
     /// Whether only reclaims are granted at present.
     pub fn in_grace(&self) -> bool {
-        self.manager().grace.is_on()
+        self.server.shared.grace.is_on()
     }
 
     /// Makes sure of a whole grace period from now, for the embedder's clients to reclaim in.
     /// After a restart, call it before the server runs. NLM clients keep what they hold.
     pub fn start_grace(&mut self) {
-        self.0.nlm.manager.start_grace(&mut self.0.io.out);
-        self.0.finish();
+        let LockServer { shared, io, .. } = self.server;
+        shared.extend_grace(io.now(), &mut io.events);
+        self.server.finish();
     }
 
     /// Keeps grace from ending, for example until all NFSv4 clients have finished, and the
     /// embedder has stored which have not. `None` if there is no grace period.
     pub fn hold_grace(&mut self) -> Option<GraceHold> {
-        let now = self.0.io.now();
-        self.0.nlm.manager.grace.hold(now).then_some(GraceHold(()))
+        let now = self.server.io.now();
+        self.server.shared.grace.hold(now).then_some(GraceHold(()))
     }
 
     /// Lets grace end, once its time is up and no other hold is left.
     pub fn release_grace(&mut self, GraceHold(()): GraceHold) {
-        self.0.nlm.manager.grace.release();
+        self.server.shared.grace.release();
     }
 }

@@ -1,20 +1,20 @@
 //! The lock server: NLM and NSM on one endpoint. It only routes.
 
 pub mod admin;
-mod keeper;
+mod grace;
 pub mod local;
+mod local_owners;
 mod notices;
-mod rewrite;
+mod persistence;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::net::IpAddr;
-use core::time::Duration;
 
-use self::keeper::Keeper;
+use self::local_owners::LocalOwners;
 use self::notices::Lookup;
-use self::rewrite::Rewrite;
+use self::persistence::UnnotifiedList;
 use crate::api::config::Config;
 use crate::api::counters::Counters;
 use crate::api::event::Event;
@@ -22,6 +22,7 @@ use crate::api::gate::{Inquiry, Ticket, Verdict};
 use crate::api::machine::{Input, Machine, Output, QueryId};
 use crate::api::outcome::RpcError;
 use crate::api::stats::Stats;
+use crate::api::write::CommitAck;
 use crate::base::callback::Callback;
 use crate::base::net::{Path, Transport};
 use crate::base::procedure::{LOCK_SERVER_PROGRAMS, NLM, NSM};
@@ -32,20 +33,22 @@ use crate::nsm;
 use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
 use crate::server::admin::Admin;
 use crate::server::local::Local;
+use crate::state::SharedState;
+use crate::storage::Startup;
 use crate::storage::records::{self, Saved, ServiceRecord};
-
-const CHECK_STORE_AFTER: Duration = Duration::from_secs(5);
 
 /// A lock manager (NLM) and its status monitor (NSM), as one [`Machine`].
 #[derive(Debug)]
 pub struct LockServer {
-    pub(crate) io: Endpoint,
-    pub(crate) nlm: nlm::Service,
-    pub(crate) nsm: nsm::Service,
+    io: Endpoint,
+    shared: SharedState,
+    nlm: nlm::Service,
+    nsm: nsm::Service,
+    local: LocalOwners,
     /// Each with the calls that wait for it.
     lookups: BTreeMap<QueryId, (Lookup, Vec<Exchange>)>,
-    keeper: Keeper,
-    rewrite: Rewrite,
+    /// `None` unless the store has that list.
+    stored_unnotified: Option<UnnotifiedList>,
     service: Option<ServiceRecord>,
     /// The end of its lease, if it has one.
     serves_until: Option<Time>,
@@ -66,41 +69,42 @@ impl LockServer {
     /// running it.
     pub fn new(config: Config, saved: Saved, seed: Seed, now: Time) -> Self {
         let stale = saved.staleness();
-        let Saved { state, mut hosts, monitors, table, age, service, is_service_new, .. } = saved;
-        let must_announce = !hosts.is_empty() || !monitors.is_empty() || stale.is_some();
         let mut io = Endpoint::new(&config, now, seed);
-        io.out.journal = Self::first_journal(&config, &table);
+        let startup = io.storage.start(&config, &saved);
+        let Saved { state, mut hosts, monitors, table, service, is_service_new, .. } = saved;
+        let must_announce = !hosts.is_empty() || !monitors.is_empty() || stale.is_some();
         if let Some(reason) = stale {
-            io.out.event(Event::StoreStale { reason });
+            io.events.report(Event::StoreStale { reason });
             for record in hosts.values_mut() {
                 record.keep_only_addresses();
             }
         }
-        if let Some(service) = service.as_ref().filter(|_| is_service_new) {
-            io.out.store([service.put()]);
+        if is_service_new && let Some(service) = &service {
+            io.storage.store([service.put()]);
         }
-        let mut nlm = nlm::Service::new(&config, &mut io.out, hosts);
-        nlm.manager.stale = stale;
+        let mut shared = SharedState::new(&config, &mut io.random, stale);
+        let nlm = nlm::Service::new(&mut shared.table, &config, io.now(), &mut io.random, hosts);
         let monitors = nsm::Monitors::new(monitors, nsm::patience(&config));
-        let nsm = nsm::Service::new(&config, &mut io.out, state, monitors);
-        let keeper = Keeper::new(&config, now);
+        let nsm = nsm::Service::new(&config, &mut io.random, &mut io.storage, state, monitors);
         let mut server = Self {
             io,
+            shared,
             nlm,
             nsm,
+            local: LocalOwners::default(),
             lookups: BTreeMap::new(),
-            keeper,
-            rewrite: Rewrite::NotNeeded,
+            stored_unnotified: None,
             service,
             serves_until: None,
             is_deposed: false,
         };
         server.advance(now);
-        if !server.take_over(&config, table, age) && must_announce {
+        server.load_table(&config, startup, table);
+        if must_announce && !matches!(startup, Startup::Resume { .. }) {
             server.restart(Restart::TableLost);
         }
-        if server.wants_header() {
-            server.io.out.guard_table();
+        if !server.shared.grace.is_on() {
+            server.io.storage.table_completed();
         }
         server.finish();
         server
@@ -121,14 +125,21 @@ impl LockServer {
 
     /// What the server holds, and what it has seen.
     pub fn stats(&self) -> Stats {
-        let mut stats = Stats { monitors: self.nsm.monitors.len(), ..self.io.stats() };
-        self.nlm.fill_in(&mut stats);
-        stats
+        let [locks, waiters, shares] = self.shared.table.counts();
+        let hosts = self.nlm.hosts().len();
+        Stats {
+            locks,
+            waiters,
+            shares,
+            hosts,
+            monitors: self.nsm.monitors.len(),
+            ..self.io.stats()
+        }
     }
 
     /// What the server has done, in more detail.
     pub fn counters(&self) -> &Counters {
-        &self.io.out.counters
+        &self.io.events.counters
     }
 
     /// Takes one whole call that the embedding server has read from its own port, with no record
@@ -174,56 +185,54 @@ impl LockServer {
     /// The lock table and the grace period, for the embedding server's own owners.
     pub fn local(&mut self, now: Time) -> Local<'_> {
         self.advance(now);
-        Local(self)
+        Local { server: self }
     }
 
     /// What an operator can see and do.
     pub fn admin(&mut self, now: Time) -> Admin<'_> {
         self.advance(now);
-        Admin(self)
+        Admin { server: self }
     }
 
     fn advance(&mut self, now: Time) {
-        self.io.out.advance(now);
+        self.io.advance(now);
         let now = self.io.now();
-        self.nlm.manager.table.advance(Time::ZERO + self.keeper.clock(now));
-        if self.serves_until.is_some_and(|until| until <= now) && !self.io.out.has_halted() {
+        self.shared.table.advance(Time::ZERO + self.io.storage.table_clock().read(now));
+        if self.serves_until.is_some_and(|until| until <= now) && !self.io.storage.has_halted() {
             self.is_deposed = true;
-            self.io.out.halt();
-            self.io.out.event(Event::Deposed);
+            self.io.halt();
+            self.io.events.report(Event::Deposed);
         }
     }
 
     /// Begins an input, and says whether it is to be taken.
     fn begin(&mut self, now: Time) -> bool {
         self.advance(now);
-        self.nlm.wake();
-        !self.io.out.has_halted()
+        self.shared.serve_restored_waiters();
+        !self.io.storage.has_halted()
     }
 
     fn restart(&mut self, restart: Restart) {
         self.nsm.monitors.retire();
-        self.nlm.check_addresses(&mut self.io);
+        self.nlm.check_addresses(&mut self.io.client);
         self.announce_restart(restart);
     }
 
     /// Other lock managers on this host have lost nothing, so their peers are not told.
-    pub(crate) fn announce_restart(&mut self, restart: Restart) {
-        let routes = self.nlm.restart(&mut self.io.out, restart);
-        self.nsm.restart(&mut self.io, routes);
-    }
-
-    /// A store that has failed is tried again even if nothing needs it, or it would never be
-    /// known to work.
-    fn store_check_due(&self) -> Option<Time> {
-        let writes = &self.io.out.writes;
-        let is_needed = writes.pending() == 0 && self.io.out.journal.is_none();
-        writes.failed_at().filter(|_| is_needed).map(|at| at + CHECK_STORE_AFTER)
+    fn announce_restart(&mut self, restart: Restart) {
+        let routes = self.nlm.restart(
+            &mut self.shared,
+            self.io.now(),
+            &mut self.io.events,
+            &mut self.io.storage,
+            restart,
+        );
+        self.nsm.restart(&mut self.io.random, &mut self.io.storage, &mut self.io.client, routes);
     }
 
     fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
         match call.procedure.program {
-            NLM => self.nlm.call(&mut self.io, exchange, call),
+            NLM => self.nlm.call(&mut self.shared, &mut self.io, exchange, call),
             NSM => match self.nsm.call(&mut self.io, exchange, call) {
                 nsm::Handled::Nothing => {}
                 nsm::Handled::Notice(exchange, notice) => self.notice(exchange, notice),
@@ -233,27 +242,54 @@ impl LockServer {
         }
     }
 
-    fn on_receipt(&mut self, input: Input<'_>) {
-        let Some(receipt) = self.io.out.receipt(input) else { return };
-        self.journal_receipt(receipt);
-        self.confirm_rewrite(receipt);
-        if self.nsm.on_receipt(&mut self.io, receipt) {
-            self.nlm.announced(self.io.now());
+    fn on_commit_ack(&mut self, ack: CommitAck) {
+        let io = &mut self.io;
+        io.storage.on_commit_ack(&mut io.events, &mut io.outbox, &self.shared.grace, ack);
+        if self.nsm.on_commit_ack(io, ack) {
+            // Our reboot notifications are on their way.
+            self.shared.grace.start_clock(io.now());
         }
-        self.nlm.on_receipt(&mut self.io, receipt);
+        self.end_grace_if_stored(ack);
+        self.nlm.on_commit_ack(&mut self.shared, &mut self.io, ack);
+    }
+
+    fn on_timer(&mut self) {
+        self.nsm.on_timer(&mut self.io);
+        self.nlm.on_timer(&mut self.shared, &mut self.io);
+        self.close_grace_if_due();
+        self.shared.table.release_spare_memory();
+        self.nlm.expire(
+            &mut self.shared,
+            self.io.now(),
+            &mut self.io.events,
+            &mut self.io.storage,
+            |route| self.nsm.owes(route),
+        );
+        if self.io.storage.health_check_at().is_some_and(|at| at <= self.io.now()) {
+            self.io.storage.store([records::put_state(self.nsm.state())]);
+        }
+    }
+
+    /// Gives each of the table's signals to the protocol whose waiter or client it is about.
+    fn route_signals(&mut self) {
+        while let Some(signal) = self.shared.table.poll_signal() {
+            if !self.local.on_signal(&mut self.io.storage, &mut self.shared.table, signal) {
+                self.nlm.on_signal(&mut self.shared.table, &mut self.io, signal);
+            }
+        }
     }
 
     /// Ends each input: our calls go out only now, so that none is sent which it has made void.
-    pub(crate) fn finish(&mut self) {
-        if self.io.out.has_halted() {
+    fn finish(&mut self) {
+        if self.io.storage.has_halted() {
             return;
         }
         loop {
             self.settle();
             self.io.flush();
             self.settle();
-            self.keep_up();
-            if !self.io.out.has_reached_checkpoint() {
+            self.flush_storage();
+            if !self.io.storage.has_reached_checkpoint() {
                 return;
             }
         }
@@ -262,12 +298,27 @@ impl LockServer {
     /// Passes news between the parts until none is left.
     fn settle(&mut self) {
         loop {
-            self.nlm.settle(&mut self.io);
-            while let Some(route) = self.nlm.manager.unnotified_routes.pop() {
-                self.nsm.notify_too(&mut self.io, route);
+            self.nlm.update_grants(
+                &mut self.shared.table,
+                &self.io.limits,
+                &mut self.io.outbox,
+                &mut self.io.client,
+            );
+            self.route_signals();
+            while self.nlm.run_next(&mut self.shared, &mut self.io) {
+                self.route_signals();
             }
-            let Some(ended) = self.io.poll_ended() else { return };
-            self.nlm.call_ended(&mut self.io, ended);
+            self.nlm.forget_removed_hosts();
+            while let Some(route) = self.nlm.poll_unnotified_route() {
+                self.nsm.notify_too(
+                    &mut self.io.events,
+                    &mut self.io.outbox,
+                    &mut self.io.client,
+                    route,
+                );
+            }
+            let Some(ended) = self.io.client.poll_ended() else { return };
+            self.nlm.call_ended(&mut self.shared.table, &mut self.io, ended);
             self.nsm.call_ended(&mut self.io, ended);
         }
     }
@@ -290,29 +341,37 @@ impl Machine for LockServer {
                     self.settle();
                 }
             }
-            Input::Timer => {
-                self.nsm.on_timer(&mut self.io);
-                self.nlm.on_timer(&mut self.io, |route| self.nsm.owes(route));
-                if self.store_check_due().is_some_and(|due| due <= self.io.now()) {
-                    self.io.out.store([records::put_state(self.nsm.state())]);
+            Input::Timer => self.on_timer(),
+            Input::Stored(_) | Input::StoreFailed(_) => {
+                if let Some(ack) = self.io.storage.acknowledge(&mut self.io.events, input) {
+                    self.on_commit_ack(ack);
                 }
             }
-            Input::Stored(_) | Input::StoreFailed(_) => self.on_receipt(input),
-            Input::StoreRolledBack => self.store_rolled_back(),
+            Input::StoreRolledBack => self.io.storage.on_rollback(&mut self.io.events),
             Input::Stop => {
                 self.settle();
                 self.save();
-                self.io.out.halt();
+                self.io.halt();
             }
             Input::Resolved { query, addresses, .. } => {
                 let addresses: Vec<_> = addresses.iter().map(IpAddr::to_canonical).collect();
-                self.nsm.resolved(&mut self.io, query, &addresses);
-                self.nlm.resolved(&mut self.io, query, &addresses);
+                self.nsm.resolved(
+                    self.io.now(),
+                    &mut self.io.events,
+                    &mut self.io.client,
+                    query,
+                    &addresses,
+                );
+                self.nlm.resolved(&mut self.shared, &mut self.io, query, &addresses);
                 self.resolved(query, &addresses);
             }
             Input::AddressUnavailable(path) => {
-                self.nlm.address_unavailable(&mut self.io, path.route());
-                self.nsm.address_unavailable(&mut self.io, path.route());
+                self.nlm.address_unavailable(self.io.now(), &mut self.io.client, path.route());
+                self.nsm.address_unavailable(
+                    &mut self.io.events,
+                    &mut self.io.client,
+                    path.route(),
+                );
             }
             Input::Opened { .. }
             | Input::OpenedLocally { .. }
@@ -324,20 +383,24 @@ impl Machine for LockServer {
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
-        self.io.out.poll()
+        self.io.poll()
     }
 
     fn deadline(&self) -> Option<Time> {
+        if self.io.storage.has_halted() {
+            return None;
+        }
+        if self.shared.has_restored_waiters {
+            return Some(Time::ZERO);
+        }
         earliest([
             self.io.deadline(),
-            self.nlm.deadline(self.io.now()),
+            self.io.storage.deadline(self.has_clients()),
+            self.shared.grace.deadline(),
+            self.nlm.deadline(&self.shared, self.io.now()),
             self.nsm.deadline(),
-            self.store_check_due(),
-            self.keeper_deadline(),
-            self.rewrite_deadline(),
             self.serves_until,
         ])
-        .filter(|_| !self.io.out.has_halted())
     }
 
     fn unread_limit(&self) -> usize {

@@ -26,7 +26,7 @@ pub(super) struct Lookup {
 impl LockServer {
     pub(super) fn notice(&mut self, exchange: Exchange, notice: Notice) {
         let from = exchange.origin.peer();
-        let monitored = self.nsm.peer_rebooted(&mut self.io, from, &notice);
+        let monitored = self.nsm.peer_rebooted(self.io.now(), &mut self.io.client, from, &notice);
         // We are the status monitor of a client on this host, so its notification comes back to us.
         let has_our_name = notice.name == self.nsm.name || notice.name.as_address() == Some(from);
         if has_our_name && notice.state == self.nsm.state() {
@@ -36,12 +36,12 @@ impl LockServer {
         let has_matched = match self.nlm.hosts_named(self.io.now(), from, &notice) {
             Matched::These(hosts) => {
                 for host in hosts {
-                    self.nlm.rebooted(&mut self.io, host, notice.state);
+                    self.nlm.rebooted(&mut self.shared.table, &mut self.io, host, notice.state);
                 }
                 true
             }
             Matched::Ambiguous => {
-                self.nlm.ignore_notice(&mut self.io.out, from, &notice.name);
+                self.nlm.ignore_notice(&mut self.io.events, from, &notice.name);
                 return self.io.reply(exchange, Outcome::Done, &[]);
             }
             Matched::Nobody => false,
@@ -65,7 +65,7 @@ impl LockServer {
     /// `None` if it has needed no resolver.
     fn look_up(&mut self, lookup: Lookup) -> Result<Option<QueryId>, Limit> {
         let name = &lookup.notice.name;
-        let anybody_known = self.nlm.has_hosts() || self.nsm.monitors.len() > 0;
+        let anybody_known = self.has_clients();
         let address = name.as_address();
         let Some(name) = name.as_host_name().filter(|_| anybody_known && address.is_none()) else {
             self.apply(&lookup, address.as_slice());
@@ -82,7 +82,7 @@ impl LockServer {
             by_sender,
             SHARE_OF_LOOKUPS,
         )?;
-        let query = self.io.out.resolve(name);
+        let query = self.io.outbox.resolve(name);
         self.lookups.insert(query, (lookup, Vec::new()));
         Ok(Some(query))
     }
@@ -101,13 +101,24 @@ impl LockServer {
         if !has_matched && addresses.contains(&from) {
             for address in addresses.iter().copied().collect::<BTreeSet<_>>() {
                 self.nlm.address_rebooted(&mut self.io, address, notice.state);
-                about_anybody |= self.nsm.address_rebooted(&mut self.io, address, notice.state);
+                about_anybody |= self.nsm.address_rebooted(
+                    self.io.now(),
+                    &mut self.io.client,
+                    address,
+                    notice.state,
+                );
                 for host in self.nlm.hosts_at(address).collect::<Vec<_>>() {
-                    self.nlm.rebooted(&mut self.io, host, notice.state);
+                    self.nlm.rebooted(&mut self.shared.table, &mut self.io, host, notice.state);
                     about_anybody = true;
                 }
             }
         }
-        self.nlm.notify_namesakes(&mut self.io, (from, notice), addresses, about_anybody);
+        self.nlm.notify_namesakes(
+            &mut self.shared.table,
+            &mut self.io,
+            (from, notice),
+            addresses,
+            about_anybody,
+        );
     }
 }

@@ -55,7 +55,7 @@ impl Hearings {
     }
 
     fn look_up(&mut self, parts: &mut Parts, id: u64, name: &str, spares_addresses: bool) {
-        self.queries.insert(parts.io.out.resolve(name), (id, spares_addresses));
+        self.queries.insert(parts.io.outbox.resolve(name), (id, spares_addresses));
         self.all.entry(id).and_modify(|hearing| hearing.lookups_left += 1);
     }
 
@@ -82,13 +82,17 @@ impl Hearings {
         let heard = LastNotice { state: notice.state, at: self.last_heard };
         if let Err(limit) = self.check_room(parts, from) {
             // What needs no look-up cannot be held up by others. For the rest it is sent again.
-            parts.nsm.monitors.address_rebooted(&mut parts.io, from, heard);
-            parts.nsm.monitors.rebooted(&mut parts.io, &named(&notice.name, heard));
+            parts.nsm.monitors.address_rebooted(&mut parts.io.client, from, heard);
+            parts.nsm.monitors.rebooted(&mut parts.io.client, &named(&notice.name, heard));
             return parts.io.discard(exchange, Discard::Limit(limit));
         }
         parts.io.reply(exchange, Outcome::Done, &[]);
         let (arguments, Notice { name, state }) = (Arguments::notified(&notice, from), notice);
-        parts.io.out.event(Event::NoticeHeard { name: name.clone(), from, state_number: state });
+        parts.io.events.report(Event::NoticeHeard {
+            name: name.clone(),
+            from,
+            state_number: state,
+        });
         let id = self.open(from, name, Matter::Notice(heard));
         if !parts.callout.run(Waiter::Hearing(id), arguments) {
             self.match_notice(parts, id);
@@ -108,7 +112,8 @@ impl Hearings {
         }
         let name = name.clone();
         // Hosts may share a name, so a sender that has an entry stands for no other address.
-        let spares_addresses = parts.nsm.monitors.address_rebooted(&mut parts.io, from, heard);
+        let spares_addresses =
+            parts.nsm.monitors.address_rebooted(&mut parts.io.client, from, heard);
         let host = Identity::default().and_address(from);
         self.survey.compare(parts, Reboot { host, notice: heard, spares_addresses });
         self.look_up(parts, id, &from.to_string(), spares_addresses);

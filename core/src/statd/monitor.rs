@@ -12,7 +12,7 @@ use crate::api::event::Event;
 use crate::api::machine::{Input, Machine, Output};
 use crate::api::outcome::{Outcome, Refusal, RpcError};
 use crate::api::stats::Stats;
-use crate::api::write::{RETRY_WRITE_AFTER, Receipt, WriteId};
+use crate::api::write::{CommitAck, RETRY_WRITE_AFTER, WriteId};
 use crate::base::procedure::NSM;
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
@@ -65,7 +65,7 @@ impl StatusMonitor {
         // A lock manager that misses a reboot loses locks, so it is called for as long as it cares.
         let patience = Patience { in_all: Duration::MAX, ..nsm::patience(config) };
         let monitors = Monitors::new(saved.monitors, patience);
-        let nsm = nsm::Service::new(config, &mut io.out, saved.state, monitors);
+        let nsm = nsm::Service::new(config, &mut io.random, &mut io.storage, saved.state, monitors);
         Self {
             parts: Parts { io, nsm, callout: Program::default() },
             requests: Requests::default(),
@@ -89,7 +89,7 @@ impl StatusMonitor {
 
     /// Says that a callout has ended, however it did. Call this once for each.
     pub fn callout_ended(&mut self, now: Time, callout: CalloutId) {
-        self.parts.io.out.advance(now);
+        self.parts.io.advance(now);
         match callout.0 {
             Waiter::Request(id) => self.requests.call_out(&mut self.parts, id),
             Waiter::Hearing(id) => self.hearings.match_notice(&mut self.parts, id),
@@ -110,9 +110,9 @@ impl StatusMonitor {
     /// Says that a notifier has retired the records. Those that the lock manager has asked for in
     /// this run are stored again, as it will not ask twice.
     pub fn store_again(&mut self, now: Time) {
-        self.parts.io.out.advance(now);
+        self.parts.io.advance(now);
         let Parts { io, nsm, .. } = &mut self.parts;
-        self.rewrite = nsm.monitors.store_again(&mut io.out).map(Rewrite::Writing);
+        self.rewrite = nsm.monitors.store_again(&mut io.storage).map(Rewrite::Writing);
     }
 
     fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
@@ -126,8 +126,8 @@ impl StatusMonitor {
             Op::Stat(name) => return self.hearings.stat(parts, exchange, &name),
             Op::Notify(notice) => return self.hearings.notice(parts, exchange, notice),
             Op::SimulateCrash if is_local && exchange.origin.is_root_on_this_host() => {
-                parts.nsm.monitors.forget_all(&mut parts.io);
-                parts.io.out.event(Event::CrashSimulated);
+                parts.nsm.monitors.forget_all(&mut parts.io.client);
+                parts.io.events.report(Event::CrashSimulated);
                 return parts.io.reply(exchange, Outcome::Done, &[]);
             }
             Op::SimulateCrash => {
@@ -144,12 +144,12 @@ impl StatusMonitor {
         }
     }
 
-    fn on_receipt(&mut self, receipt: Receipt) {
-        self.parts.nsm.on_receipt(&mut self.parts.io, receipt);
-        self.requests.on_receipt(&mut self.parts, receipt);
-        if matches!(self.rewrite, Some(Rewrite::Writing(write)) if receipt.covers(write)) {
+    fn on_commit_ack(&mut self, ack: CommitAck) {
+        self.parts.nsm.on_commit_ack(&mut self.parts.io, ack);
+        self.requests.on_commit_ack(&mut self.parts, ack);
+        if matches!(self.rewrite, Some(Rewrite::Writing(write)) if ack.covers(write)) {
             let retry = Rewrite::Due(self.parts.io.now() + RETRY_WRITE_AFTER);
-            self.rewrite = (!receipt.stored).then_some(retry);
+            self.rewrite = (!ack.stored).then_some(retry);
         }
     }
 
@@ -161,7 +161,7 @@ impl StatusMonitor {
         self.requests.start_all(&mut self.parts);
         self.hearings.survey.advance(&mut self.parts);
         let Parts { io, nsm, .. } = &mut self.parts;
-        while let Some(ended) = io.poll_ended() {
+        while let Some(ended) = io.client.poll_ended() {
             nsm.call_ended(io, ended);
         }
         io.flush();
@@ -173,8 +173,8 @@ impl Machine for StatusMonitor {
 
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
         self.parts.io.handle(now, input);
-        if let Some(receipt) = self.parts.io.out.receipt(input) {
-            self.on_receipt(receipt);
+        if let Some(ack) = self.parts.io.storage.acknowledge(&mut self.parts.io.events, input) {
+            self.on_commit_ack(ack);
         }
         match input {
             Input::Timer => {
@@ -199,7 +199,7 @@ impl Machine for StatusMonitor {
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
-        self.parts.io.out.poll()
+        self.parts.io.poll()
     }
 
     fn deadline(&self) -> Option<Time> {

@@ -65,7 +65,7 @@ impl Notifier {
     /// Says what state number the store has now. If it is another, a later run has taken the
     /// hosts over, and this one ends: they would take the old number for one more reboot.
     pub fn set_state_number(&mut self, now: Time, state: i32) {
-        self.io.out.advance(now);
+        self.io.advance(now);
         if state | 1 != self.state {
             self.end();
         }
@@ -73,17 +73,18 @@ impl Notifier {
 
     fn end(&mut self) {
         if let Some(notices) = self.notices.take() {
-            notices.stop(&mut self.io);
-            self.io.out.event(Event::NoticesEnded { unreached: self.unreached.len() });
+            notices.stop(&mut self.io.client);
+            self.io.events.report(Event::NoticesEnded { unreached: self.unreached.len() });
         }
     }
 
     fn finish(&mut self) {
-        while let Some((ended, notices)) = self.io.poll_ended().zip(self.notices.as_mut()) {
-            if let Some(Destination::Name(host)) = notices.call_ended(&mut self.io, ended)
+        while let Some((ended, notices)) = self.io.client.poll_ended().zip(self.notices.as_mut()) {
+            if let Some(Destination::Name(host)) =
+                notices.call_ended(self.io.now(), &mut self.io.events, &mut self.io.client, ended)
                 && let Some(keys) = self.unreached.remove(&host)
             {
-                self.io.out.store(keys.iter().map(MonitorKey::delete));
+                self.io.storage.store(keys.iter().map(MonitorKey::delete));
             }
         }
         if self.notices.as_ref().is_some_and(Notices::have_ended) {
@@ -110,11 +111,17 @@ impl Machine for Notifier {
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
         self.io.handle(now, input);
         // A record that could not be removed costs only a needless notice.
-        self.io.out.receipt(input);
+        self.io.storage.acknowledge(&mut self.io.events, input);
         match (input, &mut self.notices) {
             (Input::Timer, Some(notices)) => notices.on_timer(&mut self.io),
             (Input::Resolved { query, addresses, .. }, Some(notices)) => {
-                notices.resolved(&mut self.io, query, addresses);
+                notices.resolved(
+                    self.io.now(),
+                    &mut self.io.events,
+                    &mut self.io.client,
+                    query,
+                    addresses,
+                );
             }
             _ => {}
         }
@@ -127,7 +134,7 @@ impl Machine for Notifier {
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
-        self.io.out.poll()
+        self.io.poll()
     }
 
     fn deadline(&self) -> Option<Time> {

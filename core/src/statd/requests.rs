@@ -13,7 +13,7 @@ use super::records::{Entry, is_blank};
 use crate::api::event::Event;
 use crate::api::machine::QueryId;
 use crate::api::outcome::Refusal;
-use crate::api::write::{Receipt, WriteId};
+use crate::api::write::{CommitAck, WriteId};
 use crate::base::name::Name;
 use crate::base::procedure::NLM;
 use crate::nsm::{EntryId, Identity, Monitors, Removal, Results};
@@ -97,12 +97,16 @@ impl Requests {
         while let Some(id) = self.startable.pop_front() {
             let (io, monitors) = (&mut parts.io, &mut parts.nsm.monitors);
             let removal = match self.all.get(&id).map(|request| &request.task) {
-                Some(Task::Unmonitor(key)) => monitors.unmonitor(io, key),
-                Some(Task::UnmonitorAll(watcher)) => monitors.unmonitor_all(io, watcher),
+                Some(Task::Unmonitor(key)) => {
+                    monitors.unmonitor(&mut io.storage, &mut io.client, key)
+                }
+                Some(Task::UnmonitorAll(watcher)) => {
+                    monitors.unmonitor_all(&mut io.storage, &mut io.client, watcher)
+                }
                 Some(Task::Monitor(key, private)) => {
                     match check(key, private) {
                         Ok(()) => {
-                            _ = self.queries.insert(io.out.resolve(&key.peer.to_string()), id)
+                            _ = self.queries.insert(io.outbox.resolve(&key.peer.to_string()), id)
                         }
                         Err(refusal) => self.end(parts, id, Err(refusal)),
                     }
@@ -120,7 +124,7 @@ impl Requests {
         };
         request.callouts = keys.iter().map(Arguments::removed).collect();
         keys.into_iter()
-            .for_each(|key| parts.io.out.event(Event::MonitorRemoved { name: key.peer }));
+            .for_each(|key| parts.io.events.report(Event::MonitorRemoved { name: key.peer }));
         self.writes.push_back((write, id));
     }
 
@@ -149,18 +153,18 @@ impl Requests {
         }
     }
 
-    pub(super) fn on_receipt(&mut self, parts: &mut Parts, receipt: Receipt) {
-        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| receipt.covers(*write)) {
+    pub(super) fn on_commit_ack(&mut self, parts: &mut Parts, ack: CommitAck) {
+        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| ack.covers(*write)) {
             let Some(request) = self.all.get_mut(&id) else { continue };
             match request.entry {
-                Some(_) if !receipt.stored => {
+                Some(_) if !ack.stored => {
                     self.end(parts, id, Err(Refusal::StoreFailed));
                     continue;
                 }
                 Some(entry) => {
                     if let Some(key) = parts.nsm.monitors.confirm(entry) {
                         request.callouts.push_back(Arguments::added(key));
-                        parts.io.out.event(Event::MonitorAdded { name: key.peer.clone() });
+                        parts.io.events.report(Event::MonitorAdded { name: key.peer.clone() });
                     }
                 }
                 // A record that could not be removed costs only a needless notice.
@@ -182,7 +186,7 @@ impl Requests {
         let Some(Request { exchange, task, .. }) = self.all.remove(&id) else { return };
         let peer = task.peer().cloned();
         if let (Some(name), Err(reason)) = (peer.clone(), result) {
-            parts.io.out.event(Event::MonitorRefused { name, reason });
+            parts.io.events.report(Event::MonitorRefused { name, reason });
         }
         parts.answer(exchange, task.results(), result);
         match self.turns.get_mut(&peer).and_then(VecDeque::pop_front) {

@@ -35,9 +35,9 @@ pub(super) struct Survey {
 impl Survey {
     pub(super) fn compare(&mut self, parts: &mut Parts, reboot: Reboot) {
         let Parts { io, nsm, .. } = parts;
-        for (id, name) in nsm.monitors.rebooted(io, &reboot) {
+        for (id, name) in nsm.monitors.rebooted(&mut io.client, &reboot) {
             if self.suspects.len() < io.limits[Limit::NameLookups] {
-                self.suspects.insert(io.out.resolve(&name), id);
+                self.suspects.insert(io.outbox.resolve(&name), id);
             }
         }
         // A notice gives up to four: its name and its sender, and what each resolves to.
@@ -53,7 +53,7 @@ impl Survey {
         let Some(id) = asked.filter(|_| found.has_any_address()) else { return };
         parts.nsm.monitors.identify(id, found);
         for reboot in &self.reboots {
-            parts.nsm.monitors.rebooted_if_it_is(&mut parts.io, id, reboot);
+            parts.nsm.monitors.rebooted_if_it_is(&mut parts.io.client, id, reboot);
         }
     }
 
@@ -75,7 +75,7 @@ impl Survey {
         while self.queries.len() < LOOKUPS_AT_ONCE
             && let Some((id, name)) = self.unasked.pop_front()
         {
-            self.queries.insert(io.out.resolve(&name), id);
+            self.queries.insert(io.outbox.resolve(&name), id);
         }
         if self.queries.is_empty() && self.covered > 0 {
             (self.reboots, self.unasked) = (self.reboots.split_off(self.covered), VecDeque::new());

@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use crate::api::outcome::Refusal;
-use crate::api::write::{RETRY_WRITE_AFTER, Receipt, WriteId};
+use crate::api::write::{CommitAck, RETRY_WRITE_AFTER, WriteId};
 use crate::base::time::Time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -25,11 +25,13 @@ pub(crate) struct Grace {
     phase: Phase,
     /// While there are any, the time running out does not end it.
     holds: usize,
+    /// The end is not looked at again before this time.
+    postponed_until: Time,
 }
 
 impl Grace {
     pub(crate) fn new(length: Duration) -> Self {
-        Self { length, phase: Phase::Over, holds: 0 }
+        Self { length, phase: Phase::Over, holds: 0, postponed_until: Time::ZERO }
     }
 
     pub(crate) fn length(&self) -> Duration {
@@ -99,7 +101,16 @@ impl Grace {
         }
     }
 
+    pub(crate) fn postpone(&mut self, until: Time) {
+        self.postponed_until = until;
+    }
+
     pub(crate) fn deadline(&self) -> Option<Time> {
+        self.ends_at().map(|end| end.max(self.postponed_until))
+    }
+
+    /// When its time is up, if that is running and nothing holds it.
+    pub(crate) fn ends_at(&self) -> Option<Time> {
         match self.phase {
             Phase::Running { until } if self.holds == 0 => Some(until),
             _ => None,
@@ -113,14 +124,14 @@ impl Grace {
     }
 
     /// Says whether grace has just ended. After a failure it goes on, and is closed again.
-    pub(crate) fn on_receipt(&mut self, now: Time, receipt: Receipt) -> bool {
-        if !matches!(self.phase, Phase::Closing(write) if receipt.covers(write)) {
+    pub(crate) fn on_commit_ack(&mut self, now: Time, ack: CommitAck) -> bool {
+        if !matches!(self.phase, Phase::Closing(write) if ack.covers(write)) {
             return false;
         }
-        self.phase = match receipt.stored {
+        self.phase = match ack.stored {
             true => Phase::Over,
             false => Phase::Running { until: now + RETRY_WRITE_AFTER },
         };
-        receipt.stored
+        ack.stored
     }
 }

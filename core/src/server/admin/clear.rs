@@ -7,7 +7,7 @@ use core::net::IpAddr;
 use super::{Admin, HostPattern};
 use crate::api::event::{Event, Freed};
 use crate::base::name::{FileHandle, Host};
-use crate::nlm::Cause;
+use crate::server::LockServer;
 use crate::state::table::{ClientId, Selector};
 
 /// How many hosts an error names.
@@ -123,8 +123,8 @@ impl Admin<'_> {
             number: filter.svid,
             server_address: filter.server_address,
         };
-        let (io, nlm) = (&mut self.0.io, &mut self.0.nlm);
-        let mut doomed = nlm.manager.table.select(selector);
+        let LockServer { io, shared, nlm, .. } = self.server;
+        let mut doomed = shared.table.select(selector);
         // A host that has nothing still loses its right to reclaim, if all of it is meant.
         if let Selector { client: Some(id), file: None, number: None, server_address: None } =
             selector
@@ -133,7 +133,7 @@ impl Admin<'_> {
         }
         let hosts = doomed.by_client.iter();
         let mut hosts: Vec<_> = hosts
-            .filter_map(|(&id, &freed)| Some((nlm.manager.host(id)?.clone(), freed)))
+            .filter_map(|(&id, &freed)| Some((nlm.hosts().host(id)?.clone(), freed)))
             .collect();
         hosts.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let mut cleared = Cleared { freed: doomed.total(), hosts, served: 0 };
@@ -141,28 +141,28 @@ impl Admin<'_> {
             return Ok(cleared);
         }
 
-        let [_, waiters, _] = nlm.manager.table.counts();
+        let [_, waiters, _] = shared.table.counts();
         let mut emptied: Vec<_> = doomed.by_client.keys().copied().collect();
-        nlm.manager.table.sweep(doomed);
-        emptied.retain(|&id| nlm.manager.host(id).is_some() && nlm.manager.table.is_idle(id));
-        cleared.served = waiters - cleared.freed.waiters - nlm.manager.table.counts()[1];
+        shared.table.sweep(doomed);
+        emptied.retain(|&id| nlm.hosts().host(id).is_some() && shared.table.is_idle(id));
+        cleared.served = waiters - cleared.freed.waiters - shared.table.counts()[1];
         for (host, freed) in cleared.hosts.iter().cloned() {
-            nlm.manager.eras.advance(Cause::Cleared, &host);
-            io.out.event(Event::Cleared { host, freed });
+            nlm.note_cleared(&host);
+            io.events.report(Event::Cleared { host, freed });
         }
         nlm.write_off(io, &emptied);
-        self.0.finish();
+        self.server.finish();
         Ok(cleared)
     }
 
     /// Whether the store says by now that the hosts which [`Self::clear`] has left with nothing
     /// may not reclaim. Until then, a crash would let them.
     pub fn is_clearing_stored(&self) -> bool {
-        self.0.nlm.manager.hosts.are_write_offs_stored()
+        self.server.nlm.hosts().are_write_offs_stored()
     }
 
     fn single_host(&self, pattern: &HostPattern) -> Result<ClientId, NoSingleHost> {
-        let hosts = &self.0.nlm.manager.hosts;
+        let hosts = self.server.nlm.hosts();
         let mut fitting: Vec<_> =
             hosts.directory.after(None).filter(|&id| pattern.fits(&hosts[id].host)).collect();
         if let Some(&spelt) = fitting.iter().find(|&&id| pattern.spells(&hosts[id].host)) {

@@ -9,6 +9,7 @@ use super::{Admin, PAGE};
 use crate::api::event::WayBack;
 use crate::base::name::Host;
 use crate::nlm::Standing;
+use crate::server::LockServer;
 
 /// One NLM host.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -53,11 +54,11 @@ impl Admin<'_> {
     /// A page of hosts, by address and then name: the first ones, or those `after` the last of the
     /// page before. It is empty at the end.
     pub fn hosts(&self, after: Option<&Host>) -> Vec<HostReport> {
-        let (manager, now) = (&self.0.nlm.manager, self.0.io.now());
-        let hosts = manager.hosts.directory.after(after).take(PAGE);
+        let LockServer { io, shared, nlm, .. } = &*self.server;
+        let now = io.now();
+        let hosts = nlm.hosts().directory.after(after).take(PAGE);
         let report = |id| {
-            let (entry, [locks, waiters, shares]) =
-                (&manager.hosts[id], manager.table.counts_of(id));
+            let (entry, [locks, waiters, shares]) = (&nlm.hosts()[id], shared.table.counts_of(id));
             HostReport {
                 host: entry.host.clone(),
                 locks,

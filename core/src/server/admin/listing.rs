@@ -11,6 +11,7 @@ use super::{Admin, HostPattern, PAGE};
 use crate::base::name::FileHandle;
 use crate::base::net::Transport;
 use crate::base::range::{Mode, Range, Share};
+use crate::server::LockServer;
 use crate::server::local::{Conflict, Holder};
 use crate::state::table::{Cursor, Listed, What};
 
@@ -118,15 +119,16 @@ impl Listing {
 impl Admin<'_> {
     /// The next page, which a filter may have left empty. `None` after the last.
     pub fn list(&self, listing: &mut Listing) -> Option<Vec<Claim>> {
-        let (manager, mut cursor, mut page) =
-            (&self.0.nlm.manager, listing.cursor.take()?, Vec::new());
+        let LockServer { shared, nlm, .. } = &*self.server;
+        let mut cursor = listing.cursor.take()?;
+        let mut page = Vec::new();
         for _ in 0..PAGE {
-            let Some(Listed { owner, file, what, boot, age }) = manager.table.list(&mut cursor)
+            let Some(Listed { owner, file, what, boot, age }) = shared.table.list(&mut cursor)
             else {
                 return Some(page);
             };
             let fits = |pattern: &HostPattern| {
-                manager.host(owner.client).is_some_and(|host| pattern.fits(host))
+                nlm.hosts().host(owner.client).is_some_and(|host| pattern.fits(host))
             };
             if !listing.host.as_ref().is_none_or(fits)
                 || listing.file.as_ref().is_some_and(|only| only.as_bytes() != file)
@@ -137,15 +139,15 @@ impl Admin<'_> {
                 What::Lock(range, mode) => State::Held { range, mode },
                 What::Offer(range, mode) => State::Granting { range, mode },
                 What::Waiter(range, mode, blocker) => {
-                    let blocked_by = blocker.map(|lock| Conflict::of(manager, lock));
+                    let blocked_by = blocker.map(|lock| Conflict::of(nlm.hosts(), lock));
                     State::Waiting { range, mode, blocked_by }
                 }
                 What::Share(share, count) => State::Share { share, count },
             };
             let protocol = owner.mount.and_then(|mount| mount.protocol);
-            let latest = manager.hosts.get(owner.client).and_then(|entry| entry.state_number);
+            let latest = nlm.hosts().get(owner.client).and_then(|entry| entry.state_number);
             page.push(Claim {
-                holder: Holder::of(manager, owner),
+                holder: Holder::of(nlm.hosts(), owner),
                 owner: Bytes::copy_from_slice(owner.name),
                 file: FileHandle::new(file),
                 state,

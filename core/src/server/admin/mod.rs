@@ -41,15 +41,17 @@ const PAGE: usize = 256;
 
 /// A lock server as its operator sees it. From [`LockServer::admin`].
 #[derive(Debug)]
-pub struct Admin<'a>(pub(crate) &'a mut LockServer);
+pub struct Admin<'a> {
+    pub(super) server: &'a mut LockServer,
+}
 
 impl Admin<'_> {
     /// Tells every host on record that we have restarted, and takes only reclaims for a grace
     /// period. All locks stay held. Gives how many hosts may reclaim; with none, no period begins.
     pub fn start_grace(&mut self) -> usize {
-        self.0.announce_restart(Restart::Simulated);
-        self.0.finish();
-        self.0.nlm.manager.count(Standing::Awaited)
+        self.server.announce_restart(Restart::Simulated);
+        self.server.finish();
+        self.server.nlm.hosts().count(Standing::Awaited)
     }
 
     /// Lets the grace period end now. A host loses whatever it has yet to reclaim, and **still
@@ -58,6 +60,6 @@ impl Admin<'_> {
     /// The end waits for that to be stored, and for the embedder's holds. This does nothing until
     /// the notices have begun, so repeat it while [`Status::grace`] says that there is a period.
     pub fn end_grace(&mut self) {
-        self.0.nlm.manager.grace.cut_short(self.0.io.now());
+        self.server.shared.grace.cut_short(self.server.io.now());
     }
 }

@@ -8,6 +8,7 @@ use crate::api::event::{Recipient, WayBack};
 use crate::api::stats::Stats;
 use crate::base::name::Name;
 use crate::nlm::Standing;
+use crate::server::LockServer;
 
 /// How many hosts that have not been notified are named.
 const MOST_NAMED: usize = 100;
@@ -67,25 +68,26 @@ pub enum StoreHealth {
 impl Admin<'_> {
     /// It takes time in proportion to the hosts, and not to the locks.
     pub fn status(&self) -> Status {
-        let (server, manager, now) = (&*self.0, &self.0.nlm.manager, self.0.io.now());
-        let (stats, writes) = (server.stats(), &server.io.out.writes);
-        let on_record = manager.hosts.iter().filter(|(_, entry)| entry.is_on_record()).count();
-        let unreachable = manager.hosts.iter().filter(|&(id, entry)| {
-            let [locks, _, shares] = manager.table.counts_of(id);
+        let server @ LockServer { io, shared, nlm, .. } = &*self.server;
+        let now = io.now();
+        let (stats, writes) = (server.stats(), server.io.storage.writes());
+        let on_record = nlm.hosts().iter().filter(|(_, entry)| entry.is_on_record()).count();
+        let unreachable = nlm.hosts().iter().filter(|&(id, entry)| {
+            let [locks, _, shares] = shared.table.counts_of(id);
             locks + shares > 0 && entry.way_back.is_some_and(|way| way != WayBack::Open)
         });
         Status {
             unreachable_holders: unreachable.count(),
             name: server.nsm.name.clone(),
             state_number: server.nsm.state(),
-            grace: manager.grace.left(now).map(|left| Grace {
+            grace: shared.grace.left(now).map(|left| Grace {
                 left,
-                awaited: manager.count(Standing::Awaited),
-                begun: manager.count(Standing::Reclaiming),
+                awaited: nlm.hosts().count(Standing::Awaited),
+                begun: nlm.hosts().count(Standing::Reclaiming),
             }),
             stats,
             monitored: on_record + stats.monitors,
-            longest_wait: manager.table.longest_wait(),
+            longest_wait: shared.table.longest_wait(),
             unnotified: server.nsm.unnotified().count(),
             first_unnotified: server
                 .nsm

@@ -1,5 +1,6 @@
 //! Which clients, owners and files the table knows, and how much of each limit they use.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use slotmap::SlotMap;
@@ -7,10 +8,10 @@ use slotmap::SlotMap;
 use super::forest::Tree;
 use super::interner::Interner;
 use super::source::{Moment, Mount};
+use super::stored::EntryEncoder;
 use super::{Boot, Owner};
 use crate::api::limits::{Limit, Limits};
 use crate::api::write::Change;
-use crate::base::name::Host;
 use crate::base::random::HashKey;
 
 slotmap::new_key_type! {
@@ -69,8 +70,8 @@ struct Client {
     owners: Vec<OwnerId>,
     /// In its latest request.
     boot: Boot,
-    /// What its entries are stored under, if they are.
-    host: Option<Host>,
+    /// `None` if its entries are not stored.
+    encoder: Option<Box<dyn EntryEncoder>>,
 }
 
 #[derive(Debug, Default)]
@@ -139,12 +140,12 @@ impl Ledger {
         self.clients[client].boot = boot;
     }
 
-    pub(super) fn set_host(&mut self, client: ClientId, host: Host) {
-        self.clients[client].host = Some(host);
+    pub(super) fn set_encoder(&mut self, client: ClientId, encoder: Box<dyn EntryEncoder>) {
+        self.clients[client].encoder = Some(encoder);
     }
 
-    pub(super) fn host_of(&self, client: ClientId) -> Option<&Host> {
-        self.clients[client].host.as_ref()
+    pub(super) fn encoder_of(&self, client: ClientId) -> Option<&dyn EntryEncoder> {
+        self.clients[client].encoder.as_deref()
     }
 
     pub(super) fn latest_boot(&self, owner: OwnerId) -> Boot {

@@ -17,8 +17,8 @@ mod ledger;
 mod listing;
 #[cfg(test)]
 mod model;
-mod mounts;
 mod offers;
+mod owners;
 mod queue;
 mod shares;
 mod source;
@@ -40,6 +40,7 @@ use self::queue::Queue;
 use self::shares::Shares;
 use self::source::Moment;
 pub(crate) use self::source::{Boot, Mount, Protocol};
+pub(crate) use self::stored::{EntryEncoder, EntryKind, EntryView};
 use crate::api::limits::{Limit, Limits};
 use crate::api::outcome::Refusal;
 use crate::base::random::HashKey;
@@ -162,8 +163,6 @@ pub(crate) struct Table {
     paused: bool,
     /// Kept only while a late reclaim may come.
     granted: Option<GrantedFiles>,
-    /// It spares each request the search for such an owner.
-    has_owners_without_protocol: bool,
 }
 
 impl Table {
@@ -179,7 +178,6 @@ impl Table {
             signals: VecDeque::new(),
             paused: false,
             granted: None,
-            has_owners_without_protocol: false,
         }
     }
 
@@ -202,6 +200,10 @@ impl Table {
         self.ledger.is_idle(client)
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.counts() == [0; 3]
+    }
+
     /// How many locks, waiters and shares there are.
     pub(crate) fn counts(&self) -> [usize; 3] {
         [self.held.len(), self.queue.len(), self.shares.len()]
@@ -214,9 +216,8 @@ impl Table {
 
     /// Arenas cannot shrink while anything is in them, so they start afresh when nothing is.
     pub(crate) fn release_spare_memory(&mut self) {
-        if self.counts() == [0; 3] {
+        if self.is_empty() {
             self.held = Held::default();
-            self.has_owners_without_protocol = false;
             self.queue.release_spare_memory();
             self.ledger.release_spare_memory();
             self.signals.shrink_to_fit();
@@ -365,21 +366,6 @@ impl Table {
         // A shared wait sorts first, so it is gone before the end of an exclusive one can serve it.
         for (claim, id) in ended {
             self.end_wait(id, claim);
-        }
-    }
-
-    /// The owner waits for the span, though not in the table. It would take one more copy of a
-    /// shared grant for these bytes as its exclusive lock.
-    pub(crate) fn silence_weaker_offer(&mut self, owner: Owner<'_>, span: Span<'_>) {
-        if let (Some((owner, file)), Mode::Exclusive) =
-            (self.ledger.find(owner, span.file), span.mode)
-        {
-            self.keep_unless_cancelled(Claim {
-                owner,
-                file,
-                range: span.range,
-                mode: Mode::Shared,
-            });
         }
     }
 

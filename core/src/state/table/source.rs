@@ -10,12 +10,11 @@ use crate::base::time::Time;
 /// Tells one run of a client from the next. `None` is unknown.
 pub(crate) type Boot = Option<NonZeroI32>;
 
-/// The way by which an owner calls us. Linux numbers its owners from 0 for each server address,
-/// transport and version, so all three are part of an owner's identity.
+/// The way by which an owner calls us. It is part of the owner's identity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Mount {
     pub(crate) server_address: IpAddr,
-    /// `None` for an owner that was stored in version 1 of the records, which does not say.
+    /// `None` if it is unknown.
     pub(crate) protocol: Option<Protocol>,
 }
 
@@ -23,18 +22,6 @@ pub(crate) struct Mount {
 pub(crate) struct Protocol {
     pub(crate) transport: Transport,
     pub(crate) version: u8,
-}
-
-impl Mount {
-    pub(crate) fn without_protocol(self) -> Self {
-        Self { protocol: None, ..self }
-    }
-
-    pub(super) fn over_other_transport(self) -> Option<Self> {
-        let protocol = self.protocol?;
-        let transport = protocol.transport.other();
-        Some(Self { protocol: Some(Protocol { transport, ..protocol }), ..self })
-    }
 }
 
 /// A time in whole seconds. It wraps after 136 years, so only differences count.

@@ -1,8 +1,10 @@
-//! The table as records: noting each change, writing all of it out, and reading it back.
+//! The table as entries to store: noting each change, listing all of them, and taking them back.
 //!
-//! Only what hosts have is stored. An embedder's own owners reclaim.
+//! The table knows no record format. A client whose entries are stored brings an [`EntryEncoder`].
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::fmt;
 
 use super::held::Stamp;
 use super::ledger::{FileId, Ledger, OwnerId};
@@ -10,17 +12,49 @@ use super::offers::Offer;
 use super::queue::Waiter;
 use super::shares::{Reservation, Stack};
 use super::source::Moment;
-use super::{Boot, Claim, ClientId, Mount, Owner, Scope, Table, WaiterId};
+use super::{Boot, Claim, ClientId, Owner, Scope, Table, WaiterId};
 use crate::api::write::Change;
-use crate::base::name::{FileHandle, Host};
-use crate::base::range::Range;
-use crate::storage::records::table::{Held, Holding};
+use crate::base::name::FileHandle;
+use crate::base::range::{Mode, Range, Share};
+
+/// What an owner has on a file.
+#[derive(Debug, Clone)]
+pub(crate) enum EntryKind {
+    Lock(Range, Mode),
+    Waiter(Range, Mode, u64),
+    /// Its `parts` are what the owner has not given up of the range.
+    Offer {
+        range: Range,
+        mode: Mode,
+        waiter: u64,
+        overtaken: bool,
+        parts: Vec<Range>,
+    },
+    Share(Share, u64),
+}
+
+/// One entry of the table, with the names of its owner and its file.
+#[derive(Debug)]
+pub(crate) struct EntryView<'a> {
+    pub(crate) owner: Owner<'a>,
+    pub(crate) file: &'a [u8],
+    pub(crate) what: EntryKind,
+    pub(crate) boot: Boot,
+    /// In whole seconds.
+    pub(crate) since: u32,
+}
+
+/// Turns the entries of one client into stored records.
+pub(crate) trait EntryEncoder: fmt::Debug + Send {
+    fn put(&self, entry: EntryView<'_>) -> Change;
+    fn delete(&self, entry: EntryView<'_>) -> Change;
+}
 
 /// One entry of the table, ready to be described.
 #[derive(Debug)]
 pub(super) struct Entry {
     of: (OwnerId, FileId),
-    what: Held,
+    what: EntryKind,
     boot: Boot,
     since: Moment,
 }
@@ -28,24 +62,24 @@ pub(super) struct Entry {
 impl Entry {
     pub(super) fn lock(of: (OwnerId, FileId), range: Range, stamp: Stamp) -> Self {
         let (mode, boot) = stamp.kind();
-        Self { of, what: Held::Lock(range, mode), boot, since: stamp.since }
+        Self { of, what: EntryKind::Lock(range, mode), boot, since: stamp.since }
     }
 
     pub(super) fn waiter(id: WaiterId, Waiter { claim, boot, since }: Waiter) -> Self {
-        let what = Held::Waiter(claim.range, claim.mode, id.0);
+        let what = EntryKind::Waiter(claim.range, claim.mode, id.0);
         Self { of: (claim.owner, claim.file), what, boot, since }
     }
 
     pub(super) fn offer(claim: Claim, offer: &Offer, parts: Vec<Range>) -> Self {
         let (Claim { owner, file, range, mode }, overtaken) = (claim, offer.overtaken);
-        let what = Held::Offer { range, mode, waiter: offer.waiter.0, overtaken, parts };
+        let what = EntryKind::Offer { range, mode, waiter: offer.waiter.0, overtaken, parts };
         Self { of: (owner, file), what, boot: offer.boot, since: offer.since }
     }
 
     pub(super) fn share((owner, file, share): Reservation, stack: Stack) -> Self {
         Self {
             of: (owner, file),
-            what: Held::Share(share, stack.count),
+            what: EntryKind::Share(share, stack.count),
             boot: None,
             since: stack.since,
         }
@@ -53,46 +87,46 @@ impl Entry {
 }
 
 impl Ledger {
-    fn describe(
-        &self,
-        Entry { of: (owner, file), what, boot, since }: Entry,
-    ) -> Option<Holding<'_>> {
-        let Owner { client, number, name, mount } = self.owner(owner);
-        Some(Holding {
-            host: self.host_of(client)?.clone(),
-            number,
-            owner: name,
-            file: self.file_name(file),
-            what,
-            boot,
-            server_address: Some(mount?.server_address),
-            protocol: mount?.protocol,
-            since: since.0,
-        })
-    }
-
-    pub(super) fn note_put(&mut self, entry: Entry) {
-        self.note(entry, |holding| holding.put());
-    }
-
-    pub(super) fn note_delete(&mut self, entry: Entry) {
-        self.note(entry, |holding| holding.delete());
+    /// `None` if the entries of its client are not stored.
+    fn describe(&self, entry: Entry) -> Option<(&dyn EntryEncoder, EntryView<'_>)> {
+        let Entry { of: (owner, file), what, boot, since } = entry;
+        let owner = self.owner(owner);
+        let encoder = self.encoder_of(owner.client)?;
+        Some((encoder, EntryView { owner, file: self.file_name(file), what, boot, since: since.0 }))
     }
 
     #[inline]
-    fn note(&mut self, entry: Entry, change: fn(Holding<'_>) -> Change) {
-        if let Some(mut changes) = self.changes.take() {
-            changes.extend(self.describe(entry).map(change));
-            self.changes = Some(changes);
+    pub(super) fn note_put(&mut self, entry: Entry) {
+        if self.changes.is_some()
+            && let Some((encoder, view)) = self.describe(entry)
+        {
+            let change = encoder.put(view);
+            self.changes.get_or_insert_default().push(change);
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_delete(&mut self, entry: Entry) {
+        if self.changes.is_some()
+            && let Some((encoder, view)) = self.describe(entry)
+        {
+            let change = encoder.delete(view);
+            self.changes.get_or_insert_default().push(change);
         }
     }
 }
 
 impl Table {
-    /// Makes a client one whose entries are stored.
-    pub(crate) fn name_client(&mut self, client: ClientId, host: Host, boot: Boot) {
-        self.ledger.set_host(client, host);
+    /// Adds a client whose entries are stored.
+    pub(crate) fn add_stored_client(
+        &mut self,
+        encoder: Box<dyn EntryEncoder>,
+        boot: Boot,
+    ) -> ClientId {
+        let client = self.add_client();
+        self.ledger.set_encoder(client, encoder);
         self.ledger.note_boot(client, boot);
+        client
     }
 
     pub(crate) fn start_noting_changes(&mut self) {
@@ -153,25 +187,24 @@ impl Table {
         let offers = self.offers.iter().map(|(&claim, offer)| self.offer_entry(claim, offer));
         let entries = self.held.entries().chain(self.queue.entries()).chain(offers);
         let entries = entries.chain(self.shares.entries());
-        entries.filter_map(|entry| Some(self.ledger.describe(entry)?.put()))
+        entries
+            .filter_map(|entry| self.ledger.describe(entry))
+            .map(|(encoder, view)| encoder.put(view))
     }
 
     /// Takes a stored entry, whatever the limits are by now. Nobody is served until
     /// [`Self::set_paused`], as the embedder's owners may have to reclaim first.
-    pub(crate) fn restore(&mut self, client: ClientId, mount: Mount, holding: Holding<'_>) {
-        let Holding { number, owner: name, file, what, boot, since, .. } = holding;
-        let (owner, file) =
-            self.ledger.intern(Owner { client, number, name, mount: Some(mount) }, file);
-        self.has_owners_without_protocol |= mount.protocol.is_none();
+    pub(crate) fn restore(&mut self, EntryView { owner, file, what, boot, since }: EntryView<'_>) {
+        let (owner, file) = self.ledger.intern(owner, file);
         let now = self.ledger.now;
         let claim = |range, mode| Claim { owner, file, range, mode };
         (self.paused, self.ledger.now) = (true, Moment(since));
         match what {
-            Held::Lock(range, mode) => self.set(claim(range, mode), boot),
-            Held::Waiter(range, mode, id) if self.is_unused(WaiterId(id)) => {
+            EntryKind::Lock(range, mode) => self.set(claim(range, mode), boot),
+            EntryKind::Waiter(range, mode, id) if self.is_unused(WaiterId(id)) => {
                 self.queue.restore(&mut self.ledger, WaiterId(id), claim(range, mode), boot);
             }
-            Held::Offer { range, mode, waiter, overtaken, parts }
+            EntryKind::Offer { range, mode, waiter, overtaken, parts }
                 if self.is_unused(WaiterId(waiter)) =>
             {
                 let (claim, waiter, since) = (claim(range, mode), WaiterId(waiter), Moment(since));
@@ -187,11 +220,11 @@ impl Table {
                 self.offered.insert(waiter, claim);
                 self.queue.reserve(waiter);
             }
-            Held::Share(share, count) => {
+            EntryKind::Share(share, count) => {
                 let stack = Stack { count, since: Moment(since) };
                 self.shares.restore(&mut self.ledger, (owner, file, share), stack);
             }
-            Held::Waiter(..) | Held::Offer { .. } => {}
+            EntryKind::Waiter(..) | EntryKind::Offer { .. } => {}
         }
         self.ledger.now = now;
         self.ledger.tidy(owner, file);

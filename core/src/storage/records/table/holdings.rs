@@ -13,9 +13,9 @@ use crate::api::event::Lock;
 use crate::api::write::Change;
 use crate::base::name::{FileHandle, Host};
 use crate::base::net::{Route, Transport};
-use crate::base::range::{Access, Mode, Range, Share};
+use crate::base::range::{Access, Share};
 use crate::base::xdr::{self, Malformed, Reader, Writer};
-use crate::state::table::Protocol;
+use crate::state::table::{EntryEncoder, EntryKind, EntryView, Protocol};
 use crate::storage::records::{VERSION, VERSION_2, put_version, read_address, write_address};
 
 /// One thing that an owner has on a file.
@@ -25,7 +25,7 @@ pub(crate) struct Holding<'a> {
     pub(crate) number: i32,
     pub(crate) owner: &'a [u8],
     pub(crate) file: &'a [u8],
-    pub(crate) what: Held,
+    pub(crate) what: EntryKind,
     pub(crate) boot: Option<NonZeroI32>,
     /// Version 1 has none for a stack of shares that came to several addresses.
     pub(crate) server_address: Option<IpAddr>,
@@ -35,22 +35,32 @@ pub(crate) struct Holding<'a> {
     pub(crate) since: u32,
 }
 
-#[derive(Debug, Clone)]
-pub(crate) enum Held {
-    Lock(Range, Mode),
-    Waiter(Range, Mode, u64),
-    /// Its `parts` are what the owner has not given up of the range.
-    Offer {
-        range: Range,
-        mode: Mode,
-        waiter: u64,
-        overtaken: bool,
-        parts: Vec<Range>,
-    },
-    Share(Share, u64),
+/// The entries of an NLM client are stored under its host.
+impl EntryEncoder for Host {
+    fn put(&self, entry: EntryView<'_>) -> Change {
+        Holding::new(self, entry).put()
+    }
+
+    fn delete(&self, entry: EntryView<'_>) -> Change {
+        Holding::new(self, entry).delete()
+    }
 }
 
 impl<'a> Holding<'a> {
+    fn new(host: &Host, EntryView { owner, file, what, boot, since }: EntryView<'a>) -> Self {
+        Self {
+            host: host.clone(),
+            number: owner.number,
+            owner: owner.name,
+            file,
+            what,
+            boot,
+            server_address: owner.mount.map(|mount| mount.server_address),
+            protocol: owner.mount.and_then(|mount| mount.protocol),
+            since,
+        }
+    }
+
     pub(crate) fn put(&self) -> Change {
         let version = if self.mount().is_some() { VERSION_2 } else { VERSION };
         put_version(self.key(), version, |w| {
@@ -62,9 +72,9 @@ impl<'a> Holding<'a> {
                 }
             }
             match &self.what {
-                Held::Lock(..) => w,
-                Held::Waiter(.., number) | Held::Share(_, number) => w.u64(*number),
-                Held::Offer { waiter, overtaken, parts, .. } => {
+                EntryKind::Lock(..) => w,
+                EntryKind::Waiter(.., number) | EntryKind::Share(_, number) => w.u64(*number),
+                EntryKind::Offer { waiter, overtaken, parts, .. } => {
                     w.u64(*waiter).bool(*overtaken).u32(parts.len() as u32);
                     parts.iter().fold(w, |w, &part| write_range(w, part))
                 }
@@ -81,10 +91,12 @@ impl<'a> Holding<'a> {
             write_host(w.u32(HOLDING), &self.host).i32(self.number);
             w.opaque(self.owner).opaque(self.file);
             match self.what {
-                Held::Lock(range, mode) => write_span(w.u32(0), range, mode),
-                Held::Waiter(range, mode, _) => write_span(w.u32(1), range, mode),
-                Held::Offer { range, mode, .. } => write_span(w.u32(2), range, mode),
-                Held::Share(share, _) => w.u32(3).u32(share.access as u32).u32(share.deny as u32),
+                EntryKind::Lock(range, mode) => write_span(w.u32(0), range, mode),
+                EntryKind::Waiter(range, mode, _) => write_span(w.u32(1), range, mode),
+                EntryKind::Offer { range, mode, .. } => write_span(w.u32(2), range, mode),
+                EntryKind::Share(share, _) => {
+                    w.u32(3).u32(share.access as u32).u32(share.deny as u32)
+                }
             };
             if let Some((address, Protocol { transport, version })) = self.mount() {
                 write_address(w, address).bool(transport == Transport::Tcp).u32(version.into());
@@ -110,8 +122,8 @@ impl<'a> Holding<'a> {
             server_address = Some(read_address(r)?);
         }
         let what = match key.u32()? {
-            0 => Held::Lock(read_range(key)?, read_mode(key)?),
-            1 => Held::Waiter(read_range(key)?, read_mode(key)?, read_serial(r)?),
+            0 => EntryKind::Lock(read_range(key)?, read_mode(key)?),
+            1 => EntryKind::Waiter(read_range(key)?, read_mode(key)?, read_serial(r)?),
             2 => {
                 let (range, mode) = (read_range(key)?, read_mode(key)?);
                 let (waiter, overtaken) = (read_serial(r)?, r.bool()?);
@@ -119,11 +131,11 @@ impl<'a> Holding<'a> {
                 if parts.is_empty() || parts.iter().any(|&part| part.hull(range) != range) {
                     return Err(Malformed);
                 }
-                Held::Offer { range, mode, waiter, overtaken, parts }
+                EntryKind::Offer { range, mode, waiter, overtaken, parts }
             }
             3 => {
                 let mut access = || Access::ALL.get(key.u32()? as usize).copied().ok_or(Malformed);
-                Held::Share(Share::new(access()?, access()?), read_serial(r)?)
+                EntryKind::Share(Share::new(access()?, access()?), read_serial(r)?)
             }
             _ => return Err(Malformed),
         };

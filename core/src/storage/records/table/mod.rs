@@ -11,7 +11,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use self::fields::{ANY_LENGTH, is_all_read, read_list, read_serial, read_time, write_time};
-pub(crate) use self::holdings::{Grant, Held, Holding};
+pub(crate) use self::holdings::{Grant, Holding};
 pub(crate) use self::pages::{Pages, StoredTable};
 use super::{RecordError, VERSION, VERSION_2, put, read_address, write_address};
 use crate::api::write::Change;

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::link::{Link, Phase, Wire};
 use super::message::{Call, Xid};
 use super::request::{
-    Answer, CallId, FIRST_ATTEMPT, ForeignAnswer, LONGEST_ATTEMPT, Request, Style, Target,
+    Answer, Auth, CallId, FIRST_ATTEMPT, ForeignAnswer, LONGEST_ATTEMPT, Request, Style, Target,
 };
 use crate::api::event::Delivery;
 use crate::api::outcome::RpcError;
@@ -66,7 +66,8 @@ enum Timer {
 }
 
 #[derive(Debug)]
-pub(super) struct Caller {
+pub(crate) struct RpcClient {
+    now: Time,
     name: Name,
     portmapper_port: u16,
     random: Random,
@@ -88,9 +89,10 @@ pub(super) struct Caller {
     foreign_answers: Vec<ForeignAnswer>,
 }
 
-impl Caller {
-    pub(super) fn new(name: Name, portmapper_port: u16, random: Random) -> Self {
+impl RpcClient {
+    pub(super) fn new(now: Time, name: Name, portmapper_port: u16, random: Random) -> Self {
         Self {
+            now,
             name,
             portmapper_port,
             random,
@@ -109,13 +111,18 @@ impl Caller {
         }
     }
 
+    pub(super) fn advance(&mut self, now: Time) {
+        self.now = now;
+    }
+
     pub(super) fn len(&self) -> usize {
         self.calls.len()
     }
 
-    pub(super) fn start(&mut self, wire: &mut Wire<'_>, request: Request) -> CallId {
+    /// Starts a call. Nothing is sent before the end of the input.
+    pub(crate) fn start(&mut self, request: Request) -> CallId {
         self.last_id += 1;
-        let (id, now) = (CallId(self.last_id), wire.out.now());
+        let (id, now) = (CallId(self.last_id), self.now);
         let (target, patience) = (request.target, request.patience);
         if !self.links.contains_key(&target) {
             let xid = self.new_xid(Sender::Lookup(target));
@@ -142,7 +149,7 @@ impl Caller {
         id
     }
 
-    pub(super) fn cancel(&mut self, now: Time, id: CallId) {
+    pub(crate) fn cancel(&mut self, id: CallId) {
         let Some(call) = self.calls.remove(&id) else { return };
         self.timers.cancel(Timer::Call(id));
         for xid in &call.unanswered {
@@ -153,32 +160,36 @@ impl Caller {
         link.waiting.remove(&id);
         link.calls -= 1;
         if link.calls == 0 {
-            self.timers.set(Timer::Linger(target), now + LINGER);
+            self.timers.set(Timer::Linger(target), self.now + LINGER);
         }
     }
 
-    pub(super) fn doubt(&mut self, id: CallId) {
+    /// An earlier run may have sent this call too, and the outcome of that will never be known.
+    pub(crate) fn doubt(&mut self, id: CallId) {
         self.calls.entry(id).and_modify(|call| call.copies += 1);
     }
 
-    fn end(&mut self, now: Time, id: CallId, delivery: Delivery) {
-        self.cancel(now, id);
+    fn end(&mut self, id: CallId, delivery: Delivery) {
+        self.cancel(id);
         self.ended.push_back((id, delivery));
     }
 
-    pub(super) fn poll_ended(&mut self) -> Option<(CallId, Delivery)> {
+    pub(crate) fn poll_ended(&mut self) -> Option<(CallId, Delivery)> {
         self.ended.pop_front()
     }
 
-    pub(super) fn poll_asked(&mut self) -> Option<CallId> {
+    /// A question that has just been sent for the first time.
+    pub(crate) fn poll_asked(&mut self) -> Option<CallId> {
         self.asked.pop()
     }
 
-    pub(super) fn take_results(&mut self, id: CallId) -> Option<Vec<u8>> {
+    /// The results of a query that has just ended, if it was answered.
+    pub(crate) fn take_results(&mut self, id: CallId) -> Option<Vec<u8>> {
         self.results.remove(&id)
     }
 
-    pub(super) fn poll_foreign_answer(&mut self) -> Option<ForeignAnswer> {
+    /// Such an answer counts only once it is given to [`Self::trust`].
+    pub(crate) fn poll_foreign_answer(&mut self) -> Option<ForeignAnswer> {
         self.foreign_answers.pop()
     }
 
@@ -220,7 +231,7 @@ impl Caller {
 
     /// Sends what the window has room for, one message for each link in turn.
     pub(super) fn flush(&mut self, wire: &mut Wire<'_>) {
-        let now = wire.out.now();
+        let now = self.now;
         while self.window.pop_front_if(|(_, free)| *free <= now).is_some() {}
         while self.window.len() < WINDOW
             && let Some(target) = self.runnable.pop_front()
@@ -242,33 +253,39 @@ impl Caller {
 
     fn send_copy(&mut self, wire: &mut Wire<'_>, target: Target, id: CallId) {
         self.drive(target, |link| _ = link.waiting.remove(&id));
-        let (now, xid) = (wire.out.now(), self.new_xid(Sender::Call(id)));
+        let (now, xid) = (self.now, self.new_xid(Sender::Call(id)));
         let (Some(call), Some(link)) = (self.calls.get_mut(&id), self.links.get(&target)) else {
             return;
         };
-        let Request { procedure: number, ref args, style, patience, .. } = call.request;
+        let Request {
+            procedure: number,
+            ref args,
+            write_prefix,
+            auth,
+            release,
+            style,
+            patience,
+            ..
+        } = call.request;
         let procedure = Procedure { program: target.program, version: target.version, number };
-        // Lock managers call each other as root; status monitors send no credentials.
-        let credentials = (!matches!(style, Style::Acknowledged | Style::Query))
-            .then(|| Credentials::root(self.name.as_bytes()));
-        let message = |w: &mut Vec<u8>| {
+        let credentials = match auth {
+            Auth::None => None,
+            Auth::Root => Some(Credentials::root(self.name.as_bytes())),
+        };
+        link.send(wire, release, |w| {
             Call { xid, procedure, credentials, args: &[] }.write(w);
-            if let Style::Question(_) = style {
-                w.opaque(&xid.0.to_be_bytes());
+            if let Some(write_prefix) = write_prefix {
+                write_prefix(w, xid);
             }
             w.fixed(args);
-        };
-        match style {
-            Style::Query | Style::Question(_) => wire.at_once(|wire| link.send(wire, message)),
-            Style::OneWay | Style::Acknowledged => link.send(wire, message),
-        }
+        });
 
         if call.unanswered.len() == TRACKED_COPIES {
             self.senders.remove(&call.unanswered.remove(0));
         }
         call.unanswered.push(xid);
         match style {
-            Style::OneWay => return self.end(now, id, Delivery::Accepted),
+            Style::OneWay => return self.end(id, Delivery::Accepted),
             Style::Question(_) if call.copies == 0 => self.asked.push(id),
             _ => {}
         }
@@ -295,7 +312,8 @@ impl Caller {
     pub(super) fn reply(
         &mut self,
         wire: &mut Wire<'_>,
-        (peer, xid): (IpAddr, Xid),
+        peer: IpAddr,
+        xid: Xid,
         result: Result<&[u8], RpcError>,
     ) -> bool {
         if let Some(&Sender::Lookup(target)) = self.senders.get(&xid)
@@ -308,9 +326,7 @@ impl Caller {
         let Some((id, style, target)) = self.copy_of(xid) else { return false };
         if !target.may_reply_from(peer) {
             let (Ok(results), Style::Question(read_answer)) = (result, style) else { return false };
-            let now = wire.out.now();
-            return read_answer(results)
-                .is_some_and(|answer| self.answer(now, (peer, xid), answer));
+            return read_answer(results).is_some_and(|answer| self.answer(peer, xid, answer));
         }
         let answer = match (result, style) {
             // The peer may have acted before it failed, so this says no more than silence.
@@ -324,16 +340,16 @@ impl Caller {
             (Ok(_), _) => Some(Answer::Yes),
         };
         if let Some(answer) = answer {
-            self.conclude(wire.out.now(), id, xid, answer);
+            self.conclude(id, xid, answer);
         }
         true
     }
 
     /// Takes an answer that came as a call, and says whether it was awaited.
-    pub(super) fn answer(&mut self, now: Time, (peer, xid): (IpAddr, Xid), answer: Answer) -> bool {
+    pub(crate) fn answer(&mut self, peer: IpAddr, xid: Xid, answer: Answer) -> bool {
         let Some((call, Style::Question(_), target)) = self.copy_of(xid) else { return false };
         if target.may_reply_from(peer) {
-            self.conclude(now, call, xid, answer);
+            self.conclude(call, xid, answer);
         } else {
             self.foreign_answers.push(ForeignAnswer { call, from: peer, xid, answer });
         }
@@ -341,22 +357,18 @@ impl Caller {
     }
 
     /// The answer did come from the host that was called.
-    pub(super) fn trust(
-        &mut self,
-        now: Time,
-        ForeignAnswer { call, xid, answer, .. }: ForeignAnswer,
-    ) {
+    pub(crate) fn trust(&mut self, ForeignAnswer { call, xid, answer, .. }: ForeignAnswer) {
         if self.copy_of(xid).is_some_and(|(id, ..)| id == call) {
-            self.conclude(now, call, xid, answer);
+            self.conclude(call, xid, answer);
         }
     }
 
     /// A peer that has accepted one copy refuses the next, since it no longer waits. So a
     /// refusal stands only once every copy is known to have had no effect.
-    fn conclude(&mut self, now: Time, id: CallId, xid: Xid, answer: Answer) {
+    fn conclude(&mut self, id: CallId, xid: Xid, answer: Answer) {
         self.free_place(xid);
         if answer == Answer::Yes {
-            return self.end(now, id, Delivery::Accepted);
+            return self.end(id, Delivery::Accepted);
         }
         let Some(call) = self.calls.get_mut(&id) else { return };
         self.senders.remove(&xid);
@@ -364,17 +376,18 @@ impl Caller {
         call.void_copies += 1;
         call.refused |= answer == Answer::No;
         if call.refused && call.void_copies == call.copies {
-            self.end(now, id, Delivery::Refused);
+            self.end(id, Delivery::Refused);
         } else if call.refused {
-            self.mute(now, id);
+            self.mute(id);
         }
     }
 
-    pub(super) fn mute(&mut self, now: Time, id: CallId) {
+    /// Stops retransmitting a call, but waits a while for answers to what has been sent.
+    pub(crate) fn mute(&mut self, id: CallId) {
         let Some(call) = self.calls.get_mut(&id).filter(|call| !call.muted) else { return };
         call.muted = true;
         let target = call.request.target;
-        self.timers.set(Timer::Call(id), now + LONGEST_ATTEMPT);
+        self.timers.set(Timer::Call(id), self.now + LONGEST_ATTEMPT);
         self.drive(target, |link| _ = link.waiting.remove(&id));
     }
 
@@ -396,7 +409,7 @@ impl Caller {
     }
 
     pub(super) fn on_timer(&mut self, wire: &mut Wire<'_>) {
-        while let Some(timer) = self.timers.pop_due(wire.out.now()) {
+        while let Some(timer) = self.timers.pop_due(self.now) {
             match timer {
                 Timer::Call(id) => self.call_timed_out(wire, id),
                 Timer::Attempt(target) => self.drive(target, |link| link.attempt_timed_out(wire)),
@@ -412,11 +425,11 @@ impl Caller {
     }
 
     fn call_timed_out(&mut self, wire: &mut Wire<'_>, id: CallId) {
-        let (now, Some(call)) = (wire.out.now(), self.calls.get(&id)) else { return };
+        let (now, Some(call)) = (self.now, self.calls.get(&id)) else { return };
         if call.refused {
-            self.end(now, id, Delivery::InDoubt);
+            self.end(id, Delivery::InDoubt);
         } else if call.muted || now >= call.expiry() {
-            self.end(now, id, Delivery::Unanswered);
+            self.end(id, Delivery::Unanswered);
         } else {
             let (target, last_sent) = (call.request.target, call.last_sent);
             self.timers.set(Timer::Call(id), call.expiry());

@@ -63,7 +63,7 @@ fn marks(hash: u64) -> u32 {
 }
 
 #[derive(Debug)]
-pub(crate) struct ReplayCache {
+pub(crate) struct ReplyCache {
     key: HashKey,
     max_bytes: usize,
     max_age: Duration,
@@ -79,9 +79,11 @@ pub(crate) struct ReplayCache {
     batched: usize,
     last_batch: u64,
     forgotten_batches: Vec<u64>,
+    /// The reply to a call that must not run again is in no stored batch yet.
+    pub(crate) needs_write: bool,
 }
 
-impl ReplayCache {
+impl ReplyCache {
     pub(super) fn new(key: HashKey, max_bytes: usize, max_age: Duration) -> Self {
         let (entries, buckets, batches, forgotten_batches) = Default::default();
         Self {
@@ -96,6 +98,7 @@ impl ReplayCache {
             batched: 0,
             last_batch: 0,
             forgotten_batches,
+            needs_write: false,
         }
     }
 
@@ -203,7 +206,7 @@ impl ReplayCache {
 }
 
 /// Storing it, so that a repeat is still known after a restart.
-impl ReplayCache {
+impl ReplyCache {
     pub(crate) fn key(&self) -> HashKey {
         self.key
     }
@@ -272,7 +275,7 @@ mod tests {
 
     #[test]
     fn finds_just_the_latest_replies_while_its_serial_numbers_wrap() {
-        let mut cache = ReplayCache::new([0; 16].into(), 100 * 64, Duration::MAX);
+        let mut cache = ReplyCache::new([0; 16].into(), 100 * 64, Duration::MAX);
         cache.first_serial = u32::MAX - 500;
         // Few hashes, so that chains are long.
         let call =
