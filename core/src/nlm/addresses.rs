@@ -16,7 +16,7 @@ use crate::base::net::{Route, Transport};
 use crate::base::procedure::PORTMAP;
 use crate::base::time::Time;
 use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Patience, ReplySource, Request, Style, Target};
+use crate::rpc::{Auth, CallId, Completion, ReplySource, Request, RetryPolicy, Target};
 use crate::state::table::Table;
 use crate::state::table::{ClientId, Span};
 use crate::storage::Durability;
@@ -24,11 +24,11 @@ use crate::storage::Release;
 
 const NULL: u32 = 0;
 /// One attempt shows whether an address is ours.
-const FIRST_CHECK: Patience =
-    Patience { brisk: Duration::ZERO, in_all: Duration::from_millis(500) };
+const FIRST_CHECK: RetryPolicy =
+    RetryPolicy { fast_for: Duration::ZERO, give_up_after: Duration::from_millis(500) };
 /// A lost address is tried at least every 5 s, as a floating one may arrive after we have started.
-const RECHECK: Patience =
-    Patience { brisk: Duration::from_mins(1), in_all: Duration::from_mins(1) };
+const RECHECK: RetryPolicy =
+    RetryPolicy { fast_for: Duration::from_mins(1), give_up_after: Duration::from_mins(1) };
 /// An address counts as lost for this long after a datagram could not leave from it.
 const LOST_FOR: Duration = Duration::from_secs(6);
 
@@ -46,7 +46,7 @@ pub(super) struct ServerAddresses {
     lost: BTreeMap<IpAddr, Lost>,
 }
 
-fn check(rpc: &mut RpcClient, route: Route, patience: Patience) -> CallId {
+fn check(rpc: &mut RpcClient, route: Route, retry_policy: RetryPolicy) -> CallId {
     // Calls to one program share their lookup and its pauses, and nothing else calls this one.
     let target = Target {
         route,
@@ -63,8 +63,8 @@ fn check(rpc: &mut RpcClient, route: Route, patience: Patience) -> CallId {
         write_prefix: None,
         auth: Auth::Root,
         release: Release::AfterCommit,
-        style: Style::OneWay,
-        patience,
+        completion: Completion::OneWay,
+        retry_policy,
     })
 }
 

@@ -11,21 +11,23 @@ use crate::api::limits::Limit;
 use crate::api::limits::Limits;
 use crate::base::procedure::NLM;
 use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Exchange, Patience, ReplySource, Request, Style, Target};
+use crate::rpc::{
+    Auth, CallId, Completion, IncomingCall, ReplySource, Request, RetryPolicy, Target,
+};
 use crate::storage::Release;
 
 /// After this the client has sent its _MSG again.
-const RESULT_PATIENCE: Patience =
-    Patience { brisk: Duration::from_secs(5), in_all: Duration::from_secs(5) };
+const RESULT_PATIENCE: RetryPolicy =
+    RetryPolicy { fast_for: Duration::from_secs(5), give_up_after: Duration::from_secs(5) };
 
 /// The caller's own lock manager, reached the way that it reached us.
-pub(super) fn target_of(exchange: &Exchange) -> Target {
+pub(super) fn target_of(incoming: &IncomingCall) -> Target {
     Target {
-        route: exchange.origin.path.route(),
-        local_port: exchange.origin.our_port(),
-        transport: exchange.origin.transport(),
+        route: incoming.origin.path.route(),
+        local_port: incoming.origin.our_port(),
+        transport: incoming.origin.transport(),
         program: NLM,
-        version: exchange.procedure.version,
+        version: incoming.procedure.version,
         reply_source: ReplySource::CalledAddress,
     }
 }
@@ -41,22 +43,22 @@ impl Results {
         limits: &Limits,
         events: &mut Events,
         rpc: &mut RpcClient,
-        exchange: &Exchange,
+        incoming: &IncomingCall,
         results: &[u8],
     ) {
-        let peer = exchange.origin.peer();
+        let peer = incoming.origin.peer();
         if let Err(limit) = limits.check(Limit::UnsentResults, self.0.len() + 1) {
             return events.report(Event::LimitReached { peer, limit });
         }
         let call = rpc.start(Request {
-            target: target_of(exchange),
-            procedure: exchange.procedure.number + wire::NEXT_FORM,
+            target: target_of(incoming),
+            procedure: incoming.procedure.number + wire::NEXT_FORM,
             args: results.into(),
             write_prefix: None,
             auth: Auth::Root,
             release: Release::AfterCommit,
-            style: Style::OneWay,
-            patience: RESULT_PATIENCE,
+            completion: Completion::OneWay,
+            retry_policy: RESULT_PATIENCE,
         });
         self.0.insert(call, peer);
     }

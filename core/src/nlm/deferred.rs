@@ -5,31 +5,31 @@ use alloc::boxed::Box;
 use super::wire::{Op, Request};
 use crate::api::gate::Verdict;
 use crate::api::outcome::RpcError;
-use crate::rpc::{Endpoint, Exchange};
+use crate::rpc::{Endpoint, IncomingCall};
 
 #[derive(Debug)]
 pub(super) struct Deferred {
-    pub(super) exchange: Exchange,
+    pub(super) incoming: IncomingCall,
     pub(super) args: Box<[u8]>,
     pub(super) verdict: Verdict,
     /// It has been carried out, and only its answer is left.
     pub(super) is_taken: bool,
 }
 
-pub(super) fn read<'a>(exchange: &Exchange, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
-    Request::read(exchange.procedure.version, exchange.procedure.number, args)
+pub(super) fn read<'a>(incoming: &IncomingCall, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
+    Request::read(incoming.procedure.version, incoming.procedure.number, args)
 }
 
 impl Deferred {
     /// `None` if there is no room, in which case the call has been dropped.
     pub(super) fn new(
         io: &mut Endpoint,
-        exchange: Exchange,
+        incoming: IncomingCall,
         args: &[u8],
         verdict: Verdict,
     ) -> Option<Self> {
         Some(Self {
-            exchange: io.defer(exchange, args.len())?,
+            incoming: io.defer(incoming, args.len())?,
             args: args.into(),
             verdict,
             is_taken: false,
@@ -37,7 +37,7 @@ impl Deferred {
     }
 
     fn op(&self) -> Option<Op<'_>> {
-        read(&self.exchange, &self.args).ok().map(|request| request.op)
+        read(&self.incoming, &self.args).ok().map(|request| request.op)
     }
 
     /// Whether it takes something for a run of its host before the one numbered `state`. Nobody

@@ -7,8 +7,8 @@ use super::reclaims::Right;
 use crate::api::event::WayBack;
 use crate::base::name::Host;
 use crate::base::time::Time;
-use crate::nsm::matching::LastNotice;
-use crate::state::table::Boot;
+use crate::nsm::matching::LastNotification;
+use crate::state::table::BootId;
 use crate::storage::records::HostRecord;
 
 /// Where a host's latest request to be put on record stands.
@@ -22,9 +22,9 @@ pub(super) enum Recording {
 
 /// A host's part in the present grace period.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum ReclaimStatus {
     /// It has lost nothing, or there is no grace period.
-    Uninvited,
+    NotExpected,
     /// It was on record when we restarted, and has reclaimed nothing yet.
     Awaited,
     Reclaiming,
@@ -37,17 +37,17 @@ pub(crate) struct Entry {
     /// How many of the record's routes the disk certainly has, with a right to reclaim.
     pub(super) durable_routes: usize,
     /// The state number that the disk certainly has.
-    pub(super) durable_boot: Boot,
+    pub(super) durable_boot: BootId,
     pub(super) ever_stored: bool,
     pub(super) recording: Recording,
     /// Whether the disk certainly has the record's late reclaims.
     pub(super) are_late_reclaims_stored: bool,
-    pub(crate) standing: Standing,
+    pub(crate) reclaim_status: ReclaimStatus,
     pub(super) right: Right,
     /// The addresses of ours that it had used, and through which it has reclaimed nothing yet.
     pub(super) unreclaimed: Vec<IpAddr>,
     /// The latest state number that a LOCK, a notification or SM_STAT has shown.
-    pub(crate) state_number: Boot,
+    pub(crate) state_number: BootId,
     /// When a LOCK or a notification last brought a new state number.
     pub(super) boot_changed_at: Time,
     /// When the announcement in its record came.
@@ -73,7 +73,7 @@ impl Entry {
             record,
             recording: Recording::Idle,
             are_late_reclaims_stored: true,
-            standing: Standing::Uninvited,
+            reclaim_status: ReclaimStatus::NotExpected,
             right: Right::Nothing,
             unreclaimed: Vec::new(),
             boot_changed_at: now,
@@ -86,12 +86,12 @@ impl Entry {
         }
     }
 
-    pub(crate) fn is_on_record(&self) -> bool {
+    pub(crate) fn is_monitored(&self) -> bool {
         self.durable_routes > 0
     }
 
-    pub(super) fn last_notice(&self) -> Option<LastNotice> {
-        self.record.last_notice.map(|state| LastNotice { state, at: self.noticed_at })
+    pub(super) fn last_notification(&self) -> Option<LastNotification> {
+        self.record.last_notification.map(|state| LastNotification { state, at: self.noticed_at })
     }
 
     pub(super) fn lapse(&mut self) {

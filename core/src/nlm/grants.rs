@@ -24,20 +24,21 @@ use crate::base::time::{Time, Timers, earliest};
 use crate::base::xdr::Writer;
 use crate::rpc::RpcClient;
 use crate::rpc::{
-    Answer, Auth, CallId, Endpoint, Exchange, Patience, ReplySource, Request, Style, Target, Xid,
+    Answer, Auth, CallId, Completion, Endpoint, IncomingCall, ReplySource, Request, RetryPolicy,
+    Target, Xid,
 };
-use crate::state::table::{Boot, Table, WaiterId};
+use crate::state::table::{BootId, Table, WaiterId};
 use crate::storage::Durability;
 use crate::storage::Release;
 use crate::storage::records::table::Grant;
 
 /// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
 /// forged request, whose source address is some third party's.
-const UDP_PATIENCE: Patience =
-    Patience { brisk: Duration::from_secs(30), in_all: Duration::from_secs(30) };
+const UDP_PATIENCE: RetryPolicy =
+    RetryPolicy { fast_for: Duration::from_secs(30), give_up_after: Duration::from_secs(30) };
 /// This client is real, and a late refusal from it still frees the lock for others.
-const TCP_PATIENCE: Patience =
-    Patience { brisk: Duration::from_mins(1), in_all: Duration::from_mins(15) };
+const TCP_PATIENCE: RetryPolicy =
+    RetryPolicy { fast_for: Duration::from_mins(1), give_up_after: Duration::from_mins(15) };
 /// Even a waiter that has missed its polls gets this long for its portmapper to answer.
 const LEAST_CHANCE: Duration = Duration::from_secs(10);
 /// A poll that comes sooner after the grant has only crossed it.
@@ -63,7 +64,7 @@ struct Pending {
     stage: Stage,
     /// The time and the state number of the owner's latest LOCK.
     asked_at: Time,
-    boot: Boot,
+    boot: BootId,
     /// An earlier grant for this wait has failed, and the owner has asked again.
     has_failed_before: bool,
     /// Another mount's process would take its grant too. That one may go on waiting after it has
@@ -97,7 +98,7 @@ pub(super) struct Grants {
     /// When each offer is undone, unless its owner may have heard of it by then.
     give_up: Timers<WaiterId>,
     /// Grants that have lately been refused or left unanswered, with their waiters' state numbers.
-    failed: Recent<Boot>,
+    failed: Recent<BootId>,
     withheld: Recent<()>,
 }
 
@@ -137,15 +138,15 @@ impl Grants {
         now: Time,
         storage: &mut Durability,
         waiter: WaiterId,
-        exchange: &Exchange,
+        incoming: &IncomingCall,
         (lock, args): (Lock, Vec<u8>),
-        boot: Boot,
+        boot: BootId,
     ) {
-        let procedure = match Form::of(exchange.procedure.number) {
+        let procedure = match Form::of(incoming.procedure.number) {
             Form::Call => wire::GRANTED,
             Form::Message => wire::GRANTED_MSG,
         };
-        let Target { route, local_port, transport, version, .. } = target_of(exchange);
+        let Target { route, local_port, transport, version, .. } = target_of(incoming);
         let has_had_twin = self.pending.get(&waiter).is_some_and(|earlier| earlier.has_had_twin);
         let has_failed_before = self.take_failure(route.peer, || args.clone()) == Some(boot)
             || self.pending.get(&waiter).is_some_and(|earlier| earlier.has_failed_before);
@@ -188,7 +189,7 @@ impl Grants {
         &mut self,
         peer: IpAddr,
         args: impl FnOnce() -> Vec<u8>,
-    ) -> Option<Boot> {
+    ) -> Option<BootId> {
         self.failed.remove(peer, args)
     }
 
@@ -233,7 +234,7 @@ impl Grants {
             // The earlier run may have served on another port.
             pending.grant.local_port = 0;
         }
-        for waiter in table.open_offers() {
+        for waiter in table.unanswered_grants() {
             match self.pending.get_mut(&waiter) {
                 Some(pending) if pending.grant.is_cancelled => table.retract(waiter),
                 Some(pending) => {
@@ -286,7 +287,7 @@ impl Grants {
             || self.withheld.contains(route.peer, || key.describe())
         {
             pending.stage = Stage::NotSent;
-            if table.may_have_heard(waiter) {
+            if table.was_grant_sent(waiter) {
                 table.keep(waiter);
             }
             return;
@@ -300,8 +301,9 @@ impl Grants {
             version,
             reply_source: ReplySource::CalledAddress,
         };
-        let style = Style::Question(|results| answer_in(wire::read_status(results).ok()?));
-        let patience = match transport {
+        let completion =
+            Completion::Question(|results| answer_in(wire::read_status(results).ok()?));
+        let retry_policy = match transport {
             Transport::Udp => UDP_PATIENCE,
             Transport::Tcp => TCP_PATIENCE,
         };
@@ -313,8 +315,8 @@ impl Grants {
             auth: Auth::Root,
             // The offer is stored by now, and a message that waited for the store could not be withdrawn.
             release: Release::Immediately,
-            style,
-            patience,
+            completion,
+            retry_policy,
         });
         self.calls.insert(call, waiter);
         pending.stage = Stage::Calling { call, since: now };
@@ -385,7 +387,7 @@ impl Grants {
     pub(super) fn note_sent(&self, rpc: &mut RpcClient, table: &mut Table) {
         while let Some(call) = rpc.poll_asked() {
             if let Some(&waiter) = self.calls.get(&call) {
-                table.set_told(waiter, true);
+                table.set_grant_sent(waiter, true);
             }
         }
     }
@@ -408,7 +410,7 @@ impl Grants {
             events.counters.grants.withdrawn += 1;
             return table.retract(waiter);
         }
-        if delivery == Delivery::Unanswered && !table.may_have_heard(waiter) {
+        if delivery == Delivery::Unanswered && !table.was_grant_sent(waiter) {
             // No copy has left. The owner's next poll, or the lack of two, settles the offer.
             return;
         }
@@ -423,7 +425,7 @@ impl Grants {
             // lock manager. If the offer were undone each time, the owner would starve.
             Delivery::Refused if pending.has_failed_before => {
                 self.give_up.set_no_later(waiter, pending.asked_at + TWO_POLLS);
-                return table.set_told(waiter, false);
+                return table.set_grant_sent(waiter, false);
             }
             Delivery::Refused => table.retract(waiter),
             // It stays an offer, which a CANCEL_MSG can still undo.
@@ -444,7 +446,7 @@ impl Grants {
         self.withheld.expire(io.now());
         while let Some(waiter) = self.give_up.pop_due(io.now()) {
             if let Some(pending) = self.pending.get(&waiter)
-                && !table.may_have_heard(waiter)
+                && !table.was_grant_sent(waiter)
             {
                 let (lock, delivery) = (pending.grant.lock.clone(), Delivery::Undeliverable);
                 io.events.report(Event::GrantEnded { lock, delivery });

@@ -6,7 +6,7 @@ use core::num::NonZeroI32;
 
 use super::grant_key::GrantKey;
 use super::grants::{self, Grants};
-use super::manager::{Admission, Asker, Manager, Terms};
+use super::manager::{Admission, LockFlags, Manager, Requester};
 use super::mounts;
 use super::recent::{LONG_PARTITION, TWO_POLLS};
 use super::wire::{self, Alock, Form, LockArgs, Op, Request, Subject};
@@ -18,9 +18,9 @@ use crate::base::name::{FileHandle, Host, Name};
 use crate::base::net::Route;
 use crate::base::range::{Mode, Share};
 use crate::base::xdr;
-use crate::rpc::{Endpoint, Exchange};
-use crate::state::Obstacle;
+use crate::rpc::{Endpoint, IncomingCall};
 use crate::state::SharedState;
+use crate::state::TestFailure;
 use crate::state::table::{ClientId, Locked, OnConflict, Protocol, Span};
 
 /// A longer owner handle is left out of a TEST reply. Linux has no room for it, and F_GETLK would
@@ -33,7 +33,7 @@ pub(super) struct Handler<'a> {
     pub(super) shared: &'a mut SharedState,
     pub(super) manager: &'a mut Manager,
     pub(super) grants: &'a mut Grants,
-    pub(super) exchange: &'a Exchange,
+    pub(super) incoming: &'a IncomingCall,
     /// The calling host, if it is known.
     pub(super) client: Option<ClientId>,
     pub(super) verdict: &'a Verdict,
@@ -87,7 +87,8 @@ impl<'a> Handler<'a> {
             Op::Cancel(lock, mode) => self.cancel(lock, mode).map(done),
             Op::Unlock(lock) => Ok(self.unlock(lock).map(|()| Outcome::Done)),
             Op::Share { subject, share, reclaim } => {
-                let who = (self.asker(subject), Terms { reclaim, monitored: true, boot: None });
+                let who =
+                    (self.requester(subject), LockFlags { reclaim, monitored: true, boot: None });
                 let file = self.file(subject);
                 let admission = self.manager.share(
                     self.shared,
@@ -107,13 +108,13 @@ impl<'a> Handler<'a> {
                 self.manager.free_all(
                     &mut self.shared.table,
                     &mut self.io.events,
-                    self.exchange.origin.peer(),
+                    self.incoming.origin.peer(),
                     name,
                 );
                 Ok(done(()))
             }
             Op::GrantedResult(status) => {
-                let peer = self.exchange.origin.peer();
+                let peer = self.incoming.origin.peer();
                 if let Some(answer) = grants::answer_in(status)
                     && let Some(xid) = grants::xid_in_cookie(request.cookie)
                     && self.io.client.answer(peer, xid, answer)
@@ -137,14 +138,14 @@ impl<'a> Handler<'a> {
 
     fn unshare(&mut self, subject: Subject<'_>, share: Share) {
         let file = self.file(subject);
-        if let Some(owner) = self.asker(subject).owner() {
+        if let Some(owner) = self.requester(subject).owner() {
             self.shared.table.unshare(owner, file, share);
         }
     }
 
     fn adopt(&mut self, op: &Op<'_>) {
         if self.manager.has_owners_without_protocol
-            && let Some(owner) = op.subject().and_then(|subject| self.asker(subject).owner())
+            && let Some(owner) = op.subject().and_then(|subject| self.requester(subject).owner())
         {
             mounts::adopt(&mut self.shared.table, owner);
         }
@@ -157,11 +158,13 @@ impl<'a> Handler<'a> {
         let Op::Lock(LockArgs { block: true, reclaim: false, lock, mode, .. }) = *op else {
             return;
         };
-        let (asker, span, now) = (self.asker(lock.subject), self.span(&lock, mode), self.io.now());
+        let (requester, span, now) =
+            (self.requester(lock.subject), self.span(&lock, mode), self.io.now());
         for mode in Mode::ALL {
             if self.shared.grace.is_on()
-                && let Some(owner) = asker.owner()
-                && let Some(waiter) = self.shared.table.offer_of(owner, Span { mode, ..span })
+                && let Some(owner) = requester.owner()
+                && let Some(waiter) =
+                    self.shared.table.pending_grant_of(owner, Span { mode, ..span })
                 && self.manager.is_offer_of_earlier_boot(&self.shared.table, waiter)
             {
                 self.grants.mute(&mut self.io.storage, &mut self.io.client, waiter);
@@ -169,11 +172,11 @@ impl<'a> Handler<'a> {
         }
         let SharedState { table, grace, .. } = &mut *self.shared;
         let hosts = &self.manager.hosts;
-        let (route, own) = (asker.route, grant_key(asker, &lock));
+        let (route, own) = (requester.route, grant_key(requester, &lock));
         let twin = own.over_other_transport();
 
-        if let Some(owner) = asker.owner()
-            && table.has_any_offers()
+        if let Some(owner) = requester.owner()
+            && table.has_any_pending_grants()
         {
             mounts::silence_weaker_offer(table, owner, span);
             mounts::silence_twin_offers(table, owner, span);
@@ -187,16 +190,16 @@ impl<'a> Handler<'a> {
         // The process may have left a wait behind at another address of its client.
         for id in hosts.directory.also_at(route.peer) {
             let Host { address: peer, name } = &hosts[id].host;
-            if name.as_bytes() == asker.host {
+            if name.as_bytes() == requester.host {
                 for key in [own, twin] {
                     self.grants.withhold(
                         now + TWO_POLLS,
                         GrantKey { route: Route { peer: *peer, ..route }, ..key },
                     );
                 }
-                mounts::end_waits_left_behind(table, asker.owner_on(id), span);
-                mounts::silence_offers(table, asker.owner_on(id), span);
-                mounts::silence_twin_offers(table, asker.owner_on(id), span);
+                mounts::end_waits_left_behind(table, requester.owner_on(id), span);
+                mounts::silence_offers(table, requester.owner_on(id), span);
+                mounts::silence_twin_offers(table, requester.owner_on(id), span);
             }
         }
     }
@@ -204,10 +207,10 @@ impl<'a> Handler<'a> {
     /// A blocking LOCK is about to get DENIED_GRACE_PERIOD from the replay cache. That may be an
     /// earlier run's answer, and then this is all that shows the wait.
     pub(super) fn note_replayed_wait(self, LockArgs { lock, mode, .. }: LockArgs<'_>) {
-        let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
-        let twin = grant_key(asker, &lock).over_other_transport();
+        let (requester, span) = (self.requester(lock.subject), self.span(&lock, mode));
+        let twin = grant_key(requester, &lock).over_other_transport();
         self.grants.withhold(self.io.now() + LONG_PARTITION, twin);
-        if let Some(owner) = asker.owner() {
+        if let Some(owner) = requester.owner() {
             mounts::silence_twin_offers(&mut self.shared.table, owner, span);
         }
     }
@@ -223,7 +226,7 @@ impl<'a> Handler<'a> {
     ) -> Option<Outcome> {
         self.adopt(&request.op);
         // The result of a _MSG call would wait for the store.
-        if Form::of(self.exchange.procedure.number) == Form::Message {
+        if Form::of(self.incoming.procedure.number) == Form::Message {
             return None;
         }
         match request.op {
@@ -237,7 +240,7 @@ impl<'a> Handler<'a> {
                 let (table, span) = (&self.shared.table, self.span(&lock, mode));
                 let may_hold =
                     |owner| if has_gate { table.knows(owner) } else { table.holds(owner, span) };
-                if self.asker(lock.subject).owner().is_some_and(may_hold) {
+                if self.requester(lock.subject).owner().is_some_and(may_hold) {
                     return None;
                 }
             }
@@ -257,7 +260,7 @@ impl<'a> Handler<'a> {
             _ => return self.io.events.counters.reclaims_granted += 1,
         };
         self.io.events.counters.reclaims_refused += 1;
-        let host = Host { address: self.exchange.origin.peer(), name: Name::new(subject.caller) };
+        let host = Host { address: self.incoming.origin.peer(), name: Name::new(subject.caller) };
         self.io.events.report(Event::ReclaimRefused {
             host,
             file: FileHandle::new(subject.file),
@@ -265,15 +268,15 @@ impl<'a> Handler<'a> {
         });
     }
 
-    fn asker<'s>(&self, subject: Subject<'s>) -> Asker<'s> {
+    fn requester<'s>(&self, subject: Subject<'s>) -> Requester<'s> {
         let Subject { caller: host, owner, svid, .. } = subject;
-        let origin = self.exchange.origin;
+        let origin = self.incoming.origin;
         // Only versions 1, 3 and 4 get this far.
         let protocol = Protocol {
             transport: origin.transport(),
-            version: self.exchange.procedure.version as u8,
+            version: self.incoming.procedure.version as u8,
         };
-        Asker { route: origin.path.route(), host, client: self.client, svid, owner, protocol }
+        Requester { route: origin.path.route(), host, client: self.client, svid, owner, protocol }
     }
 
     /// The file's identity in the table.
@@ -298,12 +301,14 @@ impl<'a> Handler<'a> {
         mode: Mode,
         results: &mut Vec<u8>,
     ) -> Outcome {
-        let (outcome, holder) =
-            match self.shared.obstacle(self.asker(lock.subject).owner(), self.span(&lock, mode)) {
-                None => (Outcome::Done, None),
-                Some(Obstacle::Grace) => (Outcome::Refused(Refusal::Grace), None),
-                Some(Obstacle::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
-            };
+        let (outcome, holder) = match self
+            .shared
+            .test_failure(self.requester(lock.subject).owner(), self.span(&lock, mode))
+        {
+            None => (Outcome::Done, None),
+            Some(TestFailure::Grace) => (Outcome::Refused(Refusal::Grace), None),
+            Some(TestFailure::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
+        };
         let holder = holder.map(|holder| {
             let name = holder.owner.name;
             let owner = if name.len() <= MAX_OWNER_IN_REPLY { name } else { &[] };
@@ -325,7 +330,7 @@ impl<'a> Handler<'a> {
             // Another lookup would only lead to another write.
             && !self.client.is_some_and(|id| self.manager.hosts.has_write_failed(id))
             && op.subject().is_some_and(|subject| {
-                (self.manager.may_reclaim_as_namesake(self.asker(subject))
+                (self.manager.may_reclaim_as_namesake(self.requester(subject))
                     || !self.other_addresses_holding(op).is_empty())
                     && Name::new(subject.caller).as_host_name().is_some()
             })
@@ -334,8 +339,9 @@ impl<'a> Handler<'a> {
     /// The addresses at which a namesake of the reclaiming owner holds all that it reclaims.
     fn other_addresses_holding(&self, op: &Op<'_>) -> Vec<IpAddr> {
         let Op::Lock(LockArgs { reclaim: true, lock, mode, .. }) = *op else { return Vec::new() };
-        let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
-        let mut holders = self.manager.namesakes(&self.shared.table, asker, span.file, span.range);
+        let (requester, span) = (self.requester(lock.subject), self.span(&lock, mode));
+        let mut holders =
+            self.manager.same_named(&self.shared.table, requester, span.file, span.range);
         holders.retain(|&owner| self.manager.has_notified && self.shared.table.holds(owner, span));
         holders.iter().map(|owner| self.manager.hosts[owner.client].host.address).collect()
     }
@@ -344,7 +350,7 @@ impl<'a> Handler<'a> {
     /// the client would never reclaim the lock again.
     fn is_held_at_other_address(&self, op: &Op<'_>) -> bool {
         let Progress::Resolved(addresses) = self.progress else { return false };
-        addresses.contains(&self.exchange.origin.peer())
+        addresses.contains(&self.incoming.origin.peer())
             && self.other_addresses_holding(op).iter().any(|holder| addresses.contains(holder))
     }
 
@@ -352,13 +358,13 @@ impl<'a> Handler<'a> {
         if let Progress::Resolved(addresses) = self.progress
             && let Some(subject) = op.subject()
             && op.is_reclaim()
-            && let asker = self.asker(subject)
-            && self.manager.may_reclaim_as_namesake(asker)
+            && let requester = self.requester(subject)
+            && self.manager.may_reclaim_as_namesake(requester)
         {
             self.client = self.manager.share_right(
                 &mut self.shared.table,
                 self.io.now(),
-                asker,
+                requester,
                 addresses,
             )?;
         }
@@ -367,11 +373,12 @@ impl<'a> Handler<'a> {
 
     fn lock(&mut self, args: LockArgs<'_>) -> Result<Admission<Outcome>, Refusal> {
         let LockArgs { lock: alock, mode, block, reclaim, state, monitored } = args;
-        let (asker, boot) = (self.asker(alock.subject), NonZeroI32::new(state));
+        let (requester, boot) = (self.requester(alock.subject), NonZeroI32::new(state));
         let how = if block { OnConflict::Wait } else { OnConflict::Refuse };
         let span = self.span(&alock, mode);
-        let offer = asker.owner().and_then(|owner| self.shared.table.offer_of(owner, span));
-        let who = (asker, Terms { reclaim, monitored, boot });
+        let pending_grant =
+            requester.owner().and_then(|owner| self.shared.table.pending_grant_of(owner, span));
+        let who = (requester, LockFlags { reclaim, monitored, boot });
         let admission =
             self.manager.lock(self.shared, self.io.now(), &mut self.io.storage, who, span, how)?;
         Ok(admission.map(|(client, locked)| {
@@ -389,11 +396,14 @@ impl<'a> Handler<'a> {
                         // Until our answer arrives, this wait would take a shared grant for its
                         // own, and so downgrade the lock. A thread that does wait polls again.
                         let shared = Span { mode: Mode::Shared, ..span };
-                        self.shared.table.end_untold_wait(asker.owner_on(client), shared);
+                        self.shared
+                            .table
+                            .end_wait_unless_grant_sent(requester.owner_on(client), shared);
                     }
-                    let has_failed = self.grants.take_failure(asker.route.peer, args) == Some(boot);
+                    let has_failed =
+                        self.grants.take_failure(requester.route.peer, args) == Some(boot);
                     let is_overdue =
-                        offer.is_some_and(|id| self.grants.is_overdue(self.io.now(), id));
+                        pending_grant.is_some_and(|id| self.grants.is_overdue(self.io.now(), id));
                     if block && !reclaim && (has_failed || is_overdue) {
                         self.io.events.report(Event::GrantedByPolling { lock: lock.clone() });
                     }
@@ -405,7 +415,7 @@ impl<'a> Handler<'a> {
                         self.io.now(),
                         &mut self.io.storage,
                         waiter,
-                        self.exchange,
+                        self.incoming,
                         (lock, args()),
                         boot,
                     );
@@ -417,13 +427,15 @@ impl<'a> Handler<'a> {
     }
 
     fn cancel(&mut self, lock: Alock<'_>, mode: Mode) -> Result<(), Refusal> {
-        let (asker, span) = (self.asker(lock.subject), self.span(&lock, mode));
+        let (requester, span) = (self.requester(lock.subject), self.span(&lock, mode));
         // If this owner asks for the same lock again, that is a new wait and no poll.
-        self.grants.take_failure(asker.route.peer, || grant_arguments(&lock, mode));
-        let (Some(owner), table) = (asker.owner(), &mut self.shared.table) else { return Ok(()) };
-        if Form::of(self.exchange.procedure.number) == Form::Message
-            && let Some(waiter) = table.offer_of(owner, span)
-            && table.may_have_heard(waiter)
+        self.grants.take_failure(requester.route.peer, || grant_arguments(&lock, mode));
+        let (Some(owner), table) = (requester.owner(), &mut self.shared.table) else {
+            return Ok(());
+        };
+        if Form::of(self.incoming.procedure.number) == Form::Message
+            && let Some(waiter) = table.pending_grant_of(owner, span)
+            && table.was_grant_sent(waiter)
         {
             self.grants.cancel(&mut self.io.storage, &mut self.io.client, table, waiter);
             return Ok(());
@@ -434,36 +446,37 @@ impl<'a> Handler<'a> {
     /// An UNLOCK that frees nothing may come from another address of the client that holds the
     /// range. It may also come from a clone, so it counts only if the name resolves to both.
     fn unlock(&mut self, lock: Alock<'_>) -> Admission<()> {
-        let (asker, file, range) =
-            (self.asker(lock.subject), self.file(lock.subject), lock.range());
+        let (requester, file, range) =
+            (self.requester(lock.subject), self.file(lock.subject), lock.range());
         let Self { manager, io, .. } = self;
         if self.progress == Progress::Nothing
-            && asker.owner().is_some_and(|owner| {
+            && requester.owner().is_some_and(|owner| {
                 manager.unlock(&mut self.shared.table, &mut io.events, owner, file, range)
             })
         {
             return Admission::Now(());
         }
-        for owner in manager.namesakes(&self.shared.table, asker, file, range) {
+        for owner in manager.same_named(&self.shared.table, requester, file, range) {
             let holder = &manager.hosts[owner.client];
             let addresses = match self.progress {
                 Progress::Resolved(addresses) => addresses,
                 _ if holder.host.name.as_host_name().is_some() => return Admission::AfterLookup,
                 _ => &[],
             };
-            if holder.boot_changed_at > self.exchange.arrived {
+            if holder.boot_changed_at > self.incoming.arrived {
                 // The client has rebooted during the lookup, so these may be a new process's locks.
                 continue;
             }
-            if addresses.contains(&holder.host.address) && addresses.contains(&asker.route.peer) {
+            if addresses.contains(&holder.host.address) && addresses.contains(&requester.route.peer)
+            {
                 manager.unlock(&mut self.shared.table, &mut io.events, owner, file, range);
             } else {
                 io.events.report(Event::UnlockIgnored {
                     holder: holder.host.clone(),
                     svid: owner.number,
                     file: FileHandle::new(lock.subject.file),
-                    from: asker.route.peer,
-                    server_address: asker.route.local,
+                    from: requester.route.peer,
+                    server_address: requester.route.local,
                 });
             }
         }
@@ -471,8 +484,8 @@ impl<'a> Handler<'a> {
     }
 }
 
-fn grant_key<'a>(asker: Asker<'_>, lock: &Alock<'a>) -> GrantKey<'a> {
-    let (route, transport, svid) = (asker.route, asker.protocol.transport, asker.svid);
+fn grant_key<'a>(requester: Requester<'_>, lock: &Alock<'a>) -> GrantKey<'a> {
+    let (route, transport, svid) = (requester.route, requester.protocol.transport, requester.svid);
     GrantKey { route, transport, svid, handle: lock.subject.file, range: lock.range() }
 }
 

@@ -9,7 +9,7 @@ use core::time::Duration;
 use slotmap::SecondaryMap;
 
 use super::directory::Directory;
-use super::entry::{Entry, Recording, Standing};
+use super::entry::{Entry, ReclaimStatus, Recording};
 use super::reclaims::Right;
 use crate::api::config::Config;
 use crate::api::event::Event;
@@ -20,7 +20,7 @@ use crate::api::write::{Change, CommitAck, WriteId};
 use crate::base::name::Host;
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers};
-use crate::state::table::{Boot, ClientId, Table};
+use crate::state::table::{BootId, ClientId, Table};
 use crate::storage::Durability;
 use crate::storage::records::{HostRecord, LateReclaim};
 
@@ -68,9 +68,11 @@ impl Hosts {
     }
 
     /// How many of the hosts that may reclaim have this standing.
-    pub(crate) fn count(&self, standing: Standing) -> usize {
+    pub(crate) fn count(&self, reclaim_status: ReclaimStatus) -> usize {
         let entries = self.entries.values();
-        entries.filter(|entry| entry.standing == standing && entry.is_on_record()).count()
+        entries
+            .filter(|entry| entry.reclaim_status == reclaim_status && entry.is_monitored())
+            .count()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &Entry)> {
@@ -127,7 +129,7 @@ impl Hosts {
         self[id].recording == Recording::Failed
     }
 
-    pub(super) fn is_recorded_for(&self, id: ClientId, route: Route, boot: Boot) -> bool {
+    pub(super) fn is_recorded_for(&self, id: ClientId, route: Route, boot: BootId) -> bool {
         let Entry { record, durable_routes, durable_boot, .. } = &self[id];
         record.routes[..*durable_routes].contains(&route)
             && (boot.is_none() || boot == *durable_boot)
@@ -141,7 +143,7 @@ impl Hosts {
         storage: &mut Durability,
         id: ClientId,
         route: Route,
-        boot: Boot,
+        boot: BootId,
     ) -> Result<(), Refusal> {
         let entry = &mut self.entries[id];
         if entry.recording == Recording::Failed {
@@ -270,10 +272,10 @@ impl Hosts {
     }
 
     /// Takes the right to reclaim from these hosts, at any time and not only as grace ends.
-    pub(super) fn write_off(&mut self, storage: &mut Durability, hosts: &[ClientId]) {
+    pub(super) fn revoke_reclaim_rights(&mut self, storage: &mut Durability, hosts: &[ClientId]) {
         for &id in hosts {
             self[id].lapse();
-            self[id].standing = Standing::Uninvited;
+            self[id].reclaim_status = ReclaimStatus::NotExpected;
             self[id].right = Right::Nothing;
             self[id].unreclaimed.clear();
         }
@@ -301,7 +303,7 @@ impl Hosts {
         monitored.map(|entry| entry.record.put(&entry.host))
     }
 
-    pub(crate) fn are_write_offs_stored(&self) -> bool {
+    pub(crate) fn are_revocations_stored(&self) -> bool {
         self.written_off.is_empty()
     }
 
@@ -336,7 +338,7 @@ impl Hosts {
             }
             if !ack.stored {
                 // A later write of this record must not give it a right that it never got.
-                entry.record.lapsed = !entry.is_on_record();
+                entry.record.lapsed = !entry.is_monitored();
             } else if !entry.record.lapsed {
                 entry.durable_routes = entry.record.routes.len();
                 entry.record.late_reclaims.clear();

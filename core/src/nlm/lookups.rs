@@ -64,7 +64,7 @@ impl Lookups {
     pub(super) fn defer_call(&mut self, io: &mut Endpoint, sender: Host, call: Deferred) {
         match self.start(&io.limits, &mut io.outbox, sender) {
             Ok(waiting) => waiting.calls.push(call),
-            Err(limit) => io.discard(call.exchange, Discard::Limit(limit)),
+            Err(limit) => io.discard(call.incoming, Discard::Limit(limit)),
         }
     }
 
@@ -100,7 +100,7 @@ impl Lookups {
         for (_, waiting) in self.waiting.iter_mut().filter(|(sender, _)| sender.address == address)
         {
             for call in waiting.calls.extract_if(.., |call| call.predates(state)) {
-                io.discard(call.exchange, Discard::HostRebooted);
+                io.discard(call.incoming, Discard::HostRebooted);
             }
         }
     }

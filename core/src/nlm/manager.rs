@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::eras::Eras;
+use super::generations::Generations;
 use super::hosts::Hosts;
 use super::mounts;
 use crate::api::config::Config;
@@ -17,14 +17,14 @@ use crate::base::range::{Range, Share};
 use crate::base::time::Time;
 use crate::state::SharedState;
 use crate::state::table::{
-    Boot, ClientId, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked, WaiterId,
+    BootId, ClientId, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked, WaiterId,
 };
 use crate::storage::Durability;
 use crate::storage::records::LateReclaim;
 
 /// Who makes a request.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Asker<'a> {
+pub(super) struct Requester<'a> {
     pub(super) route: Route,
     pub(super) host: &'a [u8],
     /// The host's id, if it is known.
@@ -34,7 +34,7 @@ pub(super) struct Asker<'a> {
     pub(super) protocol: Protocol,
 }
 
-impl<'a> Asker<'a> {
+impl<'a> Requester<'a> {
     pub(super) fn owner(&self) -> Option<Owner<'a>> {
         self.client.map(|client| self.owner_on(client))
     }
@@ -47,11 +47,11 @@ impl<'a> Asker<'a> {
 
 /// How a lock or a share is asked for.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Terms {
+pub(super) struct LockFlags {
     pub(super) reclaim: bool,
     /// The host is to be told if we restart.
     pub(super) monitored: bool,
-    pub(super) boot: Boot,
+    pub(super) boot: BootId,
 }
 
 /// Whether a request may go ahead.
@@ -80,7 +80,7 @@ impl<T> Admission<T> {
 #[derive(Debug)]
 pub(super) struct Manager {
     pub(super) hosts: Hosts,
-    pub(super) eras: Eras,
+    pub(super) generations: Generations,
     /// This run has told hosts of a restart.
     pub(super) has_notified: bool,
     /// Set from a restart on, for as long as hosts keep their rights to reclaim.
@@ -98,7 +98,7 @@ impl Manager {
     pub(super) fn new(config: &Config, random: &mut Random) -> Self {
         Self {
             hosts: Hosts::new(config),
-            eras: Eras::new(random.hash_key()),
+            generations: Generations::new(random.hash_key()),
             has_notified: false,
             late_reclaims_until: None,
             late_reclaims_for: config.notify_for.saturating_add(Duration::from_mins(1)),
@@ -112,27 +112,27 @@ impl Manager {
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (asker, terms): (Asker<'_>, Terms),
+        (requester, flags): (Requester<'_>, LockFlags),
         span: Span<'_>,
         on_conflict: OnConflict,
     ) -> Result<Admission<(ClientId, Locked)>, Refusal> {
         // Linux sends no number in a reclaim, and a late notice would then free the lock.
-        let mut boot = terms.boot;
+        let mut boot = flags.boot;
         let mut on_conflict = on_conflict;
-        if terms.reclaim {
-            let entry = asker.client.map(|id| &self.hosts[id]);
+        if flags.reclaim {
+            let entry = requester.client.map(|id| &self.hosts[id]);
             boot = boot.or(entry.and_then(|entry| entry.record.boot.or(entry.state_number)));
             on_conflict = OnConflict::RefuseReclaim;
         }
-        if self.is_late_reclaim(asker, terms) {
+        if self.is_late_reclaim(requester, flags) {
             let holds = self.has_notified
-                && asker.owner().is_some_and(|owner| shared.table.confirm(owner, span));
+                && requester.owner().is_some_and(|owner| shared.table.confirm(owner, span));
             let wanted = LateReclaim { file: FileHandle::new(span.file), range: Some(span.range) };
             let admission = self.reclaim_late(
                 shared,
                 now,
                 storage,
-                (asker, terms),
+                (requester, flags),
                 (wanted, holds),
                 |table, owner| table.lock(owner, span, boot, on_conflict).map(|_| ()),
             )?;
@@ -142,8 +142,10 @@ impl Manager {
             shared,
             now,
             storage,
-            (asker, terms),
-            |table| on_conflict != OnConflict::Wait && table.test(asker.owner(), span).is_some(),
+            (requester, flags),
+            |table| {
+                on_conflict != OnConflict::Wait && table.test(requester.owner(), span).is_some()
+            },
             |table, owner| Ok((owner.client, table.lock(owner, span, boot, on_conflict)?)),
         )
     }
@@ -153,19 +155,21 @@ impl Manager {
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (asker, terms): (Asker<'_>, Terms),
+        (requester, flags): (Requester<'_>, LockFlags),
         file: &[u8],
         share: Share,
     ) -> Result<Admission<()>, Refusal> {
-        if self.is_late_reclaim(asker, terms) {
+        if self.is_late_reclaim(requester, flags) {
             let holds = self.has_notified
-                && asker.owner().is_some_and(|owner| shared.table.holds_share(owner, file, share));
+                && requester
+                    .owner()
+                    .is_some_and(|owner| shared.table.holds_share(owner, file, share));
             let wanted = LateReclaim { file: FileHandle::new(file), range: None };
             let admission = self.reclaim_late(
                 shared,
                 now,
                 storage,
-                (asker, terms),
+                (requester, flags),
                 (wanted, holds),
                 |table, owner| table.reclaim_share(owner, file, share),
             )?;
@@ -175,8 +179,8 @@ impl Manager {
             shared,
             now,
             storage,
-            (asker, terms),
-            |table| table.test_share(asker.owner(), file, share),
+            (requester, flags),
+            |table| table.test_share(requester.owner(), file, share),
             |table, owner| table.share(owner, file, share),
         )
     }
@@ -184,12 +188,14 @@ impl Manager {
     /// Whether the host has shown another state number since it asked for this offer. A process of
     /// the new boot may take the grant, and the reboot notification would then free its lock.
     pub(super) fn is_offer_of_earlier_boot(&self, table: &Table, waiter: WaiterId) -> bool {
-        let Some((client, Some(asked))) = table.origin_of_offer(waiter) else { return false };
+        let Some((client, Some(asked))) = table.origin_of_pending_grant(waiter) else {
+            return false;
+        };
         self.hosts.get(client).and_then(|entry| entry.state_number).is_some_and(|now| now != asked)
     }
 
-    fn is_late_reclaim(&self, asker: Asker<'_>, terms: Terms) -> bool {
-        terms.reclaim && !asker.client.is_some_and(|id| self.hosts[id].is_in_time())
+    fn is_late_reclaim(&self, requester: Requester<'_>, flags: LockFlags) -> bool {
+        flags.reclaim && !requester.client.is_some_and(|id| self.hosts[id].is_in_time())
     }
 
     /// Runs `take` if grace allows it and the host is on record. A request that is `doomed` by
@@ -199,35 +205,35 @@ impl Manager {
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (asker, terms): (Asker<'_>, Terms),
+        (requester, flags): (Requester<'_>, LockFlags),
         doomed: impl FnOnce(&Table) -> bool,
         take: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
     ) -> Result<Admission<T>, Refusal> {
-        shared.grace.admit(terms.reclaim)?;
-        let needs_record = terms.monitored
-            && !asker
+        shared.grace.admit(flags.reclaim)?;
+        let needs_record = flags.monitored
+            && !requester
                 .client
-                .is_some_and(|id| self.hosts.is_recorded_for(id, asker.route, terms.boot));
+                .is_some_and(|id| self.hosts.is_recorded_for(id, requester.route, flags.boot));
         if needs_record && doomed(&shared.table) {
             return Err(Refusal::Conflict);
         }
-        let id = match asker.client {
+        let id = match requester.client {
             Some(id) => id,
             None => {
-                let host = Host { address: asker.route.peer, name: Name::new(asker.host) };
+                let host = Host { address: requester.route.peer, name: Name::new(requester.host) };
                 self.hosts.add(now, &mut shared.table, host)?
             }
         };
         if needs_record {
             return self
                 .hosts
-                .record(now, storage, id, asker.route, terms.boot)
+                .record(now, storage, id, requester.route, flags.boot)
                 .map(|()| Admission::AfterWrite(id));
         }
-        let taken = take(&mut shared.table, asker.owner_on(id));
+        let taken = take(&mut shared.table, requester.owner_on(id));
         match taken {
-            Ok(_) if terms.reclaim => self.hosts[id].note_reclaim(asker.route.local),
-            Err(_) if asker.client.is_none() => self.hosts.review(now, &mut shared.table, id),
+            Ok(_) if flags.reclaim => self.hosts[id].note_reclaim(requester.route.local),
+            Err(_) if requester.client.is_none() => self.hosts.review(now, &mut shared.table, id),
             _ => {}
         }
         taken.map(Admission::Now)
@@ -251,18 +257,18 @@ impl Manager {
     }
 
     /// The owners at other addresses that hold some of the range, and are like the asker in all else.
-    pub(super) fn namesakes<'a>(
+    pub(super) fn same_named<'a>(
         &self,
         table: &Table,
-        asker: Asker<'a>,
+        requester: Requester<'a>,
         file: &[u8],
         range: Range,
     ) -> Vec<Owner<'a>> {
         let mut owners =
-            mounts::lookalikes(table, asker.owner_on(ClientId::default()), file, range);
+            mounts::lookalikes(table, requester.owner_on(ClientId::default()), file, range);
         owners.retain(|owner| {
             self.hosts.host(owner.client).is_some_and(|host| {
-                host.name.as_bytes() == asker.host && host.address != asker.route.peer
+                host.name.as_bytes() == requester.host && host.address != requester.route.peer
             })
         });
         owners

@@ -10,7 +10,7 @@ mod callbacks;
 mod deferred;
 mod directory;
 mod entry;
-mod eras;
+mod generations;
 mod grant_key;
 mod grants;
 mod handler;
@@ -29,7 +29,7 @@ mod screening;
 mod service;
 pub(crate) mod wire;
 
-pub(crate) use entry::Standing;
+pub(crate) use entry::ReclaimStatus;
 pub(crate) use hosts::Hosts;
 pub(crate) use recovery::Restart;
 pub(crate) use service::Service;

@@ -18,13 +18,13 @@ use crate::api::limits::Limit;
 use crate::api::limits::Limits;
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers, earliest};
-use crate::nsm::Notice;
+use crate::nsm::Notification;
 use crate::rpc::RpcClient;
 use crate::rpc::{CallId, Endpoint};
 use crate::state::SharedState;
 use crate::state::grace::Grace;
 use crate::state::table::Table;
-use crate::state::table::{Boot, ClientId};
+use crate::state::table::{BootId, ClientId};
 use crate::storage::Durability;
 use crate::storage::records::{Announcement, MonitorCheck};
 
@@ -41,9 +41,9 @@ const REPORT_IGNORED_AFTER: Duration = Duration::from_secs(8);
 #[derive(Debug)]
 struct Unmatched {
     from: IpAddr,
-    notice: Notice,
+    notification: Notification,
     /// The hosts with that name at other addresses.
-    namesakes: Vec<ClientId>,
+    same_named: Vec<ClientId>,
     report_at: Time,
 }
 
@@ -99,7 +99,7 @@ impl Monitoring {
         now: Time,
         id: ClientId,
         entry: &mut Entry,
-        number: Boot,
+        number: BootId,
     ) {
         if number.is_some() && number != entry.state_number {
             entry.state_number = number;
@@ -125,7 +125,7 @@ impl Monitoring {
         if is_idle
             || state == 0
             || entry.record.boot.is_none()
-            || entry.record.last_notice == Some(state)
+            || entry.record.last_notification == Some(state)
             || entry.record.monitor == MonitorCheck::Foreign
         {
             return;
@@ -143,21 +143,21 @@ impl Monitoring {
         }
     }
 
-    /// Reports the notification as ignored, unless it proves to be from one of its `namesakes`.
+    /// Reports the notification as ignored, unless it proves to be from one of its `same_named`.
     pub(super) fn unmatched(
         &mut self,
         now: Time,
         limits: &Limits,
         events: &mut Events,
         manager: &Manager,
-        (from, notice): (IpAddr, Notice),
-        namesakes: Vec<ClientId>,
+        (from, notification): (IpAddr, Notification),
+        same_named: Vec<ClientId>,
     ) {
         let mut report_at = now + REPORT_IGNORED_AFTER;
         if self.unmatched.len() >= limits[Limit::NameLookups] {
             report_at = now;
         }
-        self.unmatched.push_back(Unmatched { from, notice, namesakes, report_at });
+        self.unmatched.push_back(Unmatched { from, notification, same_named, report_at });
         self.report_ignored(now, events, manager, &[]);
     }
 
@@ -170,20 +170,20 @@ impl Monitoring {
         manager: &Manager,
         confirmed: &[ClientId],
     ) {
-        self.unmatched.retain(|Unmatched { from, notice, namesakes, report_at }| {
-            if namesakes.iter().any(|id| confirmed.contains(id)) {
+        self.unmatched.retain(|Unmatched { from, notification, same_named, report_at }| {
+            if same_named.iter().any(|id| confirmed.contains(id)) {
                 return false;
             }
             let mut is_open = false;
-            for entry in namesakes.iter().filter_map(|&id| manager.hosts.get(id)) {
-                if entry.record.last_notice == Some(notice.state) {
+            for entry in same_named.iter().filter_map(|&id| manager.hosts.get(id)) {
+                if entry.record.last_notification == Some(notification.state) {
                     return false;
                 }
-                is_open |= entry.record.announcement.is_some_and(|a| a.state == notice.state);
+                is_open |= entry.record.announcement.is_some_and(|a| a.state == notification.state);
             }
             let stays = is_open && now < *report_at;
             if !stays {
-                manager.ignore_notice(events, *from, notice.name.as_bytes());
+                manager.ignore_notification(events, *from, notification.name.as_bytes());
             }
             stays
         });
@@ -304,7 +304,7 @@ impl Monitoring {
         events: &mut Events,
         id: ClientId,
         entry: &mut Entry,
-        answer: Option<Boot>,
+        answer: Option<BootId>,
     ) {
         entry.wants_probe = false;
         let way_back = match (answer, entry.record.monitor) {
@@ -314,7 +314,7 @@ impl Monitoring {
             (Some(number), _) if number.is_none() || entry.state_number.is_none() => WayBack::Open,
             (Some(number), _)
                 if number == entry.record.boot
-                    || number.map(NonZeroI32::get) == entry.record.last_notice =>
+                    || number.map(NonZeroI32::get) == entry.record.last_notification =>
             {
                 entry.record.monitor = MonitorCheck::Own;
                 WayBack::Open

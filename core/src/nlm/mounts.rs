@@ -74,7 +74,7 @@ pub(super) fn twins_of(table: &Table, waiter: WaiterId) -> SmallVec<[WaiterId; 3
         }
         if let Some(owner) = twin(wait.owner) {
             twins.extend(
-                table.queued_waiter(owner, span).or_else(|| table.offered_waiter(owner, span)),
+                table.queued_waiter(owner, span).or_else(|| table.granted_waiter(owner, span)),
             );
         }
     }
@@ -86,7 +86,7 @@ pub(super) fn twins_of(table: &Table, waiter: WaiterId) -> SmallVec<[WaiterId; 3
 pub(super) fn end_waits_left_behind(table: &mut Table, owner: Owner<'_>, span: Span<'_>) {
     for owner in [Some(owner), twin(owner)].into_iter().flatten() {
         for mode in Mode::ALL {
-            table.end_untold_wait(owner, Span { mode, ..span });
+            table.end_wait_unless_grant_sent(owner, Span { mode, ..span });
         }
     }
 }
@@ -95,14 +95,14 @@ pub(super) fn end_waits_left_behind(table: &mut Table, owner: Owner<'_>, span: S
 /// shared grant for these bytes as its exclusive lock.
 pub(super) fn silence_weaker_offer(table: &mut Table, owner: Owner<'_>, span: Span<'_>) {
     if span.mode == Mode::Exclusive {
-        table.keep_offer_of(owner, Span { mode: Mode::Shared, ..span });
+        table.keep_pending_grant_of(owner, Span { mode: Mode::Shared, ..span });
     }
 }
 
 /// Another owner begins to wait for the span, and would take this owner's grant for its own.
 pub(super) fn silence_offers(table: &mut Table, owner: Owner<'_>, span: Span<'_>) {
     for mode in Mode::ALL {
-        table.outdate_offer(owner, Span { mode, ..span });
+        table.outdate_pending_grant(owner, Span { mode, ..span });
     }
 }
 

@@ -11,13 +11,13 @@ use crate::base::net::Route;
 use crate::base::time::{Time, Timers};
 use crate::nsm;
 use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Patience, Request, Style};
-use crate::state::table::Boot;
+use crate::rpc::{Auth, CallId, Completion, Request, RetryPolicy};
+use crate::state::table::BootId;
 use crate::storage::Release;
 
 /// Three attempts.
-const PATIENCE: Patience =
-    Patience { brisk: Duration::from_secs(5), in_all: Duration::from_secs(5) };
+const PATIENCE: RetryPolicy =
+    RetryPolicy { fast_for: Duration::from_secs(5), give_up_after: Duration::from_secs(5) };
 const PERIOD: Duration = Duration::from_mins(5);
 /// The least pause between probes of an address that answers, and of one that never has.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -43,7 +43,7 @@ pub(super) struct Probed {
     pub(super) address: IpAddr,
     pub(super) began: Time,
     /// `None` if nothing answered. Otherwise the state number, if the answer had one.
-    pub(super) answer: Option<Boot>,
+    pub(super) answer: Option<BootId>,
 }
 
 #[derive(Debug, Default)]
@@ -111,8 +111,8 @@ impl Probes {
             write_prefix: None,
             auth: Auth::None,
             release: Release::Immediately,
-            style: Style::Query,
-            patience: PATIENCE,
+            completion: Completion::Query,
+            retry_policy: PATIENCE,
         });
         self.calls.insert(call, (route.peer, now));
     }

@@ -8,7 +8,7 @@ use crate::api::events::Events;
 use crate::api::outcome::Discard;
 use crate::base::name::Name;
 use crate::base::time::Time;
-use crate::nsm::Notice;
+use crate::nsm::Notification;
 use crate::nsm::matching::Matched;
 use crate::rpc::{CallId, Endpoint};
 use crate::state::table::ClientId;
@@ -22,9 +22,10 @@ impl Service {
         &self,
         now: Time,
         from: IpAddr,
-        notice: &Notice,
+        notification: &Notification,
     ) -> Matched<ClientId> {
-        self.manager.named(from, notice.name.as_bytes(), |last| last.is_echo(now, notice.state))
+        self.manager
+            .named(from, notification.name.as_bytes(), |last| last.is_echo(now, notification.state))
     }
 
     pub(crate) fn hosts_at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
@@ -32,28 +33,28 @@ impl Service {
     }
 
     /// The hosts at other addresses than `from` that have this name.
-    pub(crate) fn namesakes(&self, from: IpAddr, name: &Name) -> impl Iterator<Item = ClientId> {
+    pub(crate) fn same_named(&self, from: IpAddr, name: &Name) -> impl Iterator<Item = ClientId> {
         let hosts = &self.manager.hosts;
         hosts.directory.named(name.as_bytes()).filter(move |&id| hosts[id].host.address != from)
     }
 
     /// Deals with the namesakes of a notification whose name resolves to `addresses`. Unless it
     /// `has_matched` otherwise, it is reported as ignored if it proves to be from none of them.
-    pub(crate) fn notify_namesakes(
+    pub(crate) fn match_same_named(
         &mut self,
         table: &mut Table,
         io: &mut Endpoint,
-        (from, notice): (IpAddr, &Notice),
+        (from, notification): (IpAddr, &Notification),
         addresses: &[IpAddr],
         mut has_matched: bool,
     ) {
         let mut unconfirmed = Vec::new();
         let is_from_name = addresses.contains(&from);
-        for id in self.namesakes(from, &notice.name).collect::<Vec<_>>() {
+        for id in self.same_named(from, &notification.name).collect::<Vec<_>>() {
             let address = self.manager.hosts[id].host.address;
             if is_from_name && addresses.contains(&address) {
-                self.address_rebooted(io, address, notice.state);
-                self.rebooted(table, io, id, notice.state);
+                self.on_address_reboot(io, address, notification.state);
+                self.rebooted(table, io, id, notification.state);
                 has_matched = true;
             } else {
                 unconfirmed.push(id);
@@ -68,14 +69,15 @@ impl Service {
         }
         for &id in &unconfirmed {
             // `addresses` say nothing of a host whose name differs by a domain.
-            let has_moved = is_from_name && self.manager.hosts[id].host.name.is_same(&notice.name);
+            let has_moved =
+                is_from_name && self.manager.hosts[id].host.name.is_same(&notification.name);
             self.monitoring.announce(
                 table,
                 io.now(),
                 &mut io.storage,
                 &mut self.manager,
                 id,
-                notice.state,
+                notification.state,
                 has_moved,
             );
         }
@@ -85,7 +87,7 @@ impl Service {
                 &io.limits,
                 &mut io.events,
                 &self.manager,
-                (from, notice.clone()),
+                (from, notification.clone()),
                 unconfirmed,
             );
         }
@@ -102,7 +104,7 @@ impl Service {
                     confirmed.push(id);
                 }
             } else {
-                self.address_rebooted(io, self.manager.hosts[id].host.address, state.get());
+                self.on_address_reboot(io, self.manager.hosts[id].host.address, state.get());
                 self.rebooted(table, io, id, state.get());
             }
         }
@@ -110,7 +112,7 @@ impl Service {
     }
 
     /// Some host at this address says that it has rebooted, whether or not we know it.
-    pub(crate) fn address_rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
+    pub(crate) fn on_address_reboot(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
         self.screening.rebooted(io, address, state);
         self.lookups.rebooted(io, address, state);
     }
@@ -128,10 +130,10 @@ impl Service {
     }
 
     /// An operator has freed all that these hosts had, so others may hold their ranges from now on.
-    pub(crate) fn write_off(&mut self, io: &mut Endpoint, clients: &[ClientId]) {
-        self.manager.hosts.write_off(&mut io.storage, clients);
+    pub(crate) fn revoke_reclaim_rights(&mut self, io: &mut Endpoint, clients: &[ClientId]) {
+        self.manager.hosts.revoke_reclaim_rights(&mut io.storage, clients);
         for &client in clients {
-            self.address_rebooted(io, self.manager.hosts[client].host.address, 0);
+            self.on_address_reboot(io, self.manager.hosts[client].host.address, 0);
             self.drop_parked(io, client, 0);
         }
     }
@@ -139,11 +141,11 @@ impl Service {
     fn drop_parked(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
         let Some(parked) = self.parked.get_mut(&client) else { return };
         for call in parked.extract_if(.., |call| call.predates(state)) {
-            io.discard(call.exchange, Discard::HostRebooted);
+            io.discard(call.incoming, Discard::HostRebooted);
         }
     }
 
-    pub(crate) fn ignore_notice(&self, events: &mut Events, from: IpAddr, name: &Name) {
-        self.manager.ignore_notice(events, from, name.as_bytes());
+    pub(crate) fn ignore_notification(&self, events: &mut Events, from: IpAddr, name: &Name) {
+        self.manager.ignore_notification(events, from, name.as_bytes());
     }
 }

@@ -6,8 +6,8 @@
 
 use core::net::IpAddr;
 
-use super::entry::{Entry, Standing};
-use super::manager::{Admission, Asker, Manager, Terms};
+use super::entry::{Entry, ReclaimStatus};
+use super::manager::{Admission, LockFlags, Manager, Requester};
 use crate::api::event::Event;
 use crate::api::events::Events;
 use crate::api::outcome::Refusal;
@@ -46,7 +46,7 @@ impl LateReclaim {
 impl Entry {
     /// Whether grace is on for this host, and it has missed no earlier one.
     pub(super) fn is_in_time(&self) -> bool {
-        self.standing != Standing::Uninvited && !self.record.lapsed
+        self.reclaim_status != ReclaimStatus::NotExpected && !self.record.lapsed
     }
 
     /// What its other addresses may do in its name: only the right to reclaim everything is shared.
@@ -57,7 +57,7 @@ impl Entry {
 
     /// What its record lets it reclaim after a restart.
     pub(super) fn stored_right(&self) -> Right {
-        if self.is_on_record() {
+        if self.is_monitored() {
             Right::All
         } else if self.record.lapsed && !self.record.late_reclaims.is_empty() {
             Right::Listed
@@ -71,8 +71,8 @@ impl Entry {
     }
 
     pub(super) fn note_reclaim(&mut self, server_address: IpAddr) {
-        if self.standing != Standing::Uninvited {
-            self.standing = Standing::Reclaiming;
+        if self.reclaim_status != ReclaimStatus::NotExpected {
+            self.reclaim_status = ReclaimStatus::Reclaiming;
             self.unreclaimed.retain(|address| *address != server_address);
         }
     }
@@ -80,10 +80,11 @@ impl Entry {
 
 impl Manager {
     /// Whether a namesake at another address has a better right to reclaim than the asker.
-    pub(super) fn may_reclaim_as_namesake(&self, asker: Asker<'_>) -> bool {
-        let own = asker.client.and_then(|id| self.hosts[id].right_to_share());
+    pub(super) fn may_reclaim_as_namesake(&self, requester: Requester<'_>) -> bool {
+        let own = requester.client.and_then(|id| self.hosts[id].right_to_share());
         let is_better = |id: ClientId| self.hosts[id].right_to_share() > own;
-        self.late_reclaims_until.is_some() && self.hosts.directory.named(asker.host).any(is_better)
+        self.late_reclaims_until.is_some()
+            && self.hosts.directory.named(requester.host).any(is_better)
     }
 
     /// The asker's name resolves to `addresses`. If those hold its own and that of a host with the
@@ -92,22 +93,22 @@ impl Manager {
         &mut self,
         table: &mut Table,
         now: Time,
-        asker: Asker<'_>,
+        requester: Requester<'_>,
         addresses: &[IpAddr],
     ) -> Result<Option<ClientId>, Refusal> {
-        let namesakes =
-            addresses.iter().filter_map(|&at| self.hosts.directory.find(at, asker.host));
-        let rights = namesakes.filter_map(|id| Some((self.hosts[id].right_to_share()?, id)));
+        let same_named =
+            addresses.iter().filter_map(|&at| self.hosts.directory.find(at, requester.host));
+        let rights = same_named.filter_map(|id| Some((self.hosts[id].right_to_share()?, id)));
         let Some((timing, first)) = rights.max_by_key(|&(timing, _)| timing) else {
-            return Ok(asker.client);
+            return Ok(requester.client);
         };
-        if !addresses.contains(&asker.route.peer) {
-            return Ok(asker.client);
+        if !addresses.contains(&requester.route.peer) {
+            return Ok(requester.client);
         }
-        let id = match asker.client {
+        let id = match requester.client {
             Some(id) => id,
             None => {
-                let host = Host { address: asker.route.peer, name: Name::new(asker.host) };
+                let host = Host { address: requester.route.peer, name: Name::new(requester.host) };
                 self.hosts.add(now, table, host)?
             }
         };
@@ -118,9 +119,9 @@ impl Manager {
         entry.right = Right::All;
         entry.record.boot = entry.record.boot.or(boot);
         if is_in_time {
-            entry.standing = Standing::Awaited;
+            entry.reclaim_status = ReclaimStatus::Awaited;
         }
-        if !entry.is_on_record() {
+        if !entry.is_monitored() {
             entry.record.lapsed = !is_in_time;
         }
         Ok(Some(id))
@@ -134,13 +135,13 @@ impl Manager {
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (asker, terms): (Asker<'_>, Terms),
+        (requester, flags): (Requester<'_>, LockFlags),
         (wanted, holds): (LateReclaim, bool),
         take: impl FnOnce(&mut Table, Owner<'_>) -> Result<(), Refusal>,
     ) -> Result<Admission<ClientId>, Refusal> {
         let refusal =
             if shared.grace.is_on() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
-        let owner = asker.owner().ok_or(refusal)?;
+        let owner = requester.owner().ok_or(refusal)?;
         let (id, entry) = (owner.client, &self.hosts[owner.client]);
         let has_right = match entry.right {
             Right::Nothing => false,
@@ -158,15 +159,15 @@ impl Manager {
             if self.hosts.has_write_failed(id) {
                 return Err(Refusal::StoreFailed);
             }
-            self.hosts.check_room_for_late_reclaim(id, asker.route, &wanted)?;
+            self.hosts.check_room_for_late_reclaim(id, requester.route, &wanted)?;
             take(&mut shared.table, owner)?;
         }
-        self.hosts[id].note_reclaim(asker.route.local);
+        self.hosts[id].note_reclaim(requester.route.local);
         // The lock comes first and the record second. The other way round, the file could be
         // granted in between, and the record would list what the host has lost.
-        if terms.monitored
+        if flags.monitored
             && (takes || self.hosts[id].record.lapsed)
-            && self.hosts.record_late_reclaim(now, storage, id, asker.route, wanted)?
+            && self.hosts.record_late_reclaim(now, storage, id, requester.route, wanted)?
         {
             return Ok(if takes {
                 Admission::TakenAfterWrite(id)
@@ -184,7 +185,7 @@ impl Manager {
                 events.report(Event::ReclaimMissing {
                     host: entry.host.clone(),
                     server_addresses: core::mem::take(&mut entry.unreclaimed),
-                    is_partial: entry.standing == Standing::Reclaiming,
+                    is_partial: entry.reclaim_status == ReclaimStatus::Reclaiming,
                 });
             }
         }

@@ -6,8 +6,8 @@ use core::net::IpAddr;
 use core::num::NonZeroI32;
 use core::time::Duration;
 
-use super::entry::Standing;
-use super::eras::Cause;
+use super::entry::ReclaimStatus;
+use super::generations::Cause;
 use super::manager::Manager;
 use super::reclaims::Right;
 use crate::api::event::{Event, Freed};
@@ -16,7 +16,7 @@ use crate::api::write::Change;
 use crate::base::name::{Host, Name};
 use crate::base::net::Route;
 use crate::base::time::Time;
-use crate::nsm::matching::{self, LastNotice, Matched};
+use crate::nsm::matching::{self, LastNotification, Matched};
 use crate::state::SharedState;
 use crate::state::table::Table;
 use crate::state::table::{ClientId, EntryView, Mount, Owner};
@@ -85,10 +85,10 @@ impl Manager {
                 entry.right = entry.stored_right();
             }
             if entry.right == Right::Nothing {
-                entry.standing = Standing::Uninvited;
+                entry.reclaim_status = ReclaimStatus::NotExpected;
                 continue;
             }
-            entry.standing = Standing::Awaited;
+            entry.reclaim_status = ReclaimStatus::Awaited;
             hosts += 1;
             if restart == Restart::TableLost {
                 entry.unreclaimed = entry.record.routes.iter().map(|route| route.local).collect();
@@ -139,8 +139,8 @@ impl Manager {
         }
         let entry = &mut self.hosts[id];
         entry.right = Right::All;
-        if entry.standing == Standing::Uninvited {
-            entry.standing = Standing::Awaited;
+        if entry.reclaim_status == ReclaimStatus::NotExpected {
+            entry.reclaim_status = ReclaimStatus::Awaited;
         }
         self.unnotified_routes.push(route);
     }
@@ -150,16 +150,18 @@ impl Manager {
     pub(super) fn close_grace(&mut self, shared: &SharedState) -> Vec<Change> {
         let mut changes = Vec::new();
         let most_listed = self.hosts.most_late_reclaims();
-        let invited =
-            self.hosts.iter_mut().filter(|(_, entry)| entry.standing != Standing::Uninvited);
+        let invited = self
+            .hosts
+            .iter_mut()
+            .filter(|(_, entry)| entry.reclaim_status != ReclaimStatus::NotExpected);
         for (id, entry) in invited {
-            if entry.standing == Standing::Awaited && shared.table.is_idle(id) {
+            if entry.reclaim_status == ReclaimStatus::Awaited && shared.table.is_idle(id) {
                 entry.lapse();
                 changes.push(entry.record.put(&entry.host));
                 continue;
             }
             // It has reclaimed, or has kept its locks through a simulated crash.
-            entry.standing = Standing::Reclaiming;
+            entry.reclaim_status = ReclaimStatus::Reclaiming;
             if entry.record.lapsed {
                 // Others may now get whatever it had listed and does not hold.
                 let held = shared.table.held_by(id).take(most_listed);
@@ -183,8 +185,8 @@ impl Manager {
         }
         let mut lapsed = 0;
         for (_, entry) in self.hosts.iter_mut() {
-            lapsed += usize::from(entry.standing == Standing::Awaited);
-            entry.standing = Standing::Uninvited;
+            lapsed += usize::from(entry.reclaim_status == ReclaimStatus::Awaited);
+            entry.reclaim_status = ReclaimStatus::NotExpected;
         }
         lapsed
     }
@@ -193,10 +195,14 @@ impl Manager {
         &self,
         from: IpAddr,
         name: &[u8],
-        is_echo: impl Fn(LastNotice) -> bool,
+        is_echo: impl Fn(LastNotification) -> bool,
     ) -> Matched<ClientId> {
         let candidate = |id| {
-            (id, &self.hosts[id].host.name, self.hosts[id].last_notice().is_some_and(&is_echo))
+            (
+                id,
+                &self.hosts[id].host.name,
+                self.hosts[id].last_notification().is_some_and(&is_echo),
+            )
         };
         let candidates = || self.hosts.directory.alike(from, name).map(candidate);
         match matching::pick(name, candidates()) {
@@ -218,7 +224,7 @@ impl Manager {
         state: i32,
     ) -> bool {
         let entry = &mut self.hosts[id];
-        if entry.record.last_notice.replace(state) == Some(state) {
+        if entry.record.last_notification.replace(state) == Some(state) {
             return false;
         }
         entry.noticed_at = now;
@@ -229,7 +235,7 @@ impl Manager {
         // What it has not reclaimed, it no longer believes in.
         entry.unreclaimed.clear();
         self.hosts.update_record(storage, id);
-        self.eras.advance(Cause::Reboot, &self.hosts[id].host);
+        self.generations.advance(Cause::Reboot, &self.hosts[id].host);
         let freed = table.free_client(id, NonZeroI32::new(state));
         let host = self.hosts[id].host.clone();
         events.report(Event::HostRebooted { host, state_number: state, freed });
@@ -245,7 +251,7 @@ impl Manager {
         id: ClientId,
         state: NonZeroI32,
     ) -> bool {
-        let freed = table.sweep(table.select_other_boots(id, state));
+        let freed = table.apply_release(table.select_other_boots(id, state));
         if freed != Freed::default() {
             let host = self.hosts[id].host.clone();
             events.report(Event::HostRebooted { host, state_number: state.get(), freed });
@@ -262,16 +268,16 @@ impl Manager {
     ) {
         let Matched::These(ids) = self.named(from, name, |_| false) else {
             // Windows sends this at every boot, also to servers on which it held nothing.
-            return self.ignore_notice(events, from, name);
+            return self.ignore_notification(events, from, name);
         };
         for id in ids {
-            self.eras.advance(Cause::Reboot, &self.hosts[id].host);
+            self.generations.advance(Cause::Reboot, &self.hosts[id].host);
             let freed = table.free_client(id, None);
             events.report(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
         }
     }
 
-    pub(super) fn ignore_notice(&self, events: &mut Events, from: IpAddr, name: &[u8]) {
+    pub(super) fn ignore_notification(&self, events: &mut Events, from: IpAddr, name: &[u8]) {
         let (name, hosts_at_address) = (Name::new(name), self.hosts.directory.count_at(from));
         events.report(Event::NoticeIgnored { name, from, hosts_at_address });
     }

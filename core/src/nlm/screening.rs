@@ -15,7 +15,7 @@ use crate::api::outcome::Discard;
 use crate::base::name::{Host, Name};
 use crate::base::time::Time;
 use crate::base::xdr::{self, Writer};
-use crate::rpc::{Call, Endpoint, Exchange};
+use crate::rpc::{Call, Endpoint, IncomingCall};
 
 /// A gate that forgets a ticket must not hold its owner up for ever.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -61,23 +61,23 @@ impl Screening {
     pub(super) fn screen(
         &mut self,
         io: &mut Endpoint,
-        exchange: Exchange,
+        incoming: IncomingCall,
         call: &Call<'_>,
         op: &Op<'_>,
-    ) -> Option<(Exchange, Verdict)> {
+    ) -> Option<(IncomingCall, Verdict)> {
         let (Some(gate), Some(subject)) = (&mut self.gate, op.subject()) else {
-            return Some((exchange, Verdict::Allow));
+            return Some((incoming, Verdict::Allow));
         };
         // Before the gate is asked, since it may start work for each inquiry.
-        let by_peer = self.held_by_address.get(&exchange.origin.peer()).copied().unwrap_or(0);
+        let by_peer = self.held_by_address.get(&incoming.origin.peer()).copied().unwrap_or(0);
         let room =
             io.limits.check_part(Limit::Inquiries, self.held.len(), by_peer, SHARE_OF_INQUIRIES);
         if let Err(limit) = room {
-            io.discard(exchange, Discard::Limit(limit));
+            io.discard(incoming, Discard::Limit(limit));
             return None;
         }
         self.last_ticket += 1;
-        let (ticket, peer) = (Ticket(self.last_ticket), exchange.origin.path.peer());
+        let (ticket, peer) = (Ticket(self.last_ticket), incoming.origin.path.peer());
         let action = match *op {
             Op::Test(_, mode) => Action::Test(mode),
             Op::Lock(args) => Action::Lock(args.mode),
@@ -94,10 +94,10 @@ impl Screening {
         let is_first =
             || self.lanes.is_empty() || !self.lanes.contains_key(&lane(peer.ip(), subject));
         if verdict != Verdict::Later && is_first() {
-            return Some((exchange, verdict));
+            return Some((incoming, verdict));
         }
         let (call, lane) =
-            (Deferred::new(io, exchange, call.args, verdict)?, lane(peer.ip(), subject));
+            (Deferred::new(io, incoming, call.args, verdict)?, lane(peer.ip(), subject));
         self.lanes.entry(lane.clone()).or_default().insert(ticket);
         *self.held_by_address.entry(peer.ip()).or_default() += 1;
         self.held.insert(ticket, Held { call, lane });
@@ -178,12 +178,12 @@ impl Screening {
 
     fn discard(&mut self, io: &mut Endpoint, ticket: Ticket, reason: Discard) {
         if let Some(call) = self.take(ticket) {
-            io.discard(call.exchange, reason);
+            io.discard(call.incoming, reason);
         }
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.held.values().next().map(|oldest| oldest.call.exchange.arrived + PATIENCE)
+        self.held.values().next().map(|oldest| oldest.call.incoming.arrived + PATIENCE)
     }
 
     /// Drops the whole lane: if the rest ran, the client's next copy of the first would follow them.

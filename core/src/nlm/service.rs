@@ -9,7 +9,7 @@ use core::num::NonZeroI32;
 use super::addresses::ServerAddresses;
 use super::callbacks::Results;
 use super::deferred::{Deferred, read};
-use super::eras::{Cause, Eras};
+use super::generations::{Cause, Generations};
 use super::grants::Grants;
 use super::handler::{Handler, Progress};
 use super::hosts::Hosts;
@@ -35,7 +35,7 @@ use crate::base::random::HashKey;
 use crate::base::random::Random;
 use crate::base::time::{Time, earliest};
 use crate::rpc::RpcClient;
-use crate::rpc::{Call, CallId, Endpoint, Exchange, Recalled};
+use crate::rpc::{CacheLookup, Call, CallId, Endpoint, IncomingCall};
 use crate::state::SharedState;
 use crate::state::table::Table;
 use crate::state::table::{ClientId, Signal, WaiterId};
@@ -88,22 +88,22 @@ impl Service {
         &self.manager.hosts
     }
 
-    pub(crate) fn eras(&mut self) -> &mut Eras {
-        &mut self.manager.eras
+    pub(crate) fn generations(&mut self) -> &mut Generations {
+        &mut self.manager.generations
     }
 
-    pub(crate) fn era_key(&self) -> HashKey {
-        self.manager.eras.key
+    pub(crate) fn generation_key(&self) -> HashKey {
+        self.manager.generations.key
     }
 
     /// The records that a later run needs beside the table's own.
     pub(crate) fn table_records(&self) -> impl Iterator<Item = Change> {
-        self.grants.records().chain([self.manager.eras.record()])
+        self.grants.records().chain([self.manager.generations.record()])
     }
 
     /// An operator has freed locks of this host, so a retransmitted LOCK must run again.
     pub(crate) fn note_cleared(&mut self, host: &Host) {
-        self.manager.eras.advance(Cause::Cleared, host);
+        self.manager.generations.advance(Cause::Cleared, host);
     }
 
     /// A route that a stale store did not list, and over which our restart has yet to be announced.
@@ -138,7 +138,7 @@ impl Service {
         self.check_addresses(&mut io.client);
         self.grants.resume(&mut io.events, &mut io.storage, table);
         for (id, entry) in self.manager.hosts.iter() {
-            if entry.is_on_record() {
+            if entry.is_monitored() {
                 self.lookups.check_name(&mut io.outbox, &self.manager.hosts, id);
             }
         }
@@ -149,31 +149,31 @@ impl Service {
         &mut self,
         shared: &mut SharedState,
         io: &mut Endpoint,
-        mut exchange: Exchange,
+        mut incoming: IncomingCall,
         call: &Call<'_>,
     ) {
         let request = match self
             .versions
             .check(call.procedure.version)
-            .and_then(|()| read(&exchange, call.args))
+            .and_then(|()| read(&incoming, call.args))
         {
             Ok(request) => request,
-            Err(error) => return io.reject(exchange, error),
+            Err(error) => return io.reject(incoming, error),
         };
         if request.op == Op::Null {
-            return io.reply_at_once(exchange, Outcome::Done, &[]);
+            return io.reply_at_once(incoming, Outcome::Done, &[]);
         }
-        self.addresses.called(&mut io.client, exchange.origin.path.local().ip());
-        let era = self.manager.eras.of_request(exchange.origin.peer(), &request.op);
-        exchange.is_harmless = matches!(request.op, Op::Test(..));
-        match io.recall(&mut exchange, call, era) {
-            Recalled::New if io.is_backed_up() => {
+        self.addresses.called(&mut io.client, incoming.origin.path.local().ip());
+        let generation = self.manager.generations.of_request(incoming.origin.peer(), &request.op);
+        incoming.is_idempotent = matches!(request.op, Op::Test(..));
+        match io.look_up_reply(&mut incoming, call, generation) {
+            CacheLookup::New if io.is_backed_up() => {
                 let client = self.caller(
                     &mut shared.table,
                     io.now(),
                     &mut io.events,
                     &mut io.storage,
-                    &exchange,
+                    &incoming,
                     &request.op,
                 );
                 let Self { manager, grants, screening, .. } = self;
@@ -183,42 +183,42 @@ impl Service {
                     shared,
                     manager,
                     grants,
-                    exchange: &exchange,
+                    incoming: &incoming,
                     client,
                     verdict,
                     progress,
                 };
                 let mut results = Vec::new();
                 match handler.run_without_store(&request, screening.gate.is_some(), &mut results) {
-                    Some(outcome) => io.reply_at_once(exchange, outcome, &results),
-                    None => io.discard(exchange, Discard::StoreBehind),
+                    Some(outcome) => io.reply_at_once(incoming, outcome, &results),
+                    None => io.discard(incoming, Discard::StoreBehind),
                 }
             }
-            _ if io.is_backed_up() => io.discard(exchange, Discard::StoreBehind),
-            Recalled::New => {
+            _ if io.is_backed_up() => io.discard(incoming, Discard::StoreBehind),
+            CacheLookup::New => {
                 if let Op::FreeAll(_) = request.op {
-                    self.address_rebooted(io, exchange.origin.peer(), 0);
+                    self.on_address_reboot(io, incoming.origin.peer(), 0);
                 }
-                if let Some((exchange, verdict)) =
-                    self.screening.screen(io, exchange, call, &request.op)
+                if let Some((incoming, verdict)) =
+                    self.screening.screen(io, incoming, call, &request.op)
                 {
                     self.run(
                         shared,
                         io,
-                        exchange,
+                        incoming,
                         (&request, call.args),
                         verdict,
                         Progress::Nothing,
                     );
                 }
             }
-            Recalled::InProgress => io.discard(exchange, Discard::InProgress),
-            Recalled::Answered(results) => {
+            CacheLookup::InProgress => io.discard(incoming, Discard::InProgress),
+            CacheLookup::Answered(results) => {
                 if let Op::Lock(args @ LockArgs { block: true, .. }) = request.op
                     && wire::read_status(&results) == Ok(Status::DeniedGracePeriod)
                 {
                     let Self { manager, grants, .. } = self;
-                    let (peer, name) = (exchange.origin.peer(), args.lock.subject.caller);
+                    let (peer, name) = (incoming.origin.peer(), args.lock.subject.caller);
                     let client = manager.hosts.directory.find(peer, name);
                     let (verdict, progress) = (&Verdict::Allow, Progress::Nothing);
                     Handler {
@@ -226,14 +226,14 @@ impl Service {
                         shared,
                         manager,
                         grants,
-                        exchange: &exchange,
+                        incoming: &incoming,
                         client,
                         verdict,
                         progress,
                     }
                     .note_replayed_wait(args);
                 }
-                self.answer(io, exchange, Outcome::Replayed, &results);
+                self.answer(io, incoming, Outcome::Replayed, &results);
             }
         }
     }
@@ -245,10 +245,10 @@ impl Service {
         now: Time,
         events: &mut Events,
         storage: &mut Durability,
-        exchange: &Exchange,
+        incoming: &IncomingCall,
         op: &Op<'_>,
     ) -> Option<ClientId> {
-        let (manager, route) = (&mut self.manager, exchange.origin.path.route());
+        let (manager, route) = (&mut self.manager, incoming.origin.path.route());
         let client = manager.hosts.directory.find(route.peer, op.caller()?)?;
         manager.hosts[client].heard_at = Some(now);
         self.monitoring.heard_from(now, &manager.hosts[client]);
@@ -276,7 +276,7 @@ impl Service {
         &mut self,
         shared: &mut SharedState,
         io: &mut Endpoint,
-        exchange: Exchange,
+        incoming: IncomingCall,
         (request, args): (&Request<'_>, &[u8]),
         verdict: Verdict,
         progress: Progress<'_>,
@@ -286,14 +286,14 @@ impl Service {
             io.now(),
             &mut io.events,
             &mut io.storage,
-            &exchange,
+            &incoming,
             &request.op,
         );
         if shared.stale.is_some()
             && let Some(name) = request.op.caller()
             && !self.may_have_moved(io.now(), client, &request.op)
         {
-            let route = exchange.origin.path.route();
+            let route = incoming.origin.path.route();
             self.manager.invite_unlisted(shared, io.now(), &mut io.storage, route, name);
             client = self.manager.hosts.directory.find(route.peer, name);
         }
@@ -304,7 +304,7 @@ impl Service {
                 shared,
                 manager,
                 grants,
-                exchange: &exchange,
+                incoming: &incoming,
                 client,
                 verdict: &verdict,
                 progress,
@@ -314,12 +314,12 @@ impl Service {
                 && request.op.is_reclaim()
             {
                 // A client gives a refused reclaim up for good, and retransmits an unanswered one.
-                return io.discard(exchange, Discard::StoreBehind);
+                return io.discard(incoming, Discard::StoreBehind);
             }
             if let Admission::Now(outcome) = admission {
-                return self.answer(io, exchange, outcome, results);
+                return self.answer(io, incoming, outcome, results);
             }
-            let Some(mut call) = Deferred::new(io, exchange, args, verdict) else { return };
+            let Some(mut call) = Deferred::new(io, incoming, args, verdict) else { return };
             if let Admission::AfterWrite(client) | Admission::TakenAfterWrite(client) = admission {
                 call.is_taken = matches!(admission, Admission::TakenAfterWrite(_));
                 self.parked.entry(client).or_default().push(call);
@@ -327,7 +327,7 @@ impl Service {
                 let name = Name::new(request.op.caller().unwrap_or_default());
                 self.lookups.defer_call(
                     io,
-                    Host { address: call.exchange.origin.peer(), name },
+                    Host { address: call.incoming.origin.peer(), name },
                     call,
                 );
             }
@@ -349,10 +349,10 @@ impl Service {
         call: Deferred,
         progress: Progress<'_>,
     ) {
-        let Deferred { exchange, args, verdict, .. } = call;
-        match read(&exchange, &args) {
-            Ok(request) => self.run(shared, io, exchange, (&request, &args), verdict, progress),
-            Err(error) => io.reject(exchange, error),
+        let Deferred { incoming, args, verdict, .. } = call;
+        match read(&incoming, &args) {
+            Ok(request) => self.run(shared, io, incoming, (&request, &args), verdict, progress),
+            Err(error) => io.reject(incoming, error),
         }
     }
 
@@ -380,16 +380,16 @@ impl Service {
     fn answer(
         &mut self,
         io: &mut Endpoint,
-        mut exchange: Exchange,
+        mut incoming: IncomingCall,
         outcome: Outcome,
         results: &[u8],
     ) {
-        match Form::of(exchange.procedure.number) {
-            Form::Call => io.reply(exchange, outcome, results),
+        match Form::of(incoming.procedure.number) {
+            Form::Call => io.reply(incoming, outcome, results),
             Form::Message => {
-                self.results.send(&io.limits, &mut io.events, &mut io.client, &exchange, results);
-                io.remember(&mut exchange, results);
-                io.reply(exchange, outcome, &[]);
+                self.results.send(&io.limits, &mut io.events, &mut io.client, &incoming, results);
+                io.remember(&mut incoming, results);
+                io.reply(incoming, outcome, &[]);
             }
         }
     }
@@ -401,7 +401,7 @@ impl Service {
         ack: CommitAck,
     ) {
         for client in self.manager.hosts.on_commit_ack(&mut io.events, &mut io.storage, ack) {
-            if self.manager.hosts[client].is_on_record() && ack.stored {
+            if self.manager.hosts[client].is_monitored() && ack.stored {
                 self.monitoring.recorded(io.now(), client, &mut self.manager.hosts[client]);
                 self.lookups.check_name(&mut io.outbox, &self.manager.hosts, client);
             }
@@ -500,7 +500,7 @@ impl Service {
     /// Acts on what the table says of an NLM waiter or host.
     pub(crate) fn on_signal(&mut self, table: &mut Table, io: &mut Endpoint, signal: Signal) {
         match signal {
-            Signal::Offered(waiter) => self.grants.grant(&mut io.events, &mut io.storage, waiter),
+            Signal::Granted(waiter) => self.grants.grant(&mut io.events, &mut io.storage, waiter),
             Signal::Ended(waiter) => {
                 self.grants.withdraw(&mut io.events, &mut io.storage, &mut io.client, waiter)
             }
@@ -571,7 +571,7 @@ impl Service {
 
     /// Whether a reclaim that arrived before `time` has yet to run.
     pub(crate) fn has_deferred_reclaim(&mut self, time: Time) -> bool {
-        self.deferred().any(|call| call.exchange.arrived < time && call.is_reclaim())
+        self.deferred().any(|call| call.incoming.arrived < time && call.is_reclaim())
     }
 
     /// Gives the changes that must be stored before grace may end.

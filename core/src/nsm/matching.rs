@@ -11,12 +11,12 @@ const ECHO_LASTS: Duration = Duration::from_mins(15);
 
 /// The notice that a host sent last.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct LastNotice {
+pub(crate) struct LastNotification {
     pub(crate) state: i32,
     pub(crate) at: Time,
 }
 
-impl LastNotice {
+impl LastNotification {
     pub(crate) fn is_echo(self, now: Time, state: i32) -> bool {
         self.state == state && now.since(self.at) <= ECHO_LASTS
     }

@@ -7,7 +7,7 @@ use core::mem;
 use core::net::{IpAddr, Ipv4Addr};
 
 use super::identity::{Group, Identity};
-use super::wire::Notice;
+use super::wire::Notification;
 use crate::api::event::{Delivery, Event};
 use crate::api::events::Events;
 use crate::api::limits::Limit;
@@ -18,12 +18,12 @@ use crate::base::net::{Route, Transport};
 use crate::base::procedure::{NSM, PORTMAP, Procedure};
 use crate::base::time::Time;
 use crate::base::xdr::Writer;
-use crate::nsm::matching::{self, LastNotice, Matched};
+use crate::nsm::matching::{self, LastNotification, Matched};
 use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Endpoint, Patience, ReplySource, Request, Style, Target};
+use crate::rpc::{Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, Target};
 use crate::storage::Durability;
 use crate::storage::Release;
-use crate::storage::records::{MonitorKey, Private, Watcher};
+use crate::storage::records::{LockManager, MonitorKey, Private};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct EntryId(u64);
@@ -41,7 +41,7 @@ struct Entry {
     confirmed: bool,
     /// Its host has not been told of our last restart. The record stays for that too.
     owed_notice: bool,
-    last_notice: Option<LastNotice>,
+    last_notification: Option<LastNotification>,
     callback: Option<CallId>,
 }
 
@@ -56,7 +56,7 @@ impl Entry {
 #[derive(Debug)]
 pub(crate) struct Reboot {
     pub(crate) host: Identity,
-    pub(crate) notice: LastNotice,
+    pub(crate) notification: LastNotification,
     /// It is not about an entry that was asked for by address.
     pub(crate) spares_addresses: bool,
 }
@@ -77,7 +77,7 @@ pub(crate) struct Removal {
 
 #[derive(Debug)]
 pub(crate) struct Monitors {
-    patience: Patience,
+    retry_policy: RetryPolicy,
     entries: BTreeMap<EntryId, Entry>,
     groups: BTreeSet<(Group, EntryId)>,
     callbacks: BTreeMap<CallId, EntryId>,
@@ -85,10 +85,10 @@ pub(crate) struct Monitors {
 }
 
 impl Monitors {
-    /// `patience` is that of the calls to lock managers.
-    pub(crate) fn new(saved: BTreeMap<MonitorKey, Private>, patience: Patience) -> Self {
+    /// `retry_policy` is that of the calls to lock managers.
+    pub(crate) fn new(saved: BTreeMap<MonitorKey, Private>, retry_policy: RetryPolicy) -> Self {
         let (entries, groups, callbacks) = Default::default();
-        let mut monitors = Self { patience, entries, groups, callbacks, last_id: 0 };
+        let mut monitors = Self { retry_policy, entries, groups, callbacks, last_id: 0 };
         for (key, private) in saved {
             monitors.insert(Time::ZERO, key, private);
         }
@@ -109,7 +109,7 @@ impl Monitors {
             active: true,
             confirmed: false,
             owed_notice: false,
-            last_notice: None,
+            last_notification: None,
             callback: None,
         };
         self.entries.insert(EntryId(self.last_id), entry);
@@ -185,7 +185,7 @@ impl Monitors {
     pub(crate) fn check(key: &MonitorKey) -> Result<(), Refusal> {
         if !key.peer.is_of_a_host() {
             Err(Refusal::BadName)
-        } else if [PORTMAP, NSM].contains(&key.watcher.callback.program) {
+        } else if [PORTMAP, NSM].contains(&key.lock_manager.callback.program) {
             // These trust callers on loopback, and we would call them on another user's behalf.
             Err(Refusal::NotAllowed)
         } else {
@@ -260,9 +260,10 @@ impl Monitors {
         &mut self,
         storage: &mut Durability,
         rpc: &mut RpcClient,
-        watcher: &Watcher,
+        lock_manager: &LockManager,
     ) -> Removal {
-        let watched = self.entries.iter().filter(|(_, entry)| entry.key.watcher.is_same(watcher));
+        let watched =
+            self.entries.iter().filter(|(_, entry)| entry.key.lock_manager.is_same(lock_manager));
         self.update(storage, rpc, watched.map(|(&id, _)| id).collect(), |entry| {
             entry.active = false
         })
@@ -299,29 +300,33 @@ impl Monitors {
         &mut self,
         now: Time,
         rpc: &mut RpcClient,
-        notice: &Notice,
+        notification: &Notification,
     ) -> bool {
-        let (state, at) = (notice.state, now);
-        let active = self.in_group(Group::of(&notice.name)).filter(|(_, entry)| entry.active);
+        let (state, at) = (notification.state, now);
+        let active = self.in_group(Group::of(&notification.name)).filter(|(_, entry)| entry.active);
         let candidates = active.map(|(id, entry)| {
-            (id, &entry.key.peer, entry.last_notice.is_some_and(|last| last.is_echo(at, state)))
+            (
+                id,
+                &entry.key.peer,
+                entry.last_notification.is_some_and(|last| last.is_echo(at, state)),
+            )
         });
-        let Matched::These(ids) = matching::pick(notice.name.as_bytes(), candidates) else {
+        let Matched::These(ids) = matching::pick(notification.name.as_bytes(), candidates) else {
             return false;
         };
-        ids.into_iter().for_each(|id| self.call_back(rpc, id, LastNotice { state, at }));
+        ids.into_iter().for_each(|id| self.call_back(rpc, id, LastNotification { state, at }));
         true
     }
 
     /// Calls the lock managers that monitor an address. Says whether there are any.
-    pub(crate) fn address_rebooted(
+    pub(crate) fn on_address_reboot(
         &mut self,
         rpc: &mut RpcClient,
         address: IpAddr,
-        notice: LastNotice,
+        notification: LastNotification,
     ) -> bool {
         let ids = self.at(address);
-        ids.iter().for_each(|&id| self.call_back(rpc, id, notice));
+        ids.iter().for_each(|&id| self.call_back(rpc, id, notification));
         !ids.is_empty()
     }
 
@@ -340,26 +345,27 @@ impl Monitors {
                 .is_some_and(|entry| entry.recorded(Identity::default()).overlaps(&reboot.host))
         };
         let (certain, suspects): (Vec<_>, Vec<_>) = ids.into_iter().partition(is_certain);
-        certain.into_iter().for_each(|id| self.call_back(rpc, id, reboot.notice));
+        certain.into_iter().for_each(|id| self.call_back(rpc, id, reboot.notification));
         suspects.into_iter().filter_map(|id| self.with_name(id)).collect()
     }
 
     /// The same for one entry, which has just been looked up.
     pub(crate) fn rebooted_if_it_is(&mut self, rpc: &mut RpcClient, id: EntryId, reboot: &Reboot) {
         if self.entries.get(&id).is_some_and(|entry| reboot.may_be_of(entry)) {
-            self.call_back(rpc, id, reboot.notice);
+            self.call_back(rpc, id, reboot.notification);
         }
     }
 
-    fn call_back(&mut self, rpc: &mut RpcClient, id: EntryId, notice: LastNotice) {
+    fn call_back(&mut self, rpc: &mut RpcClient, id: EntryId, notification: LastNotification) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         // A notice may be matched long after it came, and must not free what was taken since.
-        let last = entry.last_notice.unwrap_or(LastNotice { state: 0, at: entry.since });
-        if notice.state == last.state || notice.at < last.at {
+        let last =
+            entry.last_notification.unwrap_or(LastNotification { state: 0, at: entry.since });
+        if notification.state == last.state || notification.at < last.at {
             return;
         }
-        entry.last_notice = Some(notice);
-        let call = rpc.start(callback(entry, notice.state, self.patience));
+        entry.last_notification = Some(notification);
+        let call = rpc.start(callback(entry, notification.state, self.retry_policy));
         self.end_callback(rpc, id);
         self.callbacks.insert(call, id);
         self.entries.entry(id).and_modify(|entry| entry.callback = Some(call));
@@ -384,10 +390,10 @@ impl Monitors {
 
 /// It goes to loopback whatever the lock manager called itself, so it cannot be aimed at others.
 /// It has the host's name as that was registered, by which some lock managers find the host.
-fn callback(entry: &Entry, state: i32, patience: Patience) -> Request {
-    let Procedure { program, version, number } = entry.key.watcher.callback;
+fn callback(entry: &Entry, state: i32, retry_policy: RetryPolicy) -> Request {
+    let Procedure { program, version, number } = entry.key.lock_manager.callback;
     let route = Route::to(Ipv4Addr::LOCALHOST.into());
-    let mut args = Notice { name: entry.key.peer.clone(), state }.encode();
+    let mut args = Notification { name: entry.key.peer.clone(), state }.encode();
     args.fixed(&entry.private);
     Request {
         target: Target {
@@ -403,7 +409,7 @@ fn callback(entry: &Entry, state: i32, patience: Patience) -> Request {
         write_prefix: None,
         auth: Auth::None,
         release: Release::AfterCommit,
-        style: Style::Acknowledged,
-        patience,
+        completion: Completion::Acknowledged,
+        retry_policy,
     }
 }

@@ -8,9 +8,9 @@ use core::net::IpAddr;
 use core::time::Duration;
 
 use super::monitors::Monitors;
-use super::notices::{Destination, Errand, Notices, OurNames};
+use super::notifications::{Destination, NotificationSender, NotificationTask, OurNames};
 use super::state::{StateNumber, WriteState};
-use super::wire::{NULL, Notice, Op, Results, VERSION};
+use super::wire::{NULL, Notification, Op, Results, VERSION};
 use crate::api::config::Config;
 use crate::api::event::Delivery;
 use crate::api::events::Events;
@@ -23,9 +23,9 @@ use crate::base::net::Route;
 use crate::base::procedure::Procedure;
 use crate::base::random::Random;
 use crate::base::time::{Time, earliest};
-use crate::nsm::matching::LastNotice;
+use crate::nsm::matching::LastNotification;
 use crate::rpc::RpcClient;
-use crate::rpc::{Call, CallId, Endpoint, Exchange, Patience, Recalled};
+use crate::rpc::{CacheLookup, Call, CallId, Endpoint, IncomingCall, RetryPolicy};
 use crate::storage::Durability;
 
 /// What a call leaves for the machine to do.
@@ -34,14 +34,14 @@ use crate::storage::Durability;
 pub(crate) enum Handled {
     Nothing,
     /// The call has not been answered yet.
-    Notice(Exchange, Notice),
+    Notification(IncomingCall, Notification),
     SimulatedCrash,
 }
 
 /// A reply that waits for a write.
 #[derive(Debug)]
 struct Held {
-    exchange: Exchange,
+    incoming: IncomingCall,
     results: Results,
     write: WriteId,
 }
@@ -49,18 +49,21 @@ struct Held {
 #[derive(Debug)]
 pub(crate) struct Service {
     pub(crate) name: Name,
-    patience: Patience,
+    retry_policy: RetryPolicy,
     state: StateNumber,
     pub(crate) monitors: Monitors,
     /// Who is to be told of our restart, once the new number is stored.
     unannounced: Option<BTreeSet<Destination>>,
-    notices: Option<Notices>,
+    notifications: Option<NotificationSender>,
     held: Vec<Held>,
 }
 
 /// A notice is worth most while its host can still reclaim.
-pub(crate) fn patience(config: &Config) -> Patience {
-    Patience { brisk: config.grace.max(Duration::from_mins(1)), in_all: config.notify_for }
+pub(crate) fn retry_policy(config: &Config) -> RetryPolicy {
+    RetryPolicy {
+        fast_for: config.grace.max(Duration::from_mins(1)),
+        give_up_after: config.notify_for,
+    }
 }
 
 /// FreeBSD matches a notification by its name alone, and ours need not resolve to the address that
@@ -79,18 +82,18 @@ fn our_names(name: &Name, to: &Destination) -> OurNames {
 /// Gives back a call that has work to do, and deals with any other.
 pub(crate) fn admit(
     io: &mut Endpoint,
-    mut exchange: Exchange,
+    mut incoming: IncomingCall,
     call: &Call<'_>,
-) -> Option<(Exchange, Op)> {
+) -> Option<(IncomingCall, Op)> {
     let Procedure { version, number, .. } = call.procedure;
     match Op::read(version, number, call.args) {
-        _ if (version, number) == (VERSION, NULL) => io.reply_at_once(exchange, Outcome::Done, &[]),
-        Err(error) => io.reject(exchange, error),
-        Ok(_) if io.is_backed_up() => io.discard(exchange, Discard::StoreBehind),
-        Ok(op) => match io.recall(&mut exchange, call, 0) {
-            Recalled::New => return Some((exchange, op)),
-            Recalled::InProgress => io.discard(exchange, Discard::InProgress),
-            Recalled::Answered(results) => io.reply(exchange, Outcome::Replayed, &results),
+        _ if (version, number) == (VERSION, NULL) => io.reply_at_once(incoming, Outcome::Done, &[]),
+        Err(error) => io.reject(incoming, error),
+        Ok(_) if io.is_backed_up() => io.discard(incoming, Discard::StoreBehind),
+        Ok(op) => match io.look_up_reply(&mut incoming, call, 0) {
+            CacheLookup::New => return Some((incoming, op)),
+            CacheLookup::InProgress => io.discard(incoming, Discard::InProgress),
+            CacheLookup::Answered(results) => io.reply(incoming, Outcome::Replayed, &results),
         },
     }
     None
@@ -106,11 +109,11 @@ impl Service {
     ) -> Self {
         Self {
             name: config.name.clone(),
-            patience: patience(config),
+            retry_policy: retry_policy(config),
             state: StateNumber::new(random, storage, state),
             monitors,
             unannounced: None,
-            notices: None,
+            notifications: None,
             held: Vec::new(),
         }
     }
@@ -121,7 +124,10 @@ impl Service {
 
     /// Those who have not answered the notice of our last restart.
     pub(crate) fn unnotified(&self) -> impl Iterator<Item = &Destination> {
-        self.unannounced.iter().flatten().chain(self.notices.iter().flat_map(Notices::unanswered))
+        self.unannounced
+            .iter()
+            .flatten()
+            .chain(self.notifications.iter().flat_map(NotificationSender::unanswered))
     }
 
     /// Takes a number that another program has stored. Says whether it is new.
@@ -132,20 +138,20 @@ impl Service {
     pub(crate) fn call(
         &mut self,
         io: &mut Endpoint,
-        exchange: Exchange,
+        incoming: IncomingCall,
         call: &Call<'_>,
     ) -> Handled {
-        let Some((exchange, op)) = admit(io, exchange, call) else { return Handled::Nothing };
+        let Some((incoming, op)) = admit(io, incoming, call) else { return Handled::Nothing };
         let local =
-            if exchange.origin.peer().is_loopback() { Ok(()) } else { Err(Refusal::NotAllowed) };
+            if incoming.origin.peer().is_loopback() { Ok(()) } else { Err(Refusal::NotAllowed) };
         let (results, write) = match op {
-            Op::Notify(notice) => return Handled::Notice(exchange, notice),
-            Op::SimulateCrash if exchange.origin.is_root_on_this_host() => {
-                io.reply(exchange, Outcome::Done, &[]);
+            Op::Notify(notification) => return Handled::Notification(incoming, notification),
+            Op::SimulateCrash if incoming.origin.is_root_on_this_host() => {
+                io.reply(incoming, Outcome::Done, &[]);
                 return Handled::SimulatedCrash;
             }
             Op::SimulateCrash => {
-                io.reply(exchange, Outcome::Refused(Refusal::NotAllowed), &[]);
+                io.reply(incoming, Outcome::Refused(Refusal::NotAllowed), &[]);
                 return Handled::Nothing;
             }
             Op::Stat(_) => (Results::VerdictAndState, Ok(None)),
@@ -158,14 +164,16 @@ impl Service {
                 local
                     .map(|()| self.monitors.unmonitor(&mut io.storage, &mut io.client, &key).write),
             ),
-            Op::UnmonitorAll(watcher) => (
+            Op::UnmonitorAll(lock_manager) => (
                 Results::State,
                 local.map(|()| {
-                    self.monitors.unmonitor_all(&mut io.storage, &mut io.client, &watcher).write
+                    self.monitors
+                        .unmonitor_all(&mut io.storage, &mut io.client, &lock_manager)
+                        .write
                 }),
             ),
         };
-        self.answer(io, exchange, results, write);
+        self.answer(io, incoming, results, write);
         Handled::Nothing
     }
 
@@ -173,13 +181,13 @@ impl Service {
     pub(crate) fn answer(
         &mut self,
         io: &mut Endpoint,
-        exchange: Exchange,
+        incoming: IncomingCall,
         results: Results,
         write: Result<Option<WriteId>, Refusal>,
     ) {
         let decided = match (write, self.state.write_state) {
             (Ok(Some(write)), _) | (Ok(None), WriteState::Writing(write)) => {
-                let held = io.defer(exchange, 0).map(|exchange| Held { exchange, results, write });
+                let held = io.defer(incoming, 0).map(|incoming| Held { incoming, results, write });
                 return self.held.extend(held);
             }
             (Ok(None), WriteState::Stored) => Ok(()),
@@ -187,7 +195,7 @@ impl Service {
             (Err(refusal), _) => Err(refusal),
         };
         let state = (self.state.write_state == WriteState::Stored).then_some(self.state.number);
-        io.reply(exchange, decided.into(), &results.encode(decided.is_ok(), state));
+        io.reply(incoming, decided.into(), &results.encode(decided.is_ok(), state));
     }
 
     /// Raises our number, and then tells `routes` and the hosts whose entries are retired.
@@ -201,7 +209,7 @@ impl Service {
         let names = self.monitors.owed_notice().map(Destination::Name);
         let destinations: BTreeSet<_> =
             routes.into_iter().map(Destination::Route).chain(names).collect();
-        if let Some(outdated) = self.notices.take() {
+        if let Some(outdated) = self.notifications.take() {
             outdated.stop(rpc);
         }
         self.state.raise(random, storage);
@@ -214,7 +222,7 @@ impl Service {
         for held in mem::take(&mut self.held) {
             if ack.covers(held.write) {
                 let write = if ack.stored { Ok(None) } else { Err(Refusal::StoreFailed) };
-                self.answer(io, held.exchange, held.results, write);
+                self.answer(io, held.incoming, held.results, write);
             } else {
                 self.held.push(held);
             }
@@ -226,7 +234,7 @@ impl Service {
     }
 
     /// Goes on telling `routes` of the restart that an earlier run announced.
-    pub(crate) fn remind(&mut self, io: &mut Endpoint, routes: Vec<Route>) {
+    pub(crate) fn resume_notifications(&mut self, io: &mut Endpoint, routes: Vec<Route>) {
         self.notify(io, routes.into_iter().map(Destination::Route));
     }
 
@@ -241,29 +249,40 @@ impl Service {
         let to = Destination::Route(route);
         if let Some(unannounced) = &mut self.unannounced {
             unannounced.insert(to);
-        } else if let Some(notices) = self.notices.as_mut().filter(|notices| !notices.owes(&to)) {
+        } else if let Some(notifications) =
+            self.notifications.as_mut().filter(|notifications| !notifications.owes(&to))
+        {
             let our_names = our_names(&self.name, &to);
-            notices.add(events, outbox, rpc, Errand { to, our_names, monitored: Vec::new() });
+            notifications.add(
+                events,
+                outbox,
+                rpc,
+                NotificationTask { to, our_names, monitored: Vec::new() },
+            );
         }
     }
 
     /// Those whom we are still trying to tell of our last restart.
     pub(crate) fn owed(&self) -> impl Iterator<Item = &Destination> + Clone {
-        self.unannounced.iter().flatten().chain(self.notices.iter().flat_map(Notices::owed))
+        self.unannounced
+            .iter()
+            .flatten()
+            .chain(self.notifications.iter().flat_map(NotificationSender::owed))
     }
 
     pub(crate) fn count_owed(&self) -> usize {
         self.unannounced.as_ref().map_or(0, BTreeSet::len)
-            + self.notices.as_ref().map_or(0, |n| n.owed().len())
+            + self.notifications.as_ref().map_or(0, |n| n.owed().len())
     }
 
     fn notify(&mut self, io: &mut Endpoint, destinations: impl IntoIterator<Item = Destination>) {
-        let hosts = destinations.into_iter().map(|to| Errand {
+        let hosts = destinations.into_iter().map(|to| NotificationTask {
             our_names: our_names(&self.name, &to),
             to,
             monitored: Vec::new(),
         });
-        self.notices = Some(Notices::start(io, self.state.number, self.patience, hosts));
+        self.notifications =
+            Some(NotificationSender::start(io, self.state.number, self.retry_policy, hosts));
     }
 
     pub(crate) fn address_unavailable(
@@ -272,8 +291,8 @@ impl Service {
         rpc: &mut RpcClient,
         route: Route,
     ) {
-        if let Some(notices) = &mut self.notices {
-            notices.reroute(events, rpc, route);
+        if let Some(notifications) = &mut self.notifications {
+            notifications.reroute(events, rpc, route);
         }
     }
 
@@ -281,7 +300,7 @@ impl Service {
     pub(crate) fn owes(&self, route: Route) -> bool {
         let to = Destination::Route(route);
         self.unannounced.as_ref().is_some_and(|all| all.contains(&to))
-            || self.notices.as_ref().is_some_and(|notices| notices.owes(&to))
+            || self.notifications.as_ref().is_some_and(|notifications| notifications.owes(&to))
     }
 
     /// Tells the lock managers that monitor this name or address. Says whether there are any.
@@ -290,20 +309,20 @@ impl Service {
         now: Time,
         rpc: &mut RpcClient,
         from: IpAddr,
-        notice: &Notice,
+        notification: &Notification,
     ) -> bool {
-        self.monitors.named_rebooted(now, rpc, notice)
-            | self.address_rebooted(now, rpc, from, notice.state)
+        self.monitors.named_rebooted(now, rpc, notification)
+            | self.on_address_reboot(now, rpc, from, notification.state)
     }
 
-    pub(crate) fn address_rebooted(
+    pub(crate) fn on_address_reboot(
         &mut self,
         now: Time,
         rpc: &mut RpcClient,
         address: IpAddr,
         state: i32,
     ) -> bool {
-        self.monitors.address_rebooted(rpc, address, LastNotice { state, at: now })
+        self.monitors.on_address_reboot(rpc, address, LastNotification { state, at: now })
     }
 
     pub(crate) fn resolved(
@@ -314,15 +333,15 @@ impl Service {
         query: QueryId,
         addresses: &[IpAddr],
     ) {
-        if let Some(notices) = &mut self.notices {
-            notices.resolved(now, events, rpc, query, addresses);
+        if let Some(notifications) = &mut self.notifications {
+            notifications.resolved(now, events, rpc, query, addresses);
         }
     }
 
     pub(crate) fn call_ended(&mut self, io: &mut Endpoint, ended: (CallId, Delivery)) {
         self.monitors.call_ended(&mut io.events, ended);
-        let reached = self.notices.as_mut().and_then(|notices| {
-            notices.call_ended(io.now(), &mut io.events, &mut io.client, ended)
+        let reached = self.notifications.as_mut().and_then(|notifications| {
+            notifications.call_ended(io.now(), &mut io.events, &mut io.client, ended)
         });
         if let Some(Destination::Name(host)) = reached {
             self.monitors.notified(&mut io.storage, &mut io.client, &host);
@@ -330,13 +349,16 @@ impl Service {
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        earliest([self.state.deadline(), self.notices.as_ref().and_then(Notices::deadline)])
+        earliest([
+            self.state.deadline(),
+            self.notifications.as_ref().and_then(NotificationSender::deadline),
+        ])
     }
 
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint) {
         self.state.on_timer(io.now(), &mut io.storage);
-        if let Some(notices) = &mut self.notices {
-            notices.on_timer(io);
+        if let Some(notifications) = &mut self.notifications {
+            notifications.on_timer(io);
         }
     }
 }

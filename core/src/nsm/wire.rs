@@ -6,7 +6,7 @@ use core::num::NonZeroI32;
 use crate::api::outcome::RpcError;
 use crate::base::name::Name;
 use crate::base::xdr::{self, Reader, Writer};
-use crate::storage::records::{MonitorKey, Private, Watcher, read_name};
+use crate::storage::records::{LockManager, MonitorKey, Private, read_name};
 
 pub(crate) const VERSION: u32 = 1;
 pub(super) const NULL: u32 = 0;
@@ -15,12 +15,12 @@ pub(super) const NOTIFY: u32 = 6;
 
 /// A host says that it has rebooted, and gives its new state number.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Notice {
+pub(crate) struct Notification {
     pub(crate) name: Name,
     pub(crate) state: i32,
 }
 
-impl Notice {
+impl Notification {
     pub(super) fn encode(&self) -> Vec<u8> {
         xdr::encode(|w| w.opaque(self.name.as_bytes()).i32(self.state))
     }
@@ -31,9 +31,9 @@ pub(crate) enum Op {
     Stat(Name),
     Monitor(MonitorKey, Private),
     Unmonitor(MonitorKey),
-    UnmonitorAll(Watcher),
+    UnmonitorAll(LockManager),
     SimulateCrash,
-    Notify(Notice),
+    Notify(Notification),
 }
 
 impl Op {
@@ -46,9 +46,9 @@ impl Op {
             STAT => Self::Stat(read_name(r)?),
             2 => Self::Monitor(MonitorKey::read(r)?, r.fixed()?),
             3 => Self::Unmonitor(MonitorKey::read(r)?),
-            4 => Self::UnmonitorAll(Watcher::read(r)?),
+            4 => Self::UnmonitorAll(LockManager::read(r)?),
             5 => Self::SimulateCrash,
-            NOTIFY => Self::Notify(Notice { name: read_name(r)?, state: r.i32()? }),
+            NOTIFY => Self::Notify(Notification { name: read_name(r)?, state: r.i32()? }),
             _ => return Err(RpcError::ProcedureUnavailable),
         })
     }

@@ -17,7 +17,7 @@ use crate::base::random::Seed;
 use crate::base::time::Time;
 use crate::base::xdr::{Reader, Writer};
 use crate::rpc::lookup::{self, LOOK_UP};
-use crate::rpc::{Call, Endpoint, Exchange, Origin};
+use crate::rpc::{Call, Endpoint, IncomingCall, Origin};
 
 const NULL: u32 = 0;
 const GETVERSADDR: u32 = 9;
@@ -66,8 +66,8 @@ impl Portmapper {
         _ = self.registry.unset((program, version), &Netid::ALL, Registrant::Embedder);
     }
 
-    fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
-        let (origin, mut results) = (&exchange.origin, Vec::new());
+    fn dispatch(&mut self, incoming: IncomingCall, call: &Call<'_>) {
+        let (origin, mut results) = (&incoming.origin, Vec::new());
         let (r, w, number) = (&mut Reader::new(call.args), &mut results, call.procedure.number);
         let amplifies = origin.transport() == Transport::Udp && registrant(origin).is_err();
         let ran = match (call.procedure.program, call.procedure.version) {
@@ -83,9 +83,9 @@ impl Portmapper {
                 if let SET | UNSET = number {
                     results.bool(result.is_ok());
                 }
-                self.io.reply(exchange, result.into(), &results);
+                self.io.reply(incoming, result.into(), &results);
             }
-            Err(error) => self.io.reject(exchange, error),
+            Err(error) => self.io.reject(incoming, error),
         }
     }
 
@@ -224,8 +224,8 @@ impl Machine for Portmapper {
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
         self.io.handle(now, input);
         while let Some((origin, message)) = self.io.next_message(&mut input) {
-            if let Some((exchange, call)) = self.io.open(origin, &message, None) {
-                self.dispatch(exchange, &call);
+            if let Some((incoming, call)) = self.io.open(origin, &message, None) {
+                self.dispatch(incoming, &call);
             }
         }
     }

@@ -11,7 +11,8 @@ use smallvec::SmallVec;
 use super::link::{Link, Phase, Wire};
 use super::message::{Call, Xid};
 use super::request::{
-    Answer, Auth, CallId, FIRST_ATTEMPT, ForeignAnswer, LONGEST_ATTEMPT, Request, Style, Target,
+    Answer, Auth, CallId, Completion, FIRST_ATTEMPT, ForeignAnswer, LONGEST_ATTEMPT, Request,
+    Target,
 };
 use crate::api::event::Delivery;
 use crate::api::outcome::RpcError;
@@ -48,7 +49,7 @@ struct Outgoing {
 
 impl Outgoing {
     fn expiry(&self) -> Time {
-        self.started + self.request.patience.in_all
+        self.started + self.request.retry_policy.give_up_after
     }
 }
 
@@ -123,12 +124,12 @@ impl RpcClient {
     pub(crate) fn start(&mut self, request: Request) -> CallId {
         self.last_id += 1;
         let (id, now) = (CallId(self.last_id), self.now);
-        let (target, patience) = (request.target, request.patience);
+        let (target, retry_policy) = (request.target, request.retry_policy);
         if !self.links.contains_key(&target) {
             let xid = self.new_xid(Sender::Lookup(target));
-            self.links.insert(target, Link::new(target, xid, now, patience));
+            self.links.insert(target, Link::new(target, xid, now, retry_policy));
         }
-        self.drive(target, |link| link.add_call(now, id, patience));
+        self.drive(target, |link| link.add_call(now, id, retry_policy));
         self.timers.cancel(Timer::Linger(target));
         if self.links.get(&target).is_some_and(|link| link.is_mid_attempt()) {
             // The new call must not sit out a long pause that older ones have earned.
@@ -263,8 +264,8 @@ impl RpcClient {
             write_prefix,
             auth,
             release,
-            style,
-            patience,
+            completion,
+            retry_policy,
             ..
         } = call.request;
         let procedure = Procedure { program: target.program, version: target.version, number };
@@ -284,12 +285,12 @@ impl RpcClient {
             self.senders.remove(&call.unanswered.remove(0));
         }
         call.unanswered.push(xid);
-        match style {
-            Style::OneWay => return self.end(id, Delivery::Accepted),
-            Style::Question(_) if call.copies == 0 => self.asked.push(id),
+        match completion {
+            Completion::OneWay => return self.end(id, Delivery::Accepted),
+            Completion::Question(_) if call.copies == 0 => self.asked.push(id),
             _ => {}
         }
-        let resend = now + patience.interval(call.copies, now.since(call.started));
+        let resend = now + retry_policy.interval(call.copies, now.since(call.started));
         call.copies += 1;
         call.last_sent = now;
         self.timers.set(Timer::Call(id), resend.min(call.expiry()));
@@ -302,10 +303,10 @@ impl RpcClient {
     }
 
     /// The call that `xid` is a copy of.
-    fn copy_of(&self, xid: Xid) -> Option<(CallId, Style, Target)> {
+    fn copy_of(&self, xid: Xid) -> Option<(CallId, Completion, Target)> {
         let &Sender::Call(id) = self.senders.get(&xid)? else { return None };
         let request = &self.calls.get(&id)?.request;
-        Some((id, request.style, request.target))
+        Some((id, request.completion, request.target))
     }
 
     /// Takes an RPC reply, and says whether it was awaited.
@@ -323,17 +324,19 @@ impl RpcClient {
             self.drive(target, |link| link.looked_up(wire, result));
             return true;
         }
-        let Some((id, style, target)) = self.copy_of(xid) else { return false };
+        let Some((id, completion, target)) = self.copy_of(xid) else { return false };
         if !target.may_reply_from(peer) {
-            let (Ok(results), Style::Question(read_answer)) = (result, style) else { return false };
+            let (Ok(results), Completion::Question(read_answer)) = (result, completion) else {
+                return false;
+            };
             return read_answer(results).is_some_and(|answer| self.answer(peer, xid, answer));
         }
-        let answer = match (result, style) {
+        let answer = match (result, completion) {
             // The peer may have acted before it failed, so this says no more than silence.
             (Err(RpcError::SystemError), _) => None,
             (Err(_), _) => Some(Answer::NotNow),
-            (Ok(results), Style::Question(read_answer)) => read_answer(results),
-            (Ok(results), Style::Query) => {
+            (Ok(results), Completion::Question(read_answer)) => read_answer(results),
+            (Ok(results), Completion::Query) => {
                 self.results.insert(id, results.into());
                 Some(Answer::Yes)
             }
@@ -347,7 +350,7 @@ impl RpcClient {
 
     /// Takes an answer that came as a call, and says whether it was awaited.
     pub(crate) fn answer(&mut self, peer: IpAddr, xid: Xid, answer: Answer) -> bool {
-        let Some((call, Style::Question(_), target)) = self.copy_of(xid) else { return false };
+        let Some((call, Completion::Question(_), target)) = self.copy_of(xid) else { return false };
         if target.may_reply_from(peer) {
             self.conclude(call, xid, answer);
         } else {

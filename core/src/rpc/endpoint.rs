@@ -7,7 +7,7 @@ use core::mem;
 use core::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::client::RpcClient;
-use super::exchange::{Exchange, Origin, ReplyTo, Via};
+use super::incoming::{IncomingCall, Origin, ReplyTo, Via};
 use super::link::Wire;
 use super::message::{Call, Message, write_reply};
 use super::reply_cache::{Fingerprint, ReplyCache};
@@ -246,12 +246,12 @@ impl Endpoint {
         origin: Origin,
         bytes: &'a [u8],
         mut reply_to: Option<ReplyTo>,
-    ) -> Option<(Exchange, Call<'a>)> {
+    ) -> Option<(IncomingCall, Call<'a>)> {
         let serving = origin.path.local().port() != 0 || reply_to.is_some();
         let arrived = self.now();
         let mut begin = |xid, procedure, uid| {
             let reply_to = reply_to.take();
-            Exchange {
+            IncomingCall {
                 origin,
                 procedure,
                 arrived,
@@ -259,7 +259,7 @@ impl Endpoint {
                 uid,
                 reply_to,
                 fingerprint: None,
-                is_harmless: false,
+                is_idempotent: false,
                 deferred_bytes: 0,
             }
         };
@@ -296,41 +296,45 @@ impl Endpoint {
     }
 
     /// Looks for an earlier copy of the call. If there is none, its results will be kept.
-    /// Calls of different `era`s are never copies of each other.
-    pub(crate) fn recall(
+    /// Calls of different `generation`s are never copies of each other.
+    pub(crate) fn look_up_reply(
         &mut self,
-        exchange: &mut Exchange,
+        incoming: &mut IncomingCall,
         call: &Call<'_>,
-        era: u16,
-    ) -> Recalled {
-        let fingerprint = self.replies.fingerprint(exchange.origin.peer(), call, era);
+        generation: u16,
+    ) -> CacheLookup {
+        let fingerprint = self.replies.fingerprint(incoming.origin.peer(), call, generation);
         if let Some(results) = self.replies.get(self.now(), fingerprint) {
-            Recalled::Answered(results.into())
+            CacheLookup::Answered(results.into())
         } else if self.deferred.contains(&fingerprint) {
-            Recalled::InProgress
+            CacheLookup::InProgress
         } else {
-            exchange.fingerprint = Some(fingerprint);
-            Recalled::New
+            incoming.fingerprint = Some(fingerprint);
+            CacheLookup::New
         }
     }
 
     /// Makes room for a call that ends later and keeps `bytes` until then, or else drops it.
-    pub(crate) fn defer(&mut self, mut exchange: Exchange, bytes: usize) -> Option<Exchange> {
-        if exchange.deferred_bytes > 0 {
-            return Some(exchange);
+    pub(crate) fn defer(
+        &mut self,
+        mut incoming: IncomingCall,
+        bytes: usize,
+    ) -> Option<IncomingCall> {
+        if incoming.deferred_bytes > 0 {
+            return Some(incoming);
         }
-        let cost = 2 * size_of::<Exchange>() + bytes;
+        let cost = 2 * size_of::<IncomingCall>() + bytes;
         if let Err(limit) = self.limits.check(Limit::DeferredBytes, self.deferred_bytes + cost) {
-            self.discard(exchange, Discard::Limit(limit));
+            self.discard(incoming, Discard::Limit(limit));
             return None;
         }
-        exchange.deferred_bytes = cost;
+        incoming.deferred_bytes = cost;
         self.deferred_bytes += cost;
-        self.deferred.extend(exchange.fingerprint);
-        if let Via::Stream(stream) = exchange.origin.via {
+        self.deferred.extend(incoming.fingerprint);
+        if let Via::Stream(stream) = incoming.origin.via {
             self.streams.owe_reply(stream);
         }
-        Some(exchange)
+        Some(incoming)
     }
 
     /// Lends a buffer for encoding results, to spare an allocation for each call.
@@ -341,25 +345,30 @@ impl Endpoint {
         self.scratch = scratch;
     }
 
-    pub(crate) fn reply(&mut self, exchange: Exchange, outcome: Outcome, results: &[u8]) {
-        self.reply_with(Release::AfterCommit, exchange, outcome, results);
+    pub(crate) fn reply(&mut self, incoming: IncomingCall, outcome: Outcome, results: &[u8]) {
+        self.reply_with(Release::AfterCommit, incoming, outcome, results);
     }
 
     /// Sends a reply that says nothing of the lock table, and so waits for no write.
-    pub(crate) fn reply_at_once(&mut self, exchange: Exchange, outcome: Outcome, results: &[u8]) {
-        self.reply_with(Release::Immediately, exchange, outcome, results);
+    pub(crate) fn reply_at_once(
+        &mut self,
+        incoming: IncomingCall,
+        outcome: Outcome,
+        results: &[u8],
+    ) {
+        self.reply_with(Release::Immediately, incoming, outcome, results);
     }
 
     fn reply_with(
         &mut self,
         release: Release,
-        mut exchange: Exchange,
+        mut incoming: IncomingCall,
         outcome: Outcome,
         results: &[u8],
     ) {
-        self.remember(&mut exchange, results);
-        self.send_reply(release, &mut exchange, Ok(results));
-        self.end(exchange, outcome);
+        self.remember(&mut incoming, results);
+        self.send_reply(release, &mut incoming, Ok(results));
+        self.end(incoming, outcome);
     }
 
     /// Whether calls are turned away, because what waits for the store must not grow.
@@ -368,49 +377,49 @@ impl Endpoint {
     }
 
     /// Keeps `results` for repeats of the call, in place of whatever its reply will hold.
-    pub(crate) fn remember(&mut self, exchange: &mut Exchange, results: &[u8]) {
-        if let Some(fingerprint) = exchange.fingerprint.take() {
+    pub(crate) fn remember(&mut self, incoming: &mut IncomingCall, results: &[u8]) {
+        if let Some(fingerprint) = incoming.fingerprint.take() {
             self.deferred.remove(&fingerprint);
             self.replies.insert(self.now, fingerprint, results);
-            if !exchange.is_harmless {
+            if !incoming.is_idempotent {
                 self.replies.needs_write = true;
             }
         }
     }
 
-    pub(crate) fn reject(&mut self, mut exchange: Exchange, error: RpcError) {
-        self.send_reply(Release::Immediately, &mut exchange, Err(error));
-        self.end(exchange, Outcome::Rejected(error));
+    pub(crate) fn reject(&mut self, mut incoming: IncomingCall, error: RpcError) {
+        self.send_reply(Release::Immediately, &mut incoming, Err(error));
+        self.end(incoming, Outcome::Rejected(error));
     }
 
-    pub(crate) fn discard(&mut self, exchange: Exchange, reason: Discard) {
-        self.end(exchange, Outcome::Dropped(reason));
+    pub(crate) fn discard(&mut self, incoming: IncomingCall, reason: Discard) {
+        self.end(incoming, Outcome::Dropped(reason));
     }
 
     fn send_reply(
         &mut self,
         release: Release,
-        exchange: &mut Exchange,
+        incoming: &mut IncomingCall,
         result: Result<&[u8], RpcError>,
     ) {
-        let write = |w: &mut Vec<u8>| write_reply(w, exchange.xid, result);
-        if let Some(reply_to) = exchange.reply_to.take() {
+        let write = |w: &mut Vec<u8>| write_reply(w, incoming.xid, result);
+        if let Some(reply_to) = incoming.reply_to.take() {
             let mut reply = Vec::new();
             write(&mut reply);
             self.storage.call_back(release, || reply_to.call(Some(reply)));
-        } else if let Via::Stream(stream) = exchange.origin.via {
+        } else if let Via::Stream(stream) = incoming.origin.via {
             let mut wire = self.wire();
             wire.streams.send(&mut wire.out, release, stream, write);
         } else {
-            self.wire().out.datagram(release, exchange.origin.path, write);
+            self.wire().out.datagram(release, incoming.origin.path, write);
         }
     }
 
-    fn end(&mut self, exchange: Exchange, outcome: Outcome) {
-        let took = self.now().since(exchange.arrived);
-        self.events.counters.count_call(exchange.procedure, outcome, took);
-        let Exchange { origin, procedure, uid, reply_to, fingerprint, deferred_bytes, .. } =
-            exchange;
+    fn end(&mut self, incoming: IncomingCall, outcome: Outcome) {
+        let took = self.now().since(incoming.arrived);
+        self.events.counters.count_call(incoming.procedure, outcome, took);
+        let IncomingCall { origin, procedure, uid, reply_to, fingerprint, deferred_bytes, .. } =
+            incoming;
         if let Some(reply_to) = reply_to {
             reply_to.call(None);
         }
@@ -436,7 +445,7 @@ impl Endpoint {
 
 /// What the replay cache knows of a call.
 #[derive(Debug)]
-pub(crate) enum Recalled {
+pub(crate) enum CacheLookup {
     New,
     InProgress,
     Answered(Vec<u8>),

@@ -9,7 +9,7 @@ use core::time::Duration;
 
 use super::lookup;
 use super::message::{Call, Xid};
-use super::request::{CallId, LONGEST_ATTEMPT, Patience, Target};
+use super::request::{CallId, LONGEST_ATTEMPT, RetryPolicy, Target};
 use super::streams::Streams;
 use super::transmitter::Transmitter;
 use crate::api::outcome::RpcError;
@@ -53,7 +53,7 @@ pub(super) struct Link {
     to_service: Option<StreamId>,
     failures: u32,
     /// The start and the patience of the latest call, which set the pace of attempts.
-    pace: (Time, Patience),
+    pace: (Time, RetryPolicy),
     /// Calls that have a copy to send.
     pub(super) waiting: BTreeSet<CallId>,
     /// Calls that have not ended.
@@ -62,7 +62,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(target: Target, xid: Xid, now: Time, patience: Patience) -> Self {
+    pub(super) fn new(target: Target, xid: Xid, now: Time, retry_policy: RetryPolicy) -> Self {
         Self {
             target,
             phase: Phase::Idle,
@@ -72,17 +72,17 @@ impl Link {
             to_portmapper: None,
             to_service: None,
             failures: 0,
-            pace: (now, patience),
+            pace: (now, retry_policy),
             waiting: BTreeSet::new(),
             calls: 0,
             runnable: false,
         }
     }
 
-    pub(super) fn add_call(&mut self, now: Time, id: CallId, patience: Patience) {
+    pub(super) fn add_call(&mut self, now: Time, id: CallId, retry_policy: RetryPolicy) {
         self.calls += 1;
         self.waiting.insert(id);
-        self.pace = (now, patience);
+        self.pace = (now, retry_policy);
         self.failures = 0;
         if let Phase::Ready { since } = self.phase
             && now.since(since) > PORT_LIFETIME
@@ -112,8 +112,8 @@ impl Link {
             }
             Transport::Tcp => self.to_portmapper = Some(wire.streams.dial(&mut wire.out, path)),
         }
-        let (now, (began, patience)) = (wire.out.now, self.pace);
-        now + patience.interval(self.failures, now.since(began))
+        let (now, (began, retry_policy)) = (wire.out.now, self.pace);
+        now + retry_policy.interval(self.failures, now.since(began))
     }
 
     fn portmap_version(&self) -> u32 {

@@ -2,7 +2,7 @@
 
 mod client;
 mod endpoint;
-mod exchange;
+mod incoming;
 mod link;
 pub(crate) mod lookup;
 pub(crate) mod message;
@@ -14,10 +14,10 @@ mod streams;
 mod transmitter;
 
 pub(crate) use client::RpcClient;
-pub(crate) use endpoint::{Endpoint, Recalled};
-pub(crate) use exchange::{Exchange, Origin, Via};
+pub(crate) use endpoint::{CacheLookup, Endpoint};
+pub(crate) use incoming::{IncomingCall, Origin, Via};
 pub(crate) use message::{Call, Xid};
 pub(crate) use reply_cache::ReplyCache;
 pub(crate) use request::{
-    Answer, Auth, CallId, ForeignAnswer, Patience, ReplySource, Request, Style, Target,
+    Answer, Auth, CallId, Completion, ForeignAnswer, ReplySource, Request, RetryPolicy, Target,
 };

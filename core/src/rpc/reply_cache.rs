@@ -107,9 +107,14 @@ impl ReplyCache {
     }
 
     /// The peer's port is left out: a client that reconnects repeats its calls from a new one.
-    pub(super) fn fingerprint(&self, peer: IpAddr, call: &Call<'_>, era: u16) -> Fingerprint {
+    pub(super) fn fingerprint(
+        &self,
+        peer: IpAddr,
+        call: &Call<'_>,
+        generation: u16,
+    ) -> Fingerprint {
         let Procedure { program, version, number } = call.procedure;
-        let head = [era.into(), call.xid.0, program, version, number].map(u32::to_be_bytes);
+        let head = [generation.into(), call.xid.0, program, version, number].map(u32::to_be_bytes);
         let hash = self.key.stable_hash(peer, [head.as_flattened(), call.args]);
         Fingerprint { hash, xid: call.xid }
     }

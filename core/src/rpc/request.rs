@@ -52,8 +52,8 @@ pub(crate) struct Request {
     pub(crate) write_prefix: Option<fn(&mut Vec<u8>, Xid)>,
     pub(crate) auth: Auth,
     pub(crate) release: Release,
-    pub(crate) style: Style,
-    pub(crate) patience: Patience,
+    pub(crate) completion: Completion,
+    pub(crate) retry_policy: RetryPolicy,
 }
 
 /// The credentials of a call.
@@ -66,7 +66,7 @@ pub(crate) enum Auth {
 
 /// What ends a call.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Style {
+pub(crate) enum Completion {
     /// Sending it once.
     OneWay,
     /// Any successful reply.
@@ -97,16 +97,16 @@ pub(crate) struct ForeignAnswer {
 
 /// How long to keep trying.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Patience {
+pub(crate) struct RetryPolicy {
     /// For this long, attempts follow each other without a pause.
-    pub(crate) brisk: Duration,
-    pub(crate) in_all: Duration,
+    pub(crate) fast_for: Duration,
+    pub(crate) give_up_after: Duration,
 }
 
-impl Patience {
+impl RetryPolicy {
     /// The time from an attempt to the next, after `failed` earlier ones in `elapsed`.
     pub(crate) fn interval(self, failed: u32, elapsed: Duration) -> Duration {
-        if elapsed < self.brisk {
+        if elapsed < self.fast_for {
             (FIRST_ATTEMPT * (1 << failed.min(3))).min(LONGEST_ATTEMPT)
         } else {
             elapsed.clamp(FIRST_ATTEMPT, LONGEST_PAUSE)

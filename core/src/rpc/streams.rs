@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::time::Duration;
 
-use super::exchange::{Origin, Via};
+use super::incoming::{Origin, Via};
 use super::record::{self, Assembler, TooLong};
 use super::transmitter::Transmitter;
 use crate::api::event::Event;

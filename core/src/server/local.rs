@@ -30,7 +30,7 @@ use crate::base::range::{Access, Mode, Range, Share};
 use crate::nlm::Hosts;
 use crate::server::LockServer;
 use crate::state::table::{self, ClientId, Locked, OnConflict, Span, Unlocked};
-use crate::state::{Obstacle, SharedState};
+use crate::state::{SharedState, TestFailure};
 use crate::storage::Release;
 
 /// A client of the embedding server. Its owners are limited, and can be freed, together.
@@ -215,10 +215,12 @@ impl Local<'_> {
         mode: Mode,
     ) -> Result<Option<Conflict>, Refusal> {
         self.check_running()?;
-        match self.server.shared.obstacle(Some(owner.key()), Span { file, range, mode }) {
+        match self.server.shared.test_failure(Some(owner.key()), Span { file, range, mode }) {
             None => Ok(None),
-            Some(Obstacle::Grace) => Err(Refusal::Grace),
-            Some(Obstacle::Lock(found)) => Ok(Some(Conflict::of(self.server.nlm.hosts(), found))),
+            Some(TestFailure::Grace) => Err(Refusal::Grace),
+            Some(TestFailure::Lock(found)) => {
+                Ok(Some(Conflict::of(self.server.nlm.hosts(), found)))
+            }
         }
     }
 

@@ -23,14 +23,14 @@ impl LocalOwners {
         table: &mut Table,
         signal: Signal,
     ) -> bool {
-        let (Signal::Offered(waiter) | Signal::Ended(waiter)) = signal else { return false };
+        let (Signal::Granted(waiter) | Signal::Ended(waiter)) = signal else { return false };
         let Some(callbacks) = self.waiters.remove(&waiter) else { return false };
         let finish = move |result| {
             for callback in callbacks {
                 callback.call(result);
             }
         };
-        if let Signal::Offered(_) = signal {
+        if let Signal::Granted(_) = signal {
             table.accept(waiter);
             storage.call_back(Release::AfterCommit, || finish(Ok(())));
         } else {

@@ -4,7 +4,7 @@ pub mod admin;
 mod grace;
 pub mod local;
 mod local_owners;
-mod notices;
+mod notifications;
 mod persistence;
 
 use alloc::boxed::Box;
@@ -13,7 +13,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use self::local_owners::LocalOwners;
-use self::notices::Lookup;
+use self::notifications::Lookup;
 use self::persistence::UnnotifiedList;
 use crate::api::config::Config;
 use crate::api::counters::Counters;
@@ -30,7 +30,7 @@ use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
 use crate::nlm::{self, Restart};
 use crate::nsm;
-use crate::rpc::{Call, Endpoint, Exchange, Origin, Via};
+use crate::rpc::{Call, Endpoint, IncomingCall, Origin, Via};
 use crate::server::admin::Admin;
 use crate::server::local::Local;
 use crate::state::SharedState;
@@ -46,7 +46,7 @@ pub struct LockServer {
     nsm: nsm::Service,
     local: LocalOwners,
     /// Each with the calls that wait for it.
-    lookups: BTreeMap<QueryId, (Lookup, Vec<Exchange>)>,
+    lookups: BTreeMap<QueryId, (Lookup, Vec<IncomingCall>)>,
     /// `None` unless the store has that list.
     stored_unnotified: Option<UnnotifiedList>,
     service: Option<ServiceRecord>,
@@ -84,7 +84,7 @@ impl LockServer {
         }
         let mut shared = SharedState::new(&config, &mut io.random, stale);
         let nlm = nlm::Service::new(&mut shared.table, &config, io.now(), &mut io.random, hosts);
-        let monitors = nsm::Monitors::new(monitors, nsm::patience(&config));
+        let monitors = nsm::Monitors::new(monitors, nsm::retry_policy(&config));
         let nsm = nsm::Service::new(&config, &mut io.random, &mut io.storage, state, monitors);
         let mut server = Self {
             io,
@@ -159,8 +159,8 @@ impl LockServer {
             return reply(None);
         }
         let origin = Origin::new(path, Via::Embedder(transport));
-        if let Some((exchange, call)) = self.io.open(origin, message, Some(Callback::new(reply))) {
-            self.dispatch(exchange, &call);
+        if let Some((incoming, call)) = self.io.open(origin, message, Some(Callback::new(reply))) {
+            self.dispatch(incoming, &call);
         }
         self.finish();
     }
@@ -230,15 +230,17 @@ impl LockServer {
         self.nsm.restart(&mut self.io.random, &mut self.io.storage, &mut self.io.client, routes);
     }
 
-    fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
+    fn dispatch(&mut self, incoming: IncomingCall, call: &Call<'_>) {
         match call.procedure.program {
-            NLM => self.nlm.call(&mut self.shared, &mut self.io, exchange, call),
-            NSM => match self.nsm.call(&mut self.io, exchange, call) {
+            NLM => self.nlm.call(&mut self.shared, &mut self.io, incoming, call),
+            NSM => match self.nsm.call(&mut self.io, incoming, call) {
                 nsm::Handled::Nothing => {}
-                nsm::Handled::Notice(exchange, notice) => self.notice(exchange, notice),
+                nsm::Handled::Notification(incoming, notification) => {
+                    self.notification(incoming, notification)
+                }
                 nsm::Handled::SimulatedCrash => self.restart(Restart::Simulated),
             },
-            _ => self.io.reject(exchange, RpcError::ProgramUnavailable),
+            _ => self.io.reject(incoming, RpcError::ProgramUnavailable),
         }
     }
 
@@ -335,8 +337,8 @@ impl Machine for LockServer {
         match input {
             Input::Datagram { .. } | Input::Received { .. } => {
                 while let Some((origin, message)) = self.io.next_message(&mut input) {
-                    if let Some((exchange, call)) = self.io.open(origin, &message, None) {
-                        self.dispatch(exchange, &call);
+                    if let Some((incoming, call)) = self.io.open(origin, &message, None) {
+                        self.dispatch(incoming, &call);
                     }
                     self.settle();
                 }

@@ -95,14 +95,14 @@ impl RecordSource for Records<'_> {
     }
 
     fn header(&self, clock: Duration) -> Header {
-        Header { clock, replay_key: self.replies.key(), era_key: self.nlm.era_key() }
+        Header { clock, reply_key: self.replies.key(), generation_key: self.nlm.generation_key() }
     }
 
     fn collect_table_changes(&mut self, queue: &mut CommitQueue) {
         for change in self.shared.table.take_changes() {
             queue.add_counted(change);
         }
-        if let Some(change) = self.nlm.eras().take_change() {
+        if let Some(change) = self.nlm.generations().take_change() {
             queue.add_counted(change);
         }
         let current =
@@ -199,8 +199,8 @@ impl LockServer {
 
     fn restore_table(&mut self, header: Header, stored: &mut StoredTable) {
         let now = self.io.now();
-        self.io.replies.set_key(header.replay_key);
-        self.nlm.eras().key = header.era_key;
+        self.io.replies.set_key(header.reply_key);
+        self.nlm.generations().key = header.generation_key;
         // Keys begin with their kind, so a grant comes after its waiter, and replies come in order.
         stored.records.sort_unstable();
         for (key, value) in &stored.records {
@@ -213,8 +213,8 @@ impl LockServer {
                 Record::Grant(waiter, grant) => {
                     self.nlm.restore_grant(&self.shared.table, now, waiter, grant)
                 }
-                Record::Unnotified(routes) => self.nsm.remind(&mut self.io, routes),
-                Record::Eras(counts) => self.nlm.eras().restore(counts),
+                Record::Unnotified(routes) => self.nsm.resume_notifications(&mut self.io, routes),
+                Record::Generations(counts) => self.nlm.generations().restore(counts),
                 Record::Replies(batch, replies) => {
                     self.io.replies.restore(now, header.clock, batch, replies)
                 }

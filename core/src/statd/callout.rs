@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::net::IpAddr;
 
-use crate::nsm::Notice;
+use crate::nsm::Notification;
 use crate::storage::records::MonitorKey;
 
 /// One run of the callout program.
@@ -56,16 +56,17 @@ impl Arguments {
 
     fn of_entry(verb: &str, key: &MonitorKey) -> Self {
         Self(
-            [verb.as_bytes(), key.peer.as_bytes(), key.watcher.name.as_bytes()]
+            [verb.as_bytes(), key.peer.as_bytes(), key.lock_manager.name.as_bytes()]
                 .map(Vec::from)
                 .into(),
         )
     }
 
-    pub(super) fn notified(notice: &Notice, from: IpAddr) -> Self {
-        let name = notice.name.as_bytes().iter().copied().take_while(|&byte| byte != 0).collect();
+    pub(super) fn notified(notification: &Notification, from: IpAddr) -> Self {
+        let name =
+            notification.name.as_bytes().iter().copied().take_while(|&byte| byte != 0).collect();
         let mut arguments = Vec::from(["sm-notify".into(), name, from.to_string().into()]);
-        arguments.extend((notice.state >= 0).then(|| notice.state.to_string().into()));
+        arguments.extend((notification.state >= 0).then(|| notification.state.to_string().into()));
         Self(arguments)
     }
 }

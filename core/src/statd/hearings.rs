@@ -14,9 +14,9 @@ use crate::api::machine::QueryId;
 use crate::api::outcome::{Discard, Outcome, Refusal};
 use crate::base::name::Name;
 use crate::base::time::Time;
-use crate::nsm::matching::LastNotice;
-use crate::nsm::{Identity, Notice, Reboot, Results};
-use crate::rpc::Exchange;
+use crate::nsm::matching::LastNotification;
+use crate::nsm::{Identity, Notification, Reboot, Results};
+use crate::rpc::IncomingCall;
 
 #[derive(Debug)]
 struct Hearing {
@@ -28,8 +28,8 @@ struct Hearing {
 
 #[derive(Debug)]
 enum Matter {
-    Notice(LastNotice),
-    Stat(Exchange),
+    Notification(LastNotification),
+    Stat(IncomingCall),
 }
 
 #[derive(Debug, Default)]
@@ -60,40 +60,46 @@ impl Hearings {
     }
 
     /// SM_STAT succeeds for an address, or a name that resolves.
-    pub(super) fn stat(&mut self, parts: &mut Parts, exchange: Exchange, name: &Name) {
-        let (from, results) = (exchange.origin.peer(), Results::VerdictAndState);
+    pub(super) fn stat(&mut self, parts: &mut Parts, incoming: IncomingCall, name: &Name) {
+        let (from, results) = (incoming.origin.peer(), Results::VerdictAndState);
         let text = match (name.as_address(), name.as_host_name()) {
-            (Some(_), _) => return parts.answer(exchange, results, Ok(())),
-            (None, None) => return parts.answer(exchange, results, Err(Refusal::BadName)),
+            (Some(_), _) => return parts.answer(incoming, results, Ok(())),
+            (None, None) => return parts.answer(incoming, results, Err(Refusal::BadName)),
             (None, Some(text)) => text,
         };
         if let Err(limit) = self.check_room(parts, from) {
-            parts.io.discard(exchange, Discard::Limit(limit));
-        } else if let Some(exchange) = parts.io.defer(exchange, 0) {
-            let id = self.open(from, name.clone(), Matter::Stat(exchange));
+            parts.io.discard(incoming, Discard::Limit(limit));
+        } else if let Some(incoming) = parts.io.defer(incoming, 0) {
+            let id = self.open(from, name.clone(), Matter::Stat(incoming));
             self.look_up(parts, id, text, false);
         }
     }
 
-    pub(super) fn notice(&mut self, parts: &mut Parts, exchange: Exchange, notice: Notice) {
-        let from = exchange.origin.peer();
+    pub(super) fn notification(
+        &mut self,
+        parts: &mut Parts,
+        incoming: IncomingCall,
+        notification: Notification,
+    ) {
+        let from = incoming.origin.peer();
         // Notices are matched more than once and out of order, so no two may have the same time.
         self.last_heard = parts.io.now().max(self.last_heard + Duration::from_nanos(1));
-        let heard = LastNotice { state: notice.state, at: self.last_heard };
+        let heard = LastNotification { state: notification.state, at: self.last_heard };
         if let Err(limit) = self.check_room(parts, from) {
             // What needs no look-up cannot be held up by others. For the rest it is sent again.
-            parts.nsm.monitors.address_rebooted(&mut parts.io.client, from, heard);
-            parts.nsm.monitors.rebooted(&mut parts.io.client, &named(&notice.name, heard));
-            return parts.io.discard(exchange, Discard::Limit(limit));
+            parts.nsm.monitors.on_address_reboot(&mut parts.io.client, from, heard);
+            parts.nsm.monitors.rebooted(&mut parts.io.client, &named(&notification.name, heard));
+            return parts.io.discard(incoming, Discard::Limit(limit));
         }
-        parts.io.reply(exchange, Outcome::Done, &[]);
-        let (arguments, Notice { name, state }) = (Arguments::notified(&notice, from), notice);
+        parts.io.reply(incoming, Outcome::Done, &[]);
+        let (arguments, Notification { name, state }) =
+            (Arguments::notified(&notification, from), notification);
         parts.io.events.report(Event::NoticeHeard {
             name: name.clone(),
             from,
             state_number: state,
         });
-        let id = self.open(from, name, Matter::Notice(heard));
+        let id = self.open(from, name, Matter::Notification(heard));
         if !parts.callout.run(Waiter::Hearing(id), arguments) {
             self.match_notice(parts, id);
         }
@@ -101,7 +107,7 @@ impl Hearings {
 
     /// Matches by what is known now, and asks the resolver for more.
     pub(super) fn match_notice(&mut self, parts: &mut Parts, id: u64) {
-        let Some(&Hearing { from, ref name, matter: Matter::Notice(heard), lookups_left: 0 }) =
+        let Some(&Hearing { from, ref name, matter: Matter::Notification(heard), lookups_left: 0 }) =
             self.all.get(&id)
         else {
             return;
@@ -113,9 +119,9 @@ impl Hearings {
         let name = name.clone();
         // Hosts may share a name, so a sender that has an entry stands for no other address.
         let spares_addresses =
-            parts.nsm.monitors.address_rebooted(&mut parts.io.client, from, heard);
+            parts.nsm.monitors.on_address_reboot(&mut parts.io.client, from, heard);
         let host = Identity::default().and_address(from);
-        self.survey.compare(parts, Reboot { host, notice: heard, spares_addresses });
+        self.survey.compare(parts, Reboot { host, notification: heard, spares_addresses });
         self.look_up(parts, id, &from.to_string(), spares_addresses);
         if name.as_address() != Some(from) {
             self.survey.compare(parts, named(&name, heard));
@@ -131,12 +137,13 @@ impl Hearings {
         };
         let Some(mut hearing) = self.all.remove(&id) else { return };
         match hearing.matter {
-            Matter::Stat(exchange) => {
+            Matter::Stat(incoming) => {
                 let known = found.has_any_address().then_some(()).ok_or(Refusal::UnknownName);
-                parts.answer(exchange, Results::VerdictAndState, known);
+                parts.answer(incoming, Results::VerdictAndState, known);
             }
-            Matter::Notice(heard) => {
-                self.survey.compare(parts, Reboot { host: found, notice: heard, spares_addresses });
+            Matter::Notification(heard) => {
+                self.survey
+                    .compare(parts, Reboot { host: found, notification: heard, spares_addresses });
                 hearing.lookups_left -= 1;
                 if hearing.lookups_left > 0 {
                     self.all.insert(id, hearing);
@@ -146,6 +153,6 @@ impl Hearings {
     }
 }
 
-fn named(name: &Name, notice: LastNotice) -> Reboot {
-    Reboot { host: Identity::default().and_name(name), notice, spares_addresses: false }
+fn named(name: &Name, notification: LastNotification) -> Reboot {
+    Reboot { host: Identity::default().and_name(name), notification, spares_addresses: false }
 }

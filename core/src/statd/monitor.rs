@@ -17,7 +17,7 @@ use crate::base::procedure::NSM;
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
 use crate::nsm::{self, Identity, Monitors, Op, Results};
-use crate::rpc::{Call, Endpoint, Exchange, Patience};
+use crate::rpc::{Call, Endpoint, IncomingCall, RetryPolicy};
 use crate::storage::records::Saved;
 
 /// A status monitor (NSM) for a lock manager in another program, as a [`Machine`].
@@ -48,7 +48,12 @@ enum Rewrite {
 }
 
 impl Parts {
-    pub(super) fn answer(&mut self, call: Exchange, results: Results, result: Result<(), Refusal>) {
+    pub(super) fn answer(
+        &mut self,
+        call: IncomingCall,
+        results: Results,
+        result: Result<(), Refusal>,
+    ) {
         self.nsm.answer(&mut self.io, call, results, result.map(|()| None));
     }
 }
@@ -63,8 +68,9 @@ impl StatusMonitor {
         let mut io = Endpoint::new(config, now, seed);
         io.allow_loopback();
         // A lock manager that misses a reboot loses locks, so it is called for as long as it cares.
-        let patience = Patience { in_all: Duration::MAX, ..nsm::patience(config) };
-        let monitors = Monitors::new(saved.monitors, patience);
+        let retry_policy =
+            RetryPolicy { give_up_after: Duration::MAX, ..nsm::retry_policy(config) };
+        let monitors = Monitors::new(saved.monitors, retry_policy);
         let nsm = nsm::Service::new(config, &mut io.random, &mut io.storage, saved.state, monitors);
         Self {
             parts: Parts { io, nsm, callout: Program::default() },
@@ -115,32 +121,34 @@ impl StatusMonitor {
         self.rewrite = nsm.monitors.store_again(&mut io.storage).map(Rewrite::Writing);
     }
 
-    fn dispatch(&mut self, exchange: Exchange, call: &Call<'_>) {
+    fn dispatch(&mut self, incoming: IncomingCall, call: &Call<'_>) {
         let parts = &mut self.parts;
         if call.procedure.program != NSM {
-            return parts.io.reject(exchange, RpcError::ProgramUnavailable);
+            return parts.io.reject(incoming, RpcError::ProgramUnavailable);
         }
-        let Some((exchange, op)) = nsm::admit(&mut parts.io, exchange, call) else { return };
-        let is_local = exchange.origin.peer() == Ipv4Addr::LOCALHOST;
+        let Some((incoming, op)) = nsm::admit(&mut parts.io, incoming, call) else { return };
+        let is_local = incoming.origin.peer() == Ipv4Addr::LOCALHOST;
         let task = match op {
-            Op::Stat(name) => return self.hearings.stat(parts, exchange, &name),
-            Op::Notify(notice) => return self.hearings.notice(parts, exchange, notice),
-            Op::SimulateCrash if is_local && exchange.origin.is_root_on_this_host() => {
+            Op::Stat(name) => return self.hearings.stat(parts, incoming, &name),
+            Op::Notify(notification) => {
+                return self.hearings.notification(parts, incoming, notification);
+            }
+            Op::SimulateCrash if is_local && incoming.origin.is_root_on_this_host() => {
                 parts.nsm.monitors.forget_all(&mut parts.io.client);
                 parts.io.events.report(Event::CrashSimulated);
-                return parts.io.reply(exchange, Outcome::Done, &[]);
+                return parts.io.reply(incoming, Outcome::Done, &[]);
             }
             Op::SimulateCrash => {
-                return parts.io.reply(exchange, Outcome::Refused(Refusal::NotAllowed), &[]);
+                return parts.io.reply(incoming, Outcome::Refused(Refusal::NotAllowed), &[]);
             }
             Op::Monitor(key, private) => Task::Monitor(key, private),
             Op::Unmonitor(key) => Task::Unmonitor(key),
-            Op::UnmonitorAll(watcher) => Task::UnmonitorAll(watcher),
+            Op::UnmonitorAll(lock_manager) => Task::UnmonitorAll(lock_manager),
         };
         if is_local {
-            self.requests.take(parts, exchange, task);
+            self.requests.take(parts, incoming, task);
         } else {
-            parts.answer(exchange, task.results(), Err(Refusal::NotAllowed));
+            parts.answer(incoming, task.results(), Err(Refusal::NotAllowed));
         }
     }
 
@@ -191,8 +199,8 @@ impl Machine for StatusMonitor {
             _ => {}
         }
         while let Some((origin, message)) = self.parts.io.next_message(&mut input) {
-            if let Some((exchange, call)) = self.parts.io.open(origin, &message, None) {
-                self.dispatch(exchange, &call);
+            if let Some((incoming, call)) = self.parts.io.open(origin, &message, None) {
+                self.dispatch(incoming, &call);
             }
         }
         self.finish();

@@ -11,7 +11,7 @@ use crate::api::outcome::RpcError;
 use crate::base::name::Name;
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
-use crate::nsm::{self, Destination, Errand, Notices, OurNames};
+use crate::nsm::{self, Destination, NotificationSender, NotificationTask, OurNames};
 use crate::rpc::Endpoint;
 use crate::storage::records::{MonitorKey, Saved};
 
@@ -24,7 +24,7 @@ pub struct Notifier {
     io: Endpoint,
     state: i32,
     /// `None` once they have ended.
-    notices: Option<Notices>,
+    notices: Option<NotificationSender>,
     unreached: BTreeMap<Name, Vec<MonitorKey>>,
 }
 
@@ -39,11 +39,11 @@ impl Notifier {
         }
         let name = name.map(|name| Name::new(name.as_bytes()));
         let hosts = unreached.iter().map(|(host, keys)| {
-            let long = keys.iter().map(|key| name.as_ref().unwrap_or(&key.watcher.name));
+            let long = keys.iter().map(|key| name.as_ref().unwrap_or(&key.lock_manager.name));
             let addresses = keys.iter().filter_map(|key| key.peer.as_address());
             let monitored: BTreeSet<_> =
                 addresses.filter(|_| host.as_address().is_none()).collect();
-            Errand {
+            NotificationTask {
                 to: Destination::Name(host.clone()),
                 our_names: long_and_short(long),
                 monitored: monitored.into_iter().collect(),
@@ -51,7 +51,8 @@ impl Notifier {
         });
         let (mut io, state) =
             (Endpoint::new(config, now, seed), saved.state.unwrap_or(FIRST_STATE));
-        let notices = Some(Notices::start(&mut io, state, nsm::patience(config), hosts));
+        let notices =
+            Some(NotificationSender::start(&mut io, state, nsm::retry_policy(config), hosts));
         let mut notifier = Self { io, state, notices, unreached };
         notifier.finish();
         notifier
@@ -87,7 +88,7 @@ impl Notifier {
                 self.io.storage.store(keys.iter().map(MonitorKey::delete));
             }
         }
-        if self.notices.as_ref().is_some_and(Notices::have_ended) {
+        if self.notices.as_ref().is_some_and(NotificationSender::have_ended) {
             self.end();
         }
         self.io.flush();
@@ -126,8 +127,8 @@ impl Machine for Notifier {
             _ => {}
         }
         while let Some((origin, message)) = self.io.next_message(&mut input) {
-            if let Some((exchange, _)) = self.io.open(origin, &message, None) {
-                self.io.reject(exchange, RpcError::ProgramUnavailable);
+            if let Some((incoming, _)) = self.io.open(origin, &message, None) {
+                self.io.reject(incoming, RpcError::ProgramUnavailable);
             }
         }
         self.finish();
@@ -138,6 +139,6 @@ impl Machine for Notifier {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.io.deadline(), self.notices.as_ref().and_then(Notices::deadline)])
+        earliest([self.io.deadline(), self.notices.as_ref().and_then(NotificationSender::deadline)])
     }
 }

@@ -4,7 +4,7 @@ use crate::api::write::Change;
 use crate::base::name::{MAX_OPAQUE, Name};
 use crate::base::procedure::Procedure;
 use crate::nsm;
-use crate::storage::records::{self, MonitorKey, Private, Saved, Watcher};
+use crate::storage::records::{self, LockManager, MonitorKey, Private, Saved};
 
 /// The state number of a host that has none yet.
 pub(super) const FIRST_STATE: i32 = 3;
@@ -49,13 +49,13 @@ impl Entry {
         callback: Procedure,
         private: [u8; 16],
     ) -> Option<Self> {
-        let watcher = Watcher { name: Name::new(my_name), callback };
-        let key = MonitorKey { peer: Name::new(mon_name), watcher, host: Name::new(host) };
+        let lock_manager = LockManager { name: Name::new(my_name), callback };
+        let key = MonitorKey { peer: Name::new(mon_name), lock_manager, host: Name::new(host) };
         Self::of(key, private)
     }
 
     pub(super) fn of(key: MonitorKey, private: Private) -> Option<Self> {
-        let names = [key.peer.as_bytes(), key.watcher.name.as_bytes()];
+        let names = [key.peer.as_bytes(), key.lock_manager.name.as_bytes()];
         let fits = key.host.is_of_a_host()
             && (1..=MAX_OPAQUE.saturating_sub(names[1].len())).contains(&names[0].len())
             && !names.iter().copied().flatten().any(is_blank);
@@ -74,12 +74,12 @@ impl Entry {
 
     /// What the lock manager calls this machine.
     pub fn my_name(&self) -> &Name {
-        &self.key.watcher.name
+        &self.key.lock_manager.name
     }
 
     /// What to call when the host reboots.
     pub fn callback(&self) -> Procedure {
-        self.key.watcher.callback
+        self.key.lock_manager.callback
     }
 
     /// What that call hands back to the lock manager.

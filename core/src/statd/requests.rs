@@ -17,8 +17,8 @@ use crate::api::write::{CommitAck, WriteId};
 use crate::base::name::Name;
 use crate::base::procedure::NLM;
 use crate::nsm::{EntryId, Identity, Monitors, Removal, Results};
-use crate::rpc::Exchange;
-use crate::storage::records::{MonitorKey, Private, Watcher};
+use crate::rpc::IncomingCall;
+use crate::storage::records::{LockManager, MonitorKey, Private};
 
 /// The procedures through which lock managers hear of a reboot. We call as root, so no other
 /// may be asked for.
@@ -28,7 +28,7 @@ const CALLBACKS: [u32; 2] = [16, 24];
 pub(super) enum Task {
     Monitor(MonitorKey, Private),
     Unmonitor(MonitorKey),
-    UnmonitorAll(Watcher),
+    UnmonitorAll(LockManager),
 }
 
 impl Task {
@@ -43,17 +43,17 @@ impl Task {
         }
     }
 
-    fn watcher(&mut self) -> &mut Watcher {
+    fn lock_manager(&mut self) -> &mut LockManager {
         match self {
-            Self::Monitor(key, _) | Self::Unmonitor(key) => &mut key.watcher,
-            Self::UnmonitorAll(watcher) => watcher,
+            Self::Monitor(key, _) | Self::Unmonitor(key) => &mut key.lock_manager,
+            Self::UnmonitorAll(lock_manager) => lock_manager,
         }
     }
 }
 
 #[derive(Debug)]
 struct Request {
-    exchange: Exchange,
+    incoming: IncomingCall,
     task: Task,
     /// The entry that SM_MON has made or changed.
     entry: Option<EntryId>,
@@ -73,12 +73,12 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    pub(super) fn take(&mut self, parts: &mut Parts, exchange: Exchange, mut task: Task) {
-        let my_name = &mut task.watcher().name;
+    pub(super) fn take(&mut self, parts: &mut Parts, incoming: IncomingCall, mut task: Task) {
+        let my_name = &mut task.lock_manager().name;
         let plain = my_name.as_bytes().iter().map(|byte| if is_blank(byte) { b'_' } else { *byte });
         *my_name = Name::new(&plain.collect::<Vec<_>>());
         let bytes = my_name.as_bytes().len() + task.peer().map_or(0, |peer| peer.as_bytes().len());
-        let Some(exchange) = parts.io.defer(exchange, size_of::<Request>() + bytes) else { return };
+        let Some(incoming) = parts.io.defer(incoming, size_of::<Request>() + bytes) else { return };
 
         self.last_id += 1;
         let peer = task.peer().cloned();
@@ -89,7 +89,7 @@ impl Requests {
                 self.startable.push_back(self.last_id);
             }
         }
-        let request = Request { exchange, task, entry: None, callouts: VecDeque::new() };
+        let request = Request { incoming, task, entry: None, callouts: VecDeque::new() };
         self.all.insert(self.last_id, request);
     }
 
@@ -100,8 +100,8 @@ impl Requests {
                 Some(Task::Unmonitor(key)) => {
                     monitors.unmonitor(&mut io.storage, &mut io.client, key)
                 }
-                Some(Task::UnmonitorAll(watcher)) => {
-                    monitors.unmonitor_all(&mut io.storage, &mut io.client, watcher)
+                Some(Task::UnmonitorAll(lock_manager)) => {
+                    monitors.unmonitor_all(&mut io.storage, &mut io.client, lock_manager)
                 }
                 Some(Task::Monitor(key, private)) => {
                     match check(key, private) {
@@ -183,12 +183,12 @@ impl Requests {
     }
 
     fn end(&mut self, parts: &mut Parts, id: u64, result: Result<(), Refusal>) {
-        let Some(Request { exchange, task, .. }) = self.all.remove(&id) else { return };
+        let Some(Request { incoming, task, .. }) = self.all.remove(&id) else { return };
         let peer = task.peer().cloned();
         if let (Some(name), Err(reason)) = (peer.clone(), result) {
             parts.io.events.report(Event::MonitorRefused { name, reason });
         }
-        parts.answer(exchange, task.results(), result);
+        parts.answer(incoming, task.results(), result);
         match self.turns.get_mut(&peer).and_then(VecDeque::pop_front) {
             Some(next) => self.startable.push_back(next),
             None => _ = self.turns.remove(&peer),
@@ -197,7 +197,7 @@ impl Requests {
 }
 
 fn check(key: &MonitorKey, private: &Private) -> Result<(), Refusal> {
-    let callback = key.watcher.callback;
+    let callback = key.lock_manager.callback;
     if callback.program != NLM || !CALLBACKS.contains(&callback.number) {
         return Err(Refusal::NotAllowed);
     }

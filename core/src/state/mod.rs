@@ -19,7 +19,7 @@ use crate::base::time::Time;
 
 /// Why a test does not find a range free.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Obstacle<'a> {
+pub(crate) enum TestFailure<'a> {
     Lock(Holder<'a>),
     Grace,
 }
@@ -47,15 +47,15 @@ impl SharedState {
     }
 
     /// `owner` is `None` if its client is unknown.
-    pub(crate) fn obstacle(
+    pub(crate) fn test_failure(
         &self,
         owner: Option<Owner<'_>>,
         span: Span<'_>,
-    ) -> Option<Obstacle<'_>> {
+    ) -> Option<TestFailure<'_>> {
         match self.table.test(owner, span) {
-            Some(holder) => Some(Obstacle::Lock(holder)),
+            Some(holder) => Some(TestFailure::Lock(holder)),
             // What looks free may yet be reclaimed.
-            None if self.grace.is_on() && !self.test_in_grace => Some(Obstacle::Grace),
+            None if self.grace.is_on() && !self.test_in_grace => Some(TestFailure::Grace),
             None => None,
         }
     }

@@ -7,7 +7,7 @@ pub(super) const BUGS: &[Bug] = &[
         name: "a lock is granted before its host's record is stored",
         file: "nlm/manager.rs",
         right: ".map(|()| Admission::AfterWrite(id));",
-        wrong: ".and_then(|()| take(&mut shared.table, asker.owner_on(id))).map(Admission::Now);",
+        wrong: ".and_then(|()| take(&mut shared.table, requester.owner_on(id))).map(Admission::Now);",
     },
     Bug {
         name: "there is no replay cache",
@@ -18,7 +18,7 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "grace ends on the first reclaim",
         file: "nlm/manager.rs",
-        right: "self.hosts[id].note_reclaim(asker.route.local),",
+        right: "self.hosts[id].note_reclaim(requester.route.local),",
         wrong: "{ let changes = self.close_grace(shared); shared.grace.close(Some(storage.store(changes))); }",
     },
     Bug {
@@ -53,15 +53,15 @@ pub(super) const BUGS: &[Bug] = &[
     },
     Bug {
         name: "only the first of the readers that wait is served",
-        file: "state/table/offers.rs",
-        right: "self.signals.push_back(Signal::Offered(waiter));",
-        wrong: "self.signals.push_back(Signal::Offered(waiter)); if true { return; }",
+        file: "state/table/pending_grants.rs",
+        right: "self.signals.push_back(Signal::Granted(waiter));",
+        wrong: "self.signals.push_back(Signal::Granted(waiter)); if true { return; }",
     },
     Bug {
         name: "a shared grant is sent again while its owner waits to upgrade",
-        file: "state/table/offers.rs",
-        right: "self.offers.get(&claim).is_some_and(|offer| !offer.cancelled)",
-        wrong: "self.offers.get(&claim).is_some_and(|offer| !offer.cancelled && claim.mode != Mode::Shared)",
+        file: "state/table/pending_grants.rs",
+        right: "self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled)",
+        wrong: "self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled && claim.mode != Mode::Shared)",
     },
     Bug {
         name: "a saved table is not voided at the start",
@@ -78,7 +78,7 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "the replay cache does not outlive a restart",
         file: "server/persistence.rs",
-        right: "self.io.replies.set_key(header.replay_key);",
+        right: "self.io.replies.set_key(header.reply_key);",
         wrong: "",
     },
     Bug {
@@ -143,7 +143,7 @@ pub(super) const BUGS: &[Bug] = &[
     },
     Bug {
         name: "no notification leaves once the address that was called is gone",
-        file: "nsm/notices.rs",
+        file: "nsm/notifications.rs",
         right: "route: route.with_any_source(), our_name: 0",
         wrong: "route, our_name: 0",
     },
@@ -174,13 +174,13 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a clone's UNLOCK frees the lock",
         file: "nlm/handler.rs",
-        right: "if addresses.contains(&holder.host.address) && addresses.contains(&asker.route.peer) {",
-        wrong: "if addresses.contains(&holder.host.address) {",
+        right: "addresses.contains(&holder.host.address) && addresses.contains(&requester.route.peer)",
+        wrong: "addresses.contains(&holder.host.address)",
     },
     Bug {
         name: "a clone reclaims with the right of another",
         file: "nlm/reclaims.rs",
-        right: "if !addresses.contains(&asker.route.peer) {",
+        right: "if !addresses.contains(&requester.route.peer) {",
         wrong: "if addresses.is_empty() {",
     },
     Bug {
@@ -204,7 +204,7 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a waiter that stops polling loses a lock that it may have heard of",
         file: "nlm/grants.rs",
-        right: "                && !table.may_have_heard(waiter)\n            {\n                let (lock",
+        right: "                && !table.was_grant_sent(waiter)\n            {\n                let (lock",
         wrong: "            {\n                let (lock",
     },
     Bug {

@@ -143,14 +143,14 @@ impl Admin<'_> {
 
         let [_, waiters, _] = shared.table.counts();
         let mut emptied: Vec<_> = doomed.by_client.keys().copied().collect();
-        shared.table.sweep(doomed);
+        shared.table.apply_release(doomed);
         emptied.retain(|&id| nlm.hosts().host(id).is_some() && shared.table.is_idle(id));
         cleared.served = waiters - cleared.freed.waiters - shared.table.counts()[1];
         for (host, freed) in cleared.hosts.iter().cloned() {
             nlm.note_cleared(&host);
             io.events.report(Event::Cleared { host, freed });
         }
-        nlm.write_off(io, &emptied);
+        nlm.revoke_reclaim_rights(io, &emptied);
         self.server.finish();
         Ok(cleared)
     }
@@ -158,7 +158,7 @@ impl Admin<'_> {
     /// Whether the store says by now that the hosts which [`Self::clear`] has left with nothing
     /// may not reclaim. Until then, a crash would let them.
     pub fn is_clearing_stored(&self) -> bool {
-        self.server.nlm.hosts().are_write_offs_stored()
+        self.server.nlm.hosts().are_revocations_stored()
     }
 
     fn single_host(&self, pattern: &HostPattern) -> Result<ClientId, NoSingleHost> {

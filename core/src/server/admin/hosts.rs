@@ -8,7 +8,7 @@ use core::time::Duration;
 use super::{Admin, PAGE};
 use crate::api::event::WayBack;
 use crate::base::name::Host;
-use crate::nlm::Standing;
+use crate::nlm::ReclaimStatus;
 use crate::server::LockServer;
 
 /// One NLM host.
@@ -65,15 +65,15 @@ impl Admin<'_> {
                 waiters,
                 shares,
                 silent_for: entry.heard_at.map(|at| now.since(at)),
-                monitored: entry.is_on_record(),
+                monitored: entry.is_monitored(),
                 state_number: entry.record.boot.map(NonZeroI32::get),
                 server_addresses: entry.record.routes.iter().map(|route| route.local).collect(),
                 way_back: entry.way_back,
-                reclaim: match entry.standing {
+                reclaim: match entry.reclaim_status {
                     _ if entry.record.lapsed => Some(Reclaim::Lapsed),
-                    Standing::Awaited => Some(Reclaim::Awaited),
-                    Standing::Reclaiming => Some(Reclaim::Begun),
-                    Standing::Uninvited => None,
+                    ReclaimStatus::Awaited => Some(Reclaim::Awaited),
+                    ReclaimStatus::Reclaiming => Some(Reclaim::Begun),
+                    ReclaimStatus::NotExpected => None,
                 },
             }
         };

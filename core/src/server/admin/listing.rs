@@ -137,7 +137,7 @@ impl Admin<'_> {
             }
             let state = match what {
                 What::Lock(range, mode) => State::Held { range, mode },
-                What::Offer(range, mode) => State::Granting { range, mode },
+                What::PendingGrant(range, mode) => State::Granting { range, mode },
                 What::Waiter(range, mode, blocker) => {
                     let blocked_by = blocker.map(|lock| Conflict::of(nlm.hosts(), lock));
                     State::Waiting { range, mode, blocked_by }

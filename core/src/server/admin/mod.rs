@@ -32,7 +32,7 @@ pub use listing::{Claim, Listing, State};
 pub use pattern::HostPattern;
 pub use status::{Grace, Status, StoreHealth};
 
-use crate::nlm::{Restart, Standing};
+use crate::nlm::{ReclaimStatus, Restart};
 use crate::server::LockServer;
 
 /// How many entries of the table one call looks at. That holds clients up for well under a
@@ -51,7 +51,7 @@ impl Admin<'_> {
     pub fn start_grace(&mut self) -> usize {
         self.server.announce_restart(Restart::Simulated);
         self.server.finish();
-        self.server.nlm.hosts().count(Standing::Awaited)
+        self.server.nlm.hosts().count(ReclaimStatus::Awaited)
     }
 
     /// Lets the grace period end now. A host loses whatever it has yet to reclaim, and **still

@@ -7,7 +7,7 @@ use super::Admin;
 use crate::api::event::{Recipient, WayBack};
 use crate::api::stats::Stats;
 use crate::base::name::Name;
-use crate::nlm::Standing;
+use crate::nlm::ReclaimStatus;
 use crate::server::LockServer;
 
 /// How many hosts that have not been notified are named.
@@ -71,7 +71,7 @@ impl Admin<'_> {
         let server @ LockServer { io, shared, nlm, .. } = &*self.server;
         let now = io.now();
         let (stats, writes) = (server.stats(), server.io.storage.writes());
-        let on_record = nlm.hosts().iter().filter(|(_, entry)| entry.is_on_record()).count();
+        let on_record = nlm.hosts().iter().filter(|(_, entry)| entry.is_monitored()).count();
         let unreachable = nlm.hosts().iter().filter(|&(id, entry)| {
             let [locks, _, shares] = shared.table.counts_of(id);
             locks + shares > 0 && entry.way_back.is_some_and(|way| way != WayBack::Open)
@@ -82,8 +82,8 @@ impl Admin<'_> {
             state_number: server.nsm.state(),
             grace: shared.grace.left(now).map(|left| Grace {
                 left,
-                awaited: nlm.hosts().count(Standing::Awaited),
-                begun: nlm.hosts().count(Standing::Reclaiming),
+                awaited: nlm.hosts().count(ReclaimStatus::Awaited),
+                begun: nlm.hosts().count(ReclaimStatus::Reclaiming),
             }),
             stats,
             monitored: on_record + stats.monitors,

@@ -36,9 +36,9 @@ impl Table {
                 }
                 Continue(())
             };
-            let asker = (Some(owner), file);
+            let requester = (Some(owner), file);
             if let Break(found) =
-                self.held.visit_conflicts(&self.ledger, asker, (range, mode), follow)
+                self.held.visit_conflicts(&self.ledger, requester, (range, mode), follow)
             {
                 return found;
             }
@@ -50,8 +50,8 @@ impl Table {
     fn may_be_waited_for(&self, owner: OwnerId) -> bool {
         let scope = Scope { owner, file: None };
         let locks = self.held.within(scope).map(|(file, id, _)| (file, self.held.range_of(id)));
-        let offers = self.offers_within(scope).map(|(claim, _)| (claim.file, claim.range));
+        let pending_grants = self.offers_within(scope).map(|(claim, _)| (claim.file, claim.range));
         let is_wanted = |(file, range)| self.queue.has_line_over(&self.ledger, file, range);
-        locks.chain(offers).enumerate().any(|(n, lock)| n == FEW_LOCKS || is_wanted(lock))
+        locks.chain(pending_grants).enumerate().any(|(n, lock)| n == FEW_LOCKS || is_wanted(lock))
     }
 }

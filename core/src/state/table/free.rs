@@ -9,7 +9,7 @@ use core::ops::ControlFlow;
 use super::forest::NodeId;
 use super::ledger::{FileId, OwnerId};
 use super::shares::Reservation;
-use super::{Boot, Claim, ClientId, Owner, Scope, Signal, Table, WaiterId};
+use super::{BootId, Claim, ClientId, Owner, Scope, Signal, Table, WaiterId};
 use crate::api::event::Freed;
 use crate::base::range::{Mode, Range};
 
@@ -26,14 +26,14 @@ pub(crate) struct Selector<'a> {
 /// Which of an owner's locks, waiters and shares go.
 #[derive(Debug, Clone, Copy)]
 enum Which {
-    AllButOf(Boot),
+    AllButOf(BootId),
     /// What is known to be of another boot than this.
     OfOtherBoots(NonZeroI32),
     Held,
 }
 
 impl Which {
-    fn takes(self, boot: Boot) -> bool {
+    fn takes(self, boot: BootId) -> bool {
         match self {
             Self::AllButOf(spare) => spare.is_none() || boot != spare,
             Self::OfOtherBoots(spare) => boot.is_some_and(|boot| boot != spare),
@@ -42,44 +42,44 @@ impl Which {
     }
 }
 
-/// What is about to go. The table must not change before it is given to [`Table::sweep`].
+/// What is about to go. The table must not change before it is given to [`Table::apply_release`].
 #[derive(Debug, Default)]
-pub(crate) struct Doomed {
+pub(crate) struct ReleasePlan {
     pub(crate) by_client: BTreeMap<ClientId, Freed>,
     waiters: Vec<(Claim, WaiterId)>,
-    offers: Vec<Claim>,
+    pending_grants: Vec<Claim>,
     locks: Vec<(OwnerId, FileId, NodeId)>,
     shares: Vec<Reservation>,
 }
 
-impl Doomed {
+impl ReleasePlan {
     pub(crate) fn total(&self) -> Freed {
-        let locks = self.offers.len() + self.locks.len();
+        let locks = self.pending_grants.len() + self.locks.len();
         Freed { locks, waiters: self.waiters.len(), shares: self.shares.len() }
     }
 }
 
 impl Table {
     /// Frees all that a client has, but for the locks and waiters of the boot to `spare`.
-    pub(crate) fn free_client(&mut self, client: ClientId, spare: Boot) -> Freed {
-        self.sweep(self.doom(self.ledger.owners_of(client), None, Which::AllButOf(spare)))
+    pub(crate) fn free_client(&mut self, client: ClientId, spare: BootId) -> Freed {
+        self.apply_release(self.doom(self.ledger.owners_of(client), None, Which::AllButOf(spare)))
     }
 
     pub(crate) fn free_owner(&mut self, owner: Owner<'_>) -> Freed {
-        self.sweep(self.doom(self.ledger.find_owner(owner), None, Which::AllButOf(None)))
+        self.apply_release(self.doom(self.ledger.find_owner(owner), None, Which::AllButOf(None)))
     }
 
     pub(crate) fn free_file(&mut self, file: &[u8]) -> Freed {
         let Some(file) = self.ledger.find_file(file) else { return Freed::default() };
-        self.sweep(self.doom(self.owners_on(file), Some(file), Which::AllButOf(None)))
+        self.apply_release(self.doom(self.owners_on(file), Some(file), Which::AllButOf(None)))
     }
 
     /// The locks and waiters that a client asked for with a state number other than `boot`.
-    pub(crate) fn select_other_boots(&self, client: ClientId, boot: NonZeroI32) -> Doomed {
+    pub(crate) fn select_other_boots(&self, client: ClientId, boot: NonZeroI32) -> ReleasePlan {
         self.doom(self.ledger.owners_of(client), None, Which::OfOtherBoots(boot))
     }
 
-    pub(crate) fn select(&self, selector: Selector<'_>) -> Doomed {
+    pub(crate) fn select(&self, selector: Selector<'_>) -> ReleasePlan {
         let Selector { client, file, number, server_address } = selector;
         let matches = |id: &OwnerId| {
             let owner = self.ledger.owner(*id);
@@ -90,7 +90,7 @@ impl Table {
         };
         let everything = Which::AllButOf(None);
         match (file.map(|file| self.ledger.find_file(file)), client) {
-            (Some(None), _) => Doomed::default(),
+            (Some(None), _) => ReleasePlan::default(),
             (Some(Some(file)), _) => {
                 self.doom(self.owners_on(file).into_iter().filter(matches), Some(file), Which::Held)
             }
@@ -119,16 +119,18 @@ impl Table {
         owners: impl IntoIterator<Item = OwnerId>,
         file: Option<FileId>,
         which: Which,
-    ) -> Doomed {
-        let mut doomed = Doomed::default();
+    ) -> ReleasePlan {
+        let mut doomed = ReleasePlan::default();
         for owner in owners {
             let (scope, before) = (Scope { owner, file }, doomed.total());
             let waiters = self.queue.within(scope).filter(|_| !matches!(which, Which::Held));
             let goes = |id| self.queue.get(id).is_some_and(|(_, boot)| which.takes(boot));
             doomed.waiters.extend(waiters.filter(|&(_, id)| goes(id)));
 
-            let offers = self.offers_within(scope).filter(|(_, offer)| which.takes(offer.boot));
-            doomed.offers.extend(offers.map(|(claim, _)| claim));
+            let pending_grants = self
+                .offers_within(scope)
+                .filter(|(_, pending_grant)| which.takes(pending_grant.boot));
+            doomed.pending_grants.extend(pending_grants.map(|(claim, _)| claim));
 
             let locks = self.held.within(scope).filter(|&(.., boot)| which.takes(boot));
             doomed.locks.extend(locks.map(|(file, id, _)| (owner, file, id)));
@@ -150,14 +152,14 @@ impl Table {
 
     /// Waiters are served only when all of it is gone, so that they are served in order, and
     /// none of them is about to go itself.
-    pub(crate) fn sweep(&mut self, doomed: Doomed) -> Freed {
+    pub(crate) fn apply_release(&mut self, doomed: ReleasePlan) -> Freed {
         let (freed, mut room) = (doomed.total(), Vec::new());
         for (claim, id) in doomed.waiters {
             self.queue.remove(&mut self.ledger, id);
             self.signals.push_back(Signal::Ended(id));
             room.push((claim.file, claim.range, claim.owner));
         }
-        for claim in doomed.offers {
+        for claim in doomed.pending_grants {
             self.end_offer(claim);
             room.push((claim.file, claim.range, claim.owner));
         }

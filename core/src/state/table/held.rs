@@ -9,11 +9,11 @@ use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
 use super::source::Moment;
 use super::stored::Entry;
-use super::{Boot, Claim, Scope};
+use super::{BootId, Claim, Scope};
 use crate::base::range::{Mode, Range};
 
 /// Neighbours merge only if all of this is equal, as a reboot may free one and spare the other.
-pub(super) type Kind = (Mode, Boot);
+pub(super) type Kind = (Mode, BootId);
 
 /// A lock's owner, file and last byte.
 pub(super) type Position = (OwnerId, FileId, u64);
@@ -23,7 +23,7 @@ pub(super) type Position = (OwnerId, FileId, u64);
 #[repr(Rust, packed(2))]
 pub(super) struct Stamp {
     pub(super) mode: Mode,
-    pub(super) boot: Boot,
+    pub(super) boot: BootId,
     pub(super) since: Moment,
 }
 
@@ -74,30 +74,34 @@ impl Held {
         self.forest[id].range
     }
 
-    /// Visits the locks and offers that keep `asker` from having `range` in `mode`.
+    /// Visits the locks and offers that keep `requester` from having `range` in `mode`.
     pub(super) fn visit_conflicts<B>(
         &self,
         ledger: &Ledger,
-        (asker, file): (Option<OwnerId>, FileId),
+        (requester, file): (Option<OwnerId>, FileId),
         (range, mode): (Range, Mode),
         mut visitor: impl FnMut(Claim) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         mode.rivals().iter().try_for_each(|&mode| {
-            self.forest.visit(ledger.file(file).locks[mode as usize], range, asker, &mut |node| {
-                visitor(Claim { owner: node.owner, file, range: node.range, mode })
-            })
+            self.forest.visit(
+                ledger.file(file).locks[mode as usize],
+                range,
+                requester,
+                &mut |node| visitor(Claim { owner: node.owner, file, range: node.range, mode }),
+            )
         })
     }
 
     pub(super) fn conflict(
         &self,
         ledger: &Ledger,
-        asker: Option<OwnerId>,
+        requester: Option<OwnerId>,
         file: FileId,
         range: Range,
         mode: Mode,
     ) -> Option<Claim> {
-        self.visit_conflicts(ledger, (asker, file), (range, mode), ControlFlow::Break).break_value()
+        self.visit_conflicts(ledger, (requester, file), (range, mode), ControlFlow::Break)
+            .break_value()
     }
 
     /// The owner's locks that overlap `range`, in order.
@@ -108,7 +112,7 @@ impl Held {
         })
     }
 
-    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, Boot)> {
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (FileId, NodeId, BootId)> {
         let from_first = self.by_owner.range((scope.owner, scope.first_file(), 0)..);
         from_first.map_while(move |(&(owner, file, _), &id)| {
             scope.contains(owner, file).then(|| (file, id, self.forest[id].value.kind().1))
@@ -216,7 +220,7 @@ impl Held {
     }
 
     /// Puts the claim in others' way, without making it one of its owner's locks.
-    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> NodeId {
+    pub(super) fn plant(&mut self, ledger: &mut Ledger, claim: Claim, boot: BootId) -> NodeId {
         let stamp = Stamp::new((claim.mode, boot), ledger.now);
         self.insert(ledger, (claim.owner, claim.file), claim.range, stamp)
     }

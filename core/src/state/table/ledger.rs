@@ -9,7 +9,7 @@ use super::forest::Tree;
 use super::interner::Interner;
 use super::source::{Moment, Mount};
 use super::stored::EntryEncoder;
-use super::{Boot, Owner};
+use super::{BootId, Owner};
 use crate::api::limits::{Limit, Limits};
 use crate::api::write::Change;
 use crate::base::random::HashKey;
@@ -69,7 +69,7 @@ struct Client {
     items: [usize; 3],
     owners: Vec<OwnerId>,
     /// In its latest request.
-    boot: Boot,
+    boot: BootId,
     /// `None` if its entries are not stored.
     encoder: Option<Box<dyn EntryEncoder>>,
 }
@@ -136,7 +136,7 @@ impl Ledger {
         self.clients.get(client).map_or([0; 3], |client| client.items)
     }
 
-    pub(super) fn note_boot(&mut self, client: ClientId, boot: Boot) {
+    pub(super) fn note_boot(&mut self, client: ClientId, boot: BootId) {
         self.clients[client].boot = boot;
     }
 
@@ -148,7 +148,7 @@ impl Ledger {
         self.clients[client].encoder.as_deref()
     }
 
-    pub(super) fn latest_boot(&self, owner: OwnerId) -> Boot {
+    pub(super) fn latest_boot(&self, owner: OwnerId) -> BootId {
         self.clients[self.owner(owner).client].boot
     }
 

@@ -7,7 +7,7 @@ use super::held::Position;
 use super::ledger::{FileId, OwnerId};
 use super::shares::Reservation;
 use super::source::Moment;
-use super::{Boot, Claim, Holder, Owner, Table, WaiterId};
+use super::{BootId, Claim, Holder, Owner, Table, WaiterId};
 use crate::base::range::{Mode, Range, Share};
 
 /// Where a listing goes on. It is a key and not a place, so it outlives what it was taken from.
@@ -33,14 +33,14 @@ pub(crate) struct Listed<'a> {
     pub(crate) owner: Owner<'a>,
     pub(crate) file: &'a [u8],
     pub(crate) what: What<'a>,
-    pub(crate) boot: Boot,
+    pub(crate) boot: BootId,
     pub(crate) age: Duration,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum What<'a> {
     Waiter(Range, Mode, Option<Holder<'a>>),
-    Offer(Range, Mode),
+    PendingGrant(Range, Mode),
     Lock(Range, Mode),
     Share(Share, u64),
 }
@@ -60,11 +60,16 @@ impl Table {
                     }
                     None => *part = Part::Offers(Unbounded),
                 },
-                Part::Offers(after) => match self.offers.range((after, Unbounded)).next() {
-                    Some((&claim @ Claim { owner, file, range, mode }, offer)) => {
+                Part::Offers(after) => match self.pending_grants.range((after, Unbounded)).next() {
+                    Some((&claim @ Claim { owner, file, range, mode }, pending_grant)) => {
                         *part = Part::Offers(Excluded(claim));
-                        let what = What::Offer(range, mode);
-                        return Some(self.listed((owner, file), what, offer.boot, offer.since));
+                        let what = What::PendingGrant(range, mode);
+                        return Some(self.listed(
+                            (owner, file),
+                            what,
+                            pending_grant.boot,
+                            pending_grant.since,
+                        ));
                     }
                     None => *part = Part::Locks(Unbounded),
                 },
@@ -91,7 +96,7 @@ impl Table {
         &'a self,
         (owner, file): (OwnerId, FileId),
         what: What<'a>,
-        boot: Boot,
+        boot: BootId,
         since: Moment,
     ) -> Listed<'a> {
         let ledger = &self.ledger;

@@ -17,8 +17,8 @@ mod ledger;
 mod listing;
 #[cfg(test)]
 mod model;
-mod offers;
 mod owners;
+mod pending_grants;
 mod queue;
 mod shares;
 mod source;
@@ -35,11 +35,11 @@ use self::held::Held;
 pub(crate) use self::ledger::ClientId;
 use self::ledger::{FileId, Item, Ledger, OwnerId};
 pub(crate) use self::listing::{Cursor, Listed, What};
-use self::offers::Offer;
+use self::pending_grants::PendingGrant;
 use self::queue::Queue;
 use self::shares::Shares;
 use self::source::Moment;
-pub(crate) use self::source::{Boot, Mount, Protocol};
+pub(crate) use self::source::{BootId, Mount, Protocol};
 pub(crate) use self::stored::{EntryEncoder, EntryKind, EntryView};
 use crate::api::limits::{Limit, Limits};
 use crate::api::outcome::Refusal;
@@ -106,7 +106,7 @@ pub(crate) struct WaiterId(pub(crate) u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Signal {
     /// Tell the waiter, then [`Table::accept`], [`Table::keep`] or [`Table::retract`] the offer.
-    Offered(WaiterId),
+    Granted(WaiterId),
     /// The offer is no longer what the waiter asked for, so it must not be told again.
     Outdated(WaiterId),
     /// The waiter or its offer is gone.
@@ -153,7 +153,7 @@ pub(crate) struct Table {
     ledger: Ledger,
     held: Held,
     queue: Queue,
-    offers: BTreeMap<Claim, Offer>,
+    pending_grants: BTreeMap<Claim, PendingGrant>,
     offered: BTreeMap<WaiterId, Claim>,
     /// Shared waiters that may be served once the present change is complete.
     held_back: BTreeSet<WaiterId>,
@@ -171,7 +171,7 @@ impl Table {
             ledger: Ledger::new(limits, key),
             held: Held::default(),
             queue: Queue::default(),
-            offers: BTreeMap::new(),
+            pending_grants: BTreeMap::new(),
             offered: BTreeMap::new(),
             held_back: BTreeSet::new(),
             shares: Shares::default(),
@@ -232,21 +232,21 @@ impl Table {
         self.signals.pop_front().or_else(|| self.ledger.pop_emptied().map(Signal::Emptied))
     }
 
-    /// A lock in the way of `asker`, who is `None` if its client is unknown.
-    pub(crate) fn test(&self, asker: Option<Owner<'_>>, span: Span<'_>) -> Option<Holder<'_>> {
+    /// A lock in the way of `requester`, who is `None` if its client is unknown.
+    pub(crate) fn test(&self, requester: Option<Owner<'_>>, span: Span<'_>) -> Option<Holder<'_>> {
         let file = self.ledger.find_file(span.file)?;
-        let asker = asker.and_then(|asker| self.ledger.find_owner(asker));
-        self.holder(asker, file, span.range, span.mode)
+        let requester = requester.and_then(|requester| self.ledger.find_owner(requester));
+        self.holder(requester, file, span.range, span.mode)
     }
 
     fn holder(
         &self,
-        asker: Option<OwnerId>,
+        requester: Option<OwnerId>,
         file: FileId,
         range: Range,
         mode: Mode,
     ) -> Option<Holder<'_>> {
-        let lock = self.held.conflict(&self.ledger, asker, file, range, mode)?;
+        let lock = self.held.conflict(&self.ledger, requester, file, range, mode)?;
         Some(Holder { owner: self.ledger.owner(lock.owner), range: lock.range, mode: lock.mode })
     }
 
@@ -274,7 +274,7 @@ impl Table {
         &mut self,
         owner: Owner<'_>,
         span: Span<'_>,
-        boot: Boot,
+        boot: BootId,
         on_conflict: OnConflict,
     ) -> Result<Locked, Refusal> {
         self.ledger.note_boot(owner.client, boot);
@@ -297,7 +297,7 @@ impl Table {
         self.held.conflict(&self.ledger, Some(owner), file, range, mode).map(|lock| lock.owner)
     }
 
-    fn take(&mut self, claim: Claim, boot: Boot) -> Result<(), Limit> {
+    fn take(&mut self, claim: Claim, boot: BootId) -> Result<(), Limit> {
         let Claim { owner, file, range, mode } = claim;
         // The repeat of a request that was granted meanwhile is past all limits.
         if self.end_offer(claim).is_none() {
@@ -319,7 +319,7 @@ impl Table {
     }
 
     /// Gives the owner exactly this mode over the range, whatever it had there.
-    fn set(&mut self, claim: Claim, boot: Boot) {
+    fn set(&mut self, claim: Claim, boot: BootId) {
         let edit = self.held.plan(
             self.ledger.now,
             (claim.owner, claim.file),
@@ -329,7 +329,7 @@ impl Table {
         self.held.apply(&mut self.ledger, edit);
     }
 
-    fn wait(&mut self, claim: Claim, boot: Boot) -> Result<WaiterId, Refusal> {
+    fn wait(&mut self, claim: Claim, boot: BootId) -> Result<WaiterId, Refusal> {
         if let Some(id) = self.queue.renew(&mut self.ledger, claim, boot) {
             // An owner with several threads can close a cycle by taking a lock while it waits.
             if !self.would_deadlock(claim) {
@@ -391,7 +391,7 @@ impl Table {
     /// Removes a waiter, or an offer that the owner cannot have heard of, and never a lock. Fails
     /// if the owner has the lock by now.
     pub(crate) fn cancel(&mut self, owner: Owner<'_>, span: Span<'_>) -> Result<(), Refusal> {
-        if self.end_untold_wait(owner, span) {
+        if self.end_wait_unless_grant_sent(owner, span) {
             return Ok(());
         }
         let Some((owner, file)) = self.ledger.find(owner, span.file) else { return Ok(()) };
@@ -403,7 +403,7 @@ impl Table {
     }
 
     /// Ends the wait for this span, unless word of its grant may have left. Says whether it did.
-    pub(crate) fn end_untold_wait(&mut self, owner: Owner<'_>, span: Span<'_>) -> bool {
+    pub(crate) fn end_wait_unless_grant_sent(&mut self, owner: Owner<'_>, span: Span<'_>) -> bool {
         let Some((owner, file)) = self.ledger.find(owner, span.file) else { return false };
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         if let Some(id) = self.queue.find(claim) {

@@ -39,16 +39,16 @@ impl Ask {
 
 #[derive(Debug, Clone, Copy)]
 enum Step {
-    Lock(Ask, Boot, OnConflict),
+    Lock(Ask, BootId, OnConflict),
     Unlock(Ask),
     Cancel(Ask),
     /// The next three pick one of the waiters and offers.
-    Repeat(usize, Boot),
+    Repeat(usize, BootId),
     CancelOne(usize),
     Settle(usize, Settlement),
     Share(usize, usize, Share),
     Unshare(usize),
-    Free(usize, Boot),
+    Free(usize, BootId),
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -63,7 +63,7 @@ enum Settlement {
 struct Waiter {
     id: WaiterId,
     ask: Ask,
-    boot: Boot,
+    boot: BootId,
     offered: bool,
     overtaken: bool,
     told: bool,
@@ -83,11 +83,11 @@ impl Waiter {
 
 #[derive(Debug, Default)]
 struct Model {
-    cells: BTreeMap<(usize, usize, usize), (Mode, Boot)>,
+    cells: BTreeMap<(usize, usize, usize), (Mode, BootId)>,
     waiters: Vec<Waiter>,
     shares: Vec<(usize, usize, Share)>,
     last_id: u64,
-    latest_boot: [Boot; 2],
+    latest_boot: [BootId; 2],
 }
 
 impl Model {
@@ -99,8 +99,9 @@ impl Model {
             last: cell,
             mode,
         });
-        let offers = self.waiters.iter().flat_map(|waiter| waiter.parts());
-        let rivals = cells.chain(offers).filter(|held| held.mode.max(ask.mode) == Mode::Exclusive);
+        let pending_grants = self.waiters.iter().flat_map(|waiter| waiter.parts());
+        let rivals =
+            cells.chain(pending_grants).filter(|held| held.mode.max(ask.mode) == Mode::Exclusive);
         rivals.filter(|held| held.owner != ask.owner && held.meets(ask)).map(|h| h.owner).collect()
     }
 
@@ -116,7 +117,7 @@ impl Model {
         reached.contains(&ask.owner)
     }
 
-    fn write(&mut self, ask: Ask, boot: Boot, may_weaken: bool) {
+    fn write(&mut self, ask: Ask, boot: BootId, may_weaken: bool) {
         for cell in ask.first..=ask.last {
             let key = (ask.owner, ask.file, cell);
             let mut kind = (ask.mode, boot);
@@ -128,9 +129,12 @@ impl Model {
         }
     }
 
-    fn keep(&mut self, offer: Waiter) {
-        offer.parts().into_iter().for_each(|part| self.write(part, offer.boot, false));
-        self.overtake(offer.ask);
+    fn keep(&mut self, pending_grant: Waiter) {
+        pending_grant
+            .parts()
+            .into_iter()
+            .for_each(|part| self.write(part, pending_grant.boot, false));
+        self.overtake(pending_grant.ask);
     }
 
     fn overtake(&mut self, ask: Ask) {
@@ -150,15 +154,16 @@ impl Model {
         let undone =
             |w: &Waiter| new.is_none() && ask.first <= w.ask.first && w.ask.last <= ask.last;
         self.take(|w| own(w) && undone(w));
-        for offer in self.waiters.iter_mut().filter(|w| own(w) && w.told && new < Some(w.ask.mode))
+        for pending_grant in
+            self.waiters.iter_mut().filter(|w| own(w) && w.told && new < Some(w.ask.mode))
         {
-            (ask.first..=ask.last).for_each(|cell| offer.carved |= 1 << cell);
+            (ask.first..=ask.last).for_each(|cell| pending_grant.carved |= 1 << cell);
         }
         self.take(|waiter| waiter.offered && waiter.parts().is_empty());
         self.overtake(ask);
     }
 
-    fn lock(&mut self, ask: Ask, boot: Boot, on_conflict: OnConflict) -> Result<Locked, Refusal> {
+    fn lock(&mut self, ask: Ask, boot: BootId, on_conflict: OnConflict) -> Result<Locked, Refusal> {
         self.latest_boot[ask.owner % 2] = boot;
         if self.blockers(ask).is_empty() {
             self.take(|waiter| waiter.offered && waiter.ask == ask);
@@ -173,8 +178,10 @@ impl Model {
             waiter.boot = boot;
             Ok(Locked::Later(waiter.id))
         } else {
-            for offer in self.take(|w| w.offered && w.ask == Ask { mode: w.ask.mode, ..ask }) {
-                self.keep(offer);
+            for pending_grant in
+                self.take(|w| w.offered && w.ask == Ask { mode: w.ask.mode, ..ask })
+            {
+                self.keep(pending_grant);
             }
             if self.deadlocks(ask) {
                 return Err(Refusal::Deadlock);
@@ -196,7 +203,7 @@ impl Model {
 
     fn cancel(&mut self, ask: Ask) -> Result<(), Refusal> {
         match self.take(|waiter| waiter.ask == ask).pop() {
-            Some(offer) if offer.told => self.keep(offer),
+            Some(pending_grant) if pending_grant.told => self.keep(pending_grant),
             Some(_) => return Ok(()),
             None => {}
         }
@@ -225,10 +232,10 @@ impl Model {
         let starts_a_run = |(&(owner, file, cell), kind): (&(usize, usize, usize), _)| {
             cell == 0 || self.cells.get(&(owner, file, cell - 1)) != Some(kind)
         };
-        let offers = self.waiters.iter().flat_map(|waiter| waiter.parts()).count();
+        let pending_grants = self.waiters.iter().flat_map(|waiter| waiter.parts()).count();
         let waiters = self.waiters.iter().filter(|waiter| !waiter.offered).count();
         let locks = self.cells.iter().filter(|&cell| starts_a_run(cell)).count();
-        [locks + offers, waiters, BTreeSet::from_iter(&self.shares).len()]
+        [locks + pending_grants, waiters, BTreeSet::from_iter(&self.shares).len()]
     }
 }
 
@@ -293,35 +300,36 @@ impl Pair {
         Some(())
     }
 
-    fn settle(&mut self, offer: Waiter, how: Settlement) {
-        self.model.take(|waiter| waiter.id == offer.id);
+    fn settle(&mut self, pending_grant: Waiter, how: Settlement) {
+        self.model.take(|waiter| waiter.id == pending_grant.id);
         match how {
             Settlement::Tell => {
-                self.table.set_told(offer.id, true);
-                self.model.waiters.push(Waiter { told: true, ..offer });
+                self.table.set_grant_sent(pending_grant.id, true);
+                self.model.waiters.push(Waiter { told: true, ..pending_grant });
             }
             Settlement::Accept => {
-                self.table.accept(offer.id);
-                let boot = self.model.latest_boot[offer.ask.owner % 2].or(offer.boot);
-                if offer.overtaken {
-                    self.model.keep(Waiter { boot, ..offer });
+                self.table.accept(pending_grant.id);
+                let boot =
+                    self.model.latest_boot[pending_grant.ask.owner % 2].or(pending_grant.boot);
+                if pending_grant.overtaken {
+                    self.model.keep(Waiter { boot, ..pending_grant });
                 } else {
-                    self.model.write(offer.ask, boot, true);
-                    self.model.overtake(offer.ask);
+                    self.model.write(pending_grant.ask, boot, true);
+                    self.model.overtake(pending_grant.ask);
                 }
             }
             Settlement::Keep => {
-                self.table.keep(offer.id);
-                self.model.keep(offer);
+                self.table.keep(pending_grant.id);
+                self.model.keep(pending_grant);
             }
-            Settlement::Retract => self.table.retract(offer.id),
+            Settlement::Retract => self.table.retract(pending_grant.id),
         }
     }
 
     fn compare(&mut self) {
         let signals = core::iter::from_fn(|| self.table.poll_signal());
         let offered =
-            signals.filter_map(|s| if let Signal::Offered(id) = s { Some(id) } else { None });
+            signals.filter_map(|s| if let Signal::Granted(id) = s { Some(id) } else { None });
         assert_eq!(offered.collect::<Vec<_>>(), self.model.serve());
         assert_eq!(self.table.counts(), self.model.counts());
         for index in 0..OWNERS * FILES.len() * CELLS * 2 {

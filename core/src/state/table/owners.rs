@@ -4,7 +4,7 @@ use core::net::IpAddr;
 use core::ops::ControlFlow;
 
 use super::ledger::OwnerId;
-use super::{Boot, Claim, ClientId, Mount, Owner, Signal, Span, Table, WaiterId};
+use super::{BootId, Claim, ClientId, Mount, Owner, Signal, Span, Table, WaiterId};
 use crate::base::range::{Mode, Range};
 
 /// A blocked request, whether it is still queued or has been offered its lock.
@@ -12,7 +12,7 @@ use crate::base::range::{Mode, Range};
 pub(crate) struct Wait<'a> {
     pub(crate) owner: Owner<'a>,
     pub(crate) span: Span<'a>,
-    pub(crate) boot: Boot,
+    pub(crate) boot: BootId,
 }
 
 impl Table {
@@ -81,7 +81,7 @@ impl Table {
             Some(queued) => queued,
             None => {
                 let claim = *self.offered.get(&waiter)?;
-                (claim, self.offers.get(&claim)?.boot)
+                (claim, self.pending_grants.get(&claim)?.boot)
             }
         };
         let span =
@@ -95,14 +95,14 @@ impl Table {
     }
 
     /// The owner's wait that has been offered this span, whatever is left of that offer.
-    pub(crate) fn offered_waiter(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
-        Some(self.offers.get(&self.find_claim(owner, span)?)?.waiter)
+    pub(crate) fn granted_waiter(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
+        Some(self.pending_grants.get(&self.find_claim(owner, span)?)?.waiter)
     }
 
     /// Whose offer this is, and the boot in which it was asked for.
-    pub(crate) fn origin_of_offer(&self, waiter: WaiterId) -> Option<(ClientId, Boot)> {
+    pub(crate) fn origin_of_pending_grant(&self, waiter: WaiterId) -> Option<(ClientId, BootId)> {
         let claim = self.offered.get(&waiter)?;
-        Some((self.ledger.owner(claim.owner).client, self.offers.get(claim)?.boot))
+        Some((self.ledger.owner(claim.owner).client, self.pending_grants.get(claim)?.boot))
     }
 
     /// Ends the shared wait for the bytes of this exclusive offer, if its owner has one.
@@ -117,14 +117,14 @@ impl Table {
     }
 
     /// Signals that the owner must not be told again of its offer of this span.
-    pub(crate) fn outdate_offer(&mut self, owner: Owner<'_>, span: Span<'_>) {
-        if let Some(waiter) = self.offered_waiter(owner, span) {
+    pub(crate) fn outdate_pending_grant(&mut self, owner: Owner<'_>, span: Span<'_>) {
+        if let Some(waiter) = self.granted_waiter(owner, span) {
             self.signals.push_back(Signal::Outdated(waiter));
         }
     }
 
     /// Turns the owner's offer of this span into a lock, unless the owner has cancelled its wait.
-    pub(crate) fn keep_offer_of(&mut self, owner: Owner<'_>, span: Span<'_>) {
+    pub(crate) fn keep_pending_grant_of(&mut self, owner: Owner<'_>, span: Span<'_>) {
         if let Some(claim) = self.find_claim(owner, span) {
             self.keep_unless_cancelled(claim);
         }

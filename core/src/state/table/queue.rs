@@ -10,7 +10,7 @@ use super::forest::{Forest, NodeId};
 use super::ledger::{FileId, Item, Ledger, OwnerId};
 use super::source::Moment;
 use super::stored::Entry;
-use super::{Boot, Claim, Scope, WaiterId};
+use super::{BootId, Claim, Scope, WaiterId};
 use crate::base::range::{Mode, Range};
 
 pub(super) type Line = (FileId, Range, Mode);
@@ -24,7 +24,7 @@ impl Claim {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Waiter {
     pub(super) claim: Claim,
-    pub(super) boot: Boot,
+    pub(super) boot: BootId,
     pub(super) since: Moment,
 }
 
@@ -47,7 +47,7 @@ impl Queue {
         *self = Self { last_id: self.last_id, ..Self::default() };
     }
 
-    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, Boot)> {
+    pub(super) fn get(&self, id: WaiterId) -> Option<(Claim, BootId)> {
         self.waiters.get(&id).map(|waiter| (waiter.claim, waiter.boot))
     }
 
@@ -65,7 +65,7 @@ impl Queue {
         &mut self,
         ledger: &mut Ledger,
         claim: Claim,
-        boot: Boot,
+        boot: BootId,
     ) -> Option<WaiterId> {
         let id = self.find(claim)?;
         let waiter = self.waiters.get_mut(&id)?;
@@ -91,13 +91,19 @@ impl Queue {
         self.lines.keys().filter_map(|&line| self.first_in(line)).collect()
     }
 
-    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, boot: Boot) -> WaiterId {
+    pub(super) fn push(&mut self, ledger: &mut Ledger, claim: Claim, boot: BootId) -> WaiterId {
         let id = WaiterId(self.last_id + 1);
         self.insert(ledger, id, claim, boot);
         id
     }
 
-    pub(super) fn restore(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, boot: Boot) {
+    pub(super) fn restore(
+        &mut self,
+        ledger: &mut Ledger,
+        id: WaiterId,
+        claim: Claim,
+        boot: BootId,
+    ) {
         if self.find(claim).is_none() {
             self.insert(ledger, id, claim, boot);
         }
@@ -117,7 +123,7 @@ impl Queue {
         self.waiters.iter().map(|(&id, &waiter)| Entry::waiter(id, waiter))
     }
 
-    fn insert(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, boot: Boot) {
+    fn insert(&mut self, ledger: &mut Ledger, id: WaiterId, claim: Claim, boot: BootId) {
         let waiter = Waiter { claim, boot, since: ledger.now };
         self.reserve(id);
         self.waiters.insert(id, waiter);

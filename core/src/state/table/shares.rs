@@ -48,8 +48,8 @@ impl Shares {
         })
     }
 
-    fn conflicts(&self, asker: Option<OwnerId>, file: FileId, wanted: Share) -> bool {
-        self.rivals(file, wanted).any(|owner| Some(owner) != asker)
+    fn conflicts(&self, requester: Option<OwnerId>, file: FileId, wanted: Share) -> bool {
+        self.rivals(file, wanted).any(|owner| Some(owner) != requester)
     }
 
     pub(super) fn owners_on(&self, file: FileId) -> impl Iterator<Item = OwnerId> {
@@ -116,10 +116,17 @@ impl Shares {
 }
 
 impl Table {
-    /// Whether a share is in the way of `asker`, who is `None` if its client is unknown.
-    pub(crate) fn test_share(&self, asker: Option<Owner<'_>>, file: &[u8], share: Share) -> bool {
-        let asker = asker.and_then(|asker| self.ledger.find_owner(asker));
-        self.ledger.find_file(file).is_some_and(|file| self.shares.conflicts(asker, file, share))
+    /// Whether a share is in the way of `requester`, who is `None` if its client is unknown.
+    pub(crate) fn test_share(
+        &self,
+        requester: Option<Owner<'_>>,
+        file: &[u8],
+        share: Share,
+    ) -> bool {
+        let requester = requester.and_then(|requester| self.ledger.find_owner(requester));
+        self.ledger
+            .find_file(file)
+            .is_some_and(|file| self.shares.conflicts(requester, file, share))
     }
 
     pub(crate) fn share(

@@ -8,7 +8,7 @@ use crate::base::net::Transport;
 use crate::base::time::Time;
 
 /// Tells one run of a client from the next. `None` is unknown.
-pub(crate) type Boot = Option<NonZeroI32>;
+pub(crate) type BootId = Option<NonZeroI32>;
 
 /// The way by which an owner calls us. It is part of the owner's identity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

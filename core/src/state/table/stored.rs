@@ -8,11 +8,11 @@ use core::fmt;
 
 use super::held::Stamp;
 use super::ledger::{FileId, Ledger, OwnerId};
-use super::offers::Offer;
+use super::pending_grants::PendingGrant;
 use super::queue::Waiter;
 use super::shares::{Reservation, Stack};
 use super::source::Moment;
-use super::{Boot, Claim, ClientId, Owner, Scope, Table, WaiterId};
+use super::{BootId, Claim, ClientId, Owner, Scope, Table, WaiterId};
 use crate::api::write::Change;
 use crate::base::name::FileHandle;
 use crate::base::range::{Mode, Range, Share};
@@ -23,7 +23,7 @@ pub(crate) enum EntryKind {
     Lock(Range, Mode),
     Waiter(Range, Mode, u64),
     /// Its `parts` are what the owner has not given up of the range.
-    Offer {
+    PendingGrant {
         range: Range,
         mode: Mode,
         waiter: u64,
@@ -39,7 +39,7 @@ pub(crate) struct EntryView<'a> {
     pub(crate) owner: Owner<'a>,
     pub(crate) file: &'a [u8],
     pub(crate) what: EntryKind,
-    pub(crate) boot: Boot,
+    pub(crate) boot: BootId,
     /// In whole seconds.
     pub(crate) since: u32,
 }
@@ -55,7 +55,7 @@ pub(crate) trait EntryEncoder: fmt::Debug + Send {
 pub(super) struct Entry {
     of: (OwnerId, FileId),
     what: EntryKind,
-    boot: Boot,
+    boot: BootId,
     since: Moment,
 }
 
@@ -70,10 +70,20 @@ impl Entry {
         Self { of: (claim.owner, claim.file), what, boot, since }
     }
 
-    pub(super) fn offer(claim: Claim, offer: &Offer, parts: Vec<Range>) -> Self {
-        let (Claim { owner, file, range, mode }, overtaken) = (claim, offer.overtaken);
-        let what = EntryKind::Offer { range, mode, waiter: offer.waiter.0, overtaken, parts };
-        Self { of: (owner, file), what, boot: offer.boot, since: offer.since }
+    pub(super) fn pending_grant(
+        claim: Claim,
+        pending_grant: &PendingGrant,
+        parts: Vec<Range>,
+    ) -> Self {
+        let (Claim { owner, file, range, mode }, overtaken) = (claim, pending_grant.overtaken);
+        let what = EntryKind::PendingGrant {
+            range,
+            mode,
+            waiter: pending_grant.waiter.0,
+            overtaken,
+            parts,
+        };
+        Self { of: (owner, file), what, boot: pending_grant.boot, since: pending_grant.since }
     }
 
     pub(super) fn share((owner, file, share): Reservation, stack: Stack) -> Self {
@@ -121,7 +131,7 @@ impl Table {
     pub(crate) fn add_stored_client(
         &mut self,
         encoder: Box<dyn EntryEncoder>,
-        boot: Boot,
+        boot: BootId,
     ) -> ClientId {
         let client = self.add_client();
         self.ledger.set_encoder(client, encoder);
@@ -137,17 +147,19 @@ impl Table {
         self.ledger.changes.as_mut().map(core::mem::take).unwrap_or_default()
     }
 
-    fn offer_entry(&self, claim: Claim, offer: &Offer) -> Entry {
-        Entry::offer(
+    fn offer_entry(&self, claim: Claim, pending_grant: &PendingGrant) -> Entry {
+        Entry::pending_grant(
             claim,
-            offer,
-            offer.nodes.iter().map(|&node| self.held.range_of(node)).collect(),
+            pending_grant,
+            pending_grant.nodes.iter().map(|&node| self.held.range_of(node)).collect(),
         )
     }
 
     pub(super) fn note_offer(&mut self, claim: Claim) {
-        if let Some(offer) = self.offers.get(&claim).filter(|_| self.ledger.changes.is_some()) {
-            self.ledger.note_put(self.offer_entry(claim, offer));
+        if let Some(pending_grant) =
+            self.pending_grants.get(&claim).filter(|_| self.ledger.changes.is_some())
+        {
+            self.ledger.note_put(self.offer_entry(claim, pending_grant));
         }
     }
 
@@ -157,12 +169,14 @@ impl Table {
             return Vec::new();
         }
         let scope = Scope { owner, file: None };
-        let offers = self.offers_within(scope).map(|(claim, offer)| self.offer_entry(claim, offer));
+        let pending_grants = self
+            .offers_within(scope)
+            .map(|(claim, pending_grant)| self.offer_entry(claim, pending_grant));
         let shares = self.shares.within(scope).map(|(share, stack)| Entry::share(share, stack));
         self.held
             .entries_of(owner)
             .chain(self.queue.entries_of(owner))
-            .chain(offers)
+            .chain(pending_grants)
             .chain(shares)
             .collect()
     }
@@ -184,8 +198,11 @@ impl Table {
     }
 
     pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
-        let offers = self.offers.iter().map(|(&claim, offer)| self.offer_entry(claim, offer));
-        let entries = self.held.entries().chain(self.queue.entries()).chain(offers);
+        let pending_grants = self
+            .pending_grants
+            .iter()
+            .map(|(&claim, pending_grant)| self.offer_entry(claim, pending_grant));
+        let entries = self.held.entries().chain(self.queue.entries()).chain(pending_grants);
         let entries = entries.chain(self.shares.entries());
         entries
             .filter_map(|entry| self.ledger.describe(entry))
@@ -204,7 +221,7 @@ impl Table {
             EntryKind::Waiter(range, mode, id) if self.is_unused(WaiterId(id)) => {
                 self.queue.restore(&mut self.ledger, WaiterId(id), claim(range, mode), boot);
             }
-            EntryKind::Offer { range, mode, waiter, overtaken, parts }
+            EntryKind::PendingGrant { range, mode, waiter, overtaken, parts }
                 if self.is_unused(WaiterId(waiter)) =>
             {
                 let (claim, waiter, since) = (claim(range, mode), WaiterId(waiter), Moment(since));
@@ -213,9 +230,17 @@ impl Table {
                     |range| self.held.plant(&mut self.ledger, Claim { range, ..claim }, boot);
                 let nodes = parts.into_iter().map(plant).collect();
                 // Whether word of it had left is not stored, and a lost copy looks the same.
-                self.offers.insert(
+                self.pending_grants.insert(
                     claim,
-                    Offer { waiter, nodes, boot, since, overtaken, told: true, cancelled: false },
+                    PendingGrant {
+                        waiter,
+                        nodes,
+                        boot,
+                        since,
+                        overtaken,
+                        told: true,
+                        cancelled: false,
+                    },
                 );
                 self.offered.insert(waiter, claim);
                 self.queue.reserve(waiter);
@@ -224,7 +249,7 @@ impl Table {
                 let stack = Stack { count, since: Moment(since) };
                 self.shares.restore(&mut self.ledger, (owner, file, share), stack);
             }
-            EntryKind::Waiter(..) | EntryKind::Offer { .. } => {}
+            EntryKind::Waiter(..) | EntryKind::PendingGrant { .. } => {}
         }
         self.ledger.now = now;
         self.ledger.tidy(owner, file);
@@ -234,7 +259,7 @@ impl Table {
         self.queue.get(id).is_none() && !self.offered.contains_key(&id)
     }
 
-    pub(crate) fn open_offers(&self) -> Vec<WaiterId> {
+    pub(crate) fn unanswered_grants(&self) -> Vec<WaiterId> {
         self.offered.keys().copied().collect()
     }
 }

@@ -22,7 +22,7 @@ pub(crate) struct HostRecord {
     /// It let a grace period pass, so it may reclaim only its `late_reclaims`.
     pub(crate) lapsed: bool,
     /// Kept so that a repeat of this notice cannot free what the host reclaims.
-    pub(crate) last_notice: Option<i32>,
+    pub(crate) last_notification: Option<i32>,
     /// The state number in its latest LOCK, for reclaims that come without one.
     pub(crate) boot: Option<NonZeroI32>,
     /// What its name resolved to when it was first monitored, if its own address was among that.
@@ -77,7 +77,9 @@ impl HostRecord {
 
     pub(crate) fn put(&self, host: &Host) -> Change {
         put_version(Self::key(host), VERSION_2, |w| {
-            w.bool(self.lapsed).bool(self.last_notice.is_some()).i32(self.last_notice.unwrap_or(0));
+            w.bool(self.lapsed)
+                .bool(self.last_notification.is_some())
+                .i32(self.last_notification.unwrap_or(0));
             w.i32(self.boot.map_or(0, NonZeroI32::get)).u32(self.routes.len() as u32);
             for route in &self.routes {
                 write_address(w, route.local).u32(route.scope);
@@ -114,8 +116,8 @@ impl HostRecord {
         let boot = NonZeroI32::new(r.i32()?);
         let routes =
             read_list(r, |r| Ok(Route { peer, local: read_address(r)?, scope: r.u32()? }))?;
-        let (routes, last_notice) = (routes.into_iter().collect(), noticed.then_some(state));
-        let mut record = Self { routes, lapsed, last_notice, boot, ..Self::default() };
+        let (routes, last_notification) = (routes.into_iter().collect(), noticed.then_some(state));
+        let mut record = Self { routes, lapsed, last_notification, boot, ..Self::default() };
         if version == VERSION_2 {
             record.name_addresses = read_list(r, read_address)?;
             record.monitor = *MonitorCheck::ALL.get(r.u32()? as usize).ok_or(Malformed)?;

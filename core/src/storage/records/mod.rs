@@ -49,13 +49,13 @@ pub struct Saved {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct MonitorKey {
     pub(crate) peer: Name,
-    pub(crate) watcher: Watcher,
+    pub(crate) lock_manager: LockManager,
     /// Where our reboot notice goes: `peer`, or the name that a look-up gave for it.
     pub(crate) host: Name,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Watcher {
+pub(crate) struct LockManager {
     pub(crate) name: Name,
     pub(crate) callback: Procedure,
 }
@@ -192,7 +192,7 @@ impl MonitorKey {
     /// The layout is that of SM_UNMON's arguments.
     pub(crate) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
         let peer = read_name(r)?;
-        Ok(Self { host: peer.clone(), peer, watcher: Watcher::read(r)? })
+        Ok(Self { host: peer.clone(), peer, lock_manager: LockManager::read(r)? })
     }
 
     fn read_stored(r: &mut Reader<'_>) -> Result<Self, Malformed> {
@@ -208,7 +208,7 @@ impl MonitorKey {
 
     /// Whether a lock manager means the same entry by both.
     pub(crate) fn is_same_request(&self, other: &Self) -> bool {
-        self.peer.is_same(&other.peer) && self.watcher.is_same(&other.watcher)
+        self.peer.is_same(&other.peer) && self.lock_manager.is_same(&other.lock_manager)
     }
 
     pub(crate) fn put(&self, private: &Private) -> Change {
@@ -220,7 +220,8 @@ impl MonitorKey {
     }
 
     fn key(&self) -> Vec<u8> {
-        let Watcher { name, callback: Procedure { program, version, number } } = &self.watcher;
+        let LockManager { name, callback: Procedure { program, version, number } } =
+            &self.lock_manager;
         xdr::encode(|w| {
             w.u32(MONITOR).opaque(self.peer.as_bytes()).opaque(name.as_bytes());
             w.u32(*program).u32(*version).u32(*number).opaque(self.host.as_bytes())
@@ -228,7 +229,7 @@ impl MonitorKey {
     }
 }
 
-impl Watcher {
+impl LockManager {
     pub(crate) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
         let name = read_name(r)?;
         let callback = Procedure { program: r.u32()?, version: r.u32()?, number: r.u32()? };
@@ -280,7 +281,7 @@ mod tests {
         #[test]
         fn records_come_back_whole_and_no_other_length_does(
             name in bytes(40), address: IpAddr, local: IpAddr, scope: u32,
-            lapsed: bool, last_notice: Option<i32>, state: i32, private: Private,
+            lapsed: bool, last_notification: Option<i32>, state: i32, private: Private,
         ) {
             let host = Host { address, name: Name::new(&name) };
             let routes = [Route { peer: address, local, scope }].into();
@@ -288,16 +289,16 @@ mod tests {
             let record = HostRecord {
                 routes,
                 lapsed,
-                last_notice,
+                last_notification,
                 boot: NonZeroI32::new(state),
                 name_addresses: [address, local].into(),
                 monitor: MonitorCheck::ALL[scope as usize % 3],
-                announcement: last_notice.map(|state| Announcement { state, has_moved: lapsed }),
+                announcement: last_notification.map(|state| Announcement { state, has_moved: lapsed }),
                 late_reclaims: [LateReclaim { file: FileHandle::new(&name), range }].into(),
             };
             let callback = Procedure { program: scope, version: 3, number: 16 };
-            let watcher = Watcher { name: Name::new(b"me"), callback };
-            let monitor = MonitorKey { peer: host.name.clone(), watcher, host: Name::new(b"it") };
+            let lock_manager = LockManager { name: Name::new(b"me"), callback };
+            let monitor = MonitorKey { peer: host.name.clone(), lock_manager, host: Name::new(b"it") };
 
             let mut saved = Saved::default();
             for change in [put_state(state), record.put(&host), monitor.put(&private)] {

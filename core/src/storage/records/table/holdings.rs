@@ -74,7 +74,7 @@ impl<'a> Holding<'a> {
             match &self.what {
                 EntryKind::Lock(..) => w,
                 EntryKind::Waiter(.., number) | EntryKind::Share(_, number) => w.u64(*number),
-                EntryKind::Offer { waiter, overtaken, parts, .. } => {
+                EntryKind::PendingGrant { waiter, overtaken, parts, .. } => {
                     w.u64(*waiter).bool(*overtaken).u32(parts.len() as u32);
                     parts.iter().fold(w, |w, &part| write_range(w, part))
                 }
@@ -93,7 +93,7 @@ impl<'a> Holding<'a> {
             match self.what {
                 EntryKind::Lock(range, mode) => write_span(w.u32(0), range, mode),
                 EntryKind::Waiter(range, mode, _) => write_span(w.u32(1), range, mode),
-                EntryKind::Offer { range, mode, .. } => write_span(w.u32(2), range, mode),
+                EntryKind::PendingGrant { range, mode, .. } => write_span(w.u32(2), range, mode),
                 EntryKind::Share(share, _) => {
                     w.u32(3).u32(share.access as u32).u32(share.deny as u32)
                 }
@@ -131,7 +131,7 @@ impl<'a> Holding<'a> {
                 if parts.is_empty() || parts.iter().any(|&part| part.hull(range) != range) {
                     return Err(Malformed);
                 }
-                EntryKind::Offer { range, mode, waiter, overtaken, parts }
+                EntryKind::PendingGrant { range, mode, waiter, overtaken, parts }
             }
             3 => {
                 let mut access = || Access::ALL.get(key.u32()? as usize).copied().ok_or(Malformed);

@@ -23,7 +23,7 @@ pub(super) const HEADER: u32 = 4;
 pub(super) const HOLDING: u32 = 5;
 pub(super) const GRANT: u32 = 6;
 const REPLIES: u32 = 7;
-const ERAS: u32 = 8;
+const GENERATIONS: u32 = 8;
 const UNNOTIFIED: u32 = 9;
 pub(super) const PAGE: u32 = 10;
 
@@ -32,15 +32,15 @@ pub(super) const PAGE: u32 = 10;
 pub(crate) struct Header {
     /// How long the table had been served when this was written. Its other times are on this clock.
     pub(crate) clock: Duration,
-    pub(crate) replay_key: HashKey,
-    pub(crate) era_key: HashKey,
+    pub(crate) reply_key: HashKey,
+    pub(crate) generation_key: HashKey,
 }
 
 impl Header {
     pub(crate) fn put(&self) -> Change {
         put(Self::key(), |w| {
-            write_time(w, self.clock).fixed(&self.replay_key.to_bytes());
-            w.fixed(&self.era_key.to_bytes())
+            write_time(w, self.clock).fixed(&self.reply_key.to_bytes());
+            w.fixed(&self.generation_key.to_bytes())
         })
     }
 
@@ -53,8 +53,9 @@ impl Header {
     }
 
     fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let (clock, replay_key, era_key) = (read_time(r)?, r.fixed()?.into(), r.fixed()?.into());
-        Ok(Self { clock, replay_key, era_key })
+        let (clock, reply_key, generation_key) =
+            (read_time(r)?, r.fixed()?.into(), r.fixed()?.into());
+        Ok(Self { clock, reply_key, generation_key })
     }
 }
 
@@ -64,7 +65,7 @@ pub(crate) enum Record<'a> {
     Grant(u64, Grant),
     Replies(u64, Vec<Reply<'a>>),
     /// Each count that is not zero, with its index.
-    Eras(Vec<(u32, [u16; 2])>),
+    Generations(Vec<(u32, [u16; 2])>),
     /// The hosts that have yet to hear of the last restart.
     Unnotified(Vec<Route>),
 }
@@ -81,9 +82,9 @@ impl<'a> Record<'a> {
                 Self::Grant(read_serial(key)?, Grant::read(version, r)?)
             }
             (REPLIES, VERSION) => Self::Replies(read_serial(key)?, read_list(r, Reply::read)?),
-            (ERAS, VERSION) => {
-                Self::Eras(read_list(r, |r| Ok((r.u32()?, [r.u32()? as u16, r.u32()? as u16])))?)
-            }
+            (GENERATIONS, VERSION) => Self::Generations(read_list(r, |r| {
+                Ok((r.u32()?, [r.u32()? as u16, r.u32()? as u16]))
+            })?),
             (UNNOTIFIED, VERSION) => Self::Unnotified(read_list(r, |r| {
                 Ok(Route { peer: read_address(r)?, local: read_address(r)?, scope: r.u32()? })
             })?),
@@ -127,9 +128,9 @@ impl<'a> Reply<'a> {
     }
 }
 
-pub(crate) fn put_eras(counts: &[[u16; 2]]) -> Change {
+pub(crate) fn put_generations(counts: &[[u16; 2]]) -> Change {
     let used = (0..).zip(counts).filter(|(_, counts)| **counts != [0; 2]);
-    put(xdr::encode(|w| w.u32(ERAS)), |w| {
+    put(xdr::encode(|w| w.u32(GENERATIONS)), |w| {
         w.u32(used.clone().count() as u32);
         used.fold(w, |w, (index, &[a, b])| w.u32(index).u32(a.into()).u32(b.into()))
     })

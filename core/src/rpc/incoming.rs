@@ -63,12 +63,12 @@ pub(crate) type ReplyTo = Callback<Option<Vec<u8>>>;
 /// A call that has not ended. Ending it consumes this, so each call has one outcome.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Exchange {
+pub(crate) struct IncomingCall {
     pub(crate) origin: Origin,
     pub(crate) procedure: Procedure,
     pub(crate) arrived: Time,
     /// Running it again after a restart would change nothing, so its reply need not be stored.
-    pub(crate) is_harmless: bool,
+    pub(crate) is_idempotent: bool,
     pub(super) xid: Xid,
     pub(super) uid: Option<u32>,
     pub(super) reply_to: Option<ReplyTo>,

@@ -13,7 +13,7 @@ use super::wire::Op;
 use crate::api::write::Change;
 use crate::base::name::Host;
 use crate::base::random::HashKey;
-use crate::storage::records::table::put_eras;
+use crate::storage::records::table::put_generations;
 
 /// Hosts share counts, since an unmonitored one is forgotten with its last lock. At worst, a late
 /// copy of another host's request is run again.
@@ -27,14 +27,14 @@ pub(crate) enum Cause {
 }
 
 #[derive(Debug)]
-pub(crate) struct Eras {
+pub(crate) struct Generations {
     pub(crate) key: HashKey,
     /// By [`Cause`].
     counts: Box<[[u16; 2]]>,
     has_changed: bool,
 }
 
-impl Eras {
+impl Generations {
     pub(super) fn new(key: HashKey) -> Self {
         Self { key, counts: vec![[0; 2]; COUNTS].into(), has_changed: false }
     }
@@ -51,7 +51,7 @@ impl Eras {
     }
 
     pub(super) fn record(&self) -> Change {
-        put_eras(&self.counts)
+        put_generations(&self.counts)
     }
 
     pub(crate) fn take_change(&mut self) -> Option<Change> {

@@ -11,15 +11,15 @@ use super::held::Kind;
 use super::ledger::{FileId, OwnerId};
 use super::source::Moment;
 use super::stored::Entry;
-use super::{Boot, Claim, Owner, Scope, Signal, Span, Table, WaiterId};
+use super::{BootId, Claim, Owner, Scope, Signal, Span, Table, WaiterId};
 use crate::base::range::{Mode, Range};
 
 #[derive(Debug)]
-pub(super) struct Offer {
+pub(super) struct PendingGrant {
     pub(super) waiter: WaiterId,
     /// One for the whole range, until its owner gives up a part.
     pub(super) nodes: SmallVec<[NodeId; 1]>,
-    pub(super) boot: Boot,
+    pub(super) boot: BootId,
     pub(super) since: Moment,
     /// The owner has locked some of these bytes since. Nobody knows which of the two it took
     /// last, so the offer must not weaken that lock.
@@ -73,9 +73,9 @@ impl Table {
             // This covers whatever is left of an earlier offer for the same claim.
             let told = self.end_offer(claim).is_some_and(|earlier| earlier.told);
             self.queue.remove(&mut self.ledger, waiter);
-            self.offers.insert(
+            self.pending_grants.insert(
                 claim,
-                Offer {
+                PendingGrant {
                     waiter,
                     nodes: [node].into(),
                     boot,
@@ -88,7 +88,7 @@ impl Table {
             self.offered.insert(waiter, claim);
             self.note_offer(claim);
             self.note_grant(claim.file);
-            self.signals.push_back(Signal::Offered(waiter));
+            self.signals.push_back(Signal::Granted(waiter));
             candidates.extend(self.queue.next_in(claim.line(), waiter));
         }
     }
@@ -96,7 +96,10 @@ impl Table {
     /// Whether it is in line, or is offered and not answered yet.
     fn is_awaited(&self, claim: Claim) -> bool {
         self.queue.find(claim).is_some()
-            || self.offers.get(&claim).is_some_and(|offer| self.offered.contains_key(&offer.waiter))
+            || self
+                .pending_grants
+                .get(&claim)
+                .is_some_and(|pending_grant| self.offered.contains_key(&pending_grant.waiter))
     }
 
     fn stop_offering(&mut self, waiter: WaiterId, claim: Claim) {
@@ -107,46 +110,48 @@ impl Table {
         }
     }
 
-    pub(crate) fn has_any_offers(&self) -> bool {
-        !self.offers.is_empty()
+    pub(crate) fn has_any_pending_grants(&self) -> bool {
+        !self.pending_grants.is_empty()
     }
 
     /// The waiter that has been offered exactly this span, and has given up none of it.
-    pub(crate) fn offer_of(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
-        if !self.has_any_offers() {
+    pub(crate) fn pending_grant_of(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
+        if !self.has_any_pending_grants() {
             return None;
         }
         let (owner, file) = self.ledger.find(owner, span.file)?;
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
-        let waiter = self.offers.get(&claim)?.waiter;
+        let waiter = self.pending_grants.get(&claim)?.waiter;
         (self.offered.contains_key(&waiter) && self.is_whole_offer(claim)).then_some(waiter)
     }
 
     /// Notes whether the owner may have heard of its offer.
-    pub(crate) fn set_told(&mut self, waiter: WaiterId, told: bool) {
+    pub(crate) fn set_grant_sent(&mut self, waiter: WaiterId, told: bool) {
         if let Some(&claim) = self.offered.get(&waiter) {
-            self.offers.entry(claim).and_modify(|offer| offer.told = told);
+            self.pending_grants.entry(claim).and_modify(|pending_grant| pending_grant.told = told);
         }
     }
 
     pub(crate) fn set_cancelled(&mut self, waiter: WaiterId) {
         if let Some(&claim) = self.offered.get(&waiter) {
-            self.offers.entry(claim).and_modify(|offer| offer.cancelled = true);
+            self.pending_grants
+                .entry(claim)
+                .and_modify(|pending_grant| pending_grant.cancelled = true);
         }
     }
 
-    pub(crate) fn may_have_heard(&self, waiter: WaiterId) -> bool {
+    pub(crate) fn was_grant_sent(&self, waiter: WaiterId) -> bool {
         self.offered.get(&waiter).is_some_and(|&claim| self.is_told(claim))
     }
 
     /// The owner has taken the offer. Only now does it downgrade what the owner had.
     pub(crate) fn accept(&mut self, waiter: WaiterId) {
         let Some(&claim) = self.offered.get(&waiter) else { return };
-        let Some(offer) = self.offers.get_mut(&claim) else { return };
+        let Some(pending_grant) = self.pending_grants.get_mut(&claim) else { return };
         // The client may have rebooted since it asked, and taken this for a wait of its new run.
-        offer.boot = self.ledger.latest_boot(claim.owner).or(offer.boot);
-        let boot = offer.boot;
-        if offer.overtaken {
+        pending_grant.boot = self.ledger.latest_boot(claim.owner).or(pending_grant.boot);
+        let boot = pending_grant.boot;
+        if pending_grant.overtaken {
             self.note_offer(claim);
             return self.keep_offer(claim);
         }
@@ -176,15 +181,17 @@ impl Table {
     /// Stops the retransmission of a grant. A cancelled grant is not retransmitted anyway, and must
     /// stay an offer so that it can be undone.
     pub(super) fn keep_unless_cancelled(&mut self, claim: Claim) {
-        if self.offers.get(&claim).is_some_and(|offer| !offer.cancelled) {
+        if self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled) {
             self.keep_offer(claim);
         }
     }
 
     pub(super) fn keep_offer(&mut self, claim: Claim) {
-        let Some(offer) = self.offers.get(&claim) else { return };
-        let (Claim { owner, file, mode, .. }, waiter, boot) = (claim, offer.waiter, offer.boot);
-        let parts: Vec<_> = offer.nodes.iter().map(|&node| self.held.range_of(node)).collect();
+        let Some(pending_grant) = self.pending_grants.get(&claim) else { return };
+        let (Claim { owner, file, mode, .. }, waiter, boot) =
+            (claim, pending_grant.waiter, pending_grant.boot);
+        let parts: Vec<_> =
+            pending_grant.nodes.iter().map(|&node| self.held.range_of(node)).collect();
         // The owner's locks that have more to them than the offer: a stronger mode, or the
         // number of the client's latest boot, for which a late notice will spare them.
         let latest = self.ledger.latest_boot(owner);
@@ -196,7 +203,7 @@ impl Table {
         let pieces: Vec<_> = pieces.filter(|&(_, kind)| kind != (mode, boot)).collect();
         if self.ledger.admit_split(owner, file, pieces.len()).is_err() {
             // Filling the gaps between them would make too many locks, so the offer stays as it is.
-            self.set_told(waiter, true);
+            self.set_grant_sent(waiter, true);
             return self.stop_offering(waiter, claim);
         }
         self.end_offer(claim);
@@ -210,48 +217,52 @@ impl Table {
 
     /// Takes `hole` out of an offer. The rest still waits for the owner's answer.
     fn carve(&mut self, claim: Claim, hole: Range) {
-        let Some(offer) = self.offers.get_mut(&claim) else { return };
-        for node in mem::take(&mut offer.nodes) {
+        let Some(pending_grant) = self.pending_grants.get_mut(&claim) else { return };
+        for node in mem::take(&mut pending_grant.nodes) {
             let part = self.held.range_of(node);
             let rest = part.overlaps(hole).then(|| part.around(hole));
             let more = rest.map_or(0, |rest| usize::from(rest.iter().all(Option::is_some)));
             let Some(rest) =
                 rest.filter(|_| self.ledger.admit_split(claim.owner, claim.file, more).is_ok())
             else {
-                offer.nodes.push(node);
+                pending_grant.nodes.push(node);
                 continue;
             };
             for range in rest.into_iter().flatten() {
-                offer.nodes.push(self.held.plant(
+                pending_grant.nodes.push(self.held.plant(
                     &mut self.ledger,
                     Claim { range, ..claim },
-                    offer.boot,
+                    pending_grant.boot,
                 ));
             }
             self.held.uproot(&mut self.ledger, claim.file, node);
         }
-        if offer.nodes.is_empty() {
+        if pending_grant.nodes.is_empty() {
             self.end_offer(claim);
         } else {
-            self.signals.push_back(Signal::Outdated(offer.waiter));
+            self.signals.push_back(Signal::Outdated(pending_grant.waiter));
             self.note_offer(claim);
         }
     }
 
-    pub(super) fn end_offer(&mut self, claim: Claim) -> Option<Offer> {
-        let offer = self.offers.remove(&claim)?;
-        self.ledger.note_delete(Entry::offer(claim, &offer, Vec::new()));
-        for &node in &offer.nodes {
+    pub(super) fn end_offer(&mut self, claim: Claim) -> Option<PendingGrant> {
+        let pending_grant = self.pending_grants.remove(&claim)?;
+        self.ledger.note_delete(Entry::pending_grant(claim, &pending_grant, Vec::new()));
+        for &node in &pending_grant.nodes {
             self.held.uproot(&mut self.ledger, claim.file, node);
         }
-        self.stop_offering(offer.waiter, claim);
-        Some(offer)
+        self.stop_offering(pending_grant.waiter, claim);
+        Some(pending_grant)
     }
 
-    pub(super) fn offers_within(&self, scope: Scope) -> impl Iterator<Item = (Claim, &Offer)> {
-        let from_first = self.offers.range(Claim::least(scope.owner, scope.first_file())..);
-        from_first
-            .map_while(move |(&c, offer)| scope.contains(c.owner, c.file).then_some((c, offer)))
+    pub(super) fn offers_within(
+        &self,
+        scope: Scope,
+    ) -> impl Iterator<Item = (Claim, &PendingGrant)> {
+        let from_first = self.pending_grants.range(Claim::least(scope.owner, scope.first_file())..);
+        from_first.map_while(move |(&c, pending_grant)| {
+            scope.contains(c.owner, c.file).then_some((c, pending_grant))
+        })
     }
 
     fn offers_in(&self, owner: OwnerId, file: FileId, range: Range) -> impl Iterator<Item = Claim> {
@@ -288,7 +299,7 @@ impl Table {
     }
 
     pub(super) fn is_told(&self, claim: Claim) -> bool {
-        self.offers.get(&claim).is_some_and(|offer| offer.told)
+        self.pending_grants.get(&claim).is_some_and(|pending_grant| pending_grant.told)
     }
 
     pub(super) fn keep_told_offers(&mut self, owner: OwnerId, file: FileId, range: Range) {
@@ -303,14 +314,17 @@ impl Table {
 
     /// Whether an offer has all of its range, as none of that has been given up.
     pub(super) fn is_whole_offer(&self, claim: Claim) -> bool {
-        let is_whole =
-            |offer: &Offer| offer.nodes.iter().all(|&node| self.held.range_of(node) == claim.range);
-        self.offers.get(&claim).is_some_and(is_whole)
+        let is_whole = |pending_grant: &PendingGrant| {
+            pending_grant.nodes.iter().all(|&node| self.held.range_of(node) == claim.range)
+        };
+        self.pending_grants.get(&claim).is_some_and(is_whole)
     }
 
     fn mark_overtaken(&mut self, owner: OwnerId, file: FileId, range: Range) {
         for claim in self.offers_in(owner, file, range).collect::<Vec<_>>() {
-            self.offers.entry(claim).and_modify(|offer| offer.overtaken = true);
+            self.pending_grants
+                .entry(claim)
+                .and_modify(|pending_grant| pending_grant.overtaken = true);
             self.note_offer(claim);
         }
     }

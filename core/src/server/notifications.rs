@@ -8,15 +8,15 @@ use super::LockServer;
 use crate::api::limits::{Limit, SHARE_OF_LOOKUPS};
 use crate::api::machine::QueryId;
 use crate::api::outcome::{Discard, Outcome};
-use crate::nsm::Notice;
+use crate::nsm::Notification;
 use crate::nsm::matching::Matched;
-use crate::rpc::Exchange;
+use crate::rpc::IncomingCall;
 
 /// A notice whose name is being resolved.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Lookup {
     from: IpAddr,
-    notice: Notice,
+    notification: Notification,
     /// It was about a monitored host, whatever else it turns out to be about.
     monitored: bool,
     /// Its name has matched a host at the sender's address, so only namesakes at others are left.
@@ -24,47 +24,54 @@ pub(super) struct Lookup {
 }
 
 impl LockServer {
-    pub(super) fn notice(&mut self, exchange: Exchange, notice: Notice) {
-        let from = exchange.origin.peer();
-        let monitored = self.nsm.peer_rebooted(self.io.now(), &mut self.io.client, from, &notice);
+    pub(super) fn notification(&mut self, incoming: IncomingCall, notification: Notification) {
+        let from = incoming.origin.peer();
+        let monitored =
+            self.nsm.peer_rebooted(self.io.now(), &mut self.io.client, from, &notification);
         // We are the status monitor of a client on this host, so its notification comes back to us.
-        let has_our_name = notice.name == self.nsm.name || notice.name.as_address() == Some(from);
-        if has_our_name && notice.state == self.nsm.state() {
-            return self.io.reply(exchange, Outcome::Done, &[]);
+        let has_our_name =
+            notification.name == self.nsm.name || notification.name.as_address() == Some(from);
+        if has_our_name && notification.state == self.nsm.state() {
+            return self.io.reply(incoming, Outcome::Done, &[]);
         }
-        self.nlm.address_rebooted(&mut self.io, from, notice.state);
-        let has_matched = match self.nlm.hosts_named(self.io.now(), from, &notice) {
+        self.nlm.on_address_reboot(&mut self.io, from, notification.state);
+        let has_matched = match self.nlm.hosts_named(self.io.now(), from, &notification) {
             Matched::These(hosts) => {
                 for host in hosts {
-                    self.nlm.rebooted(&mut self.shared.table, &mut self.io, host, notice.state);
+                    self.nlm.rebooted(
+                        &mut self.shared.table,
+                        &mut self.io,
+                        host,
+                        notification.state,
+                    );
                 }
                 true
             }
             Matched::Ambiguous => {
-                self.nlm.ignore_notice(&mut self.io.events, from, &notice.name);
-                return self.io.reply(exchange, Outcome::Done, &[]);
+                self.nlm.ignore_notification(&mut self.io.events, from, &notification.name);
+                return self.io.reply(incoming, Outcome::Done, &[]);
             }
             Matched::Nobody => false,
         };
-        if has_matched && self.nlm.namesakes(from, &notice.name).next().is_none() {
-            return self.io.reply(exchange, Outcome::Done, &[]);
+        if has_matched && self.nlm.same_named(from, &notification.name).next().is_none() {
+            return self.io.reply(incoming, Outcome::Done, &[]);
         }
-        match self.look_up(Lookup { from, notice, monitored, has_matched }) {
-            Ok(None) => self.io.reply(exchange, Outcome::Done, &[]),
+        match self.look_up(Lookup { from, notification, monitored, has_matched }) {
+            Ok(None) => self.io.reply(incoming, Outcome::Done, &[]),
             // If we stopped between the reply and the look-up, the next run would keep the locks.
             Ok(Some(query)) => {
                 if let Some((_, calls)) = self.lookups.get_mut(&query) {
-                    calls.extend(self.io.defer(exchange, 0));
+                    calls.extend(self.io.defer(incoming, 0));
                 }
             }
             // Without a reply the sender tries again.
-            Err(limit) => self.io.discard(exchange, Discard::Limit(limit)),
+            Err(limit) => self.io.discard(incoming, Discard::Limit(limit)),
         }
     }
 
     /// `None` if it has needed no resolver.
     fn look_up(&mut self, lookup: Lookup) -> Result<Option<QueryId>, Limit> {
-        let name = &lookup.notice.name;
+        let name = &lookup.notification.name;
         let anybody_known = self.has_clients();
         let address = name.as_address();
         let Some(name) = name.as_host_name().filter(|_| anybody_known && address.is_none()) else {
@@ -96,27 +103,32 @@ impl LockServer {
 
     /// The sender speaks for the other addresses of a name only if it is one of them itself.
     fn apply(&mut self, lookup: &Lookup, addresses: &[IpAddr]) {
-        let Lookup { from, ref notice, monitored, has_matched } = *lookup;
+        let Lookup { from, ref notification, monitored, has_matched } = *lookup;
         let mut about_anybody = monitored || has_matched;
         if !has_matched && addresses.contains(&from) {
             for address in addresses.iter().copied().collect::<BTreeSet<_>>() {
-                self.nlm.address_rebooted(&mut self.io, address, notice.state);
-                about_anybody |= self.nsm.address_rebooted(
+                self.nlm.on_address_reboot(&mut self.io, address, notification.state);
+                about_anybody |= self.nsm.on_address_reboot(
                     self.io.now(),
                     &mut self.io.client,
                     address,
-                    notice.state,
+                    notification.state,
                 );
                 for host in self.nlm.hosts_at(address).collect::<Vec<_>>() {
-                    self.nlm.rebooted(&mut self.shared.table, &mut self.io, host, notice.state);
+                    self.nlm.rebooted(
+                        &mut self.shared.table,
+                        &mut self.io,
+                        host,
+                        notification.state,
+                    );
                     about_anybody = true;
                 }
             }
         }
-        self.nlm.notify_namesakes(
+        self.nlm.match_same_named(
             &mut self.shared.table,
             &mut self.io,
-            (from, notice),
+            (from, notification),
             addresses,
             about_anybody,
         );

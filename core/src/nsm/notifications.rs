@@ -8,7 +8,7 @@ use core::time::Duration;
 use smallvec::SmallVec;
 
 use super::identity::MAX_ADDRESSES;
-use super::wire::{self, Notice};
+use super::wire::{self, Notification};
 use crate::api::event::{Delivery, Event, Recipient};
 use crate::api::events::Events;
 use crate::api::machine::QueryId;
@@ -18,7 +18,7 @@ use crate::base::net::{Route, Transport};
 use crate::base::procedure::NSM;
 use crate::base::time::{Time, Timers, earliest};
 use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Endpoint, Patience, ReplySource, Request, Style, Target};
+use crate::rpc::{Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, Target};
 use crate::storage::Release;
 
 /// How long a host's other addresses are still tried once one has answered. A host matches a
@@ -37,7 +37,7 @@ pub(crate) type OurNames = SmallVec<[Name; 2]>;
 
 /// A host to tell.
 #[derive(Debug)]
-pub(crate) struct Errand {
+pub(crate) struct NotificationTask {
     pub(crate) to: Destination,
     pub(crate) our_names: OurNames,
     /// The addresses by which it was monitored. Hosts may share a name, so each of these must
@@ -49,7 +49,7 @@ pub(crate) struct Errand {
 struct Pending {
     to: Destination,
     our_names: OurNames,
-    /// What is left of [`Errand::monitored`].
+    /// What is left of [`NotificationTask::monitored`].
     owing: Vec<IpAddr>,
     /// One for each address.
     calls: SmallVec<[CallId; 1]>,
@@ -83,10 +83,10 @@ pub(crate) fn target(route: Route) -> Target {
 
 /// The notices of one restart.
 #[derive(Debug)]
-pub(crate) struct Notices {
+pub(crate) struct NotificationSender {
     state: i32,
     began: Time,
-    patience: Patience,
+    retry_policy: RetryPolicy,
     next_index: usize,
     pending: BTreeMap<usize, Pending>,
     unreached: BTreeMap<Destination, usize>,
@@ -97,18 +97,18 @@ pub(crate) struct Notices {
     timers: Timers<usize>,
 }
 
-impl Notices {
+impl NotificationSender {
     pub(crate) fn start(
         io: &mut Endpoint,
         state: i32,
-        patience: Patience,
-        hosts: impl IntoIterator<Item = Errand>,
+        retry_policy: RetryPolicy,
+        hosts: impl IntoIterator<Item = NotificationTask>,
     ) -> Self {
         let (pending, unreached, given_up, calls, queries, timers) = Default::default();
-        let mut notices = Self {
+        let mut notifications = Self {
             state,
             began: io.now(),
-            patience,
+            retry_policy,
             next_index: 0,
             pending,
             unreached,
@@ -118,9 +118,9 @@ impl Notices {
             timers,
         };
         for host in hosts {
-            notices.add(&mut io.events, &mut io.outbox, &mut io.client, host);
+            notifications.add(&mut io.events, &mut io.outbox, &mut io.client, host);
         }
-        notices
+        notifications
     }
 
     pub(super) fn add(
@@ -128,9 +128,9 @@ impl Notices {
         events: &mut Events,
         outbox: &mut Outbox,
         rpc: &mut RpcClient,
-        host: Errand,
+        host: NotificationTask,
     ) {
-        let Errand { to, our_names, monitored: owing } = host;
+        let NotificationTask { to, our_names, monitored: owing } = host;
         let index = self.next_index;
         self.next_index += 1;
         self.unreached.insert(to.clone(), index);
@@ -196,12 +196,12 @@ impl Notices {
         let call = rpc.start(Request {
             target: target(step.route),
             procedure: wire::NOTIFY,
-            args: Notice { name, state: self.state }.encode(),
+            args: Notification { name, state: self.state }.encode(),
             write_prefix: None,
             auth: Auth::None,
             release: Release::AfterCommit,
-            style: Style::Acknowledged,
-            patience: Patience { in_all: Duration::MAX, ..self.patience },
+            completion: Completion::Acknowledged,
+            retry_policy: RetryPolicy { give_up_after: Duration::MAX, ..self.retry_policy },
         });
         pending.calls.push(call);
         self.calls.insert(call, step);
@@ -243,7 +243,7 @@ impl Notices {
         if let (Destination::Name(name), 0) = (&pending.to, pending.failed_lookups) {
             events.report(Event::NameUnresolved { name: name.clone() });
         }
-        let pause = self.patience.interval(pending.failed_lookups, now.since(self.began));
+        let pause = self.retry_policy.interval(pending.failed_lookups, now.since(self.began));
         self.timers.set(index, now + pause);
         pending.failed_lookups += 1;
     }
@@ -270,7 +270,7 @@ impl Notices {
             let mut until = now + STRAGGLERS_GET;
             if pending.is_rerouted {
                 // A floating address may yet arrive, and the host may know us only by that.
-                until = until.max(self.began + self.patience.brisk);
+                until = until.max(self.began + self.retry_policy.fast_for);
             }
             self.timers.set(step.index, until);
             let took = now.since(self.began);
@@ -298,7 +298,7 @@ impl Notices {
     }
 
     fn end(&self) -> Time {
-        self.began + self.patience.in_all
+        self.began + self.retry_policy.give_up_after
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
