@@ -6,56 +6,56 @@ groups:
         expr: up{job="lockward"} == 0
         for: 1m
         annotations:
-          summary: Every application that asks for a lock hangs.
+          summary: The lock server is down, so every application that requests a lock hangs.
       - alert: LockwardNoneActive
         expr: max(lockward_active) == 0
         for: 1m
         annotations:
-          summary: Every server is a standby. Run lockward status for the cause.
+          summary: No server is active, because all are standbys. Run lockward status for the cause.
       - alert: LockwardRegistrationLost
         expr: lockward_registration_lost == 1
         for: 1m
         annotations:
-          summary: Clients cannot find the server. Run lockward status for the cause and the remedy.
+          summary: rpcbind no longer lists the server, so clients cannot find it. Run lockward status for the cause and the fix.
       - alert: LockwardStoreUnhealthy
         expr: lockward_store_healthy == 0
         for: 1m
         annotations:
-          summary: New hosts get no locks, and with durable locks nobody does. Run lockward status for the cause.
+          summary: The store is failing, so new hosts get no locks. With durable locks, no host does. Run lockward status for the cause.
       - alert: LockwardStoreRolledBack
         expr: increase(lockward_store_rollbacks_total[15m]) > 0
         annotations:
-          summary: The store lost confirmed writes, and the server wrote them again. The log has the cause.
+          summary: The store lost confirmed writes, and the server rewrote its state. The log has the cause.
       - alert: LockwardStoreWasStale
         expr: lockward_store_was_stale == 1 and nlm_grace_active == 1
         annotations:
-          summary: The server started from an old or copied store. A client that the store does not list can lose its locks.
+          summary: The server started from an old or copied store. Clients that are not in the store can lose their locks.
       - alert: LockwardLocksLost
         expr: increase(nlm_reclaims_total{result="refused"}[15m]) > 0
         annotations:
-          summary: An application has lost a lock without knowing. The log names its host.
+          summary: A reclaim was refused, so an application has lost a lock without knowing. The log names the host.
       - alert: LockwardHostsNotNotified
         expr: nsm_notifications_unanswered > 0 and nlm_grace_active == 1
         for: 30s
         annotations:
-          summary: Some hosts will lose their locks when grace ends. Run lockward status.
+          summary: Some hosts have not been notified of the restart, and will lose their locks when the grace period ends. Run lockward status.
       - alert: LockwardHoldersUnreachable
         expr: nsm_holders_unreachable > 0
         for: 10m
         annotations:
-          summary: Some clients would not hear of a restart, or are down. Run lockward hosts.
+          summary: Some clients that hold locks are down, or would not receive a reboot notification. Run lockward hosts.
       - alert: LockwardReclaimsMissing
         expr: nlm_reclaims_missing_total > 0 unless nlm_reclaims_missing_total == nlm_reclaims_missing_total offset 15m
         annotations:
-          summary: A client reclaimed nothing after a restart, and may have lost locks. The log names it.
+          summary: A client reclaimed nothing after a restart, and may have lost locks. The log names the client.
       - alert: LockwardLocksLeftBehind
         expr: increase(nsm_unannounced_state_changes_total[15m]) > 0 or increase(nlm_unlocks_ignored_total[15m]) > 0
         annotations:
-          summary: A lock may have no owner any more. The log names it.
+          summary: A lock may be orphaned after an unannounced client reboot or an ignored UNLOCK. The log has the details.
       - alert: LockwardWaitersPolling
         expr: increase(nlm_locks_granted_by_polling_total[15m]) > 0
         annotations:
-          summary: A firewall or NAT keeps our grants from a client, so its waits are slow. The log names it.
+          summary: A firewall or NAT blocks GRANTED callbacks to a client, so its blocking locks are slow. The log names the client.
       - alert: LockwardAddressLost
         expr: nsm_notifications_rerouted_total > 0 and nlm_grace_active == 1
         annotations:
@@ -63,12 +63,12 @@ groups:
       - alert: LockwardLongWait
         expr: nlm_longest_wait_seconds > 600
         annotations:
-          summary: A holder may be dead. Run lockward locks.
+          summary: A request has waited for more than 10 minutes, so the lock holder may be dead. Run lockward locks.
       - alert: LockwardGrantsUnanswered
         expr: increase(nlm_callbacks_total{result="unanswered"}[15m]) > 0
         annotations:
-          summary: A client is dead, or a firewall blocks our calls to it.
+          summary: GRANTED callbacks get no reply. A client is dead, or a firewall blocks calls to it.
       - alert: LockwardLimitReached
         expr: increase(lockward_limits_reached_total[15m]) > 0
         annotations:
-          summary: Requests are refused at the limit {{ $labels.limit }}.
+          summary: Requests are being refused because the limit {{ $labels.limit }} was reached.
