@@ -1,6 +1,7 @@
 //! One TCP connection, as a task that reads and a task that writes.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
@@ -10,10 +11,18 @@ use async_std::future::timeout;
 use async_std::io::{ReadExt, WriteExt};
 use async_std::net::TcpStream;
 use async_std::task::{self, JoinHandle};
-use lockward_core::{Input, Path, StreamId};
+use lockward_core::{Input, Path, QueryId, StreamId};
 use socket2::{Domain, Socket, Type};
 
-use super::driver::Message;
+/// An [`Input`] that owns its bytes, or news for the driver itself.
+pub enum Message {
+    Plain(Input<'static>),
+    Datagram(Path, Vec<u8>),
+    Received(StreamId, Vec<u8>),
+    Resolved(QueryId, Vec<IpAddr>),
+    Accepted(TcpStream, Path),
+    Stop,
+}
 
 pub struct Connection {
     outgoing: Sender<Vec<u8>>,

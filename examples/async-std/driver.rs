@@ -2,28 +2,18 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_std::channel::{self, Receiver, Sender};
 use async_std::future::timeout;
-use async_std::net::{TcpListener, TcpStream, ToSocketAddrs, UdpSocket};
+use async_std::net::{TcpListener, ToSocketAddrs, UdpSocket};
 use async_std::task::{self, JoinHandle};
-use lockward_core::{Input, Machine, Output, Path, QueryId, StreamId, Time};
+use lockward_core::{Input, Machine, Output, Path, StreamId, Time};
 use lockward_store::{Store, Writer};
 
-use super::connection::Connection;
-
-/// An [`Input`] that owns its bytes, or news for the driver itself.
-pub enum Message {
-    Plain(Input<'static>),
-    Datagram(Path, Vec<u8>),
-    Received(StreamId, Vec<u8>),
-    Resolved(QueryId, Vec<IpAddr>),
-    Accepted(TcpStream, Path),
-    Stop,
-}
+use super::connection::{Connection, Message};
 
 pub struct Driver {
     /// Bounded, so that readers wait when the machine is behind.

@@ -10,8 +10,8 @@ use nix::errno::Errno;
 use nix::libc::MSG_NOSIGNAL;
 use socket2::{Socket, Type};
 
-use crate::engine::Readiness;
-use crate::sockets;
+use crate::ip;
+use crate::reactor::Readiness;
 
 /// Some thirty calls. The peer then works on their replies while we work on its next calls, and no
 /// connection keeps the others waiting for long.
@@ -44,7 +44,7 @@ impl Connection {
     }
 
     pub(crate) fn dial(id: StreamId, path: Path) -> io::Result<Self> {
-        let socket = sockets::open(path.peer(), Type::STREAM)?;
+        let socket = ip::open(path.peer(), Type::STREAM)?;
         socket.set_tcp_nodelay(true)?;
         socket.bind(&path.local().into())?;
         match socket.connect(&path.peer().into()) {

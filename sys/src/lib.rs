@@ -19,7 +19,9 @@ mod connection;
 #[cfg(feature = "dlm")]
 pub mod dlm;
 mod engine;
+mod ip;
 mod network;
+mod reactor;
 mod resolver;
 pub mod rpcbind;
 mod sockets;
@@ -36,9 +38,9 @@ pub mod internal {
     pub use crate::client::Client;
     pub use crate::clock::Clock;
     pub use crate::engine::{
-        EVENT_BACKLOG, Engine, Mailbox, Missed, Next, Reactor, Readiness, Token, Watched,
-        random_bytes, random_seed,
+        EVENT_BACKLOG, Engine, Mailbox, Missed, Next, random_bytes, random_seed,
     };
+    pub use crate::reactor::{Reactor, Readiness, Token, Watched};
     pub use crate::resolver::Found;
     pub use crate::workers::Workers;
 }

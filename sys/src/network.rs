@@ -13,9 +13,9 @@ use nix::sys::socket::{getsockopt, sockopt};
 use slab::Slab;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::Sockets;
 use crate::connection::Connection;
-use crate::engine::{Reactor, Readiness, Token, Watched};
+use crate::reactor::{Reactor, Readiness, Token, Watched};
+use crate::sockets::Sockets;
 use crate::udp::{self, Udp};
 use crate::unix::SocketFile;
 

@@ -57,7 +57,7 @@ fn forward(name: &str) -> Found {
             canonical: canonical.and_then(|name| Some(CStr::from_ptr(name).to_str().ok()?.into())),
             addresses: iter::successors(list.as_ref(), |item| item.ai_next.as_ref())
                 .filter_map(|item| SockaddrStorage::from_raw(item.ai_addr, Some(item.ai_addrlen)))
-                .filter_map(|address| Some(crate::udp::socket_address(&address)?.ip()))
+                .filter_map(|address| Some(crate::ip::socket_address(&address)?.ip()))
                 .collect(),
         };
         libc::freeaddrinfo(list);

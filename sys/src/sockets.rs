@@ -6,8 +6,9 @@ use std::path::Path;
 
 use lockward_core::Transport;
 use nix::errno::Errno;
-use socket2::{Domain, Socket, Type};
+use socket2::{Socket, Type};
 
+use crate::ip;
 use crate::udp::Udp;
 use crate::unix::{self, SocketFile};
 
@@ -156,18 +157,8 @@ impl Sockets {
     }
 }
 
-/// A non-blocking socket. One for IPv6 leaves IPv4 to another.
-pub(crate) fn open(address: SocketAddr, kind: Type) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), kind, None)?;
-    socket.set_nonblocking(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    Ok(socket)
-}
-
 fn listen(address: SocketAddr) -> io::Result<Socket> {
-    let socket = open(address, Type::STREAM)?;
+    let socket = ip::open(address, Type::STREAM)?;
     // Connections of the run before must not keep us from the port.
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;
@@ -178,6 +169,8 @@ fn listen(address: SocketAddr) -> io::Result<Socket> {
 #[cfg(test)]
 mod tests {
     use std::net::TcpListener;
+
+    use socket2::Domain;
 
     use super::*;
 

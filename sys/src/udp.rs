@@ -13,7 +13,7 @@ use nix::sys::socket::{
 };
 use socket2::{Socket, Type};
 
-use crate::sockets;
+use crate::ip;
 
 /// Room for a burst, such as every client reclaiming at once. The system may give less.
 const BUFFER_BYTES: usize = 4 << 20;
@@ -28,7 +28,7 @@ pub(crate) struct Udp {
 
 impl Udp {
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = sockets::open(address, Type::DGRAM)?;
+        let socket = ip::open(address, Type::DGRAM)?;
         match address {
             SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
@@ -77,7 +77,7 @@ impl Udp {
             ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
             _ => None,
         });
-        let peer = message.address.as_ref().and_then(socket_address);
+        let peer = message.address.as_ref().and_then(ip::socket_address);
         let local = SocketAddr::new(called.unwrap_or(self.address.ip()), self.address.port());
         Ok((Path::new(local, peer.ok_or(io::ErrorKind::InvalidData)?), message.bytes))
     }
@@ -121,9 +121,4 @@ pub(crate) fn lacks_source_address(path: Path) -> bool {
                 && UdpSocket::bind((any, 0)).and_then(|other| other.connect(path.peer())).is_ok()
         }
     }
-}
-
-pub(crate) fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
-    let v4 = address.as_sockaddr_in().map(|&v4| SocketAddr::V4(v4.into()));
-    v4.or_else(|| address.as_sockaddr_in6().map(|&v6| SocketAddr::V6(v6.into())))
 }

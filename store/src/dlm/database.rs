@@ -26,7 +26,7 @@ impl DatabaseArbiter {
     /// The arbiter of the cluster with this name. It connects, and makes our tables, when it is
     /// first used.
     pub fn new(database: &Database, cluster: &str) -> Self {
-        Self(Connection::new(database, Tenant::Cluster, cluster))
+        Self(database.connection(Tenant::Cluster, cluster))
     }
 
     fn place(&self) -> String {

@@ -6,10 +6,10 @@
 
 use std::fmt::Write;
 
-use super::Database;
+use super::dial::Connector;
 use super::failure::Failure;
-use super::schema::Tenant;
 use super::session::Session;
+use super::tenant::Tenant;
 
 /// A name as the comment has it. Hexadecimal needs no quoting.
 fn word(name: &str) -> String {
@@ -45,7 +45,7 @@ fn change_comment(table: &str, check: &str, new: &str) -> String {
 /// Fails if another schema has claimed the name.
 pub(super) async fn claim(
     session: &Session,
-    database: &Database,
+    connector: &Connector,
     tenant: Tenant,
     name: &str,
 ) -> Result<(), Failure> {
@@ -68,8 +68,8 @@ pub(super) async fn claim(
     );
     session.transact(&change_comment(table, &check, &format!("names || ' {word}'")), &[]).await?;
     if session.transact(&is_ours, &[]).await?.is_empty() {
-        database.memory.warn_once(format!(
-            "this role does not own the table {table} in {database}, so it cannot note there that \
+        connector.memory.warn_once(format!(
+            "this role does not own the table {table} in {connector}, so it cannot note there that \
              {name:?} is in use; make sure that no server uses that name in another schema"
         ));
     }
@@ -77,8 +77,8 @@ pub(super) async fn claim(
         session.transact(&format!("SELECT schema FROM ({others}) o WHERE names = ''"), &[]).await?
     {
         let schema: &str = row.try_get(0)?;
-        database.memory.warn_once(format!(
-            "the schema {schema:?} of {database} has Lockward's tables too, and does not say for \
+        connector.memory.warn_once(format!(
+            "the schema {schema:?} of {connector} has Lockward's tables too, and does not say for \
              which names; make sure that no server uses {name:?} there"
         ));
     }

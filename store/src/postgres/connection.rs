@@ -8,15 +8,15 @@ use tokio::time::{Instant, timeout_at};
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
-use super::Database;
-use super::dial::{Deadline, Endpoint, dial};
+use super::dial::{Connector, Deadline, Endpoint, dial};
 use super::failure::Failure;
-use super::schema::{self, Tenant};
+use super::schema;
 use super::session::{Parameter, Session, TIMELINE};
+use super::tenant::Tenant;
 use crate::Error;
 
 pub(crate) struct Connection {
-    database: Database,
+    connector: Connector,
     tenant: Tenant,
     name: String,
     open: Option<Open>,
@@ -54,12 +54,12 @@ impl Drop for Detached {
 }
 
 impl Connection {
-    pub(crate) fn new(database: &Database, tenant: Tenant, name: &str) -> Self {
-        Self { database: database.clone(), tenant, name: name.into(), open: None }
+    pub(super) fn new(connector: &Connector, tenant: Tenant, name: &str) -> Self {
+        Self { connector: connector.clone(), tenant, name: name.into(), open: None }
     }
 
     pub(crate) fn place(&self) -> String {
-        format!("the database {}", self.database)
+        format!("the database {}", self.connector)
     }
 
     pub(super) fn name(&self) -> &str {
@@ -134,17 +134,17 @@ impl Connection {
             let is_new = session.is_none();
             let (session, endpoint) = match session {
                 Some(session) => session,
-                None => dial(&self.database, Deadline { at, timeout }).await?,
+                None => dial(&self.connector, Deadline { at, timeout }).await?,
             };
             let work = async {
                 if is_new {
-                    schema::prepare(&session, &self.database, self.tenant, &self.name).await?;
+                    schema::prepare(&session, &self.connector, self.tenant, &self.name).await?;
                 }
                 session.transact(statement, &parameters).await
             };
             let result = timeout_at(at, work).await.unwrap_or(Err(Failure::TimedOut(timeout)));
             if result.as_ref().is_err_and(Failure::may_pass) {
-                self.database.memory.note_stuck(endpoint);
+                self.connector.memory.note_stuck(endpoint);
             }
             Ok((result?, session, endpoint))
         })?;
@@ -160,6 +160,7 @@ impl Connection {
 
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Connection").field(&self.database).field(&self.name).finish()
+        let database = format_args!("Database({})", self.connector);
+        f.debug_tuple("Connection").field(&database).field(&self.name).finish()
     }
 }

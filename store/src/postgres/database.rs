@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::{env, fmt};
 
 use lockward_core::lease::Epoch;
-use tokio_postgres::Config;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::connection::Connection;
-use super::dial::Memory;
-use super::schema::Tenant;
-use super::url::{Host, Url};
-use super::{LeaseArbiter, Postgres, tls};
+use super::dial::Connector;
+use super::lease::LeaseArbiter;
+use super::tenant::Tenant;
+use super::url::Url;
+use super::{Postgres, tls};
 use crate::Error;
 
 /// A PostgreSQL database, parsed from `postgres://USER:PASSWORD@HOST:PORT/NAME?OPTION=VALUE`.
@@ -26,13 +25,7 @@ use crate::Error;
 /// `sslcert=FILE` and `sslkey=FILE` give a client certificate.
 #[derive(Clone)]
 pub struct Database {
-    pub(super) hosts: Vec<Host>,
-    pub(super) config: Config,
-    pub(super) tls: MakeRustlsConnect,
-    pub(super) wants_tls: bool,
-    /// Shared by all its connections.
-    pub(super) memory: Arc<Memory>,
-    pub(super) claims_names: bool,
+    connector: Connector,
 }
 
 impl Database {
@@ -43,41 +36,48 @@ impl Database {
     }
 
     fn new(Url { hosts, config, tls: files }: Url) -> Result<Self, Error> {
-        Ok(Self {
+        let connector = Connector {
             hosts,
             config,
             tls: tls::connector(files.as_ref())?,
             wants_tls: files.is_some(),
             memory: Arc::default(),
             claims_names: true,
-        })
+        };
+        Ok(Self { connector })
     }
 
     /// For a migration, during which a name may be in two schemas.
     #[doc(hidden)]
     #[must_use]
-    pub fn without_claiming_names(self) -> Self {
-        Self { claims_names: false, ..self }
+    pub fn without_claiming_names(mut self) -> Self {
+        self.connector.claims_names = false;
+        self
     }
 
     /// Sets the password, unless the URL has one.
     #[must_use]
     pub fn or_password(mut self, password: impl AsRef<[u8]>) -> Self {
-        if self.config.get_password().is_none() {
-            self.config.password(password);
+        if self.connector.config.get_password().is_none() {
+            self.connector.config.password(password);
         }
         self
     }
 
     /// The judge of a service's lease. It connects, and makes our tables, when it is first asked.
     pub fn lease_arbiter(&self, service: &str) -> LeaseArbiter {
-        LeaseArbiter::new(Connection::new(self, Tenant::Service, service))
+        LeaseArbiter::new(self.connection(Tenant::Service, service))
     }
 
     /// A service's records, for the one who has been given its lease in this `epoch`. Make only one
     /// for each epoch.
     pub fn store(&self, service: &str, epoch: Epoch) -> Postgres {
-        Postgres::new(Connection::new(self, Tenant::Service, service), epoch)
+        Postgres::new(self.connection(Tenant::Service, service), epoch)
+    }
+
+    /// A connection that is opened by its first query.
+    pub(crate) fn connection(&self, tenant: Tenant, name: &str) -> Connection {
+        Connection::new(&self.connector, tenant, name)
     }
 }
 
@@ -91,10 +91,7 @@ impl FromStr for Database {
 
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let hosts: Vec<_> = self.hosts.iter().map(Host::to_string).collect();
-        let user = self.config.get_user().map(|user| format!("{user}@")).unwrap_or_default();
-        let name = self.config.get_dbname().unwrap_or_default();
-        write!(f, "postgres://{user}{}/{name}", hosts.join(","))
+        fmt::Display::fmt(&self.connector, f)
     }
 }
 

@@ -1,21 +1,44 @@
 //! Finds the host that takes writes, among a URL's hosts and their addresses.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::net::IpAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
+use tokio_postgres::Config;
 use tokio_postgres::config::SslMode;
+use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::Database;
 use super::failure::Failure;
 use super::session::Session;
 use super::url::Host;
 
 const LONGEST_TURN: Duration = Duration::from_secs(1);
+
+/// Everything that is needed to open a connection. It displays as the URL, without the password.
+#[derive(Clone)]
+pub(super) struct Connector {
+    pub(super) hosts: Vec<Host>,
+    pub(super) config: Config,
+    pub(super) tls: MakeRustlsConnect,
+    pub(super) wants_tls: bool,
+    pub(super) memory: Arc<Memory>,
+    /// Whether a new connection checks that no other schema uses its service or cluster name.
+    pub(super) claims_names: bool,
+}
+
+impl fmt::Display for Connector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hosts: Vec<_> = self.hosts.iter().map(Host::to_string).collect();
+        let user = self.config.get_user().map(|user| format!("{user}@")).unwrap_or_default();
+        let name = self.config.get_dbname().unwrap_or_default();
+        write!(f, "postgres://{user}{}/{name}", hosts.join(","))
+    }
+}
 
 /// One address of one of the URL's hosts.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -67,26 +90,26 @@ pub(super) struct Deadline {
 }
 
 pub(super) async fn dial(
-    database: &Database,
+    connector: &Connector,
     deadline: Deadline,
 ) -> Result<(Session, Endpoint), Failure> {
-    let last = *database.memory.primary();
-    let mut hosts: Vec<_> = database.hosts.iter().enumerate().collect();
+    let last = *connector.memory.primary();
+    let mut hosts: Vec<_> = connector.hosts.iter().enumerate().collect();
     hosts.rotate_left(last.endpoint.index + usize::from(last.is_stuck));
     let attempts = hosts.into_iter().map(|(index, host)| {
         let attempt = async move {
-            let (session, address) = dial_host(database, host, last, deadline).await?;
+            let (session, address) = dial_host(connector, host, last, deadline).await?;
             Ok((session, Endpoint { index, address }))
         };
         (host.to_string(), attempt)
     });
     let (session, endpoint) = first_success(attempts.collect(), deadline).await?;
-    *database.memory.primary() = Primary { endpoint, is_stuck: false };
+    *connector.memory.primary() = Primary { endpoint, is_stuck: false };
     Ok((session, endpoint))
 }
 
 async fn dial_host(
-    database: &Database,
+    connector: &Connector,
     host: &Host,
     last: Primary,
     deadline: Deadline,
@@ -103,24 +126,24 @@ async fn dial_host(
     };
     addresses.sort_by_key(|&address| (address == last.endpoint.address) == last.is_stuck);
     let attempts = addresses.into_iter().map(|address| {
-        let attempt = async move { Ok((dial_address(database, host, address).await?, address)) };
+        let attempt = async move { Ok((dial_address(connector, host, address).await?, address)) };
         (address.map_or_else(|| host.to_string(), |address| address.to_string()), attempt)
     });
     first_success(attempts.collect(), deadline).await
 }
 
 async fn dial_address(
-    database: &Database,
+    connector: &Connector,
     host: &Host,
     address: Option<IpAddr>,
 ) -> Result<Session, Failure> {
-    let mut config = database.config.clone();
+    let mut config = connector.config.clone();
     config.ssl_mode(SslMode::Disable);
     match host {
         Host::Unix { directory, port } => _ = config.host_path(directory).port(*port),
         Host::Tcp { name, port, .. } => {
             config.host(name).port(*port);
-            if database.wants_tls {
+            if connector.wants_tls {
                 config.ssl_mode(SslMode::Require);
             }
         }
@@ -128,14 +151,14 @@ async fn dial_address(
     if let Some(address) = address {
         config.hostaddr(address);
     }
-    let session = Session::open(&config, database.tls.clone()).await?;
+    let session = Session::open(&config, connector.tls.clone()).await?;
     if !session.has_fsync {
-        database.memory.warn_once(format!(
+        connector.memory.warn_once(format!(
             "{host} runs with fsync = off, so a power cut there can lose locks"
         ));
     }
     if session.timeline == 0 {
-        database.memory.warn_once(format!(
+        connector.memory.warn_once(format!(
             "{host} does not let this role call pg_walfile_name(), so the promotion of an \
              asynchronous replica can go unnoticed"
         ));

@@ -5,8 +5,8 @@ use std::time::Duration;
 use lockward_core::lease::{Answer, Epoch, Request};
 use tokio_postgres::types::Type;
 
-use super::Position;
 use super::connection::Connection;
+use super::origin::Position;
 use super::session::Parameter;
 use crate::Error;
 

@@ -9,6 +9,7 @@ mod lease;
 mod origin;
 mod schema;
 mod session;
+mod tenant;
 mod tls;
 mod url;
 
@@ -26,7 +27,7 @@ pub use self::lease::{LeaseArbiter, Replication};
 use self::origin::Found;
 pub use self::origin::Position;
 #[cfg(feature = "dlm")]
-pub(crate) use self::schema::Tenant;
+pub(crate) use self::tenant::Tenant;
 use crate::{Error, Store, Visitor, visit_mark};
 
 const LONGEST_WRITE: Duration = Duration::from_secs(5);

@@ -4,9 +4,11 @@ use std::fmt::Write;
 
 use tokio_postgres::types::Type;
 
+use super::claim;
+use super::dial::Connector;
 use super::failure::Failure;
 use super::session::Session;
-use super::{Database, claim};
+use super::tenant::Tenant;
 
 /// Step `n` turns version `n` into version `n + 1`. A released step never changes.
 const STEPS: [&str; 2] = [
@@ -34,41 +36,10 @@ const STEPS: [&str; 2] = [
     "CREATE TABLE lockward_clusters (name text PRIMARY KEY, record bytea);",
 ];
 
-/// What a name in our tables belongs to.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Tenant {
-    Service,
-    #[cfg(feature = "dlm")]
-    Cluster,
-}
-
-impl Tenant {
-    /// The table that has one row for each name.
-    pub(super) fn table(self) -> &'static str {
-        match self {
-            Self::Service => "lockward_leases",
-            #[cfg(feature = "dlm")]
-            Self::Cluster => "lockward_clusters",
-        }
-    }
-
-    /// The statement that makes the rows of the name `$1`, if they are not there.
-    fn enrol(self) -> &'static str {
-        match self {
-            Self::Service => {
-                "WITH lease AS (INSERT INTO lockward_leases (name) VALUES ($1) ON CONFLICT DO NOTHING)
-                INSERT INTO lockward_services (name) VALUES ($1) ON CONFLICT DO NOTHING"
-            }
-            #[cfg(feature = "dlm")]
-            Self::Cluster => "INSERT INTO lockward_clusters (name) VALUES ($1) ON CONFLICT DO NOTHING",
-        }
-    }
-}
-
 /// Makes the tables and the rows that a new connection needs.
 pub(super) async fn prepare(
     session: &Session,
-    database: &Database,
+    connector: &Connector,
     tenant: Tenant,
     name: &str,
 ) -> Result<(), Failure> {
@@ -77,8 +48,8 @@ pub(super) async fn prepare(
         version if version < STEPS.len() => _ = session.transact(&migration(), &[]).await?,
         _ => {}
     }
-    if database.claims_names {
-        claim::claim(session, database, tenant, name).await?;
+    if connector.claims_names {
+        claim::claim(session, connector, tenant, name).await?;
     }
     session.transact(tenant.enrol(), &[(&name, Type::TEXT)]).await?;
     Ok(())

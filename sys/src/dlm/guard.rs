@@ -5,20 +5,20 @@ use std::time::Instant;
 use lockward_core::dlm::{Grant, LockId, Mode, Notice, Refusal, Resource, Token, Wait};
 use lockward_core::{Range, Time};
 
+use super::member::{Member, MemberHandle};
 use super::watch::{Feed, News, Watch};
-use super::{Cluster, Member};
 
 /// A lock, from its request on. Dropping it releases the lock.
 #[derive(Debug)]
 struct Claim {
-    cluster: Cluster,
+    member: MemberHandle,
     watch: Watch,
 }
 
 impl Claim {
     fn post(&self, work: impl FnOnce(&mut Member, Time, LockId) + Send + 'static) {
         let watch = self.watch.clone();
-        self.cluster.mailbox.run(move |member, now| {
+        self.member.mailbox.run(move |member, now| {
             let id = watch.news().id;
             if let Some(id) = id {
                 work(member, now, id);
@@ -67,17 +67,14 @@ pub struct Guard {
 
 impl Guard {
     pub(super) async fn acquire(
-        cluster: Cluster,
+        member: MemberHandle,
         resource: Resource,
         mode: Mode,
         wait: Wait,
     ) -> Result<Self, Refusal> {
-        let claim = Claim { cluster, watch: Watch::default() };
+        let claim = Claim { member, watch: Watch::default() };
         let feed = Feed(claim.watch.clone());
-        claim
-            .cluster
-            .mailbox
-            .run(move |member, now| member.lock(now, (resource, mode, wait), feed));
+        claim.member.mailbox.run(move |member, now| member.lock(now, (resource, mode, wait), feed));
         Ok(Self { first: claim.answer(1, Refusal::Leaving).await?, claim, requests: 1 })
     }
 
@@ -97,7 +94,7 @@ impl Guard {
 
     /// Until when the lock is certain, or `None` if it is lost. Each renewal moves that on.
     pub fn safe_until(&self) -> Option<Instant> {
-        self.claim.cluster.term.end_for(&self.claim.watch)
+        self.claim.member.lease.end_for(&self.claim.watch)
     }
 
     /// Whether it is still held. This looks at the clock, so it is right even if the node hangs.

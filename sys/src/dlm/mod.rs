@@ -1,13 +1,12 @@
-//! A cluster's node with its arbiter and its application, and locks as guards. Each runtime gives
-//! these under its own name.
+//! Runs a node of the cluster lock manager with its arbiter and its application, and hands out locks
+//! as guards. Each runtime re-exports or wraps these types.
 
 mod cluster;
 mod guard;
+mod lease;
 mod member;
-mod replay;
 mod watch;
 
-pub use self::cluster::Cluster;
+pub use self::cluster::{Cluster, start};
 pub use self::guard::Guard;
-pub use self::member::{Application, Member, start};
-pub use self::replay::Replay;
+pub use self::member::{Application, Member, Replay};

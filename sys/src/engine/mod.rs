@@ -4,7 +4,6 @@
 //! a turn, and sleeps as long as that says. Nothing here knows what protocol the machine speaks.
 
 mod mailbox;
-mod reactor;
 mod vigil;
 
 use std::sync::mpsc::Receiver;
@@ -16,12 +15,12 @@ use lockward_store::{Store, Writer};
 
 pub use self::mailbox::{Done, EVENT_BACKLOG, Mailbox, Missed, Stopped};
 use self::mailbox::{Letter, Subscriber};
-pub use self::reactor::{Reactor, Readiness, Token, Watched};
 use self::vigil::Vigil;
-use crate::Sockets;
 use crate::clock::Clock;
 use crate::network::Network;
+use crate::reactor::{Reactor, Readiness, Token};
 use crate::resolver::Found;
+use crate::sockets::Sockets;
 use crate::workers::Workers;
 
 /// How many socket steps and letters a turn takes, so that a flood starves neither the timer,

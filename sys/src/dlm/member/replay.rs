@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use lockward_core::dlm::Journal;
 
-use super::Cluster;
-use super::watch::Watch;
+use super::MemberHandle;
+use crate::dlm::watch::Watch;
 
 /// A dead node's journal, which no other node replays while this is wanted. The dead node's locks
 /// stay until [`Self::done`]. If this is dropped instead, the replay is asked for again.
@@ -13,7 +13,7 @@ use super::watch::Watch;
 #[must_use = "the dead node's locks stay until this is done"]
 pub struct Replay {
     pub(super) journal: Journal,
-    pub(super) cluster: Cluster,
+    pub(super) member: MemberHandle,
     pub(super) watch: Watch,
     pub(super) is_done: bool,
 }
@@ -26,7 +26,7 @@ impl Replay {
 
     /// Until when the replay may go on, or `None` if it must stop. Each renewal moves that on.
     pub fn safe_until(&self) -> Option<Instant> {
-        self.cluster.term.end_for(&self.watch)
+        self.member.lease.end_for(&self.watch)
     }
 
     /// Says that all of the journal is on the shared disk.
@@ -38,7 +38,7 @@ impl Replay {
 impl Drop for Replay {
     fn drop(&mut self) {
         let (journal, watch, is_done) = (self.journal, self.watch.clone(), self.is_done);
-        self.cluster.mailbox.run(move |member, now| {
+        self.member.mailbox.run(move |member, now| {
             // If it was abandoned, the journal may by now be that of a later replay here.
             if !watch.news().has_ended {
                 member.end_replay(now, journal, is_done);

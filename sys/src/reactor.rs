@@ -21,7 +21,7 @@ impl AsRawFd for Watched {
 
 /// Watches sockets, edge-triggered, for both reading and writing.
 pub trait Reactor {
-    /// Starts watching. Each change must lead to [`Engine::mark_ready`](super::Engine::mark_ready).
+    /// Starts watching. Each change must lead to [`Engine::mark_ready`](crate::engine::Engine::mark_ready).
     fn watch(&mut self, token: Token, socket: Watched) -> io::Result<()>;
 
     /// Stops watching, and lets go of the socket.

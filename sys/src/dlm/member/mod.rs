@@ -1,23 +1,21 @@
 //! Carries a node's actions to its arbiter, its guards and its application. It decides nothing.
 
+mod replay;
+
 use std::collections::BTreeMap;
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::{fmt, io, mem, thread};
+use std::fmt;
+use std::sync::mpsc::Sender;
 
 use lockward_core::dlm::{
-    Action, Config, Event, Invalidation, Journal, LockId, Mode, Node, Phase, Question, Resource,
-    Wait,
+    Action, Event, Invalidation, Journal, LockId, Mode, Node, Phase, Question, Resource, Wait,
 };
-use lockward_core::{Input, Machine, Output, Seed, Time};
-use lockward_store::Error;
-use lockward_store::dlm::Arbiter;
+use lockward_core::{Input, Machine, Output, Time};
 
-use super::cluster::Term;
+pub use self::replay::Replay;
+use super::lease::Term;
 use super::watch::{Feed, Watch};
-use super::{Cluster, Replay};
-use crate::Sockets;
 use crate::clock::Clock;
-use crate::engine::{Mailbox, StartError};
+use crate::engine::Mailbox;
 
 /// The part of an application that is not about one lock. It is called inside the node, and must
 /// not block. `()` is one that caches nothing and has no journal.
@@ -44,78 +42,43 @@ pub struct Member {
     questions: Sender<Question>,
     /// Started no later than the runtime's own, so that a term never comes out long.
     clock: Clock,
-    term: Term,
-    cluster: Option<Cluster>,
+    lease: Term,
+    /// Cloned into each [`Replay`]. It is set once the mailbox exists, before the node runs.
+    pub(super) own_handle: Option<MemberHandle>,
     locks: BTreeMap<LockId, Feed>,
     replays: BTreeMap<Journal, Feed>,
     leavers: Vec<Feed>,
-    arbiter_error: Option<String>,
+    pub(super) arbiter_error: Option<String>,
 }
 
-/// For a runtime: listens, and has `drive` make its driver of the sockets and the machine.
-#[doc(hidden)]
-pub fn start<D>(
-    config: Config,
-    mut arbiter: impl Arbiter,
-    application: impl Application,
-    drive: impl FnOnce(
-        Sockets,
-        Box<dyn FnOnce(Seed, Time) -> Member>,
-    ) -> Result<(Mailbox<Member>, D), StartError>,
-) -> Result<(D, Cluster), StartError> {
-    let sockets =
-        Sockets::listen(config.address()).map_err(|error| io::Error::new(error.kind(), error))?;
-    let port = sockets.addresses().next().map_or(0, |address| address.port());
-    match arbiter.check() {
-        // That may pass, and each question will show whether it has.
-        Ok(()) | Err(Error::Unreachable { .. }) => {}
-        Err(error) => return Err(error.into()),
-    }
-    let ((questions, asked), term) = (mpsc::channel(), Term::default());
-    let ours = term.clone();
-    let make = move |seed, now| Member {
-        node: Node::new(config.with_port(port), seed, now),
-        application: Box::new(application),
-        questions,
-        clock: Clock::start(),
-        term: ours,
-        cluster: None,
-        locks: BTreeMap::new(),
-        replays: BTreeMap::new(),
-        leavers: Vec::new(),
-        arbiter_error: None,
-    };
-    let (mailbox, driver) = drive(sockets, Box::new(make))?;
-    let cluster = Cluster { mailbox: mailbox.clone(), term };
-    let ours = cluster.clone();
-    mailbox.run(|member, _| member.cluster = Some(ours));
-    thread::Builder::new()
-        .name("lockward-arbiter".into())
-        .spawn(move || consult(arbiter, &asked, &mailbox))?;
-    Ok((driver, cluster))
-}
-
-/// Ends when the member is dropped.
-fn consult(mut arbiter: impl Arbiter, asked: &Receiver<Question>, mailbox: &Mailbox<Member>) {
-    let mut is_failing = false;
-    while let Ok(question) = asked.recv() {
-        // The node has given up on all but the last.
-        let result = arbiter
-            .ask(&asked.try_iter().last().unwrap_or(question))
-            .map_err(|error| error.to_string());
-        let error = result.as_ref().err().cloned();
-        mailbox.run(|member, now| {
-            member.arbiter_error = result.map(|ruling| member.node.answer(now, ruling)).err();
-        });
-        match (mem::replace(&mut is_failing, error.is_some()), error) {
-            (false, Some(error)) => tracing::warn!("{error}; trying again"),
-            (true, None) => tracing::info!("the arbiter answers again"),
-            _ => {}
-        }
-    }
+/// Reaches a running [`Member`] from any thread.
+#[derive(Debug, Clone)]
+pub(super) struct MemberHandle {
+    pub(super) mailbox: Mailbox<Member>,
+    pub(super) lease: Term,
 }
 
 impl Member {
+    pub(super) fn new(
+        node: Node,
+        application: Box<dyn Application>,
+        questions: Sender<Question>,
+        lease: Term,
+    ) -> Self {
+        Self {
+            node,
+            application,
+            questions,
+            clock: Clock::start(),
+            lease,
+            own_handle: None,
+            locks: BTreeMap::new(),
+            replays: BTreeMap::new(),
+            leavers: Vec::new(),
+            arbiter_error: None,
+        }
+    }
+
     /// The node, for its status, locks and counters.
     pub fn node(&self) -> &Node {
         &self.node
@@ -147,7 +110,7 @@ impl Member {
         self.leavers.push(feed);
     }
 
-    pub(super) fn end_replay(&mut self, now: Time, journal: Journal, is_done: bool) {
+    fn end_replay(&mut self, now: Time, journal: Journal, is_done: bool) {
         self.replays.remove(&journal);
         if is_done {
             self.node.replayed(now, journal)
@@ -159,7 +122,7 @@ impl Member {
     fn carry_out(&mut self, action: Action) {
         match action {
             Action::Ask(question) => _ = self.questions.send(question),
-            Action::SafeUntil(time) => self.term.set_end(self.clock, time),
+            Action::SafeUntil(time) => self.lease.set_end(self.clock, time),
             Action::Tell(id, notice) => {
                 if self.locks.get(&id).is_some_and(|feed| !feed.tell(notice)) {
                     self.locks.remove(&id);
@@ -167,11 +130,10 @@ impl Member {
             }
             Action::Invalidate(what) => self.application.invalidate(what),
             Action::Replay(journal) => {
-                let (Some(cluster), watch) = (self.cluster.clone(), Watch::default()) else {
-                    return;
-                };
+                let Some(member) = self.own_handle.clone() else { return };
+                let watch = Watch::default();
                 self.replays.insert(journal, Feed(watch.clone()));
-                self.application.replay(Replay { journal, cluster, watch, is_done: false });
+                self.application.replay(Replay { journal, member, watch, is_done: false });
             }
             Action::Abandon(journal) => _ = self.replays.remove(&journal),
         }

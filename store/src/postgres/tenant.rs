@@ -1,0 +1,32 @@
+//! The two kinds of named user of our tables: a lock service, and a cluster.
+
+/// What a name in our tables belongs to.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Tenant {
+    Service,
+    #[cfg(feature = "dlm")]
+    Cluster,
+}
+
+impl Tenant {
+    /// The table that has one row for each name.
+    pub(super) fn table(self) -> &'static str {
+        match self {
+            Self::Service => "lockward_leases",
+            #[cfg(feature = "dlm")]
+            Self::Cluster => "lockward_clusters",
+        }
+    }
+
+    /// The statement that makes the rows of the name `$1`, if they are not there.
+    pub(super) fn enrol(self) -> &'static str {
+        match self {
+            Self::Service => {
+                "WITH lease AS (INSERT INTO lockward_leases (name) VALUES ($1) ON CONFLICT DO NOTHING)
+                INSERT INTO lockward_services (name) VALUES ($1) ON CONFLICT DO NOTHING"
+            }
+            #[cfg(feature = "dlm")]
+            Self::Cluster => "INSERT INTO lockward_clusters (name) VALUES ($1) ON CONFLICT DO NOTHING",
+        }
+    }
+}
