@@ -36,36 +36,42 @@ pub use lockward_sys::dlm::{Application, Member, Replay};
 
 use crate::{Driver, StartError};
 
-/// Listens, and checks the arbiter. The node joins once the driver runs.
+/// Creates a cluster node: binds its listener and checks the arbiter. The node joins the cluster
+/// once the driver runs.
 pub fn join(
     config: Config,
     arbiter: impl Arbiter,
     application: impl Application,
 ) -> Result<(Driver<Member>, Cluster), StartError> {
-    let started = nonblocking::start(config, arbiter, application, |sockets, make| {
+    let (driver, cluster) = nonblocking::start(config, arbiter, application, |sockets, make| {
         let driver = Driver::new(sockets, Memory::default(), |_, seed, now| make(seed, now))?;
         Ok((driver.handle().0, driver))
-    });
-    started.map(|(driver, cluster)| (driver, Cluster(cluster)))
+    })?;
+    Ok((driver, Cluster(cluster)))
 }
 
-/// Takes locks through a node, from any thread but the node's own. Clones are cheap.
+/// A handle for taking locks through a running node, from any thread but the node's own. It is
+/// cheap to clone.
 #[derive(Debug, Clone)]
 pub struct Cluster(nonblocking::Cluster);
 
 impl Cluster {
-    /// Takes a lock for a new user, who excludes this node's other users too.
+    /// Acquires a lock. Each call is a separate lock owner, which also conflicts with other owners
+    /// on this node.
     pub fn lock(&self, resource: Resource, mode: Mode, wait: Wait) -> Result<Guard, Refusal> {
         block_on(self.0.lock(resource, mode, wait)).map(Guard)
     }
 
-    /// Refuses all requests, tells the holders, and leaves once their guards are dropped. Stop the
-    /// node after this: one that is stopped before counts as dead, and its journal is replayed.
+    /// Leaves the cluster. The node refuses all requests, notifies the lock holders, and leaves
+    /// once their guards are dropped.
+    ///
+    /// Stop the node only after this. A node that stops without leaving counts as dead, and its
+    /// journal is replayed.
     pub fn leave(&self) {
         block_on(self.0.leave());
     }
 
-    /// The same with futures, which any executor can run and which can be given up.
+    /// Converts to the asynchronous handle, whose futures run on any executor and can be cancelled.
     #[doc(hidden)]
     pub fn into_async(self) -> nonblocking::Cluster {
         self.0
@@ -74,48 +80,52 @@ impl Cluster {
 
 /// A lock on a resource of the cluster. Dropping it releases the lock.
 ///
-/// It can be lost at any time. So look at [`Self::is_held`] before each write, and have what is
-/// written to check [`Self::token`], since a process can freeze between the look and the write.
+/// The lock can be lost at any time, so check [`Self::is_held`] before each write. A process can
+/// also freeze between that check and the write, so have the storage check [`Self::token`].
 #[derive(Debug)]
 #[must_use = "the lock is released when this is dropped"]
 pub struct Guard(nonblocking::Guard);
 
 impl Guard {
-    /// How it is held.
+    /// The mode in which the lock is held.
     pub fn mode(&self) -> Mode {
         self.0.mode()
     }
 
-    /// Its fencing token. A conversion up brings a greater one.
+    /// The lock's fencing token. An up-conversion yields a greater token.
     pub fn token(&self) -> Token {
         self.0.token()
     }
 
-    /// Until when the lock is certain, or `None` if it is lost. Each renewal moves that on.
+    /// The time until which the lock is certain to be held, or `None` if it is lost. Each lease
+    /// renewal extends it.
     pub fn safe_until(&self) -> Option<Instant> {
         self.0.safe_until()
     }
 
-    /// Whether it is still held. This looks at the clock, so it is right even if the node hangs.
+    /// Whether the lock is still held. This reads the clock, so it is correct even if the node
+    /// hangs.
     pub fn is_held(&self) -> bool {
         self.0.is_held()
     }
 
-    /// Changes its mode. The lock is held meanwhile, and as it was after a refusal. Finish writing
-    /// before asking for a mode that does not cover the present one.
+    /// Converts the lock to `mode`. The lock stays held during the conversion, and keeps its old
+    /// mode after a refusal. Finish writing before converting to a mode that does not cover the
+    /// current one.
     pub fn convert(&mut self, mode: Mode, wait: Wait) -> Result<(), Refusal> {
         block_on(self.0.convert(mode, wait))
     }
 
-    /// Says what has been written, so that other nodes need drop only that from their caches.
+    /// Records that `range` was written, so that other nodes invalidate only that range in their
+    /// caches.
     pub fn note_written(&self, range: Range) {
         self.0.note_written(range);
     }
 
-    /// Waits at most `patience` for [`Notice::Wanted`], [`Notice::Leaving`] or [`Notice::Lost`],
-    /// which is the last and comes again at each call.
-    pub fn notice(&mut self, patience: Duration) -> Option<Notice> {
-        poll_for(patience, pin!(self.0.notice()))
+    /// Waits at most `timeout` for [`Notice::Wanted`], [`Notice::Leaving`] or [`Notice::Lost`].
+    /// `Lost` is final: every later call returns it again.
+    pub fn notice(&mut self, timeout: Duration) -> Option<Notice> {
+        poll_for(timeout, pin!(self.0.notice()))
     }
 }
 
@@ -127,12 +137,14 @@ impl Wake for Unpark {
     }
 }
 
-fn poll_for<T>(patience: Duration, mut future: Pin<&mut impl Future<Output = T>>) -> Option<T> {
-    let (began, waker) = (Instant::now(), Waker::from(Arc::new(Unpark(thread::current()))));
+/// Runs `future` on this thread. Returns `None` if it is still pending after `timeout`.
+fn poll_for<T>(timeout: Duration, mut future: Pin<&mut impl Future<Output = T>>) -> Option<T> {
+    let began = Instant::now();
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
     loop {
         match future.as_mut().poll(&mut Context::from_waker(&waker)) {
             Poll::Ready(value) => return Some(value),
-            Poll::Pending => thread::park_timeout(patience.checked_sub(began.elapsed())?),
+            Poll::Pending => thread::park_timeout(timeout.checked_sub(began.elapsed())?),
         }
     }
 }

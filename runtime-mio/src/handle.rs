@@ -6,9 +6,10 @@ use lockward_core::{Machine, Time};
 use lockward_sys::internal::{EVENT_BACKLOG, Mailbox, Missed};
 use lockward_sys::{Done, Stopped};
 
-/// Calls a running machine, follows its events and stops it. Clones are cheap.
+/// A handle to call a running machine, subscribe to its events and stop it. It is cheap to clone.
 ///
-/// Inside the machine, as in a gate or a callback, use only the methods that do not wait.
+/// In code that the machine runs, such as a gate or a callback, use only the methods that do not
+/// wait. The others would deadlock.
 #[derive(Debug)]
 pub struct Handle<M: Machine>(pub(crate) Mailbox<M>);
 
@@ -19,7 +20,8 @@ impl<M: Machine> Clone for Handle<M> {
 }
 
 impl<M: Machine> Handle<M> {
-    /// Runs `work` on the machine, in its thread, and waits for the result. `work` must not block.
+    /// Runs `work` on the machine, in the driver's thread, and waits for the result. `work` must
+    /// not block.
     pub fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
@@ -27,7 +29,8 @@ impl<M: Machine> Handle<M> {
         self.request(|machine, now, done| done(work(machine, now)))
     }
 
-    /// The same for work that ends later, such as a wait for a lock: pass `done` on to it.
+    /// Starts an operation that completes later, such as a blocking lock request, and waits for its
+    /// result. `start` runs on the machine, and must pass the [`Done`] callback to the operation.
     pub fn request<T: Send + 'static>(
         &self,
         start: impl FnOnce(&mut M, Time, Done<T>) + Send + 'static,
@@ -39,12 +42,13 @@ impl<M: Machine> Handle<M> {
         result.recv().map_err(|_| Stopped)
     }
 
-    /// Runs `work` on the machine, after all that was posted before, and does not wait for it.
+    /// Queues `work` to run on the machine after everything posted earlier, and does not wait for
+    /// it.
     pub fn post(&self, work: impl FnOnce(&mut M, Time) + Send + 'static) {
         self.0.run(work);
     }
 
-    /// Follows the events that `wanted` picks, from now on.
+    /// Subscribes to the future events for which `wanted` returns `true`.
     pub fn events(&self, wanted: impl Fn(&M::Event) -> bool + Send + 'static) -> Events<M::Event>
     where
         M::Event: Clone + Send + 'static,
@@ -56,15 +60,15 @@ impl<M: Machine> Handle<M> {
         }
     }
 
-    /// Asks the machine to save what it has, and to stop.
-    /// [`Driver::run`](crate::Driver::run) returns once it has.
+    /// Asks the machine to save its state and stop. [`Driver::run`](crate::Driver::run) returns
+    /// once the machine has stopped.
     pub fn stop(&self) {
         self.0.stop();
     }
 }
 
-/// A machine's events, as an iterator that blocks, and ends when the machine has stopped.
-/// A reader that falls behind misses some, and never holds the machine up.
+/// A blocking iterator over a machine's events, which ends when the machine has stopped. A slow
+/// reader misses events, and never delays the machine.
 #[derive(Debug)]
 pub struct Events<E> {
     events: mpsc::Receiver<E>,
@@ -72,7 +76,7 @@ pub struct Events<E> {
 }
 
 impl<E> Events<E> {
-    /// How many events were dropped because this reader was behind.
+    /// How many events were dropped because this reader was too slow.
     pub fn missed(&self) -> u64 {
         self.missed.count()
     }

@@ -1,6 +1,6 @@
 //! Runs a Lockward machine on one blocking thread, with mio and no async runtime.
 //!
-//! That thread owns the machine and all its sockets. Others reach it through a [`Handle`].
+//! That thread owns the machine and all its sockets. Other threads reach it through a [`Handle`].
 //!
 //! ```
 //! use lockward_core::{Config, LockServer};
@@ -39,7 +39,7 @@ use mio::{Interest, Poll, Waker};
 
 pub use self::handle::{Events, Handle};
 
-/// No socket has this token.
+/// The token of the waker that signals new commands. No socket has this token.
 const MAILBOX: mio::Token = mio::Token(usize::MAX);
 
 /// A machine with its sockets and its store, ready to run.
@@ -49,8 +49,8 @@ pub struct Driver<M: Machine> {
 }
 
 impl<M: Machine + 'static> Driver<M> {
-    /// Loads the store, and has `make` build the machine from what was saved, a random seed and
-    /// the time.
+    /// Loads the store, and calls `make` to build the machine from the saved state, a random seed
+    /// and the current time.
     pub fn new(
         sockets: Sockets,
         store: impl Store,
@@ -62,14 +62,16 @@ impl<M: Machine + 'static> Driver<M> {
         Ok(Self { engine: Engine::new(sockets, store, make, reactor, move || _ = waker.wake())? })
     }
 
-    /// A way to reach the machine. Subscribe before [`Self::run`] to see its first events.
+    /// Returns a handle to the machine. To see the machine's first events, subscribe before
+    /// [`Self::run`].
     pub fn handle(&self) -> Handle<M> {
         Handle(self.engine.mailbox())
     }
 
     /// Serves until [`Handle::stop`]. When it returns, the sockets and the store are closed.
     pub fn run(self) -> io::Result<()> {
-        let (mut engine, mut events) = (self.engine, mio::Events::with_capacity(1024));
+        let mut engine = self.engine;
+        let mut events = mio::Events::with_capacity(1024);
         loop {
             let timeout = match engine.turn() {
                 Next::Again => Some(Duration::ZERO),
@@ -111,7 +113,7 @@ impl Reactor for MioReactor {
 
     fn unwatch(&mut self, token: Token) {
         if let Some(socket) = self.watched.remove(&token) {
-            // Closing the socket ends the watch even if this fails.
+            // Even if this fails, closing the socket deregisters it.
             _ = self.poll.registry().deregister(&mut SourceFd(&socket.as_raw_fd()));
         }
     }

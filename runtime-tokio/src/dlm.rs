@@ -32,11 +32,12 @@ pub use lockward_sys::dlm::{Application, Cluster, Guard, Member, Replay};
 
 use crate::{Driver, StartError};
 
-/// Listens, and checks the arbiter, which blocks. The node joins once the driver runs.
+/// Creates a cluster node: binds its listener and checks the arbiter, which blocks. The node joins
+/// the cluster once the driver runs.
 ///
 /// # Panics
 ///
-/// Outside a tokio runtime that has I/O enabled.
+/// Panics unless it is called in a tokio runtime that has I/O enabled.
 pub fn join(
     config: Config,
     arbiter: impl Arbiter,

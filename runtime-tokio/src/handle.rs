@@ -5,7 +5,7 @@ use lockward_sys::internal::{EVENT_BACKLOG, Mailbox, Missed};
 use lockward_sys::{Done, Stopped};
 use tokio::sync::{mpsc, oneshot};
 
-/// Calls a running machine, follows its events and stops it. Clones are cheap.
+/// A handle to call a running machine, subscribe to its events and stop it. It is cheap to clone.
 #[derive(Debug)]
 pub struct Handle<M: Machine>(pub(crate) Mailbox<M>);
 
@@ -16,7 +16,8 @@ impl<M: Machine> Clone for Handle<M> {
 }
 
 impl<M: Machine> Handle<M> {
-    /// Runs `work` on the machine, in its task, and gives the result. `work` must not block.
+    /// Runs `work` on the machine, in the driver's task, and returns the result. `work` must not
+    /// block.
     pub async fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
@@ -24,8 +25,9 @@ impl<M: Machine> Handle<M> {
         self.request(|machine, now, done| done(work(machine, now))).await
     }
 
-    /// The same for work that ends later, such as a wait for a lock: pass `done` on to it.
-    /// Dropping the future does not undo the work.
+    /// Starts an operation that completes later, such as a blocking lock request, and waits for its
+    /// result. `start` runs on the machine, and must pass the [`Done`] callback to the operation.
+    /// Dropping the future does not cancel the operation.
     pub async fn request<T: Send + 'static>(
         &self,
         start: impl FnOnce(&mut M, Time, Done<T>) + Send + 'static,
@@ -37,12 +39,13 @@ impl<M: Machine> Handle<M> {
         result.await.map_err(|_| Stopped)
     }
 
-    /// Runs `work` on the machine, after all that was posted before, and does not wait for it.
+    /// Queues `work` to run on the machine after everything posted earlier, and does not wait for
+    /// it.
     pub fn post(&self, work: impl FnOnce(&mut M, Time) + Send + 'static) {
         self.0.run(work);
     }
 
-    /// Follows the events that `wanted` picks, from now on.
+    /// Subscribes to the future events for which `wanted` returns `true`.
     pub fn events(&self, wanted: impl Fn(&M::Event) -> bool + Send + 'static) -> Events<M::Event>
     where
         M::Event: Clone + Send + 'static,
@@ -54,14 +57,14 @@ impl<M: Machine> Handle<M> {
         }
     }
 
-    /// Asks the machine to save what it has, and to stop.
-    /// [`Driver::run`](crate::Driver::run) returns once it has.
+    /// Asks the machine to save its state and stop. [`Driver::run`](crate::Driver::run) returns
+    /// once the machine has stopped.
     pub fn stop(&self) {
         self.0.stop();
     }
 }
 
-/// A machine's events. A reader that falls behind misses some, and never holds the machine up.
+/// A subscription to a machine's events. A slow reader misses events, and never delays the machine.
 #[derive(Debug)]
 pub struct Events<E> {
     events: mpsc::Receiver<E>,
@@ -74,7 +77,7 @@ impl<E> Events<E> {
         self.events.recv().await
     }
 
-    /// How many events were dropped because this reader was behind.
+    /// How many events were dropped because this reader was too slow.
     pub fn missed(&self) -> u64 {
         self.missed.count()
     }

@@ -1,6 +1,6 @@
 //! Runs a Lockward machine on tokio.
 //!
-//! One task owns the machine and all its sockets. Others reach it through a [`Handle`].
+//! One task owns the machine and all its sockets. Other tasks reach it through a [`Handle`].
 //!
 //! ```
 //! use lockward_core::{Config, LockServer};
@@ -50,45 +50,49 @@ pub struct Driver<M: Machine> {
 }
 
 impl<M: Machine + Send + 'static> Driver<M> {
-    /// Loads the store, which blocks, and has `make` build the machine from what was saved, a
-    /// random seed and the time.
+    /// Loads the store, and calls `make` to build the machine from the saved state, a random seed
+    /// and the current time. This blocks.
     ///
     /// # Panics
     ///
-    /// Outside a tokio runtime that has I/O enabled.
+    /// Panics unless it is called in a tokio runtime that has I/O enabled.
     pub fn new(
         sockets: Sockets,
         store: impl Store,
         make: impl FnOnce(Saved, Seed, Time) -> M,
     ) -> Result<Self, StartError> {
         let signals = Arc::new(Signals::default());
-        let (reactor, woken) = (TokioReactor::new(signals.clone()), signals.clone());
+        let reactor = TokioReactor::new(signals.clone());
+        let waker = signals.clone();
         Ok(Self {
-            engine: Engine::new(sockets, store, make, reactor, move || woken.wake())?,
+            engine: Engine::new(sockets, store, make, reactor, move || waker.wake())?,
             signals,
         })
     }
 
-    /// A way to reach the machine. Subscribe before [`Self::run`] to see its first events.
+    /// Returns a handle to the machine. To see the machine's first events, subscribe before
+    /// [`Self::run`].
     pub fn handle(&self) -> Handle<M> {
         Handle(self.engine.mailbox())
     }
 
     /// Serves until [`Handle::stop`]. When it returns, the sockets and the store are closed.
     ///
-    /// Dropping the future is a crash to the machine: it saves nothing more, and the drop blocks
-    /// until the last commit has ended.
+    /// To the machine, dropping the future is a crash: it saves nothing more. The drop blocks until
+    /// the last commit has finished.
     ///
     /// # Panics
     ///
-    /// Outside a tokio runtime that has timers enabled.
+    /// Panics unless it is polled in a tokio runtime that has timers enabled.
     pub async fn run(self) -> io::Result<()> {
         let Self { mut engine, signals } = self;
         let mut timer = pin!(sleep_until(Instant::now()));
         let mut changed = Vec::new();
         loop {
             engine.reactor().take_changes(&mut changed).await;
-            changed.drain(..).for_each(|(token, readiness)| engine.mark_ready(token, readiness));
+            for (token, readiness) in changed.drain(..) {
+                engine.mark_ready(token, readiness);
+            }
             match engine.turn() {
                 Next::Again => tokio::task::yield_now().await,
                 Next::Sleep(None) => signals.woken().await,
@@ -104,7 +108,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
                 Next::Stop => break,
             }
         }
-        // This waits for the last commit.
+        // Dropping the engine blocks until the last commit has finished.
         Ok(tokio::task::spawn_blocking(move || drop(engine)).await?)
     }
 }

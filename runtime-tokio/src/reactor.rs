@@ -10,7 +10,7 @@ use lockward_sys::internal::{Reactor, Readiness, Token, Watched};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
-/// What wakes the task.
+/// Wakes the driver's task, and lists the sockets whose readiness has changed.
 #[derive(Debug, Default)]
 pub(crate) struct Signals {
     changed: Mutex<Vec<Token>>,
@@ -24,7 +24,7 @@ impl Signals {
 
     pub(crate) async fn woken(&self) {
         self.notify.notified().await;
-        // A permit that is already there costs no yield, and other tasks must get their turn.
+        // `notified` does not yield if a permit is already stored, and other tasks must get to run.
         tokio::task::coop::consume_budget().await;
     }
 
@@ -46,10 +46,16 @@ impl Wake for SocketWaker {
 }
 
 #[derive(Debug)]
+struct Registration {
+    socket: AsyncFd<Watched>,
+    waker: Waker,
+}
+
+#[derive(Debug)]
 pub(crate) struct TokioReactor {
     signals: Arc<Signals>,
-    watched: BTreeMap<Token, (AsyncFd<Watched>, Waker)>,
-    /// Changes places with the list in `signals`, so that neither is allocated again.
+    watched: BTreeMap<Token, Registration>,
+    /// Swapped with the list in `signals`, so that neither list is reallocated.
     taken: Vec<Token>,
 }
 
@@ -58,8 +64,9 @@ impl TokioReactor {
         Self { signals, watched: BTreeMap::new(), taken: Vec::new() }
     }
 
-    /// Adds every socket that has changed. Within tokio's budget only some forty would be looked at,
-    /// and busy ones would overtake the rest for seconds.
+    /// Appends every socket whose readiness has changed to `changes`. This bypasses tokio's
+    /// cooperative budget, which would allow only about forty sockets, so that busy sockets would
+    /// starve the rest for seconds.
     pub(crate) async fn take_changes(&mut self, changes: &mut Vec<(Token, Readiness)>) {
         self.taken.clear();
         mem::swap(&mut self.taken, &mut self.signals.changed());
@@ -67,15 +74,15 @@ impl TokioReactor {
         tokio::task::unconstrained(async { changes.extend(found) }).await;
     }
 
-    /// Takes a socket's readiness, so that its next change wakes the task again.
+    /// Returns and clears a socket's readiness, so that its next change wakes the task again.
     fn rearm(&self, token: Token) -> Option<Readiness> {
-        let (socket, waker) = self.watched.get(&token)?;
+        let Registration { socket, waker } = self.watched.get(&token)?;
         let mut readiness = None;
         for poll_ready in [AsyncFd::poll_read_ready, AsyncFd::poll_write_ready] {
             while let Poll::Ready(Ok(mut guard)) =
                 poll_ready(socket, &mut Context::from_waker(waker))
             {
-                // Being closed is a readiness that cannot be taken.
+                // The closed state cannot be cleared, so this loop would never end.
                 if guard.ready().is_read_closed() || guard.ready().is_write_closed() {
                     readiness = Some(Readiness::HungUp);
                     break;
@@ -95,7 +102,7 @@ impl Reactor for TokioReactor {
         let socket = unsafe { AsyncFd::register(socket) }?;
         let waker = Waker::from(Arc::new(SocketWaker { token, signals: self.signals.clone() }));
         waker.wake_by_ref();
-        self.watched.insert(token, (socket, waker));
+        self.watched.insert(token, Registration { socket, waker });
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use lockward_core::Transport;
 use lockward_core::internal::Question;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-/// A connection over which to ask [`Question`]s, one at a time.
+/// A blocking RPC client that makes one call ([`Question`]) at a time.
 #[derive(Debug)]
 pub struct Client {
     socket: Socket,
@@ -18,7 +18,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// Connects. `timeout` bounds that, and each question.
+    /// Connects to `address`. `timeout` limits the connection attempt, and each later call.
     pub fn connect(
         address: SocketAddr,
         transport: Transport,
@@ -42,22 +42,24 @@ impl Client {
         Ok(Self { socket, transport, timeout })
     }
 
-    /// Sends the call once, and waits for its answer. An
-    /// [`AnswerError`](lockward_core::internal::AnswerError) comes as [`io::ErrorKind::InvalidData`].
+    /// Sends the call, without retransmission, and waits for the reply. An
+    /// [`AnswerError`](lockward_core::internal::AnswerError) is returned as
+    /// [`io::ErrorKind::InvalidData`].
     pub fn ask<T>(&mut self, mut question: Question<T>) -> io::Result<T> {
-        let silent =
+        let timed_out =
             || io::Error::new(io::ErrorKind::TimedOut, format!("no answer in {:?}", self.timeout));
-        let (began, mut buffer) = (Instant::now(), [0; 8192]);
+        let began = Instant::now();
+        let mut buffer = [0; 8192];
         self.socket.write_all(question.bytes(self.transport))?;
         loop {
-            let left = self.timeout.checked_sub(began.elapsed()).ok_or_else(silent)?;
-            self.socket.set_read_timeout(Some(left.max(Duration::from_millis(1))))?;
+            let remaining = self.timeout.checked_sub(began.elapsed()).ok_or_else(timed_out)?;
+            self.socket.set_read_timeout(Some(remaining.max(Duration::from_millis(1))))?;
             let count = match self.socket.read(&mut buffer) {
                 Ok(0) => {
                     let closed = "the connection was closed before the answer came";
                     return Err(io::Error::new(io::ErrorKind::UnexpectedEof, closed));
                 }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(silent()),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(timed_out()),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 result => result?,
             };

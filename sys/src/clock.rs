@@ -1,11 +1,11 @@
-//! The time that machines are given.
+//! The monotonic clocks that supply a machine's [`Time`].
 
 use std::time::{Duration, Instant};
 
 use lockward_core::Time;
 use nix::time::{ClockId, clock_gettime};
 
-/// Counts from its creation, with or without the time for which this host is suspended.
+/// Measures the time since its creation, either including or excluding system suspend.
 #[derive(Debug, Clone, Copy)]
 pub struct Clock {
     started: Instant,
@@ -18,12 +18,14 @@ impl Clock {
         Self { uptime_at_start: uptime(), started: Instant::now() }
     }
 
-    /// Stands still during a suspend, so that a grace period does not pass while nobody can reclaim.
+    /// The time excluding suspend, so that a grace period cannot expire while no client can
+    /// reclaim.
     pub(crate) fn awake_time(&self) -> Time {
         Time::ZERO + self.started.elapsed()
     }
 
-    /// Runs on during a suspend, as the arbiter's clock does. It is never behind the awake time.
+    /// The time including suspend, because a lease expires by the arbiter's clock, which keeps
+    /// running. This is never behind the time that excludes suspend.
     pub fn lease_time(&self) -> Time {
         Time::ZERO + uptime().saturating_sub(self.uptime_at_start)
     }

@@ -1,8 +1,7 @@
-//! One TCP connection: what it has yet to send, and whether to read from it.
+//! One stream connection, with its send buffer and its backpressure.
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
-use std::mem;
 use std::sync::Arc;
 
 use lockward_core::{Input, Path, StreamId};
@@ -13,18 +12,33 @@ use socket2::{Socket, Type};
 use crate::ip;
 use crate::reactor::Readiness;
 
-/// Some thirty calls. The peer then works on their replies while we work on its next calls, and no
-/// connection keeps the others waiting for long.
+/// The size of one read: about thirty calls. The peer can process their replies while we process
+/// its next calls, and no connection delays the others for long.
 const READ_BYTES: usize = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Connecting(Path),
     Open,
-    /// The peer has finished, or the connection has broken, and the machine does not know yet.
+    /// The peer has closed its side, or the connection has broken. The machine has not been told
+    /// yet.
     Ending,
-    /// The machine knows, and will ask to close it.
+    /// The machine has been told, and will ask to close the connection.
     Ended,
+}
+
+/// The result of a bounded piece of work on one socket.
+pub(crate) struct Step<'a> {
+    pub(crate) input: Option<Input<'a>>,
+    /// Whether to step the socket again without waiting for the reactor.
+    pub(crate) again: bool,
+}
+
+impl Step<'_> {
+    /// No input, and nothing to do until the reactor reports a change.
+    pub(crate) const WAIT: Self = Self { input: None, again: false };
+    /// No input, but there may be more work.
+    pub(crate) const AGAIN: Self = Self { input: None, again: true };
 }
 
 #[derive(Debug)]
@@ -34,6 +48,7 @@ pub(crate) struct Connection {
     phase: Phase,
     unsent: VecDeque<u8>,
     readiness: Readiness,
+    /// Reading is paused because the peer does not read its replies, and the machine has been told.
     stalled: bool,
 }
 
@@ -43,7 +58,7 @@ impl Connection {
         Ok(Self::new(id, socket, Phase::Open))
     }
 
-    pub(crate) fn dial(id: StreamId, path: Path) -> io::Result<Self> {
+    pub(crate) fn connect(id: StreamId, path: Path) -> io::Result<Self> {
         let socket = ip::open(path.peer(), Type::STREAM)?;
         socket.set_tcp_nodelay(true)?;
         socket.bind(&path.local().into())?;
@@ -54,28 +69,35 @@ impl Connection {
     }
 
     fn new(id: StreamId, socket: Socket, phase: Phase) -> Self {
-        let (unsent, readiness) = (VecDeque::new(), Readiness::Open);
-        Self { id, socket: socket.into(), phase, unsent, readiness, stalled: false }
+        Self {
+            id,
+            socket: socket.into(),
+            phase,
+            unsent: VecDeque::new(),
+            readiness: Readiness::Open,
+            stalled: false,
+        }
     }
 
-    pub(crate) fn note(&mut self, readiness: Readiness) {
+    /// Remembers a hang-up. The reactor is edge-triggered, so it may not report that again.
+    pub(crate) fn note_readiness(&mut self, readiness: Readiness) {
         if readiness == Readiness::HungUp {
             self.readiness = readiness;
         }
     }
 
-    /// Sends what goes without waiting, and keeps the rest. Says whether the connection has news
-    /// for the machine, so that it needs a [`Self::step`].
+    /// Sends as much as the socket takes without blocking, and buffers the rest. Returns whether
+    /// the connection needs a [`Self::step`], because it has ended or stalled.
     pub(crate) fn send(&mut self, bytes: &[u8], unread_limit: usize) -> bool {
         let sent = if self.unsent.is_empty() { self.write(bytes) } else { Some(0) };
         match sent {
             Some(sent) => self.unsent.extend(&bytes[sent..]),
-            None => self.broken(),
+            None => self.mark_broken(),
         }
         self.phase == Phase::Ending || (!self.stalled && self.unsent.len() > unread_limit)
     }
 
-    /// How much went, or `None` if the connection has broken.
+    /// Returns the number of bytes sent, or `None` if the connection has broken.
     fn write(&self, bytes: &[u8]) -> Option<usize> {
         loop {
             match self.socket.send_with_flags(bytes, MSG_NOSIGNAL) {
@@ -91,71 +113,71 @@ impl Connection {
             match self.write(self.unsent.as_slices().0) {
                 Some(0) => return,
                 Some(sent) => _ = self.unsent.drain(..sent),
-                None => self.broken(),
+                None => self.mark_broken(),
             }
         }
         self.unsent.shrink_to_fit();
     }
 
-    fn broken(&mut self) {
+    fn mark_broken(&mut self) {
         self.unsent.clear();
         if self.phase != Phase::Ended {
             self.phase = Phase::Ending;
         }
     }
 
-    /// Does a bounded piece of work. Gives the input for the machine, and whether to step again
-    /// without waiting for the reactor.
-    pub(crate) fn step<'a>(
-        &mut self,
-        buffer: &'a mut [u8],
-        unread_limit: usize,
-    ) -> (Option<Input<'a>>, bool) {
+    /// Flushes the send buffer, and then does at most one read or one change of phase.
+    pub(crate) fn step<'a>(&mut self, buffer: &'a mut [u8], unread_limit: usize) -> Step<'a> {
         self.flush();
         let stream = self.id;
         match self.phase {
             Phase::Connecting(path) => match (self.socket.take_error(), self.socket.peer_addr()) {
                 (Ok(None), Ok(_)) => {
                     self.phase = Phase::Open;
-                    (Some(Input::Opened { stream, path }), true)
+                    Step { input: Some(Input::Opened { stream, path }), again: true }
                 }
-                (Ok(None), Err(_)) => (None, false),
+                (Ok(None), Err(_)) => Step::WAIT,
                 _ => self.end(),
             },
             Phase::Open if self.unsent.len() > unread_limit => {
-                let news = !mem::replace(&mut self.stalled, true);
-                (news.then_some(Input::Stalled(stream)), false)
+                if self.stalled {
+                    return Step::WAIT;
+                }
+                self.stalled = true;
+                Step { input: Some(Input::Stalled(stream)), again: false }
             }
             Phase::Open => {
                 self.stalled = false;
                 self.read(buffer)
             }
-            // A peer that has only finished sending gets its replies first.
+            // A peer that has only half-closed the connection gets its replies first.
             Phase::Ending if self.unsent.is_empty() => {
                 self.phase = Phase::Ended;
-                (Some(Input::Closed(stream)), false)
+                Step { input: Some(Input::Closed(stream)), again: false }
             }
-            Phase::Ending | Phase::Ended => (None, false),
+            Phase::Ending | Phase::Ended => Step::WAIT,
         }
     }
 
-    fn read<'a>(&mut self, buffer: &'a mut [u8]) -> (Option<Input<'a>>, bool) {
+    fn read<'a>(&mut self, buffer: &'a mut [u8]) -> Step<'a> {
         let buffer = &mut buffer[..READ_BYTES];
         match (&*self.socket).read(buffer) {
             Ok(0) => self.end(),
             Ok(count) => {
-                // A short read has drained the socket, but an end of stream may lie behind it.
+                // A short read has drained the socket, but the end of the stream may still be
+                // unread.
                 let again = count == buffer.len() || self.readiness == Readiness::HungUp;
-                (Some(Input::Received { stream: self.id, bytes: &buffer[..count] }), again)
+                let input = Input::Received { stream: self.id, bytes: &buffer[..count] };
+                Step { input: Some(input), again }
             }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => (None, false),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => (None, true),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Step::WAIT,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => Step::AGAIN,
             Err(_) => self.end(),
         }
     }
 
-    fn end(&mut self) -> (Option<Input<'static>>, bool) {
+    fn end(&mut self) -> Step<'static> {
         self.phase = Phase::Ending;
-        (None, true)
+        Step::AGAIN
     }
 }

@@ -1,8 +1,8 @@
-//! What Lockward's runtimes share: sockets, registration with rpcbind, and the loop body that
-//! feeds a machine.
+//! The code that Lockward's runtimes share: sockets, registration with rpcbind, and the body of the
+//! event loop that drives a sans-IO state machine.
 //!
-//! `lockward-tokio` and `lockward-mio` give all of this under their own names, so depend on one of
-//! those instead.
+//! `lockward-tokio` and `lockward-mio` re-export the public items, so depend on one of those crates
+//! instead.
 //!
 //! ```
 //! use lockward_sys::Sockets;
@@ -32,7 +32,7 @@ mod workers;
 pub use engine::{Done, StartError, Stopped};
 pub use sockets::{BindError, Sockets};
 
-/// For Lockward's other crates, which depend on this very version. Any release may change it.
+/// Only for Lockward's other crates, which depend on this exact version. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::client::Client;

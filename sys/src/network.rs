@@ -1,9 +1,8 @@
-//! All the sockets of one machine, served in turn.
+//! All the sockets of one machine, served round-robin.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::mem;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,14 +12,16 @@ use nix::sys::socket::{getsockopt, sockopt};
 use slab::Slab;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::connection::Connection;
+use crate::connection::{Connection, Step};
+use crate::ip;
 use crate::reactor::{Reactor, Readiness, Token, Watched};
 use crate::sockets::Sockets;
 use crate::udp::{self, Udp};
 use crate::unix::SocketFile;
 
-/// Datagrams for dead hosts fill their socket's buffer until ARP gives up on them. Calls to
-/// live hosts then move on to another socket, up to this many for each address family.
+/// The limit on UDP sockets for outgoing calls, for each address family. Datagrams to unreachable
+/// hosts fill a socket's send buffer until ARP gives up. Calls to live hosts then use another
+/// socket.
 const MAX_UDP_SOCKETS_FOR_CALLS: usize = 64;
 
 #[derive(Debug)]
@@ -43,6 +44,7 @@ impl Source {
 #[derive(Debug)]
 struct Slot {
     source: Source,
+    /// Whether the socket is in [`Network::ready`].
     queued: bool,
 }
 
@@ -51,16 +53,19 @@ pub(crate) struct Network<R> {
     pub(crate) reactor: R,
     slots: Slab<Slot>,
     udp: Vec<Token>,
-    /// The sockets for calls were given, and no others may be opened.
+    /// The embedder has bound the sockets for outgoing calls, so no others may be opened.
     calls_are_bound: bool,
     streams: BTreeMap<StreamId, Token>,
     /// Sockets that may have work.
     ready: VecDeque<Token>,
-    /// What the machine has yet to hear of its outputs. It comes before all other input.
+    /// Failures of the machine's outputs that have not been reported to it. They precede all other
+    /// input.
     failures: VecDeque<Input<'static>>,
+    /// The number of connections accepted so far, from which stream IDs are made.
     accepted: u64,
-    /// A descriptor to give up when there are no others, so as to turn a caller away at once.
-    spare: Option<Socket>,
+    /// A reserved file descriptor. When the process has run out, it is closed so that a pending
+    /// connection can be accepted and rejected at once.
+    spare_descriptor: Option<Socket>,
     unread_limit: usize,
     _files: Vec<SocketFile>,
 }
@@ -76,15 +81,15 @@ impl<R: Reactor> Network<R> {
             ready: VecDeque::new(),
             failures: VecDeque::new(),
             accepted: 0,
-            spare: spare(),
+            spare_descriptor: reserve_descriptor(),
             unread_limit,
             _files: sockets.files,
         };
-        let listeners = sockets.listeners.into_iter().map(Arc::new).map(Source::Listener);
-        for source in
-            sockets.udp.into_iter().chain(sockets.for_calls).map(Source::Udp).chain(listeners)
-        {
-            network.add(source)?;
+        for udp in sockets.udp.into_iter().chain(sockets.for_calls) {
+            network.add(Source::Udp(udp))?;
+        }
+        for listener in sockets.listeners {
+            network.add(Source::Listener(Arc::new(listener)))?;
         }
         Ok(network)
     }
@@ -105,9 +110,10 @@ impl<R: Reactor> Network<R> {
     pub(crate) fn mark_ready(&mut self, token: Token, readiness: Readiness) {
         let Some(slot) = self.slots.get_mut(token) else { return };
         if let Source::Stream(connection) = &mut slot.source {
-            connection.note(readiness);
+            connection.note_readiness(readiness);
         }
-        if !mem::replace(&mut slot.queued, true) {
+        if !slot.queued {
+            slot.queued = true;
             self.ready.push_back(token);
         }
     }
@@ -116,7 +122,7 @@ impl<R: Reactor> Network<R> {
         !self.ready.is_empty() || !self.failures.is_empty()
     }
 
-    /// One step of the socket whose turn it is: at most one datagram, connection or read.
+    /// Serves the next ready socket: at most one datagram, one accepted connection or one read.
     pub(crate) fn step<'a>(&mut self, buffer: &'a mut [u8]) -> Option<Input<'a>> {
         if let Some(failure) = self.failures.pop_front() {
             return Some(failure);
@@ -124,34 +130,37 @@ impl<R: Reactor> Network<R> {
         let token = self.ready.pop_front()?;
         let slot = self.slots.get_mut(token)?;
         slot.queued = false;
-        let (input, again) = match &mut slot.source {
+        let step = match &mut slot.source {
             Source::Stream(connection) => connection.step(buffer, self.unread_limit),
-            Source::Udp(udp) => outcome(
+            Source::Udp(udp) => step_from(
                 udp.receive(buffer)
                     .map(|(path, length)| Input::Datagram { path, bytes: &buffer[..length] }),
             ),
-            Source::Listener(listener) => outcome(match accept(listener, &mut self.spare) {
-                Ok((Some(socket), peer)) => self.adopt(socket, &peer),
-                Ok((None, peer)) => Ok(Input::OutOfDescriptors(
-                    peer.as_socket().map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.ip()),
-                )),
-                Err(error) => Err(error),
-            }),
+            Source::Listener(listener) => {
+                step_from(match accept(listener, &mut self.spare_descriptor) {
+                    Ok(Accepted { socket: Some(socket), peer }) => self.add_accepted(socket, &peer),
+                    Ok(Accepted { socket: None, peer }) => Ok(Input::OutOfDescriptors(
+                        peer.as_socket().map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.ip()),
+                    )),
+                    Err(error) => Err(error),
+                })
+            }
         };
-        if again {
+        if step.again {
             self.mark_ready(token, Readiness::Open);
         }
-        input
+        step.input
     }
 
-    fn adopt(&mut self, socket: Socket, peer: &SockAddr) -> io::Result<Input<'static>> {
+    fn add_accepted(&mut self, socket: Socket, peer: &SockAddr) -> io::Result<Input<'static>> {
         self.accepted += 1;
         let stream = StreamId::accepted(self.accepted);
         let opened = match socket.local_addr()?.as_socket().zip(peer.as_socket()) {
             Some((local, peer)) => {
                 socket.set_tcp_nodelay(true)?;
-                // If we stop or die, the peer gets a reset. A close would leave TIME-WAIT here, which
-                // swallows the client's calls if our address moves away and comes back.
+                // With a zero linger time, the peer gets a reset if we stop or crash. A normal
+                // close would leave the connection in TIME-WAIT here, which would discard the
+                // client's calls if our address fails over to another host and then returns.
                 socket.set_linger(Some(Duration::ZERO))?;
                 Input::Opened { stream, path: Path::new(local, peer) }
             }
@@ -167,7 +176,7 @@ impl<R: Reactor> Network<R> {
     pub(crate) fn send_datagram(&mut self, path: Path, bytes: &[u8]) {
         if let Err(error) = self.try_send_datagram(path, bytes) {
             tracing::debug!(
-                "a datagram from {} to {} was lost: {error}",
+                "cannot send a datagram from {} to {}: {error}",
                 path.local(),
                 path.peer()
             );
@@ -178,7 +187,8 @@ impl<R: Reactor> Network<R> {
     }
 
     fn try_send_datagram(&mut self, path: Path, bytes: &[u8]) -> io::Result<()> {
-        let (mut result, mut full) = (Err(io::ErrorKind::AddrNotAvailable.into()), 0);
+        let mut result = Err(io::ErrorKind::AddrNotAvailable.into());
+        let mut full = 0;
         for &token in self.udp.iter().rev() {
             if let Source::Udp(udp) = &self.slots[token].source
                 && udp.can_send_from(path.local())
@@ -190,22 +200,20 @@ impl<R: Reactor> Network<R> {
                 full += 1;
             }
         }
+        // No socket could take the datagram. Only an outgoing call, which has port 0, may use a new
+        // one.
         if path.local().port() != 0 || full == MAX_UDP_SOCKETS_FOR_CALLS || self.calls_are_bound {
             return result;
         }
-        let any: IpAddr = if path.peer().is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        let udp = Udp::for_calls((any, 0).into())?;
+        let udp = Udp::for_calls(ip::wildcard_for(path.peer()))?;
         let result = udp.send(path, bytes);
         self.add(Source::Udp(udp))?;
         result
     }
 
     pub(crate) fn connect(&mut self, stream: StreamId, path: Path) {
-        if let Err(error) = Connection::dial(stream, path).and_then(|c| self.add(Source::Stream(c)))
+        if let Err(error) =
+            Connection::connect(stream, path).and_then(|c| self.add(Source::Stream(c)))
         {
             tracing::debug!("cannot connect from {} to {}: {error}", path.local(), path.peer());
             self.failures.push_back(Input::Closed(stream));
@@ -226,42 +234,46 @@ impl<R: Reactor> Network<R> {
             && let Source::Stream(mut connection) = self.slots.remove(token).source
         {
             connection.flush();
+            // A deliberate close is orderly, so that the peer receives the last replies.
             _ = connection.socket.set_linger(None);
             self.reactor.unwatch(token);
         }
     }
 }
 
-/// Any error but "nothing there" concerns one datagram or caller, and others may lie behind it.
-fn outcome(result: io::Result<Input<'_>>) -> (Option<Input<'_>>, bool) {
+/// Converts the result of a receive or an accept. Any error but `WouldBlock` affects only one
+/// datagram or connection, and more may be queued behind it.
+fn step_from(result: io::Result<Input<'_>>) -> Step<'_> {
     match result {
-        Ok(input) => (Some(input), true),
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => (None, false),
+        Ok(input) => Step { input: Some(input), again: true },
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Step::WAIT,
         Err(error) => {
-            tracing::debug!("a datagram or a connection was lost: {error}");
-            (None, true)
+            tracing::debug!("cannot receive a datagram or accept a connection: {error}");
+            Step::AGAIN
         }
     }
 }
 
-fn spare() -> Option<Socket> {
+fn reserve_descriptor() -> Option<Socket> {
     Socket::new(Domain::UNIX, Type::DGRAM, None).ok()
 }
 
-/// The socket is `None` if the caller had to be turned away.
-fn accept(
-    listener: &Socket,
-    spare_descriptor: &mut Option<Socket>,
-) -> io::Result<(Option<Socket>, SockAddr)> {
+struct Accepted {
+    /// `None` if the connection was closed at once, because the process is out of descriptors.
+    socket: Option<Socket>,
+    peer: SockAddr,
+}
+
+fn accept(listener: &Socket, spare_descriptor: &mut Option<Socket>) -> io::Result<Accepted> {
     let out_of_descriptors = |error: &io::Error| {
         matches!(error.raw_os_error().map(Errno::from_raw), Some(Errno::EMFILE | Errno::ENFILE))
     };
     match listener.accept() {
         Err(error) if out_of_descriptors(&error) => *spare_descriptor = None,
-        result => return result.map(|(socket, peer)| (Some(socket), peer)),
+        result => return result.map(|(socket, peer)| Accepted { socket: Some(socket), peer }),
     }
-    let turned_away = listener.accept().map(|(_closed, peer)| (None, peer));
-    *spare_descriptor = spare();
-    // If even that failed, wait for the next caller rather than spin.
-    turned_away.map_err(|_| io::ErrorKind::WouldBlock.into())
+    let rejected = listener.accept().map(|(_closed, peer)| Accepted { socket: None, peer });
+    *spare_descriptor = reserve_descriptor();
+    // If that failed too, wait for the next connection rather than spin.
+    rejected.map_err(|_| io::ErrorKind::WouldBlock.into())
 }

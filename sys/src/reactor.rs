@@ -1,4 +1,4 @@
-//! What a runtime must do for the engine: watch its sockets.
+//! The interface through which a runtime watches the engine's sockets.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-/// Names a socket to a [`Reactor`]. It is used again once the socket is closed.
+/// Identifies a socket to a [`Reactor`]. A token is reused after its socket is closed.
 pub type Token = usize;
 
 /// Keeps a socket open for as long as a [`Reactor`] watches it.
@@ -21,18 +21,20 @@ impl AsRawFd for Watched {
 
 /// Watches sockets, edge-triggered, for both reading and writing.
 pub trait Reactor {
-    /// Starts watching. Each change must lead to [`Engine::mark_ready`](crate::engine::Engine::mark_ready).
+    /// Starts watching `socket`. The runtime must report each change of readiness to
+    /// [`Engine::mark_ready`](crate::engine::Engine::mark_ready).
     fn watch(&mut self, token: Token, socket: Watched) -> io::Result<()>;
 
-    /// Stops watching, and lets go of the socket.
+    /// Stops watching the socket, and drops its [`Watched`].
     fn unwatch(&mut self, token: Token);
 }
 
-/// What a [`Reactor`] knows of a socket that has changed.
+/// The state of a socket, as a [`Reactor`] reports it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Readiness {
-    /// It may be readable or writable.
+    /// The socket may be readable or writable.
     Open,
-    /// The same, and the peer has closed its end or there is an error.
+    /// The socket may be readable or writable, and the peer has closed its side or there is an
+    /// error.
     HungUp,
 }

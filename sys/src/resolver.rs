@@ -1,7 +1,7 @@
-//! The system's resolver, which blocks.
+//! Blocking name lookups through the system's resolver.
 //!
-//! The standard library has no canonical or reverse names. The `dns-lookup` crate has, but
-//! panics on one that is not UTF-8, and peers choose what we look up.
+//! The standard library cannot look up canonical or reverse names. The `dns-lookup` crate can, but
+//! it panics on a name that is not UTF-8, and peers choose the names that we look up.
 
 use std::ffi::{CStr, CString};
 use std::net::{IpAddr, SocketAddr};
@@ -10,7 +10,7 @@ use std::{iter, mem, ptr};
 use nix::libc;
 use nix::sys::socket::{SockaddrLike, SockaddrStorage};
 
-/// What the system knows of a host. It is empty if the look-up has failed.
+/// The result of a host lookup. It is empty if the lookup failed.
 #[derive(Debug, Default)]
 pub struct Found {
     canonical: Option<String>,
@@ -18,21 +18,20 @@ pub struct Found {
 }
 
 impl Found {
-    /// Looks up a name. For an IP address, it finds its name and then that name's addresses.
+    /// Looks up a host name. For an IP address, this does a reverse lookup, and then a forward
+    /// lookup of the resulting name.
     pub fn look_up(host: &str) -> Self {
         let Ok(address) = host.parse() else { return forward(host) };
-        reverse(address).map_or_else(Self::default, |name| Self {
-            addresses: forward(&name).addresses,
-            canonical: Some(name),
-        })
+        let Some(name) = reverse(address) else { return Self::default() };
+        Self { addresses: forward(&name).addresses, canonical: Some(name) }
     }
 
-    /// The name behind any aliases, or the one that an address has.
+    /// The canonical name of a host name, or the reverse name of an address.
     pub fn canonical(&self) -> Option<&str> {
         self.canonical.as_deref()
     }
 
-    /// In the system's order of preference.
+    /// The host's addresses, in the resolver's order of preference.
     pub fn addresses(&self) -> &[IpAddr] {
         &self.addresses
     }
@@ -40,14 +39,16 @@ impl Found {
 
 #[expect(unsafe_code)]
 fn forward(name: &str) -> Found {
-    let (Ok(name), mut list) = (CString::new(name), ptr::null_mut()) else {
-        return Found::default();
-    };
+    let Ok(name) = CString::new(name) else { return Found::default() };
+    let mut list = ptr::null_mut();
     // SAFETY: Zeros are valid hints. After a success, `list` and all that it points to are valid
     // until it is freed, and nothing that borrows from it outlives this block.
     unsafe {
-        let (ai_flags, ai_socktype) = (libc::AI_CANONNAME, libc::SOCK_DGRAM);
-        let hints = libc::addrinfo { ai_flags, ai_socktype, ..mem::zeroed() };
+        let hints = libc::addrinfo {
+            ai_flags: libc::AI_CANONNAME,
+            ai_socktype: libc::SOCK_DGRAM,
+            ..mem::zeroed()
+        };
         if libc::getaddrinfo(name.as_ptr(), ptr::null(), &hints, &mut list) != 0 {
             return Found::default();
         }
@@ -69,19 +70,22 @@ fn forward(name: &str) -> Found {
 fn reverse(address: IpAddr) -> Option<String> {
     let address = SockaddrStorage::from(SocketAddr::new(address, 0));
     let mut name = [0u8; libc::NI_MAXHOST as usize];
-    let (to, room, no_service) = (name.as_mut_ptr().cast(), libc::NI_MAXHOST, ptr::null_mut());
+    let no_service = ptr::null_mut();
     // SAFETY: Each pointer is valid for the length that comes with it.
     let status = unsafe {
         libc::getnameinfo(
             address.as_ptr(),
             address.len(),
-            to,
-            room,
+            name.as_mut_ptr().cast(),
+            libc::NI_MAXHOST,
             no_service,
             0,
             libc::NI_NAMEREQD,
         )
     };
-    let name = CStr::from_bytes_until_nul(&name).ok().filter(|_| status == 0)?;
+    if status != 0 {
+        return None;
+    }
+    let name = CStr::from_bytes_until_nul(&name).ok()?;
     name.to_str().ok().map(String::from)
 }

@@ -12,12 +12,13 @@ use crate::ip;
 use crate::udp::Udp;
 use crate::unix::{self, SocketFile};
 
-/// A UDP socket and a TCP listener for each of some addresses, all on one port.
+/// A UDP socket and a TCP listener for each local address, all on one port.
 ///
-/// The default has none, for a machine that only makes calls.
+/// `Sockets::default()` has no sockets. It suits a machine that only makes outgoing calls.
 #[derive(Debug, Default)]
 pub struct Sockets {
     pub(crate) udp: Vec<Udp>,
+    /// The sockets from [`Self::call_from`].
     pub(crate) for_calls: Vec<Udp>,
     pub(crate) listeners: Vec<Socket>,
     pub(crate) files: Vec<SocketFile>,
@@ -25,7 +26,7 @@ pub struct Sockets {
 
 /// A socket could not be bound.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address} ({}): {}", name(*transport), explain(cause, *transport))]
+#[error("cannot listen on {address} ({}): {}", transport_name(*transport), explain(cause, *transport))]
 pub struct BindError {
     address: SocketAddr,
     transport: Transport,
@@ -33,12 +34,12 @@ pub struct BindError {
 }
 
 impl BindError {
-    /// The kind of the system's error, such as [`io::ErrorKind::AddrInUse`].
+    /// The kind of the underlying I/O error, such as [`io::ErrorKind::AddrInUse`].
     pub fn kind(&self) -> io::ErrorKind {
         self.cause.kind()
     }
 
-    fn is_lack_of_ipv6(&self) -> bool {
+    fn is_ipv6_unavailable(&self) -> bool {
         let errno = self.cause.raw_os_error().map(Errno::from_raw);
         self.address.is_ipv6()
             && matches!(
@@ -48,7 +49,7 @@ impl BindError {
     }
 }
 
-fn name(transport: Transport) -> &'static str {
+fn transport_name(transport: Transport) -> &'static str {
     match transport {
         Transport::Udp => "UDP",
         Transport::Tcp => "TCP",
@@ -57,7 +58,7 @@ fn name(transport: Transport) -> &'static str {
 
 fn explain(cause: &io::Error, transport: Transport) -> String {
     match cause.kind() {
-        // Whoever looks for a listener may find none.
+        // A connection in TIME-WAIT also holds the port, so the administrator may find no listener.
         io::ErrorKind::AddrInUse if transport == Transport::Tcp => {
             "the port is already in use; even a connection that has just ended holds it for a minute"
                 .into()
@@ -72,20 +73,20 @@ fn explain(cause: &io::Error, transport: Transport) -> String {
 }
 
 impl Sockets {
-    /// Listens on every IPv4 address of this host, and on every IPv6 one if it has IPv6.
-    /// Port 0 picks a free one.
+    /// Listens on every IPv4 address of this host, and on every IPv6 address if the host has IPv6.
+    /// Port 0 picks a free port.
     pub fn bind_all(port: u16) -> Result<Self, BindError> {
         match Self::bind(&[Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()], port) {
-            Err(error) if error.is_lack_of_ipv6() => {
+            Err(error) if error.is_ipv6_unavailable() => {
                 Self::bind(&[Ipv4Addr::UNSPECIFIED.into()], port)
             }
             result => result,
         }
     }
 
-    /// Listens on each of these addresses. Port 0 picks one that is free on all.
+    /// Listens on each of `addresses`. Port 0 picks a port that is free on all of them.
     pub fn bind(addresses: &[IpAddr], port: u16) -> Result<Self, BindError> {
-        // The port that the system picks for the first socket may be taken for another.
+        // The port that the kernel picks for the first socket may be in use for a later socket.
         let mut tries_left = if port == 0 { 20 } else { 0 };
         loop {
             match Self::bind_once(addresses, port) {
@@ -100,6 +101,7 @@ impl Sockets {
     fn bind_once(addresses: &[IpAddr], mut port: u16) -> Result<Self, BindError> {
         let mut sockets = Self::default();
         for ip in addresses.iter().map(IpAddr::to_canonical) {
+            // Skip a duplicate, and an address that a wildcard in the list already covers.
             let covers = |all: &IpAddr| all.is_unspecified() && all.is_ipv4() == ip.is_ipv4();
             if sockets.addresses().any(|bound| bound.ip() == ip)
                 || (!ip.is_unspecified() && addresses.iter().any(covers))
@@ -116,7 +118,7 @@ impl Sockets {
         Ok(sockets)
     }
 
-    /// Listens at one address, for TCP alone.
+    /// Listens on one address, for TCP only.
     #[cfg(feature = "dlm")]
     pub(crate) fn listen(address: SocketAddr) -> Result<Self, BindError> {
         let listener = listen(address).map_err(|cause| BindError {
@@ -127,16 +129,17 @@ impl Sockets {
         Ok(Self { listeners: vec![listener], ..Self::default() })
     }
 
-    /// Sends the machine's own UDP calls from `address`, and not from ports that the system picks.
-    /// Give one for each address family that is to be called.
+    /// Sends the machine's outgoing UDP calls from `address`, instead of from ephemeral ports. Call
+    /// this once for each address family that the machine must reach.
     pub fn call_from(&mut self, address: SocketAddr) -> Result<(), BindError> {
         let failed = |cause| BindError { address, transport: Transport::Udp, cause };
         self.for_calls.push(Udp::for_calls(address).map_err(failed)?);
         Ok(())
     }
 
-    /// Also listens on a Unix socket that every user may connect to, and removes it at the end.
-    /// Programs built on libtirpc register through [`rpcbind::SOCKET`](crate::rpcbind::SOCKET).
+    /// Also listens on a Unix socket that every user may connect to. The socket file is removed
+    /// when the sockets are closed. Programs built on libtirpc register through
+    /// [`rpcbind::SOCKET`](crate::rpcbind::SOCKET).
     pub fn listen_locally(&mut self, path: impl AsRef<Path>) -> io::Result<()> {
         let (listener, file) = unix::listen(path.as_ref())?;
         self.listeners.push(listener);
@@ -144,14 +147,15 @@ impl Sockets {
         Ok(())
     }
 
-    /// Also listens on the abstract Unix socket with this name, which belongs to this network
-    /// namespace. Newer versions of libtirpc try [`rpcbind::SOCKET`](crate::rpcbind::SOCKET) so first.
+    /// Also listens on the abstract Unix socket `name`, which is visible only in this network
+    /// namespace. Newer versions of libtirpc first try [`rpcbind::SOCKET`](crate::rpcbind::SOCKET)
+    /// as an abstract name.
     pub fn listen_abstractly(&mut self, name: &str) -> io::Result<()> {
         self.listeners.push(unix::listen_abstractly(name)?);
         Ok(())
     }
 
-    /// What was bound, with the port that was picked.
+    /// The bound addresses, with the actual port.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
         self.listeners.iter().filter_map(|listener| listener.local_addr().ok()?.as_socket())
     }
@@ -159,7 +163,7 @@ impl Sockets {
 
 fn listen(address: SocketAddr) -> io::Result<Socket> {
     let socket = ip::open(address, Type::STREAM)?;
-    // Connections of the run before must not keep us from the port.
+    // Connections left over from the previous run must not block the port.
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;
     socket.listen(4096)?;

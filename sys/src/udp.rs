@@ -1,7 +1,10 @@
-//! UDP that knows which local address a datagram came to, and picks the one that it leaves from.
+//! UDP sockets that report each datagram's destination address, and choose its source address.
+//!
+//! A socket that is bound to the wildcard address needs both on a host with several addresses. The
+//! Linux client accepts a GRANTED callback only from the address that it has mounted.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
@@ -15,14 +18,17 @@ use socket2::{Socket, Type};
 
 use crate::ip;
 
-/// Room for a burst, such as every client reclaiming at once. The system may give less.
+/// The socket buffer size. It has room for a burst, such as every client reclaiming at once. The
+/// kernel may grant less.
 const BUFFER_BYTES: usize = 4 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Udp {
     pub(crate) socket: Arc<Socket>,
-    /// With port 0 for a socket that only makes calls, which is how machines know them.
+    /// The bound address. A socket for outgoing calls has port 0 here, which is how a machine tells
+    /// it from a serving socket.
     address: SocketAddr,
+    /// The buffer for the packet-info control message of a received datagram.
     control: Vec<u8>,
 }
 
@@ -33,7 +39,7 @@ impl Udp {
             SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
         }
-        // The forced form passes the system's ceiling, and needs privilege.
+        // `SO_RCVBUFFORCE` and `SO_SNDBUFFORCE` can exceed the system's limit, but need privilege.
         if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
             socket.set_recv_buffer_size(BUFFER_BYTES)?;
         }
@@ -45,7 +51,7 @@ impl Udp {
         Ok(Self { socket: socket.into(), address, control: nix::cmsg_space!(in6_pktinfo) })
     }
 
-    /// A socket that only makes calls.
+    /// Binds a socket that is used only for outgoing calls and their replies.
     pub(crate) fn for_calls(from: SocketAddr) -> io::Result<Self> {
         Ok(Self { address: SocketAddr::new(from.ip(), 0), ..Self::bind(from)? })
     }
@@ -56,21 +62,23 @@ impl Udp {
 
     /// Whether a datagram can leave this socket from `local`.
     pub(crate) fn can_send_from(&self, local: SocketAddr) -> bool {
-        let ours = self.address.ip();
+        let bound_ip = self.address.ip();
         self.address.port() == local.port()
-            && ours.is_ipv4() == local.is_ipv4()
-            && (ours.is_unspecified() || local.ip().is_unspecified() || ours == local.ip())
+            && bound_ip.is_ipv4() == local.is_ipv4()
+            && (bound_ip.is_unspecified() || local.ip().is_unspecified() || bound_ip == local.ip())
     }
 
+    /// Reads one datagram into `buffer`, and returns its path and its length.
     pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<(Path, usize)> {
-        let (fd, mut buffers) = (self.socket.as_raw_fd(), [IoSliceMut::new(buffer)]);
+        let fd = self.socket.as_raw_fd();
+        let mut buffers = [IoSliceMut::new(buffer)];
         let message = recvmsg::<SockaddrStorage>(
             fd,
             &mut buffers,
             Some(&mut self.control),
             MsgFlags::empty(),
         )?;
-        let called = message.cmsgs()?.find_map(|control| match control {
+        let destination = message.cmsgs()?.find_map(|control| match control {
             ControlMessageOwned::Ipv4PacketInfo(info) => {
                 Some(IpAddr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()))
             }
@@ -78,17 +86,19 @@ impl Udp {
             _ => None,
         });
         let peer = message.address.as_ref().and_then(ip::socket_address);
-        let local = SocketAddr::new(called.unwrap_or(self.address.ip()), self.address.port());
+        let local = SocketAddr::new(destination.unwrap_or(self.address.ip()), self.address.port());
         Ok((Path::new(local, peer.ok_or(io::ErrorKind::InvalidData)?), message.bytes))
     }
 
     pub(crate) fn send(&self, path: Path, bytes: &[u8]) -> io::Result<()> {
-        let (fd, peer) = (self.socket.as_raw_fd(), SockaddrStorage::from(path.peer()));
+        let fd = self.socket.as_raw_fd();
+        let peer = SockaddrStorage::from(path.peer());
         let send =
             |source| sendmsg(fd, &[IoSlice::new(bytes)], &[source], MsgFlags::empty(), Some(&peer));
         // An unspecified source would override the address that the socket is bound to.
-        let named = Some(path.local().ip()).filter(|local| !local.is_unspecified());
-        match named.unwrap_or(self.address.ip()) {
+        let requested = path.local().ip();
+        let source = if requested.is_unspecified() { self.address.ip() } else { requested };
+        match source {
             IpAddr::V4(local) => send(ControlMessage::Ipv4PacketInfo(&in_pktinfo {
                 ipi_ifindex: 0,
                 ipi_spec_dst: in_addr { s_addr: u32::from_ne_bytes(local.octets()) },
@@ -103,22 +113,22 @@ impl Udp {
     }
 }
 
-/// Whether this host lacks the local address of a path. The error of a failed send does not say:
-/// Linux gives the same one when there is no route to the peer.
+/// Whether the local address of `path` is missing from this host. The error of a failed send does
+/// not show that, because Linux returns the same error when there is no route to the peer.
 pub(crate) fn lacks_source_address(path: Path) -> bool {
     let mut local = path.local();
     local.set_port(0);
     if local.ip().is_unspecified() {
         return false;
     }
-    let any: IpAddr =
-        if local.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let wildcard = ip::wildcard_for(local);
     match UdpSocket::bind(local) {
         Err(error) => error.kind() == io::ErrorKind::AddrNotAvailable,
-        // With `ip_nonlocal_bind`, as beside keepalived, only the choice of a route fails.
+        // With `ip_nonlocal_bind`, which keepalived setups use, binding a missing address succeeds.
+        // Only the route lookup in `connect` fails, and it then succeeds from the wildcard address.
         Ok(socket) => {
             socket.connect(path.peer()).is_err()
-                && UdpSocket::bind((any, 0)).and_then(|other| other.connect(path.peer())).is_ok()
+                && UdpSocket::bind(wildcard).and_then(|other| other.connect(path.peer())).is_ok()
         }
     }
 }

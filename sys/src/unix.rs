@@ -1,4 +1,4 @@
-//! A listening Unix socket, over which the system says who calls.
+//! Listening Unix sockets. On these the kernel reports the caller's user ID.
 
 use std::fs;
 use std::io;
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use socket2::Socket;
 
-/// Removes a socket's name when dropped.
+/// Unlinks a socket file when dropped.
 #[derive(Debug)]
 pub(crate) struct SocketFile(PathBuf);
 
@@ -19,20 +19,23 @@ impl Drop for SocketFile {
     }
 }
 
-/// Listens for every user, in place of a dead socket but never of a live one or another file.
+/// Listens on a socket that every user can connect to. A stale socket at `path` is replaced, but a
+/// live socket or any other file never is.
 pub(crate) fn listen(path: &Path) -> io::Result<(Socket, SocketFile)> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
-    let is_dead =
+    let is_stale =
         || UnixStream::connect(path).is_err_and(|e| e.kind() == io::ErrorKind::ConnectionRefused);
-    if is_socket && is_dead() {
+    if is_socket && is_stale() {
         fs::remove_file(path)?;
     }
-    let (listener, file) = (UnixListener::bind(path)?, SocketFile(path.into()));
+    let listener = UnixListener::bind(path)?;
+    let file = SocketFile(path.into());
     listener.set_nonblocking(true)?;
     fs::set_permissions(path, fs::Permissions::from_mode(0o666))?;
     Ok((listener.into(), file))
 }
 
+/// Listens on a socket in Linux's abstract namespace.
 pub(crate) fn listen_abstractly(name: &str) -> io::Result<Socket> {
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
     listener.set_nonblocking(true)?;

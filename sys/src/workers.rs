@@ -1,15 +1,15 @@
-//! Threads for work that blocks, so that one slow job delays no other.
+//! A thread pool for blocking work, in which a slow job does not delay the others.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use std::{fmt, io, thread};
 
-/// So many jobs can be slow at once before another has to wait. It is twice what remote peers
-/// can ask for by default, which leaves room for this host's own.
+/// How many jobs can block at once before the next job has to wait. This is twice the number that
+/// remote peers can start by default, which leaves room for local work.
 const MAX_THREADS: usize = 512;
 const STACK_BYTES: usize = 512 << 10;
-const IDLE_FOR: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -17,38 +17,45 @@ type Job = Box<dyn FnOnce() + Send>;
 struct Pool {
     jobs: VecDeque<Job>,
     threads: usize,
-    /// Threads that will look for a job without having to finish one first.
-    free: usize,
+    /// The number of threads that are not running a job.
+    idle: usize,
 }
 
-/// Starts threads as they are needed, which end when they have been idle for a moment.
+/// A thread pool that starts threads on demand. A thread exits after a short idle time.
 #[derive(Clone, Default)]
-pub struct Workers(Arc<(Mutex<Pool>, Condvar)>);
+pub struct Workers(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    pool: Mutex<Pool>,
+    job_queued: Condvar,
+}
 
 impl Workers {
     fn pool(&self) -> MutexGuard<'_, Pool> {
-        self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.pool.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues `job`. It is dropped if there is no thread and none can be started.
+    /// Queues `job`. If the pool has no thread and cannot start one, this drops the job and fails.
     pub fn run(&self, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
         let mut pool = self.pool();
-        match self.keep_one_free(&mut pool) {
+        match self.ensure_idle_thread(&mut pool) {
             Err(error) if pool.threads == 0 => return Err(error),
             _ => pool.jobs.push_back(Box::new(job)),
         }
-        self.0.1.notify_one();
+        self.0.job_queued.notify_one();
         Ok(())
     }
 
-    /// Each thread does this before it takes a job off others, so a burst of quick jobs needs
-    /// only a few threads.
-    fn keep_one_free(&self, pool: &mut Pool) -> io::Result<()> {
-        if pool.free == 0 && pool.threads < MAX_THREADS {
-            let (workers, thread) = (self.clone(), thread::Builder::new().stack_size(STACK_BYTES));
+    /// Starts a thread if none is idle. A worker also calls this when it leaves jobs in the queue,
+    /// so the pool grows one thread at a time, and a burst of quick jobs needs only a few threads.
+    fn ensure_idle_thread(&self, pool: &mut Pool) -> io::Result<()> {
+        if pool.idle == 0 && pool.threads < MAX_THREADS {
+            let workers = self.clone();
+            let thread = thread::Builder::new().stack_size(STACK_BYTES);
             thread.name("lockward-worker".into()).spawn(move || workers.work())?;
             pool.threads += 1;
-            pool.free += 1;
+            pool.idle += 1;
         }
         Ok(())
     }
@@ -56,17 +63,20 @@ impl Workers {
     fn work(&self) {
         let mut pool = self.pool();
         loop {
-            let waited = self.0.1.wait_timeout_while(pool, IDLE_FOR, |pool| pool.jobs.is_empty());
+            let waited = self
+                .0
+                .job_queued
+                .wait_timeout_while(pool, IDLE_TIMEOUT, |pool| pool.jobs.is_empty());
             pool = waited.unwrap_or_else(PoisonError::into_inner).0;
-            pool.free -= 1;
+            pool.idle -= 1;
             let Some(job) = pool.jobs.pop_front() else { break };
             if !pool.jobs.is_empty() {
-                _ = self.keep_one_free(&mut pool);
+                _ = self.ensure_idle_thread(&mut pool);
             }
             drop(pool);
             job();
             pool = self.pool();
-            pool.free += 1;
+            pool.idle += 1;
         }
         pool.threads -= 1;
     }
@@ -86,10 +96,13 @@ mod tests {
 
     #[test]
     fn jobs_that_block_delay_no_other() {
-        let (workers, all, (done, results)) =
-            (Workers::default(), Arc::new(Barrier::new(100)), mpsc::channel());
-        for (all, done) in (0..100).map(|_| (all.clone(), done.clone())) {
-            workers.run(move || done.send(all.wait().is_leader()).unwrap()).unwrap();
+        let workers = Workers::default();
+        let barrier = Arc::new(Barrier::new(100));
+        let (done, results) = mpsc::channel();
+        for _ in 0..100 {
+            let barrier = barrier.clone();
+            let done = done.clone();
+            workers.run(move || done.send(barrier.wait().is_leader()).unwrap()).unwrap();
         }
         let ended = (0..100).map(|_| results.recv_timeout(Duration::from_secs(30)).unwrap());
         assert_eq!(ended.filter(|&leader| leader).count(), 1);

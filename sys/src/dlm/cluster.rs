@@ -1,4 +1,4 @@
-//! Reaching a running node.
+//! Starts a node, and takes locks through it.
 
 use std::sync::mpsc::{self, Receiver};
 use std::{io, thread};
@@ -9,36 +9,41 @@ use lockward_store::Error;
 use lockward_store::dlm::Arbiter;
 
 use super::guard::Guard;
-use super::lease::Term;
+use super::lease::LeaseExpiry;
 use super::member::{Application, Member, MemberHandle};
-use super::watch::{Feed, Watch};
+use super::watch::{Watch, WatchSender};
 use crate::engine::{Mailbox, StartError};
 use crate::sockets::Sockets;
 
-/// Takes locks through a node. Its futures run on any executor, and clones are cheap.
+/// A handle for taking locks through a running node. Its futures run on any executor, and it is
+/// cheap to clone.
 #[derive(Debug, Clone)]
 pub struct Cluster {
     member: MemberHandle,
 }
 
 impl Cluster {
-    /// Takes a lock for a new user, who excludes this node's other users too. Dropping the future
-    /// withdraws the request.
+    /// Acquires a lock. Each call is a separate lock owner, which also conflicts with other owners
+    /// on this node. Dropping the future cancels the request.
     pub async fn lock(&self, resource: Resource, mode: Mode, wait: Wait) -> Result<Guard, Refusal> {
         Guard::acquire(self.member.clone(), resource, mode, wait).await
     }
 
-    /// Refuses all requests, tells the holders, and leaves once their guards are dropped. Stop the
-    /// node after this: one that is stopped before counts as dead, and its journal is replayed.
+    /// Leaves the cluster. The node refuses all requests, notifies the lock holders, and leaves
+    /// once their guards are dropped.
+    ///
+    /// Stop the node only after this. A node that stops without leaving counts as dead, and its
+    /// journal is replayed.
     pub async fn leave(&self) {
         let watch = Watch::default();
-        let feed = Feed(watch.clone());
-        self.member.mailbox.run(|member, now| member.leave(now, feed));
-        watch.until(|news| news.has_ended.then_some(())).await;
+        let sender = WatchSender(watch.clone());
+        self.member.mailbox.run(|member, now| member.leave(now, sender));
+        watch.until(|state| state.is_closed.then_some(())).await;
     }
 }
 
-/// For a runtime: listens, and has `drive` make its driver of the sockets and the machine.
+/// For runtimes: binds the node's listener, and calls `drive` to build a driver from the sockets
+/// and the machine.
 #[doc(hidden)]
 pub fn start<D>(
     config: Config,
@@ -53,16 +58,16 @@ pub fn start<D>(
         Sockets::listen(config.address()).map_err(|error| io::Error::new(error.kind(), error))?;
     let port = sockets.addresses().next().map_or(0, |address| address.port());
     match arbiter.check() {
-        // That may pass, and each question will show whether it has.
+        // An unreachable arbiter may recover, and each later request tries it again.
         Ok(()) | Err(Error::Unreachable { .. }) => {}
         Err(error) => return Err(error.into()),
     }
-    let (questions, asked) = mpsc::channel();
-    let lease = Term::default();
+    let (request_sender, requests) = mpsc::channel();
+    let lease = LeaseExpiry::default();
     let members_lease = lease.clone();
     let make = move |seed, now| {
         let node = Node::new(config.with_port(port), seed, now);
-        Member::new(node, Box::new(application), questions, members_lease)
+        Member::new(node, Box::new(application), request_sender, members_lease)
     };
     let (mailbox, driver) = drive(sockets, Box::new(make))?;
     let handle = MemberHandle { mailbox: mailbox.clone(), lease };
@@ -70,16 +75,21 @@ pub fn start<D>(
     mailbox.run(|member, _| member.own_handle = Some(handle));
     thread::Builder::new()
         .name("lockward-arbiter".into())
-        .spawn(move || consult(arbiter, &asked, &mailbox))?;
+        .spawn(move || run_arbiter_thread(arbiter, &requests, &mailbox))?;
     Ok((driver, cluster))
 }
 
-/// Ends when the member is dropped.
-fn consult(mut arbiter: impl Arbiter, asked: &Receiver<Question>, mailbox: &Mailbox<Member>) {
+/// The arbiter thread, which sends the node's requests to the arbiter. It exits when the member is
+/// dropped.
+fn run_arbiter_thread(
+    mut arbiter: impl Arbiter,
+    requests: &Receiver<Question>,
+    mailbox: &Mailbox<Member>,
+) {
     let mut was_failing = false;
-    while let Ok(oldest) = asked.recv() {
+    while let Ok(oldest) = requests.recv() {
         // The node has abandoned every request but the latest.
-        let question = asked.try_iter().last().unwrap_or(oldest);
+        let question = requests.try_iter().last().unwrap_or(oldest);
         let result = arbiter.ask(&question).map_err(|error| error.to_string());
         let error = result.as_ref().err().cloned();
         mailbox.run(|member, now| match result {

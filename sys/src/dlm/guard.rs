@@ -1,4 +1,4 @@
-//! A lock that is held.
+//! The guard of a held cluster lock.
 
 use std::time::Instant;
 
@@ -6,48 +6,58 @@ use lockward_core::dlm::{Grant, LockId, Mode, Notice, Refusal, Resource, Token, 
 use lockward_core::{Range, Time};
 
 use super::member::{Member, MemberHandle};
-use super::watch::{Feed, News, Watch};
+use super::watch::{Watch, WatchSender, WatchState};
 
-/// A lock, from its request on. Dropping it releases the lock.
+/// A lock that has been requested, and may have been granted. Dropping it releases the lock or
+/// withdraws the request.
 #[derive(Debug)]
-struct Claim {
+struct LockHandle {
     member: MemberHandle,
     watch: Watch,
 }
 
-impl Claim {
+impl LockHandle {
+    /// Runs `work` in the node's event loop, where the lock's ID is known.
     fn post(&self, work: impl FnOnce(&mut Member, Time, LockId) + Send + 'static) {
         let watch = self.watch.clone();
         self.member.mailbox.run(move |member, now| {
-            let id = watch.news().id;
+            let id = watch.state().id;
             if let Some(id) = id {
                 work(member, now, id);
             }
         });
     }
 
-    /// The answer to the request with this number, counted from 1.
-    async fn answer(&self, number: u64, if_ended: Refusal) -> Result<Grant, Refusal> {
-        self.watch
-            .until(|news| match news.answers {
-                (count, None) if count == number => Some(news.grant.ok_or(if_ended)),
-                (count, Some(why)) if count == number => Some(Err(why)),
-                _ => news.has_ended.then_some(Err(if_ended)),
-            })
-            .await
+    /// Waits for the result of request `number`, counted from 1. Returns `if_closed` if the node
+    /// closes the watch first.
+    async fn answer(&self, number: u64, if_closed: Refusal) -> Result<Grant, Refusal> {
+        let result = |state: &mut WatchState| {
+            if state.completed == number {
+                match state.refusal {
+                    None => Some(state.grant.ok_or(if_closed)),
+                    Some(why) => Some(Err(why)),
+                }
+            } else if state.is_closed {
+                Some(Err(if_closed))
+            } else {
+                None
+            }
+        };
+        self.watch.until(result).await
     }
 }
 
-impl Drop for Claim {
+impl Drop for LockHandle {
     fn drop(&mut self) {
         self.post(Member::unlock);
     }
 }
 
-/// Withdraws a conversion whose future is dropped. After the answer that does nothing.
-struct Withdraw<'a>(&'a Claim);
+/// Cancels a conversion whose future is dropped. This has no effect once the conversion has
+/// completed.
+struct CancelOnDrop<'a>(&'a LockHandle);
 
-impl Drop for Withdraw<'_> {
+impl Drop for CancelOnDrop<'_> {
     fn drop(&mut self) {
         self.0.post(|member, now, id| member.node.cancel(now, id));
     }
@@ -55,13 +65,13 @@ impl Drop for Withdraw<'_> {
 
 /// A lock on a resource of the cluster. Dropping it releases the lock.
 ///
-/// It can be lost at any time. So look at [`Self::is_held`] before each write, and have what is
-/// written to check [`Self::token`], since a process can freeze between the look and the write.
+/// The lock can be lost at any time, so check [`Self::is_held`] before each write. A process can
+/// also freeze between that check and the write, so have the storage check [`Self::token`].
 #[derive(Debug)]
 #[must_use = "the lock is released when this is dropped"]
 pub struct Guard {
-    claim: Claim,
-    first: Grant,
+    lock: LockHandle,
+    first_grant: Grant,
     requests: u64,
 }
 
@@ -72,59 +82,62 @@ impl Guard {
         mode: Mode,
         wait: Wait,
     ) -> Result<Self, Refusal> {
-        let claim = Claim { member, watch: Watch::default() };
-        let feed = Feed(claim.watch.clone());
-        claim.member.mailbox.run(move |member, now| member.lock(now, (resource, mode, wait), feed));
-        Ok(Self { first: claim.answer(1, Refusal::Leaving).await?, claim, requests: 1 })
+        let lock = LockHandle { member, watch: Watch::default() };
+        let sender = WatchSender(lock.watch.clone());
+        lock.member.mailbox.run(move |member, now| member.lock(now, resource, mode, wait, sender));
+        Ok(Self { first_grant: lock.answer(1, Refusal::Leaving).await?, lock, requests: 1 })
     }
 
     fn grant(&self) -> Grant {
-        self.claim.watch.news().grant.unwrap_or(self.first)
+        self.lock.watch.state().grant.unwrap_or(self.first_grant)
     }
 
-    /// How it is held.
+    /// The mode in which the lock is held.
     pub fn mode(&self) -> Mode {
         self.grant().mode
     }
 
-    /// Its fencing token. A conversion up brings a greater one.
+    /// The lock's fencing token. An up-conversion yields a greater token.
     pub fn token(&self) -> Token {
         self.grant().token
     }
 
-    /// Until when the lock is certain, or `None` if it is lost. Each renewal moves that on.
+    /// The time until which the lock is certain to be held, or `None` if it is lost. Each lease
+    /// renewal extends it.
     pub fn safe_until(&self) -> Option<Instant> {
-        self.claim.member.lease.end_for(&self.claim.watch)
+        self.lock.member.lease.get_for(&self.lock.watch)
     }
 
-    /// Whether it is still held. This looks at the clock, so it is right even if the node hangs.
+    /// Whether the lock is still held. This reads the clock, so it is correct even if the node
+    /// hangs.
     pub fn is_held(&self) -> bool {
         self.safe_until().is_some()
     }
 
-    /// Changes its mode. The lock is held meanwhile, and as it was after a refusal. Finish writing
-    /// before asking for a mode that does not cover the present one.
+    /// Converts the lock to `mode`. The lock stays held during the conversion, and keeps its old
+    /// mode after a refusal. Finish writing before converting to a mode that does not cover the
+    /// current one.
     ///
-    /// Dropping the future withdraws the request, but the grant may have been quicker.
+    /// Dropping the future cancels the conversion, unless it has already been granted.
     pub async fn convert(&mut self, mode: Mode, wait: Wait) -> Result<(), Refusal> {
         self.requests += 1;
-        self.claim.post(move |member, now, id| member.node.convert(now, id, mode, wait));
-        let _withdraw = Withdraw(&self.claim);
-        self.claim.answer(self.requests, Refusal::NotHeld).await.map(drop)
+        self.lock.post(move |member, now, id| member.node.convert(now, id, mode, wait));
+        let _cancel = CancelOnDrop(&self.lock);
+        self.lock.answer(self.requests, Refusal::NotHeld).await.map(drop)
     }
 
-    /// Says what has been written, so that other nodes need drop only that from their caches.
-    /// Without this they drop the whole resource.
+    /// Records that `range` was written, so that other nodes invalidate only that range in their
+    /// caches. Without this call they invalidate the whole resource.
     pub fn note_written(&self, range: Range) {
-        self.claim.post(move |member, _, id| member.node.note_written(id, range));
+        self.lock.post(move |member, _, id| member.node.note_written(id, range));
     }
 
-    /// Waits for [`Notice::Wanted`], [`Notice::Leaving`] or [`Notice::Lost`], which is the last and
-    /// comes again at each call. Dropping the future loses none.
+    /// Waits for [`Notice::Wanted`], [`Notice::Leaving`] or [`Notice::Lost`]. `Lost` is final:
+    /// every later call returns it again. Dropping the future loses no notice.
     pub async fn notice(&mut self) -> Notice {
-        let next = |news: &mut News| {
-            news.has_ended.then_some(Notice::Lost).or_else(|| news.notices.pop_front())
+        let next = |state: &mut WatchState| {
+            if state.is_closed { Some(Notice::Lost) } else { state.notices.pop_front() }
         };
-        self.claim.watch.until(next).await
+        self.lock.watch.until(next).await
     }
 }

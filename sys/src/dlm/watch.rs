@@ -1,4 +1,5 @@
-//! What a node has told one user, for any executor to wait on.
+//! The channel from the node to one user: a guard, a replay, or a caller of `leave`. Any executor can
+//! wait on it.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -7,68 +8,80 @@ use std::task::{Poll, Waker};
 
 use lockward_core::dlm::{Grant, LockId, Notice, Refusal};
 
+/// What the node has reported to one user.
 #[derive(Debug, Default)]
-pub(super) struct News {
+pub(super) struct WatchState {
     pub(super) id: Option<LockId>,
     pub(super) grant: Option<Grant>,
-    /// How many requests have ended, and why the last has failed.
-    pub(super) answers: (u64, Option<Refusal>),
+    /// How many requests have been granted or refused: the first request, and each conversion.
+    pub(super) completed: u64,
+    /// Why the last completed request was refused, or `None` if it was granted.
+    pub(super) refusal: Option<Refusal>,
     pub(super) notices: VecDeque<Notice>,
-    /// The node will say no more.
-    pub(super) has_ended: bool,
+    /// The node will report nothing more.
+    pub(super) is_closed: bool,
     waker: Option<Waker>,
 }
 
+/// The user's end of the channel.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Watch(Arc<Mutex<News>>);
+pub(super) struct Watch(Arc<Mutex<WatchState>>);
 
 impl Watch {
-    pub(super) fn news(&self) -> MutexGuard<'_, News> {
+    pub(super) fn state(&self) -> MutexGuard<'_, WatchState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Only one may wait at a time.
-    pub(super) async fn until<T>(&self, found: impl Fn(&mut News) -> Option<T>) -> T {
+    /// Waits until `check` returns a value. Only one task may wait at a time.
+    pub(super) async fn until<T>(&self, check: impl Fn(&mut WatchState) -> Option<T>) -> T {
         poll_fn(|context| {
-            let mut news = self.news();
-            news.waker = Some(context.waker().clone());
-            found(&mut news).map_or(Poll::Pending, Poll::Ready)
+            let mut state = self.state();
+            state.waker = Some(context.waker().clone());
+            check(&mut state).map_or(Poll::Pending, Poll::Ready)
         })
         .await
     }
 
-    fn change(&self, change: impl FnOnce(&mut News)) {
-        let mut news = self.news();
-        change(&mut news);
-        let waker = news.waker.take();
-        drop(news);
-        waker.into_iter().for_each(Waker::wake);
+    fn update(&self, change: impl FnOnce(&mut WatchState)) {
+        let mut state = self.state();
+        change(&mut state);
+        let waker = state.waker.take();
+        drop(state);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 }
 
-/// The node's end of a [`Watch`]. However it is dropped, the user hears of that.
+/// The node's end of a [`Watch`]. Dropping it closes the channel and wakes the user, so no user waits
+/// for a node that has stopped.
 #[derive(Debug)]
-pub(super) struct Feed(pub(super) Watch);
+pub(super) struct WatchSender(pub(super) Watch);
 
-impl Feed {
-    /// Says whether there can be more.
-    pub(super) fn tell(&self, notice: Notice) -> bool {
-        self.0.change(|news| match notice {
+impl WatchSender {
+    /// Delivers a notice. Returns whether the lock is still held, so that more notices can follow.
+    pub(super) fn send(&self, notice: Notice) -> bool {
+        self.0.update(|state| match notice {
             Notice::Granted(grant) => {
-                // A BAST was about the mode that the lock had.
-                news.notices.retain(|notice| !matches!(notice, Notice::Wanted(_)));
-                (news.grant, news.answers) = (Some(grant), (news.answers.0 + 1, None));
+                // A queued blocking callback (BAST) was about the lock's previous mode.
+                state.notices.retain(|notice| !matches!(notice, Notice::Wanted(_)));
+                state.grant = Some(grant);
+                state.completed += 1;
+                state.refusal = None;
             }
-            Notice::Refused(why) => news.answers = (news.answers.0 + 1, Some(why)),
-            Notice::Lost => news.has_ended = true,
-            _ => news.notices.push_back(notice),
+            Notice::Refused(why) => {
+                state.completed += 1;
+                state.refusal = Some(why);
+            }
+            Notice::Lost => state.is_closed = true,
+            _ => state.notices.push_back(notice),
         });
-        notice != Notice::Lost && self.0.news().grant.is_some()
+        notice != Notice::Lost && self.0.state().grant.is_some()
     }
 }
 
-impl Drop for Feed {
+impl Drop for WatchSender {
     fn drop(&mut self) {
-        self.0.change(|news| news.has_ended = true);
+        self.0.update(|state| state.is_closed = true);
     }
 }

@@ -1,4 +1,4 @@
-//! Reaching a running machine from any thread.
+//! The command queue through which any thread reaches a running machine.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,10 +7,12 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use lockward_core::{Machine, Time};
 
-/// How many events a runtime keeps for a reader that is behind.
+/// How many events a runtime buffers for a slow subscriber.
 pub const EVENT_BACKLOG: usize = 4096;
 
-/// Takes the result of work that may end later, and wakes whoever waits for it.
+/// A completion callback. It takes the result of an operation, and wakes the caller that waits for
+/// it.
+#[doc(alias = "callback")]
 pub type Done<T> = Box<dyn FnOnce(T) + Send>;
 
 /// The machine is no longer running.
@@ -18,58 +20,58 @@ pub type Done<T> = Box<dyn FnOnce(T) + Send>;
 #[error("the machine has stopped")]
 pub struct Stopped;
 
-/// Is shown each event, and says whether it wants more.
+/// Is called with each event, and returns `false` to unsubscribe.
 pub(super) type Subscriber<E> = Box<dyn FnMut(&E) -> bool + Send>;
-type Errand<M> = Box<dyn FnOnce(&mut M, Time) + Send>;
+type Task<M> = Box<dyn FnOnce(&mut M, Time) + Send>;
 
-pub(super) enum Letter<M: Machine> {
-    Errand(Errand<M>),
+pub(super) enum Command<M: Machine> {
+    Task(Task<M>),
     Subscribe(Subscriber<M::Event>),
     Stop,
 }
 
-/// Counts the events that a reader has missed.
+/// Counts the events that were dropped because a subscriber was too slow.
 #[derive(Debug, Default)]
 pub struct Missed(Arc<AtomicU64>);
 
 impl Missed {
-    /// How many so far.
+    /// The number of events dropped so far.
     pub fn count(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }
 
-/// Posts work to an engine. What is posted after it has stopped is dropped.
+/// Sends commands to an engine. A command that is sent after the engine has stopped is dropped.
 pub struct Mailbox<M: Machine> {
-    letters: Sender<Letter<M>>,
+    commands: Sender<Command<M>>,
     wake: Arc<dyn Fn() + Send + Sync>,
 }
 
 impl<M: Machine> Mailbox<M> {
-    pub(super) fn new(wake: impl Fn() + Send + Sync + 'static) -> (Self, Receiver<Letter<M>>) {
-        let (letters, inbox) = mpsc::channel();
-        (Self { letters, wake: Arc::new(wake) }, inbox)
+    pub(super) fn new(wake: impl Fn() + Send + Sync + 'static) -> (Self, Receiver<Command<M>>) {
+        let (commands, inbox) = mpsc::channel();
+        (Self { commands, wake: Arc::new(wake) }, inbox)
     }
 
-    /// Runs `errand` on the machine, in its loop.
-    pub fn run(&self, errand: impl FnOnce(&mut M, Time) + Send + 'static) {
-        self.post(Letter::Errand(Box::new(errand)));
+    /// Runs `task` on the machine, inside the event loop.
+    pub fn run(&self, task: impl FnOnce(&mut M, Time) + Send + 'static) {
+        self.post(Command::Task(Box::new(task)));
     }
 
-    /// Gives `offer` a copy of each event that is `wanted`, and counts those that it has no room
-    /// for, until the count is dropped. Neither may block.
+    /// Passes a clone of each `wanted` event to `try_send`, and counts the events for which that
+    /// returns `false`. Neither closure may block. Dropping the returned counter unsubscribes.
     pub fn subscribe(
         &self,
         wanted: impl Fn(&M::Event) -> bool + Send + 'static,
-        offer: impl Fn(M::Event) -> bool + Send + 'static,
+        try_send: impl Fn(M::Event) -> bool + Send + 'static,
     ) -> Missed
     where
         M::Event: Clone,
     {
         let missed = Missed::default();
         let counter = missed.0.clone();
-        self.post(Letter::Subscribe(Box::new(move |event| {
-            if wanted(event) && !offer(event.clone()) {
+        self.post(Command::Subscribe(Box::new(move |event| {
+            if wanted(event) && !try_send(event.clone()) {
                 counter.fetch_add(1, Relaxed);
             }
             Arc::strong_count(&counter) > 1
@@ -77,13 +79,13 @@ impl<M: Machine> Mailbox<M> {
         missed
     }
 
-    /// Ends the loop, after what was posted before.
+    /// Stops the event loop, after the commands that were sent earlier.
     pub fn stop(&self) {
-        self.post(Letter::Stop);
+        self.post(Command::Stop);
     }
 
-    fn post(&self, letter: Letter<M>) {
-        if self.letters.send(letter).is_ok() {
+    fn post(&self, command: Command<M>) {
+        if self.commands.send(command).is_ok() {
             (self.wake)();
         }
     }
@@ -91,7 +93,7 @@ impl<M: Machine> Mailbox<M> {
 
 impl<M: Machine> Clone for Mailbox<M> {
     fn clone(&self) -> Self {
-        Self { letters: self.letters.clone(), wake: self.wake.clone() }
+        Self { commands: self.commands.clone(), wake: self.wake.clone() }
     }
 }
 

@@ -1,10 +1,11 @@
 //! The body of a runtime's loop, as plain synchronous code.
 //!
-//! A runtime adds only the waiting: it tells the [`Engine`] which sockets are ready, lets it take
-//! a turn, and sleeps as long as that says. Nothing here knows what protocol the machine speaks.
+//! A runtime adds only the waiting. It tells the [`Engine`] which sockets are ready, calls
+//! [`Engine::turn`], and sleeps for as long as the result says. Nothing here knows the machine's
+//! protocol.
 
+mod busy_poll;
 mod mailbox;
-mod vigil;
 
 use std::sync::mpsc::Receiver;
 use std::time::Instant;
@@ -13,9 +14,9 @@ use std::{fmt, io};
 use lockward_core::{Input, Machine, Output, QueryId, Saved, Seed, Time};
 use lockward_store::{Store, Writer};
 
+use self::busy_poll::BusyPoll;
+use self::mailbox::{Command, Subscriber};
 pub use self::mailbox::{Done, EVENT_BACKLOG, Mailbox, Missed, Stopped};
-use self::mailbox::{Letter, Subscriber};
-use self::vigil::Vigil;
 use crate::clock::Clock;
 use crate::network::Network;
 use crate::reactor::{Reactor, Readiness, Token};
@@ -23,8 +24,8 @@ use crate::resolver::Found;
 use crate::sockets::Sockets;
 use crate::workers::Workers;
 
-/// How many socket steps and letters a turn takes, so that a flood starves neither the timer,
-/// nor the store's reports, nor other tasks.
+/// The most socket steps, and the most commands, in one turn. The limit keeps a flood from starving
+/// the timer, the commit acknowledgements and the runtime's other tasks.
 const TURN_BUDGET: usize = 64;
 /// Holds the largest datagram.
 const BUFFER_BYTES: usize = 1 << 16;
@@ -36,7 +37,7 @@ pub enum StartError {
     /// The store could not be loaded.
     #[error(transparent)]
     Store(#[from] lockward_store::Error),
-    /// The system refused a thread, a descriptor or a random seed.
+    /// The operating system could not provide a thread, a file descriptor or a random seed.
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -44,8 +45,9 @@ pub enum StartError {
 /// Random bytes from the operating system.
 pub fn random_bytes() -> io::Result<[u8; 16]> {
     let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| io::Error::other(format!("the system gives no random bytes: {error}")))?;
+    getrandom::fill(&mut bytes).map_err(|error| {
+        io::Error::other(format!("cannot get random bytes from the system: {error}"))
+    })?;
     Ok(bytes)
 }
 
@@ -57,9 +59,9 @@ pub fn random_seed() -> io::Result<Seed> {
 /// What to do after a turn.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Next {
-    /// There is more work: look at the sockets without waiting, and take another turn.
+    /// Poll the sockets without blocking, and take another turn.
     Again,
-    /// Wait for a socket or the mailbox, but not past this moment.
+    /// Wait for a socket or the mailbox, but not past this deadline, if there is one.
     Sleep(Option<Instant>),
     /// Drop the engine, which waits for the last commit.
     Stop,
@@ -70,15 +72,16 @@ pub struct Engine<M: Machine, R> {
     machine: M,
     clock: Clock,
     buffer: Box<[u8]>,
-    inbox: Receiver<Letter<M>>,
-    /// All that was posted before the start has been done, so clients may be heard.
+    inbox: Receiver<Command<M>>,
+    /// Whether the commands posted before the start have all run. No socket is read until then, so
+    /// that the embedder's setup precedes the first client call.
     is_set_up: bool,
-    vigil: Vigil,
-    world: World<M, R>,
+    busy_poll: BusyPoll,
+    outputs: Outputs<M, R>,
 }
 
-/// Where a machine's outputs go.
-struct World<M: Machine, R> {
+/// Executes a machine's outputs.
+struct Outputs<M: Machine, R> {
     network: Network<R>,
     writer: Writer,
     resolvers: Workers,
@@ -87,8 +90,8 @@ struct World<M: Machine, R> {
 }
 
 impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
-    /// Loads the store and has `make` build the machine. `wake` must end the runtime's current
-    /// or next sleep.
+    /// Loads the store, and calls `make` to build the machine. `wake` must interrupt the runtime's
+    /// current or next sleep.
     pub fn new(
         sockets: Sockets,
         mut store: impl Store,
@@ -100,7 +103,7 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
         let (mailbox, inbox) = Mailbox::<M>::new(wake);
         let reports = mailbox.clone();
         let report = move |input| reports.run(move |machine, now| machine.handle(now, input));
-        let world = World {
+        let outputs = Outputs {
             network: Network::new(reactor, sockets, machine.unread_limit())?,
             writer: Writer::spawn(store, report)?,
             resolvers: Workers::default(),
@@ -113,71 +116,77 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
             buffer: vec![0; BUFFER_BYTES].into(),
             inbox,
             is_set_up: false,
-            vigil: Vigil::new(),
-            world,
+            busy_poll: BusyPoll::new(),
+            outputs,
         })
     }
 
-    /// The way to this engine from elsewhere.
+    /// A handle through which other threads reach this engine.
     pub fn mailbox(&self) -> Mailbox<M> {
-        self.world.mailbox.clone()
+        self.outputs.mailbox.clone()
     }
 
     /// The reactor that was given to [`Self::new`].
     pub fn reactor(&mut self) -> &mut R {
-        &mut self.world.network.reactor
+        &mut self.outputs.network.reactor
     }
 
-    /// Notes that a socket has changed. Saying so for no reason does no harm.
+    /// Records that a socket's readiness has changed. A spurious call is harmless.
     pub fn mark_ready(&mut self, token: Token, readiness: Readiness) {
-        self.world.network.mark_ready(token, readiness);
+        self.outputs.network.mark_ready(token, readiness);
     }
 
     /// Does a bounded amount of work, without blocking.
     pub fn turn(&mut self) -> Next {
-        let Self { machine, clock, buffer, inbox, is_set_up, vigil, world } = self;
+        let Self { machine, clock, buffer, inbox, is_set_up, busy_poll, outputs } = self;
         let now =
             |machine: &M| if machine.is_leased() { clock.lease_time() } else { clock.awake_time() };
-        let (mut letters, mut stop) = (0, false);
-        while letters < TURN_BUDGET
+        let mut commands = 0;
+        let mut stop = false;
+        while commands < TURN_BUDGET
             && !stop
-            && let Ok(letter) = inbox.try_recv()
+            && let Ok(command) = inbox.try_recv()
         {
-            letters += 1;
-            match letter {
-                Letter::Errand(errand) => {
+            commands += 1;
+            match command {
+                Command::Task(task) => {
                     let now = now(machine);
-                    errand(machine, now);
+                    task(machine, now);
                 }
-                Letter::Subscribe(subscriber) => world.subscribers.push(subscriber),
-                Letter::Stop => stop = true,
+                Command::Subscribe(subscriber) => outputs.subscribers.push(subscriber),
+                Command::Stop => stop = true,
             }
         }
         if machine.deadline().is_some_and(|deadline| deadline <= now(machine)) {
             machine.handle(now(machine), Input::Timer);
         }
-        world.carry_out(machine);
+        outputs.drain(machine);
         if stop {
             machine.handle(now(machine), Input::Stop);
-            world.carry_out(machine);
+            outputs.drain(machine);
             return Next::Stop;
         }
 
-        *is_set_up |= letters < TURN_BUDGET;
+        *is_set_up |= commands < TURN_BUDGET;
         let mut first_input = None;
         for _ in 0..TURN_BUDGET {
-            if !*is_set_up || !world.network.has_work() {
+            if !*is_set_up || !outputs.network.has_work() {
                 break;
             }
-            if let Some(input) = world.network.step(buffer) {
+            if let Some(input) = outputs.network.step(buffer) {
                 let now = now(machine);
                 first_input.get_or_insert(now);
                 machine.handle(now, input);
-                world.carry_out(machine);
+                outputs.drain(machine);
             }
         }
-        first_input.into_iter().for_each(|began| vigil.note_input(began, now(machine)));
-        if letters == TURN_BUDGET || world.network.has_work() || vigil.is_on(now(machine)) {
+        if let Some(began) = first_input {
+            busy_poll.note_input(began, now(machine));
+        }
+        if commands == TURN_BUDGET
+            || outputs.network.has_work()
+            || busy_poll.is_active(now(machine))
+        {
             return Next::Again;
         }
         Next::Sleep(
@@ -186,8 +195,8 @@ impl<M: Machine + 'static, R: Reactor> Engine<M, R> {
     }
 }
 
-impl<M: Machine + 'static, R: Reactor> World<M, R> {
-    fn carry_out(&mut self, machine: &mut M) {
+impl<M: Machine + 'static, R: Reactor> Outputs<M, R> {
+    fn drain(&mut self, machine: &mut M) {
         while let Some(output) = machine.poll() {
             match output {
                 Output::Datagram { path, bytes } => self.network.send_datagram(path, bytes),
@@ -203,10 +212,13 @@ impl<M: Machine + 'static, R: Reactor> World<M, R> {
         }
     }
 
+    /// Looks up `name` on a worker thread. If no thread can be started, the lookup is reported as
+    /// failed.
     fn resolve(&self, query: QueryId, name: String) {
         let report = move |mailbox: &Mailbox<M>, found: Found| {
             mailbox.run(move |machine, now| {
-                let (addresses, canonical) = (found.addresses(), found.canonical());
+                let addresses = found.addresses();
+                let canonical = found.canonical();
                 machine.handle(now, Input::Resolved { query, addresses, canonical });
             });
         };

@@ -1,4 +1,4 @@
-//! Reaching the rpcbind of this network namespace, and no other.
+//! Connects to the rpcbind of this network namespace, and never to that of another.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -16,7 +16,8 @@ pub(super) struct Rpcbind {
 }
 
 impl Rpcbind {
-    /// Enough for questions. Most rpcbinds take no changes this way.
+    /// Connects to port 111, which is enough for queries. Most rpcbind installations refuse SET and
+    /// UNSET on this transport.
     pub(super) fn over_tcp() -> Result<Self, Error> {
         let port = (Ipv4Addr::LOCALHOST, portmap::PORT).into();
         match Client::connect(port, Transport::Tcp, TIMEOUT) {
@@ -26,11 +27,12 @@ impl Rpcbind {
         }
     }
 
-    /// Prefers a Unix socket, as only there does rpcbind know who we are.
+    /// Connects for SET and UNSET. A Unix socket is preferred, because only there does rpcbind
+    /// learn our user ID, which it records as the owner of a registration.
     pub(super) fn connect() -> Result<Self, Error> {
         let mut over_tcp = Self::over_tcp()?;
         // An abstract socket belongs to one network namespace, as port 111 does. But any user can
-        // take its name, so it must at least list what port 111 lists.
+        // bind its name, so trust it only if it lists the same registrations as port 111.
         if let Some(mut local) = Self::over_unix(&format!("\0{SOCKET}"))
             && over_tcp.confirm(&mut local, Self::has_same_list)
         {
@@ -49,7 +51,8 @@ impl Rpcbind {
         Some(Self { client: Client::connect_unix(path, TIMEOUT).ok()?, xid: 0 })
     }
 
-    /// Tries more than once, as other callers may get in between the questions.
+    /// Runs `test` on both connections. It retries, because another client's call between two of
+    /// the test's queries can make it fail.
     fn confirm(
         &mut self,
         other: &mut Self,
@@ -69,8 +72,9 @@ impl Rpcbind {
         Ok(self.ask(Registration::list)? == other.ask(Registration::list)?)
     }
 
-    /// Two new rpcbinds have equal lists. But each counts the calls to it, so a call that goes one
-    /// way shows in the count that is read the other way only if both ways lead to one process.
+    /// Whether both connections lead to one process. Two freshly started rpcbinds have equal lists,
+    /// so this uses the call statistics: a call on one connection raises the count that is read on
+    /// the other only if one process serves both.
     fn is_same_process(&mut self, other: &mut Self) -> io::Result<bool> {
         let before = other.ask(Registration::count_time_calls)?;
         self.ask(Registration::time)?;
@@ -78,6 +82,7 @@ impl Rpcbind {
         Ok(after != before && self.ask(Registration::count_time_calls)? == after)
     }
 
+    /// Makes one RPC call, which `question` builds from the next xid.
     pub(super) fn ask<T>(&mut self, question: impl FnOnce(u32) -> Question<T>) -> io::Result<T> {
         self.xid = self.xid.wrapping_add(1);
         self.client.ask(question(self.xid))

@@ -2,7 +2,7 @@
 
 mod connection;
 mod problem;
-mod watcher;
+mod watchdog;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -14,36 +14,36 @@ use lockward_core::portmap::Registration;
 
 use self::connection::Rpcbind;
 pub use self::problem::Problem;
-use self::watcher::Watcher;
+use self::watchdog::Watchdog;
 use crate::client::Client;
 
-/// Where rpcbind takes registrations: a socket file, and in newer versions also the abstract
-/// socket with the same name.
+/// The path of the Unix socket on which rpcbind accepts registrations. Newer versions also listen
+/// on the abstract socket of the same name.
 pub const SOCKET: &str = "/run/rpcbind.sock";
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Why [`register`] failed. It then leaves no registration of ours.
+/// Why [`register`] failed. A failed call leaves none of its registrations behind.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// No portmapper listens on this host.
     #[error("rpcbind is not running: nothing listens on port 111")]
     NotRunning,
-    /// A running program is registered in our place.
+    /// Another running program already has the registration.
     #[error(
-        "rpcbind already lists {0}, and it is running. A host has room for only one lock manager \
-         and one status monitor, and any NFSv3 mount with locks starts the kernel's. Stop the \
-         other one, or run this one in a network namespace of its own"
+        "rpcbind already lists {0}, and it is running. A host can run only one lock manager and \
+         one status monitor, and any NFSv3 mount with locking starts the kernel's lock manager. \
+         Stop the other program, or run this server in its own network namespace"
     )]
     Taken(Registration),
-    /// rpcbind said no.
+    /// rpcbind refused the registration.
     #[error(
-        "rpcbind refused to register {0}. If another user left a dead registration, remove it as \
+        "rpcbind refused to register {0}. If another user left a stale registration, remove it as \
          root with `rpcinfo -d PROGRAM VERSION`"
     )]
     Refused(Registration),
-    /// Talking to rpcbind failed.
-    #[error("cannot talk to rpcbind: {0}")]
+    /// Communication with rpcbind failed.
+    #[error("cannot communicate with rpcbind: {0}")]
     Io(io::Error),
 }
 
@@ -53,26 +53,27 @@ impl From<io::Error> for Error {
     }
 }
 
-/// Registrations that are removed when this is dropped, which blocks for a moment.
+/// Registrations with rpcbind. Dropping this removes them, which blocks briefly.
 ///
-/// Until then a thread makes them again if rpcbind loses them, and logs a warning if another
-/// program takes their place.
+/// Until then, a background thread restores the registrations if rpcbind loses them, and logs a
+/// warning if another program replaces them.
 #[derive(Debug)]
 #[must_use = "dropping this removes the registrations"]
 pub struct Registered {
     entries: Vec<Registration>,
-    watcher: Option<Watcher>,
+    watchdog: Option<Watchdog>,
 }
 
-/// Registers each (program, version) at the addresses that we have `bound`, in place of dead
-/// registrations. It blocks.
+/// Registers each (program, version) pair at the `bound` addresses, replacing stale registrations.
+/// This blocks.
 pub fn register(
     programs: &[(u32, u32)],
     bound: impl IntoIterator<Item = SocketAddr>,
 ) -> Result<Registered, Error> {
-    let (mut rpcbind, bound) = (Rpcbind::connect()?, Vec::from_iter(bound));
+    let mut rpcbind = Rpcbind::connect()?;
+    let bound = Vec::from_iter(bound);
     rpcbind.vacate(programs, &bound)?;
-    let mut registered = Registered { entries: Vec::new(), watcher: None };
+    let mut registered = Registered { entries: Vec::new(), watchdog: None };
     for wanted in Registration::all(programs, bound) {
         if rpcbind.ask(|xid| wanted.set(xid))? {
             registered.entries.push(wanted);
@@ -82,56 +83,64 @@ pub fn register(
             tracing::warn!("rpcbind refused to register {wanted}; IPv6 clients cannot find it");
         }
     }
-    registered.watcher = Some(Watcher::start(registered.entries.clone())?);
+    registered.watchdog = Some(Watchdog::start(registered.entries.clone())?);
     Ok(registered)
 }
 
-/// Does the first half of [`register`]: it fails if one of the programs is running, and removes
-/// their dead registrations. Only root can remove another user's, so do this before dropping
-/// privileges.
+/// Unregisters the stale registrations of `programs`, and fails if one of the programs is running.
+///
+/// This is the first half of [`register`]. Only root can remove another user's registration, so
+/// call this before dropping privileges.
+#[doc(alias = "unregister")]
 pub fn vacate(programs: &[(u32, u32)]) -> Result<(), Error> {
     Rpcbind::connect()?.vacate(programs, &[])
 }
 
-/// Removes the programs' registrations for one port, if that does not answer at once. It is for a
-/// server that has taken over a lease, whose last holder served there and may be frozen.
+/// Removes the registrations of `programs` at `port`, if that port does not respond promptly. This
+/// is for a failover: the previous lease holder served on that port, and may be frozen.
 #[doc(hidden)]
 pub fn evict_silent(programs: &[(u32, u32)], port: u16) -> Result<(), Error> {
     let mut rpcbind = Rpcbind::connect()?;
     let mut listed = rpcbind.ask(Registration::list)?;
     listed.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
     listed.retain(|old| old.address().port() == port);
-    let is_silent = |old| {
+    let is_unresponsive = |old| {
         ping(old, Duration::from_millis(300))
             .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
     };
-    if listed.first().is_some_and(is_silent) {
-        listed.iter().try_for_each(|old| rpcbind.ask(|xid| old.unset(xid)).map(drop))?;
+    if listed.first().is_some_and(is_unresponsive) {
+        for old in &listed {
+            rpcbind.ask(|xid| old.unset(xid))?;
+        }
     }
     Ok(())
 }
 
-fn ping(registration: &Registration, patience: Duration) -> io::Result<()> {
+/// Calls the NULL procedure of a registered program. A wildcard address is reached over loopback.
+fn ping(registration: &Registration, timeout: Duration) -> io::Result<()> {
     let mut address = registration.address();
     match address.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
         _ => {}
     }
-    Client::connect(address, registration.transport(), patience)?.ask(registration.ping(1))
+    Client::connect(address, registration.transport(), timeout)?.ask(registration.ping(1))
 }
 
-/// A program that holds its port and says nothing may only be stopped, so it counts as running.
+/// Whether the program behind a registration is still running. A program that holds its port but
+/// does not respond may only be suspended, so it counts as running.
 fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
     let address = registration.address();
     let overlaps = |bound: &SocketAddr| {
-        (bound.port(), bound.is_ipv4()) == (address.port(), address.is_ipv4())
+        bound.port() == address.port()
+            && bound.is_ipv4() == address.is_ipv4()
             && (bound.ip() == address.ip()
                 || bound.ip().is_unspecified()
                 || address.ip().is_unspecified())
     };
-    let is_of_this_host = UdpSocket::bind((address.ip(), 0)).is_ok();
-    if ours.iter().any(overlaps) || !is_of_this_host {
+    let is_local_address = UdpSocket::bind((address.ip(), 0)).is_ok();
+    // No other program can be listening on an address that we have bound, or that this host lacks.
+    if ours.iter().any(overlaps) || !is_local_address {
         return false;
     }
     let Err(error) = ping(registration, TIMEOUT) else { return true };
@@ -142,12 +151,12 @@ fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
 }
 
 impl Registered {
-    /// Whether rpcbind has them at this moment. It blocks.
+    /// Whether rpcbind currently lists all of the registrations. This blocks.
     pub fn is_listed(&self) -> bool {
         self.problem().is_none()
     }
 
-    /// Why rpcbind does not have them at this moment, if it does not. It blocks.
+    /// Why rpcbind does not currently list the registrations, or `None` if it does. This blocks.
     pub fn problem(&self) -> Option<Problem> {
         match Rpcbind::over_tcp().and_then(|mut rpcbind| Ok(rpcbind.ask(Registration::list)?)) {
             Ok(listed) => Problem::find(&self.entries, &listed),
@@ -158,20 +167,20 @@ impl Registered {
 
 impl Drop for Registered {
     fn drop(&mut self) {
-        // It must not register again what is removed here.
-        drop(self.watcher.take());
+        // Stop the watchdog first, or it would restore what is removed here.
+        drop(self.watchdog.take());
         let remove = || -> Result<(), Error> {
             let mut rpcbind = Rpcbind::connect()?;
             // Another server may have been registered in our place since.
-            for listed in
-                rpcbind.ask(Registration::list)?.iter().filter(|r| self.entries.contains(r))
-            {
-                rpcbind.ask(|xid| listed.unset(xid))?;
+            for listed in rpcbind.ask(Registration::list)? {
+                if self.entries.contains(&listed) {
+                    rpcbind.ask(|xid| listed.unset(xid))?;
+                }
             }
             Ok(())
         };
         if let Err(error @ Error::Io(_)) = remove() {
-            tracing::warn!("our registrations were left behind: {error}");
+            tracing::warn!("cannot remove this server's registrations from rpcbind: {error}");
         }
     }
 }
@@ -180,17 +189,18 @@ impl Rpcbind {
     fn vacate(&mut self, programs: &[(u32, u32)], bound: &[SocketAddr]) -> Result<(), Error> {
         let mut old = self.ask(Registration::list)?;
         old.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
-        self.remove_dead(&old, bound)
+        self.remove_stale(&old, bound)
     }
 
-    /// Removes all of these, unless one is running.
-    fn remove_dead(&mut self, old: &[Registration], bound: &[SocketAddr]) -> Result<(), Error> {
+    /// Removes all the `old` registrations. If any belongs to a running program, this removes none
+    /// and fails.
+    fn remove_stale(&mut self, old: &[Registration], bound: &[SocketAddr]) -> Result<(), Error> {
         if let Some(&running) = old.iter().find(|old| is_running(old, bound)) {
             return Err(Error::Taken(running));
         }
-        for dead in old {
-            // If this is refused and it matters, the new registration is refused too.
-            self.ask(|xid| dead.unset(xid))?;
+        for stale in old {
+            // A refusal is ignored. If it matters, rpcbind refuses the new registration too.
+            self.ask(|xid| stale.unset(xid))?;
         }
         Ok(())
     }

@@ -1,20 +1,21 @@
-//! Why rpcbind does not list us, and what an operator can do about it.
+//! Why rpcbind does not list this server, and what an administrator can do about it.
 
 use std::{fmt, fs};
 
 use lockward_core::portmap::Registration;
 
-const NLM: u32 = 100_021;
+const NLM_PROGRAM: u32 = 100_021;
 
-/// From [`Registered::problem`](super::Registered::problem). `Display` gives the cause and the remedy.
+/// Why rpcbind does not list this server, from [`Registered::problem`](super::Registered::problem).
+/// `Display` gives the cause and the fix.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Problem {
-    /// rpcbind does not answer.
+    /// rpcbind does not respond.
     NotRunning,
-    /// rpcbind has lost some of our registrations, and nothing has taken their place.
+    /// rpcbind has lost some of this server's registrations, and nothing has replaced them.
     Missing,
-    /// Another program is registered in our place.
+    /// Another program is registered in place of this server.
     Taken(Registration),
 }
 
@@ -22,8 +23,8 @@ impl Problem {
     pub(super) fn find(ours: &[Registration], listed: &[Registration]) -> Option<Self> {
         let mut problem = None;
         for missing in ours.iter().filter(|entry| !listed.contains(entry)) {
-            match rivals(missing.program(), ours, listed).first() {
-                Some(&rival) => return Some(Self::Taken(rival)),
+            match conflicting_entries(missing.program(), ours, listed).first() {
+                Some(&other) => return Some(Self::Taken(other)),
                 None => problem = Some(Self::Missing),
             }
         }
@@ -31,21 +32,24 @@ impl Problem {
     }
 }
 
-/// What is listed for the program, and is not ours.
-pub(super) fn rivals(
+/// The entries that rpcbind lists for `program` and that are not ours.
+pub(super) fn conflicting_entries(
     program: u32,
     ours: &[Registration],
     listed: &[Registration],
 ) -> Vec<Registration> {
-    let is_rival = |entry: &&Registration| entry.program() == program && !ours.contains(entry);
-    listed.iter().filter(is_rival).copied().collect()
+    let conflicts = |entry: &&Registration| entry.program() == program && !ours.contains(entry);
+    listed.iter().filter(conflicts).copied().collect()
 }
 
-/// The first mount in the text of `/proc/self/mounts` that has started the kernel's lock manager.
+/// The first mount point that uses the kernel's lock manager. `mounts` is the text of
+/// `/proc/self/mounts`.
 fn mount_with_locks(mounts: &str) -> Option<&str> {
     mounts.lines().find_map(|line| match line.split(' ').collect::<Vec<_>>()[..] {
-        [_, place, "nfs", options, ..] if !options.split(',').any(|option| option == "nolock") => {
-            Some(place)
+        [_, mount_point, "nfs", options, ..]
+            if !options.split(',').any(|option| option == "nolock") =>
+        {
+            Some(mount_point)
         }
         _ => None,
     })
@@ -55,29 +59,29 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NotRunning => f.write_str(
-                "rpcbind is not running; start it, and this server registers again by itself",
+                "rpcbind is not running; start it, and this server will register again automatically",
             ),
             Self::Missing => {
                 f.write_str("rpcbind does not list this server, which is trying to register again")
             }
-            Self::Taken(rival) if rival.program() == NLM => {
-                write!(f, "another program has taken our registration: rpcbind lists {rival}. ")?;
+            Self::Taken(other) if other.program() == NLM_PROGRAM => {
+                write!(f, "another program has replaced this server's registration: rpcbind lists {other}. ")?;
                 let mounts = fs::read("/proc/self/mounts").unwrap_or_default();
                 match mount_with_locks(&String::from_utf8_lossy(&mounts)) {
-                    Some(place) => write!(f, "That is the kernel's, which the NFSv3 mount on {place:?} has started")?,
+                    Some(mount_point) => write!(f, "That is the kernel's lock manager, which the NFSv3 mount on {mount_point:?} has started")?,
                     None => f.write_str(
-                        "It may be the kernel's, which any NFSv3 mount with locks starts, as does the kernel's NFS server",
+                        "It may be the kernel's lock manager, which is started by any NFSv3 mount with locking, and by the kernel's NFS server",
                     )?,
                 }
                 f.write_str(
-                    ". Unmount, and mount with nolock or NFSv4; or stop the other server. This server then \
-                     registers again by itself, and restarting it does not help",
+                    ". Unmount the file system and mount it again with nolock or NFSv4, or stop the other server. This server \
+                     will then register again automatically; restarting it does not help",
                 )
             }
-            Self::Taken(rival) => write!(
+            Self::Taken(other) => write!(
                 f,
-                "another program has taken our registration: rpcbind lists {rival}. It is usually rpc.statd, \
-                 which an NFSv3 mount starts. Stop it, and this server registers again by itself"
+                "another program has replaced this server's registration: rpcbind lists {other}. It is usually rpc.statd, \
+                 which an NFSv3 mount starts. Stop that program, and this server will register again automatically"
             ),
         }
     }

@@ -1,4 +1,5 @@
-//! Carries a node's actions to its arbiter, its guards and its application. It decides nothing.
+//! Dispatches a node's actions to its arbiter, its guards and its application. All decisions are
+//! the node's.
 
 mod replay;
 
@@ -12,18 +13,19 @@ use lockward_core::dlm::{
 use lockward_core::{Input, Machine, Output, Time};
 
 pub use self::replay::Replay;
-use super::lease::Term;
-use super::watch::{Feed, Watch};
+use super::lease::LeaseExpiry;
+use super::watch::{Watch, WatchSender};
 use crate::clock::Clock;
 use crate::engine::Mailbox;
 
-/// The part of an application that is not about one lock. It is called inside the node, and must
-/// not block. `()` is one that caches nothing and has no journal.
+/// An application's callbacks for cache invalidation and journal replay. They run in the node's
+/// event loop, and must not block. Use `()` for an application that has no cache and no journal.
 pub trait Application: Send + 'static {
-    /// Drops what is cached of this. No lock that depends on it is granted before this returns.
+    /// Drops the cached data that `what` covers. No lock that depends on the invalidation is
+    /// granted before this returns.
     fn invalidate(&mut self, what: Invalidation);
 
-    /// Begins to replay a dead node's journal, elsewhere.
+    /// Starts replaying a dead node's journal. Do the work on another thread or task.
     fn replay(&mut self, replay: Replay);
 }
 
@@ -35,19 +37,20 @@ impl Application for () {
     }
 }
 
-/// A [`Node`] as a runtime drives it.
+/// A cluster [`Node`] with its application and its guards, as a [`Machine`] for a runtime to drive.
 pub struct Member {
     pub(super) node: Node,
     application: Box<dyn Application>,
-    questions: Sender<Question>,
-    /// Started no later than the runtime's own, so that a term never comes out long.
+    arbiter_requests: Sender<Question>,
+    /// Started no later than the runtime's clock, so that a lease never appears longer than it is.
     clock: Clock,
-    lease: Term,
+    lease: LeaseExpiry,
     /// Cloned into each [`Replay`]. It is set once the mailbox exists, before the node runs.
     pub(super) own_handle: Option<MemberHandle>,
-    locks: BTreeMap<LockId, Feed>,
-    replays: BTreeMap<Journal, Feed>,
-    leavers: Vec<Feed>,
+    locks: BTreeMap<LockId, WatchSender>,
+    replays: BTreeMap<Journal, WatchSender>,
+    /// The callers that wait for the node to leave the cluster.
+    leave_waiters: Vec<WatchSender>,
     pub(super) arbiter_error: Option<String>,
 }
 
@@ -55,26 +58,26 @@ pub struct Member {
 #[derive(Debug, Clone)]
 pub(super) struct MemberHandle {
     pub(super) mailbox: Mailbox<Member>,
-    pub(super) lease: Term,
+    pub(super) lease: LeaseExpiry,
 }
 
 impl Member {
     pub(super) fn new(
         node: Node,
         application: Box<dyn Application>,
-        questions: Sender<Question>,
-        lease: Term,
+        arbiter_requests: Sender<Question>,
+        lease: LeaseExpiry,
     ) -> Self {
         Self {
             node,
             application,
-            questions,
+            arbiter_requests,
             clock: Clock::start(),
             lease,
             own_handle: None,
             locks: BTreeMap::new(),
             replays: BTreeMap::new(),
-            leavers: Vec::new(),
+            leave_waiters: Vec::new(),
             arbiter_error: None,
         }
     }
@@ -84,7 +87,7 @@ impl Member {
         &self.node
     }
 
-    /// Why the arbiter's last question failed, if it did.
+    /// The error of the last request to the arbiter, if that request failed.
     pub fn arbiter_error(&self) -> Option<&str> {
         self.arbiter_error.as_deref()
     }
@@ -92,12 +95,14 @@ impl Member {
     pub(super) fn lock(
         &mut self,
         now: Time,
-        (resource, mode, wait): (Resource, Mode, Wait),
-        feed: Feed,
+        resource: Resource,
+        mode: Mode,
+        wait: Wait,
+        sender: WatchSender,
     ) {
         let id = self.node.lock(now, resource, mode, wait);
-        feed.0.news().id = Some(id);
-        self.locks.insert(id, feed);
+        sender.0.state().id = Some(id);
+        self.locks.insert(id, sender);
     }
 
     pub(super) fn unlock(&mut self, now: Time, id: LockId) {
@@ -105,9 +110,9 @@ impl Member {
         self.node.unlock(now, id);
     }
 
-    pub(super) fn leave(&mut self, now: Time, feed: Feed) {
+    pub(super) fn leave(&mut self, now: Time, sender: WatchSender) {
         self.node.leave(now);
-        self.leavers.push(feed);
+        self.leave_waiters.push(sender);
     }
 
     fn end_replay(&mut self, now: Time, journal: Journal, is_done: bool) {
@@ -119,12 +124,14 @@ impl Member {
         }
     }
 
-    fn carry_out(&mut self, action: Action) {
+    fn dispatch(&mut self, action: Action) {
         match action {
-            Action::Ask(question) => _ = self.questions.send(question),
-            Action::SafeUntil(time) => self.lease.set_end(self.clock, time),
+            Action::Ask(question) => _ = self.arbiter_requests.send(question),
+            Action::SafeUntil(time) => self.lease.set(self.clock, time),
             Action::Tell(id, notice) => {
-                if self.locks.get(&id).is_some_and(|feed| !feed.tell(notice)) {
+                if let Some(sender) = self.locks.get(&id)
+                    && !sender.send(notice)
+                {
                     self.locks.remove(&id);
                 }
             }
@@ -132,7 +139,7 @@ impl Member {
             Action::Replay(journal) => {
                 let Some(member) = self.own_handle.clone() else { return };
                 let watch = Watch::default();
-                self.replays.insert(journal, Feed(watch.clone()));
+                self.replays.insert(journal, WatchSender(watch.clone()));
                 self.application.replay(Replay { journal, member, watch, is_done: false });
             }
             Action::Abandon(journal) => _ = self.replays.remove(&journal),
@@ -149,10 +156,10 @@ impl Machine for Member {
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
         while let Some(action) = self.node.poll_action() {
-            self.carry_out(action);
+            self.dispatch(action);
         }
         if self.node.phase() == Phase::Left {
-            self.leavers.clear();
+            self.leave_waiters.clear();
         }
         self.node.poll()
     }

@@ -1,4 +1,4 @@
-//! The duty to replay a dead node's journal.
+//! A request to replay a dead node's journal.
 
 use std::time::Instant;
 
@@ -7,10 +7,13 @@ use lockward_core::dlm::Journal;
 use super::MemberHandle;
 use crate::dlm::watch::Watch;
 
-/// A dead node's journal, which no other node replays while this is wanted. The dead node's locks
-/// stay until [`Self::done`]. If this is dropped instead, the replay is asked for again.
+/// A request to replay a dead node's journal. While the request is valid, no other node replays
+/// that journal.
+///
+/// The dead node's locks stay held until [`Self::done`]. If this is dropped instead, the replay is
+/// requested again.
 #[derive(Debug)]
-#[must_use = "the dead node's locks stay until this is done"]
+#[must_use = "the dead node's locks stay held until `done` is called"]
 pub struct Replay {
     pub(super) journal: Journal,
     pub(super) member: MemberHandle,
@@ -19,17 +22,18 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Whose journal it is. A replay may be cut short, so it must be safe to begin again.
+    /// The journal to replay. A replay may be interrupted, so it must be safe to start over.
     pub fn journal(&self) -> Journal {
         self.journal
     }
 
-    /// Until when the replay may go on, or `None` if it must stop. Each renewal moves that on.
+    /// The time until which the replay may continue, or `None` if it must stop now. Each lease
+    /// renewal extends it.
     pub fn safe_until(&self) -> Option<Instant> {
-        self.member.lease.end_for(&self.watch)
+        self.member.lease.get_for(&self.watch)
     }
 
-    /// Says that all of the journal is on the shared disk.
+    /// Reports that the whole journal has been applied to the shared disk.
     pub fn done(mut self) {
         self.is_done = true;
     }
@@ -37,10 +41,12 @@ impl Replay {
 
 impl Drop for Replay {
     fn drop(&mut self) {
-        let (journal, watch, is_done) = (self.journal, self.watch.clone(), self.is_done);
+        let journal = self.journal;
+        let watch = self.watch.clone();
+        let is_done = self.is_done;
         self.member.mailbox.run(move |member, now| {
-            // If it was abandoned, the journal may by now be that of a later replay here.
-            if !watch.news().has_ended {
+            // If this replay was abandoned, the node may have started another for the same journal.
+            if !watch.state().is_closed {
                 member.end_replay(now, journal, is_done);
             }
         });

@@ -1,5 +1,5 @@
-//! Keeps our registrations in place: rpcbind forgets them at a cold restart, and the kernel's lock
-//! manager removes them when it starts.
+//! Restores our registrations when they disappear. rpcbind forgets them at a cold restart, and the
+//! kernel's lock manager removes them when it starts.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -11,24 +11,24 @@ use std::time::Duration;
 use lockward_core::portmap::Registration;
 
 use super::connection::Rpcbind;
-use super::problem::rivals;
+use super::problem::conflicting_entries;
 use super::{Error, Problem};
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Its thread ends when this is dropped.
+/// A thread that checks the registrations periodically. Dropping this stops the thread.
 #[derive(Debug)]
-pub(super) struct Watcher {
+pub(super) struct Watchdog {
     stop: Sender<()>,
     thread: Option<JoinHandle<()>>,
 }
 
-// `Registered` is released with these traits, and `JoinHandle` lacks them. The handle is touched
-// only by `drop`, so no panic can leave it half changed.
-impl UnwindSafe for Watcher {}
-impl RefUnwindSafe for Watcher {}
+// The released type `Registered` has these traits, and `JoinHandle` lacks them. Only `drop` touches
+// the handle, so a panic cannot leave it inconsistent.
+impl UnwindSafe for Watchdog {}
+impl RefUnwindSafe for Watchdog {}
 
-impl Watcher {
+impl Watchdog {
     pub(super) fn start(ours: Vec<Registration>) -> io::Result<Self> {
         let (stop, stopped) = mpsc::channel();
         let thread =
@@ -37,7 +37,7 @@ impl Watcher {
     }
 }
 
-impl Drop for Watcher {
+impl Drop for Watchdog {
     fn drop(&mut self) {
         _ = self.stop.send(());
         if let Some(thread) = self.thread.take() {
@@ -47,21 +47,24 @@ impl Drop for Watcher {
 }
 
 fn watch(ours: &[Registration], stopped: &Receiver<()>) {
-    let (mut connection, mut previous, mut reported) = (None, None, None);
-    while stopped.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
-        let mut problem = look(&mut connection, ours);
-        // A program that registers removes the old entries first. So what is seen only once may be
-        // half of that, and to register then would split the versions between two servers.
-        let has_lasted = problem == previous;
+    let mut connection = None;
+    let mut previous = None;
+    let mut reported = None;
+    while stopped.recv_timeout(CHECK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+        let mut problem = check(&mut connection, ours);
+        // A program that registers removes the old entries first. A problem that is seen only once
+        // may be the middle of that, and registering then would split the versions between two
+        // servers.
+        let is_persistent = problem == previous;
         previous = problem;
-        if problem.is_some() && !has_lasted {
+        if problem.is_some() && !is_persistent {
             continue;
         }
         if matches!(problem, Some(Problem::Missing | Problem::Taken(_)))
             && register_again(ours).is_ok()
         {
             reported = problem;
-            problem = look(&mut connection, ours);
+            problem = check(&mut connection, ours);
         }
         if problem != reported {
             match problem {
@@ -78,8 +81,9 @@ fn watch(ours: &[Registration], stopped: &Receiver<()>) {
     }
 }
 
-/// One connection serves for as long as rpcbind runs.
-fn look(connection: &mut Option<Rpcbind>, ours: &[Registration]) -> Option<Problem> {
+/// Compares rpcbind's list with our registrations. The connection is kept between checks, and is
+/// reopened once if it has broken.
+fn check(connection: &mut Option<Rpcbind>, ours: &[Registration]) -> Option<Problem> {
     for _ in 0..2 {
         let Some(mut rpcbind) = connection.take().or_else(|| Rpcbind::over_tcp().ok()) else {
             break;
@@ -92,7 +96,8 @@ fn look(connection: &mut Option<Rpcbind>, ours: &[Registration]) -> Option<Probl
     Some(Problem::NotRunning)
 }
 
-/// Registers each program that is missing and has no running rival. Fails if any stays missing.
+/// Registers each missing program, unless another running server has taken its place. Fails if any
+/// registration is still missing.
 fn register_again(ours: &[Registration]) -> Result<(), Error> {
     let mut rpcbind = Rpcbind::connect()?;
     let listed = rpcbind.ask(Registration::list)?;
@@ -100,7 +105,9 @@ fn register_again(ours: &[Registration]) -> Result<(), Error> {
     let missing: Vec<_> = ours.iter().filter(|entry| !listed.contains(entry)).collect();
     let mut result = Ok(());
     for program in missing.iter().map(|entry| entry.program()).collect::<BTreeSet<_>>() {
-        if let Err(error) = rpcbind.remove_dead(&rivals(program, ours, &listed), &bound) {
+        if let Err(error) =
+            rpcbind.remove_stale(&conflicting_entries(program, ours, &listed), &bound)
+        {
             result = Err(error);
             continue;
         }
