@@ -1,22 +1,22 @@
-//! Keeps what a Lockward machine must remember across a crash.
+//! Stable storage for the state that a Lockward machine needs after a crash.
 //!
-//! A [`Store`] is a durable map from bytes to bytes, and a [`Writer`] commits to one on a thread of
-//! its own. A runtime takes any store:
+//! A [`Store`] is a durable map from bytes to bytes. A [`Writer`] commits to a store on a
+//! background thread. A runtime accepts any store:
 //!
-//! | store | feature | keeps it |
+//! | store | feature | keeps the state |
 //! |---|---|---|
-//! | `Embedded` | `embedded`, the default | in a folder, on redb |
-//! | [`Memory`] | | until the process ends |
+//! | `Embedded` | `embedded`, the default | in a state directory, in a redb file |
+//! | [`Memory`] | | in memory, until the process exits |
 //! | `Postgres`, from a `Database` | `postgres` | in a database that servers share, under a lease |
-//! | `NfsFolder` | `nfs-folder` | as nfs-utils does, for a status monitor |
+//! | `NfsFolder` | `nfs-folder` | in the format of nfs-utils, for a status monitor |
 //!
 //! The feature `dlm` adds the arbiters of the cluster lock manager.
 //!
 //! ```
 //! use lockward_store::{Embedded, Store};
 //!
-//! # let folder = tempfile::tempdir()?;
-//! let mut store = Embedded::open(&folder)?;
+//! # let directory = tempfile::tempdir()?;
+//! let mut store = Embedded::open(&directory)?;
 //! let saved = store.load()?; // What a `LockServer` starts from.
 //! assert_eq!(saved.hosts().len(), 0);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -27,8 +27,6 @@ pub mod dlm;
 #[cfg(feature = "embedded")]
 mod embedded;
 mod error;
-#[cfg(feature = "embedded")]
-mod folder;
 mod memory;
 #[cfg(feature = "nfs-folder")]
 mod nfs_folder;
@@ -36,6 +34,8 @@ mod nfs_folder;
 mod page_cache;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(feature = "embedded")]
+mod state_dir;
 mod writer;
 
 use std::time::Duration;
@@ -43,9 +43,6 @@ use std::time::Duration;
 #[cfg(feature = "embedded")]
 pub use embedded::Embedded;
 pub use error::Error;
-#[cfg(feature = "embedded")]
-#[doc(hidden)]
-pub use folder::claim_folder;
 use lockward_core::{Change, RecordError, Saved};
 pub use memory::Memory;
 #[cfg(feature = "nfs-folder")]
@@ -55,39 +52,47 @@ pub use nfs_folder::NfsFolder;
 pub use postgres::Position;
 #[cfg(feature = "postgres")]
 pub use postgres::{Database, LeaseArbiter, Postgres, Replication};
+#[cfg(feature = "embedded")]
+#[doc(hidden)]
+pub use state_dir::claim_folder;
 pub use writer::Writer;
 
-/// Takes the key and the value of one record, and may refuse it.
+/// A callback for [`Store::scan`]. It receives the key and the value of one record, and may reject
+/// the record.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> Result<(), RecordError> + 'a;
 
 /// A durable map from bytes to bytes. Its methods may block.
 pub trait Store: Send + 'static {
-    /// Shows every record to `visitor`, in any order, and changes nothing. Turn a refusal into
-    /// an error with [`Error::record`].
+    /// Passes every record to `visitor`, in any order, without changing the store. If `visitor`
+    /// rejects a record, convert its error with [`Error::record`].
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error>;
 
-    /// Makes all the changes, in order, or none. They are durable when this returns `Ok`.
+    /// Applies the changes atomically and in order. They are durable when this returns `Ok`.
     ///
-    /// After an error they may be there or not, and later commits must be able to succeed.
+    /// After an error the changes may or may not have been applied, and later commits must still be
+    /// able to succeed.
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error>;
 
-    /// The time since the last commit, or `None` if there is no telling. A stored lock table is used
-    /// only if this is known, and short.
+    /// The time since the last commit, or `None` if it is unknown. A server resumes from a stored
+    /// lock table only if this time is known and short.
     fn age(&mut self) -> Result<Option<Duration>, Error> {
         Ok(None)
     }
 
-    /// Checks that every confirmed commit is still there, and gives [`Error::RolledBack`] once if
-    /// one is not. A [`Writer`] calls this every second while it has nothing to commit.
+    /// Checks that the store still has every acknowledged commit, and returns
+    /// [`Error::RolledBack`], once, if it has lost any. A [`Writer`] calls this every second while
+    /// it is idle.
     fn verify(&mut self) -> Result<(), Error> {
         Ok(())
     }
 
-    /// Everything stored, as a machine starts from it.
+    /// Reads the whole store, in the form that a machine starts from.
     fn load(&mut self) -> Result<Saved, Error> {
         let mut saved = Saved::default();
         self.scan(&mut |key, value| saved.insert(key, value))?;
-        self.age()?.into_iter().for_each(|age| saved.set_age(age));
+        if let Some(age) = self.age()? {
+            saved.set_age(age);
+        }
         Ok(saved)
     }
 }
@@ -103,9 +108,10 @@ pub fn delete_all(store: &mut (impl Store + ?Sized)) -> Result<Vec<Change>, Erro
     Ok(deletions)
 }
 
-/// Shows `visitor` the mark of a store that has found itself stale, and has not stored that yet.
+/// Passes `visitor` the staleness marker of a store that has detected that it is stale, but has not
+/// committed the marker yet.
 #[cfg(any(feature = "embedded", feature = "postgres"))]
-fn visit_mark(
+fn visit_stale_marker(
     stale: Option<lockward_core::Staleness>,
     visitor: &mut Visitor<'_>,
 ) -> Result<(), RecordError> {

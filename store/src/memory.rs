@@ -1,4 +1,4 @@
-//! The store that forgets.
+//! The in-memory store.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -8,10 +8,11 @@ use lockward_core::Change;
 
 use crate::{Error, Store, Visitor};
 
-/// A store that ends with its process, after which clients lose their locks without being told.
-/// It is for tests, and for file systems that end with the process too.
+/// An in-memory store. Its records vanish when the process exits, and clients then lose their locks
+/// without a reboot notification. Use it for tests, and for file systems that also end with the
+/// process.
 ///
-/// Clones share their records, so a test can restart a server on one.
+/// Clones share their records, so a test can restart a server on a clone.
 #[derive(Debug, Clone, Default)]
 pub struct Memory(Arc<Mutex<Content>>);
 
@@ -29,9 +30,10 @@ impl Memory {
 
 impl Store for Memory {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
-        let visited =
-            self.content().records.iter().try_for_each(|(key, value)| visitor(key, value));
-        visited.map_err(|error| Error::record("the store in memory", error))
+        for (key, value) in &self.content().records {
+            visitor(key, value).map_err(|error| Error::record("the store in memory", error))?;
+        }
+        Ok(())
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {

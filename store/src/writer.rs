@@ -1,4 +1,4 @@
-//! The thread that commits, so that no event loop waits for a disk.
+//! Group commit on a background thread, so that no event loop waits for a disk.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
@@ -9,22 +9,30 @@ use lockward_core::{Change, Input, Write, WriteId};
 
 use crate::{Error, Store, delete_all};
 
-const VERIFY_EVERY: Duration = Duration::from_secs(1);
-/// Bounds how long the first write of a group waits for the rest.
-const LARGEST_GROUP: usize = 10_000;
+const VERIFY_INTERVAL: Duration = Duration::from_secs(1);
+/// The most queued writes that join one group. It limits how long the first write waits for the
+/// rest.
+const MAX_GROUP_WRITES: usize = 10_000;
 
-/// Commits writes in order. Those that arrive during one commit share the next, and its sync.
+/// Commits writes in order, with group commit: the writes that arrive during one commit share the
+/// next commit and its sync.
 ///
-/// Dropping it waits for the writes that were submitted, and closes the store.
+/// Dropping the writer waits for the submitted writes, and closes the store.
 #[derive(Debug)]
 pub struct Writer {
-    running: Option<(Sender<Write>, JoinHandle<()>)>,
+    running: Option<Running>,
+}
+
+#[derive(Debug)]
+struct Running {
+    sender: Sender<Write>,
+    thread: JoinHandle<()>,
 }
 
 impl Writer {
-    /// Starts the thread. After each commit it gives `report` the input for the machine:
-    /// [`Input::Stored`] or [`Input::StoreFailed`]. If the store has lost confirmed commits, it
-    /// also gives [`Input::StoreRolledBack`].
+    /// Starts the commit thread. After each commit it calls `report` with the input for the
+    /// machine: [`Input::Stored`] or [`Input::StoreFailed`]. If the store has lost acknowledged
+    /// commits, it also reports [`Input::StoreRolledBack`].
     pub fn spawn(
         store: impl Store,
         report: impl FnMut(Input<'static>) + Send + 'static,
@@ -33,13 +41,13 @@ impl Writer {
         let builder = thread::Builder::new().name("lockward-store".into());
         let committer = Committer { store, report, failing: false };
         let thread = builder.spawn(move || committer.commit_in_groups(&writes))?;
-        Ok(Self { running: Some((sender, thread)) })
+        Ok(Self { running: Some(Running { sender, thread }) })
     }
 
     /// Queues a write, without blocking.
     pub fn submit(&self, write: Write) {
-        if let Some((sender, _)) = &self.running {
-            // Only a panic ends the thread. The write is then never confirmed, which is safe.
+        if let Some(Running { sender, .. }) = &self.running {
+            // Only a panic ends the thread. The write is then never acknowledged, which is safe.
             _ = sender.send(write);
         }
     }
@@ -47,26 +55,34 @@ impl Writer {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        if let Some((sender, thread)) = self.running.take() {
+        if let Some(Running { sender, thread }) = self.running.take() {
             drop(sender);
             _ = thread.join();
         }
     }
 }
 
+/// Where one write ends among the concatenated changes of its group.
+#[derive(Clone, Copy)]
+struct WriteEnd {
+    id: WriteId,
+    end: usize,
+}
+
 struct Committer<S, R> {
     store: S,
     report: R,
+    /// A failure has been logged, and no commit has succeeded since.
     failing: bool,
 }
 
 impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
     fn commit_in_groups(mut self, writes: &Receiver<Write>) {
         loop {
-            match writes.recv_timeout(VERIFY_EVERY) {
+            match writes.recv_timeout(VERIFY_INTERVAL) {
                 Ok(first) => {
                     self.commit_group(
-                        [first].into_iter().chain(writes.try_iter().take(LARGEST_GROUP)),
+                        [first].into_iter().chain(writes.try_iter().take(MAX_GROUP_WRITES)),
                     );
                 }
                 Err(RecvTimeoutError::Timeout) => self.verify(),
@@ -76,7 +92,8 @@ impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
     }
 
     fn commit_group(&mut self, writes: impl Iterator<Item = Write>) {
-        let (mut changes, mut ends) = (Vec::new(), Vec::new());
+        let mut changes = Vec::new();
+        let mut ends = Vec::new();
         for write in writes {
             if write.replaces_all() {
                 self.commit(&mem::take(&mut changes), 0, &mem::take(&mut ends));
@@ -84,21 +101,22 @@ impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
             } else {
                 let id = write.id();
                 changes.extend(write.into_changes());
-                ends.push((id, changes.len()));
+                ends.push(WriteEnd { id, end: changes.len() });
             }
         }
         self.commit(&changes, 0, &ends);
     }
 
-    /// Commits the writes that begin at `start` in `changes`, and end where `ends` says.
-    fn commit(&mut self, changes: &[Change], start: usize, ends: &[(WriteId, usize)]) {
-        let Some(&(last, end)) = ends.last() else { return };
+    /// Commits the writes in `ends` together. Their changes begin at `changes[start]`.
+    fn commit(&mut self, changes: &[Change], start: usize, ends: &[WriteEnd]) {
+        let Some(&WriteEnd { id: last, end }) = ends.last() else { return };
         match self.store.commit(&changes[start..end]) {
-            // The other writes of the group must not fail with the one that it is about.
+            // One record cannot be written. Bisect the group, so that only the write of that record
+            // fails.
             Err(Error::Obstructed { .. }) if ends.len() > 1 => {
                 let (earlier, later) = ends.split_at(ends.len() / 2);
                 self.commit(changes, start, earlier);
-                self.commit(changes, earlier[earlier.len() - 1].1, later);
+                self.commit(changes, earlier[earlier.len() - 1].end, later);
             }
             result => self.report_commit(last, result),
         }
@@ -113,7 +131,8 @@ impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
         self.report_commit(id, result);
     }
 
-    /// Other errors are left to the next commit, as nothing needs the store at present.
+    /// Checks for a rollback. Other errors are left for the next commit, since nothing needs the
+    /// store now.
     fn verify(&mut self) {
         if let Err(error @ Error::RolledBack { .. }) = self.store.verify() {
             self.report_rollback(&error);
@@ -129,10 +148,16 @@ impl<S: Store, R: FnMut(Input<'static>)> Committer<S, R> {
         match &result {
             Err(error @ Error::RolledBack { .. }) => self.report_rollback(error),
             Err(error @ Error::Obstructed { .. }) => tracing::error!("{error}"),
-            Err(error) if !mem::replace(&mut self.failing, true) => {
-                tracing::error!("{error}; what must be stored is refused until a write succeeds");
+            Err(error) if !self.failing => {
+                self.failing = true;
+                tracing::error!(
+                    "{error}; requests that need the store are refused until a write succeeds"
+                );
             }
-            Ok(()) if mem::take(&mut self.failing) => tracing::info!("the store works again"),
+            Ok(()) if self.failing => {
+                self.failing = false;
+                tracing::info!("the store works again");
+            }
             _ => {}
         }
         (self.report)(if result.is_ok() { Input::Stored(last) } else { Input::StoreFailed(last) });

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use self::records::{contents, holding, put};
 
-/// Has the directory `state`, with host 1 in its store.
+/// A temporary directory with the state directory `state`, whose store holds host 1.
 struct Disk(TempDir);
 
 impl Disk {
@@ -67,7 +67,7 @@ fn the_original_stays_the_original() {
         "mv state moved; mv moved state",
         "chmod -R g+r state; touch state/*",
         "cp state/state.redb same; mv same state/state.redb",
-        // What a power cut may leave.
+        // What a power failure may leave.
         "mv state/serial-1 state/serial-0",
     ] {
         let (disk, store) = Disk::new();
@@ -100,7 +100,7 @@ fn a_copy_can_be_accepted_unless_it_is_known_to_be_old_or_has_been_used() {
 
 #[test]
 fn an_open_store_reports_once_that_its_file_is_gone_and_starts_a_new_one() {
-    for (accident, keeps_stranger) in [
+    for (accident, keeps_replacement) in [
         ("rm state/state.redb", false),
         ("rm -r state", false),
         ("mv state elsewhere", false),
@@ -127,7 +127,7 @@ fn an_open_store_reports_once_that_its_file_is_gone_and_starts_a_new_one() {
             let expected = holding([put(3, 3), Staleness::RolledBack.record()]);
             assert_eq!(contents(&mut disk.open("state")), expected, "{accident}");
             let kept = fs::exists(disk.0.path().join("state/state.redb.replaced"));
-            assert_eq!(kept.unwrap(), keeps_stranger, "{accident}");
+            assert_eq!(kept.unwrap(), keeps_replacement, "{accident}");
             if accident.contains("elsewhere") {
                 assert!(disk.staleness("elsewhere").is_some());
             }

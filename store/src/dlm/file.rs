@@ -1,8 +1,9 @@
-//! The arbiter for nodes on one machine.
+//! The arbiter for nodes on one host.
 //!
-//! A lock on the file would not do: a node that froze with it would cost all others their leases.
-//! So a writer makes a draft, removes everybody else's, reads, and renames its draft onto the file.
-//! If another has come between, the draft is gone and the rename fails.
+//! A file lock would not work, because a node that froze while holding it would cost all other
+//! nodes their leases. Instead, compare-and-swap is built from renames. A writer creates a draft (a
+//! temporary file), removes all other drafts, reads the record, and renames its draft over the
+//! file. If another writer has started in between, the draft is gone and the rename fails.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -14,18 +15,18 @@ use lockward_core::RecordError;
 use lockward_core::dlm::{Question, Ruling};
 use nix::time::{ClockId, clock_gettime};
 
-use super::{Arbiter, check, outrun, refuse};
+use super::{Arbiter, check_record, contention_error, invalid_record};
 use crate::Error;
 
 const MAGIC: &[u8; 16] = b"lockward arbiter";
 const VERSION: u32 = 1;
-/// Far more than 64 members need, so that a mistaken path is not read to its end.
-const LARGEST: u64 = 1 << 20;
+/// The most that is read, in case the path names some other large file. 64 members need far less.
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 type BootId = [u8; 36];
 
-/// A cluster's record in a file on a local file system. Beside it is a folder whose name ends in
-/// `.drafts`.
+/// An arbiter that keeps the cluster's record in a file on a local file system. It keeps temporary
+/// files in a directory beside that file, whose name ends in `.drafts`.
 #[derive(Debug)]
 pub struct FileArbiter {
     path: PathBuf,
@@ -33,24 +34,37 @@ pub struct FileArbiter {
     boot: BootId,
 }
 
-/// The arbiter's time stands still across a reboot, and no setting of the date moves it.
+/// The arbiter's clock. It pauses across a reboot, and setting the system date does not affect it.
 #[derive(Debug, Clone, Copy)]
 struct Clock {
     boot: BootId,
-    /// Both in microseconds, at the last write.
+    /// The arbiter's time, in microseconds.
     time: u64,
+    /// The host's uptime at that moment, in microseconds.
     uptime: u64,
 }
 
+/// The stored record, if there is one, and the current time.
+struct Snapshot {
+    record: Option<Vec<u8>>,
+    clock: Clock,
+}
+
+/// A temporary file that is to replace the arbiter's file.
+struct Draft {
+    path: PathBuf,
+    file: File,
+}
+
 impl FileArbiter {
-    /// The arbiter in the file at `path`, which is made when it is first asked. Its folder must be
-    /// there.
+    /// Opens the arbiter at `path`. The first request creates the file, but its directory must
+    /// exist.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         let open = |path: &Path| {
             if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-                return Err(io::Error::other("it names a folder, and not a file"));
+                return Err(io::Error::other("it names a directory, not a file"));
             }
-            // All must replace the same name, and none a link.
+            // All nodes must rename onto the same path, and none may replace a symlink.
             let path =
                 if path.is_symlink() { fs::canonicalize(path) } else { std::path::absolute(path) }?;
             let boot = fs::read("/proc/sys/kernel/random/boot_id")?;
@@ -64,18 +78,17 @@ impl FileArbiter {
         format!("the arbiter's file {}", self.path.display())
     }
 
-    /// The record, and the clock as it is now.
-    fn read(&self) -> Result<(Option<Vec<u8>>, Clock), Error> {
-        let (mut bytes, failed) = (Vec::new(), |cause| Error::failed("read", self.place(), cause));
+    fn read(&self) -> Result<Snapshot, Error> {
+        let mut bytes = Vec::new();
+        let failed = |cause| Error::failed("read", self.place(), cause);
         match fs::metadata(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Ok(found) if !found.is_file() => {
-                return Err(failed(io::Error::other("it is not a plain file")));
+                return Err(failed(io::Error::other("it is not a regular file")));
             }
             _ => {
-                _ = File::open(&self.path)
-                    .and_then(|f| f.take(LARGEST).read_to_end(&mut bytes))
-                    .map_err(failed)?
+                let file = File::open(&self.path).map_err(failed)?;
+                file.take(MAX_FILE_BYTES).read_to_end(&mut bytes).map_err(failed)?;
             }
         }
         let uptime =
@@ -83,35 +96,38 @@ impl FileArbiter {
         let mut now =
             Clock { boot: self.boot, time: 0, uptime: Duration::from(uptime).as_micros() as u64 };
         if bytes.is_empty() {
-            return Ok((None, now));
-        } else if !bytes.starts_with(MAGIC) {
+            return Ok(Snapshot { record: None, clock: now });
+        }
+        if !bytes.starts_with(MAGIC) {
             return Err(failed(io::Error::other(
-                "it is not an arbiter's file, and was left as it is",
+                "it is not an arbiter's file, and was left unchanged",
             )));
         }
-        let (then, record) = decode(&bytes).map_err(|error| refuse(self.place(), error))?;
+        let (then, record) = decode(&bytes).map_err(|error| invalid_record(self.place(), error))?;
         let passed = if then.boot == now.boot { now.uptime.saturating_sub(then.uptime) } else { 0 };
         now.time = then.time.saturating_add(passed);
-        Ok((Some(record.into()), now))
+        Ok(Snapshot { record: Some(record.into()), clock: now })
     }
 
-    /// Waits for the writer before, so that drafts are seldom in vain. Nothing depends on it.
-    fn take_turn(&self, patience: Duration) -> io::Result<File> {
-        let (folder, began) = (File::open(&self.drafts)?, Instant::now());
-        while folder.try_lock().is_err() && began.elapsed() < patience {
+    /// Waits up to `timeout` for an advisory lock, so that writers seldom conflict. Correctness
+    /// does not depend on that lock, so the caller proceeds even without it.
+    fn wait_for_lock(&self, timeout: Duration) -> io::Result<File> {
+        let directory = File::open(&self.drafts)?;
+        let began = Instant::now();
+        while directory.try_lock().is_err() && began.elapsed() < timeout {
             thread::sleep(Duration::from_millis(1));
         }
-        Ok(folder)
+        Ok(directory)
     }
 
-    fn make_drafts_folder(&self) -> io::Result<()> {
+    fn create_drafts_directory(&self) -> io::Result<()> {
         match fs::create_dir(&self.drafts) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
             result => result,
         }
     }
 
-    fn begin_draft(&self) -> io::Result<(PathBuf, File)> {
+    fn begin_draft(&self) -> io::Result<Draft> {
         // No other writer may ever have this name, and process ids repeat across containers.
         let unique = fs::read_to_string("/proc/sys/kernel/random/uuid")?;
         let path = self.drafts.join(unique.trim());
@@ -119,23 +135,27 @@ impl FileArbiter {
         for entry in fs::read_dir(&self.drafts)? {
             let other = entry?.path();
             if other != path {
-                unless_gone(fs::remove_file(other))?;
+                ignore_not_found(fs::remove_file(other))?;
             }
         }
-        Ok((path, file))
+        Ok(Draft { path, file })
     }
 
-    /// False if another writer has come between.
-    fn finish_draft(&self, (path, mut file): (PathBuf, File), bytes: &[u8]) -> io::Result<bool> {
+    /// Writes the draft and renames it over the file. Returns `false` if another writer has removed
+    /// the draft.
+    fn finish_draft(&self, Draft { path, mut file }: Draft, bytes: &[u8]) -> io::Result<bool> {
         file.write_all(bytes)?;
         file.sync_data()?;
-        let is_swapped = unless_gone(fs::rename(path, &self.path))?;
-        self.path.parent().into_iter().try_for_each(|folder| File::open(folder)?.sync_all())?;
+        let is_swapped = ignore_not_found(fs::rename(path, &self.path))?;
+        if let Some(directory) = self.path.parent() {
+            File::open(directory)?.sync_all()?;
+        }
         Ok(is_swapped)
     }
 }
 
-fn unless_gone(result: io::Result<()>) -> io::Result<bool> {
+/// Converts success to `true`, and a missing file to `false`.
+fn ignore_not_found(result: io::Result<()>) -> io::Result<bool> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
         result => result.map(|()| true),
@@ -144,33 +164,36 @@ fn unless_gone(result: io::Result<()>) -> io::Result<bool> {
 
 impl Arbiter for FileArbiter {
     fn check(&mut self) -> Result<(), Error> {
-        check(self.place(), self.read()?.0)?;
-        self.make_drafts_folder()
+        check_record(self.place(), self.read()?.record)?;
+        self.create_drafts_directory()
             .map_err(|cause| Error::failed("write beside", self.place(), cause))
     }
 
     fn ask(&mut self, question: &Question) -> Result<Ruling, Error> {
-        let (began, patience, place) = (Instant::now(), question.patience(), self.place());
+        let began = Instant::now();
+        let timeout = question.patience();
+        let place = self.place();
         let failed = |cause| Error::failed("write to", &place, cause);
-        self.make_drafts_folder().map_err(failed)?;
-        let _turn = self.take_turn(patience / 4).map_err(failed)?;
-        while began.elapsed() < patience {
+        self.create_drafts_directory().map_err(failed)?;
+        let _lock = self.wait_for_lock(timeout / 4).map_err(failed)?;
+        while began.elapsed() < timeout {
             let attempt = Instant::now();
             let draft = self.begin_draft().map_err(failed)?;
-            let (old, clock) = self.read()?;
+            let Snapshot { record: old, clock } = self.read()?;
             let ruled = question.rule(old.as_deref(), Duration::from_micros(clock.time));
-            let (new, ruling) = ruled.map_err(|error| refuse(&place, error))?;
+            let (new, ruling) = ruled.map_err(|error| invalid_record(&place, error))?;
             if self.finish_draft(draft, &encode(clock, &new)).map_err(failed)? {
                 return Ok(ruling);
             }
-            // The other writer gets time to finish, or two could undo each other for ever.
-            thread::sleep((attempt.elapsed() * (1 + clock.uptime as u32 % 8)).min(patience / 4));
+            // Back off for a pseudo-random time, or two writers could remove each other's drafts
+            // forever.
+            thread::sleep((attempt.elapsed() * (1 + clock.uptime as u32 % 8)).min(timeout / 4));
         }
-        Err(outrun(place))
+        Err(contention_error(place))
     }
 }
 
-/// The record has a checksum of its own, and the clock is followed by its complement.
+/// Encodes the file. The record has its own checksum, and the clock is protected by its complement.
 fn encode(Clock { boot, time, uptime }: Clock, record: &[u8]) -> Vec<u8> {
     let numbers = [time, uptime, !time, !uptime].map(u64::to_be_bytes);
     [&MAGIC[..], &VERSION.to_be_bytes(), &boot, numbers.as_flattened(), record].concat()
@@ -188,9 +211,12 @@ fn decode(bytes: &[u8]) -> Result<(Clock, &[u8]), RecordError> {
     }
     let boot = take(rest)?;
     let mut number = || take(rest).map(u64::from_be_bytes);
-    let (time, uptime) = (number()?, number()?);
-    let is_whole = (number()?, number()?) == (!time, !uptime);
-    is_whole.then_some((Clock { boot, time, uptime }, *rest)).ok_or(RecordError::Damaged)
+    let time = number()?;
+    let uptime = number()?;
+    if number()? != !time || number()? != !uptime {
+        return Err(RecordError::Damaged);
+    }
+    Ok((Clock { boot, time, uptime }, *rest))
 }
 
 #[cfg(test)]
@@ -199,13 +225,13 @@ mod tests {
 
     #[test]
     fn a_writer_that_froze_keeps_nobody_out_and_cannot_write_when_it_wakes() {
-        let folder = tempfile::tempdir().unwrap();
-        let [mut frozen, other] =
-            [(); 2].map(|()| FileArbiter::open(folder.path().join("a")).unwrap());
+        let directory = tempfile::tempdir().unwrap();
+        let mut frozen = FileArbiter::open(directory.path().join("a")).unwrap();
+        let other = FileArbiter::open(directory.path().join("a")).unwrap();
         frozen.check().unwrap();
-        let (_turn, stale) =
-            (frozen.take_turn(Duration::ZERO).unwrap(), frozen.begin_draft().unwrap());
-        other.take_turn(Duration::from_millis(5)).unwrap();
+        let _lock = frozen.wait_for_lock(Duration::ZERO).unwrap();
+        let stale = frozen.begin_draft().unwrap();
+        other.wait_for_lock(Duration::from_millis(5)).unwrap();
         let fresh = other.begin_draft().unwrap();
         assert!(other.finish_draft(fresh, b"fresh").unwrap());
         assert!(!frozen.finish_draft(stale, b"stale").unwrap());
@@ -218,7 +244,7 @@ mod tests {
         let arbiter = FileArbiter::open(&file).unwrap();
         for (boot, has_run) in [([b'0'; 36], false), (arbiter.boot, true)] {
             fs::write(&file, encode(Clock { boot, time: 77, uptime: 0 }, b"")).unwrap();
-            assert_eq!(arbiter.read().unwrap().1.time > 77, has_run);
+            assert_eq!(arbiter.read().unwrap().clock.time > 77, has_run);
         }
     }
 }

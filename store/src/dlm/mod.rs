@@ -1,4 +1,4 @@
-//! The arbiters of a cluster: they keep its view and its members' leases.
+//! Cluster arbiters. An arbiter stores the membership view and the members' leases.
 
 #[cfg(feature = "postgres")]
 mod database;
@@ -14,14 +14,15 @@ pub use self::database::DatabaseArbiter;
 pub use self::file::FileArbiter;
 use crate::Error;
 
-/// One durable record that changes by compare-and-swap, and a clock. [`Question`] says how they
-/// are used. Its methods may block.
+/// The authority on cluster membership: one durable record that is updated by compare-and-swap, and
+/// a clock. [`Question`] describes how they are used. The methods may block.
 pub trait Arbiter: Send + 'static {
-    /// Reads the record, and changes nothing. So a mistake shows before a node starts. After
-    /// [`Error::unreachable`] the node starts all the same, and keeps asking.
+    /// Reads the record without changing it, so that a misconfiguration shows before a node starts.
+    /// After [`Error::unreachable`] the node starts anyway, and keeps retrying.
     fn check(&mut self) -> Result<(), Error>;
 
-    /// Has the question ruled on. After an error it may have been, or may yet be.
+    /// Applies a request to the record, and returns the decision. After an error the request may
+    /// have been applied, or may still be.
     fn ask(&mut self, question: &Question) -> Result<Ruling, Error>;
 }
 
@@ -35,23 +36,26 @@ impl<A: Arbiter + ?Sized> Arbiter for Box<A> {
     }
 }
 
-fn check(place: impl Display, record: Option<Vec<u8>>) -> Result<(), Error> {
-    record.as_deref().map_or(Ok(()), Question::check).map_err(|error| refuse(place, error))
+fn check_record(place: impl Display, record: Option<Vec<u8>>) -> Result<(), Error> {
+    match record {
+        Some(record) => Question::check(&record).map_err(|error| invalid_record(place, error)),
+        None => Ok(()),
+    }
 }
 
-fn refuse(place: impl Display, error: RecordError) -> Error {
+fn invalid_record(place: impl Display, error: RecordError) -> Error {
     match error {
         RecordError::Newer => Error::record(place, error),
         _ => Error::failed(
             "use",
             place,
             "it is damaged, or is older than what this node has seen, and \
-             was left as it is. To begin again, stop every node, \
-             replay their journals, and remove it; tokens then start from the beginning",
+             was left unchanged. To start over, stop every node, \
+             replay their journals, and remove it; fencing tokens then restart from the beginning",
         ),
     }
 }
 
-fn outrun(place: impl Display) -> Error {
-    Error::unreachable(place, "others kept changing it first")
+fn contention_error(place: impl Display) -> Error {
+    Error::unreachable(place, "every update conflicted with another node's")
 }

@@ -1,4 +1,4 @@
-//! A file under redb that can be taken away from it.
+//! A redb storage backend that can be detached from its file, and that detects other writers.
 
 use std::fs::File;
 use std::io;
@@ -14,29 +14,34 @@ use redb::{BackendError, Builder, Database, StorageBackend};
 pub(super) struct OpenDatabase {
     pub(super) database: Database,
     is_detached: Arc<AtomicBool>,
-    was_touched: Arc<AtomicBool>,
+    was_modified_externally: Arc<AtomicBool>,
 }
 
 impl OpenDatabase {
     pub(super) fn new(builder: &Builder, file: File) -> Result<Self, redb::Error> {
         let is_detached = Arc::new(AtomicBool::new(false));
-        let was_touched = Arc::new(AtomicBool::new(false));
+        let was_modified_externally = Arc::new(AtomicBool::new(false));
         let backend = Backend {
             watched: file.try_clone()?,
             file: FileBackend::new(file),
             is_detached: is_detached.clone(),
-            was_touched: was_touched.clone(),
+            was_modified_externally: was_modified_externally.clone(),
         };
-        Ok(Self { database: builder.create_with_backend(backend)?, is_detached, was_touched })
+        Ok(Self {
+            database: builder.create_with_backend(backend)?,
+            is_detached,
+            was_modified_externally,
+        })
     }
 
     /// Whether another program has changed the file during a sync.
-    pub(super) fn was_touched(&self) -> bool {
-        self.was_touched.load(Relaxed)
+    pub(super) fn was_modified_externally(&self) -> bool {
+        self.was_modified_externally.load(Relaxed)
     }
 
-    /// Closes it without reading or writing. redb commits once more when it closes, which would
-    /// damage a file that another program has overwritten, and may panic on its content.
+    /// Closes the database without reading or writing the file. redb normally commits once more on
+    /// close, which would damage a file that another program has overwritten, and may panic on its
+    /// content.
     pub(super) fn abandon(self) {
         self.is_detached.store(true, Relaxed);
     }
@@ -48,7 +53,7 @@ struct Backend {
     /// The same file, for its metadata.
     watched: File,
     is_detached: Arc<AtomicBool>,
-    was_touched: Arc<AtomicBool>,
+    was_modified_externally: Arc<AtomicBool>,
 }
 
 impl Backend {
@@ -76,12 +81,13 @@ impl StorageBackend for Backend {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        // A busy server spends most of its time here. Another program's write would later pass for ours.
+        // A busy server spends most of its time in this sync. If another program wrote now, the new
+        // mtime would later be mistaken for that of our own write.
         let stamp = || self.watched.metadata().map(|found| (found.len(), found.modified().ok()));
         let before = stamp()?;
         self.file()?.sync_data()?;
         if stamp()? != before {
-            self.was_touched.store(true, Relaxed);
+            self.was_modified_externally.store(true, Relaxed);
         }
         Ok(())
     }

@@ -10,10 +10,10 @@ use redb::{
 };
 
 use super::serial_file::FileId;
-use crate::folder::private_file;
+use crate::state_dir::private_file;
 use crate::{Error, Visitor};
 
-/// The version of the layout: these tables. Each record has a version of its own.
+/// The version of this table layout. Each record also has its own version.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &str = "format";
 const WRITTEN_KEY: &str = "written";
@@ -23,14 +23,14 @@ const RECORDS: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("records
 const ORIGIN: TableDefinition<'_, &str, u64> = TableDefinition::new("origin");
 const SERIAL_KEY: &str = "serial";
 const INODE_KEY: &str = "inode";
-const BORN_KEY: &str = "born";
+const BIRTH_TIME_KEY: &str = "born";
 
 const CACHE_BYTES: usize = 8 << 20;
 
-/// What the file says of its last commit.
+/// The metadata of the file's last commit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct LastCommit {
-    /// In whole seconds since 1970.
+    /// The time of the commit, in whole seconds since 1970.
     pub(super) written: Option<u32>,
     pub(super) serial: u64,
     pub(super) serial_file: Option<FileId>,
@@ -42,9 +42,10 @@ pub(super) fn builder() -> Builder {
     builder
 }
 
-fn refuse(path: &Path, error: redb::Error) -> Error {
-    let (place, detail) = (path.display().to_string(), error.to_string());
-    // redb has no other way to say that its own layout is a later one.
+fn unreadable(path: &Path, error: redb::Error) -> Error {
+    let place = path.display().to_string();
+    let detail = error.to_string();
+    // Only the error's text shows that the file has a newer redb format.
     if detail.contains("Expected file format version <=") {
         return Error::Newer { place };
     }
@@ -64,10 +65,11 @@ pub(super) fn open_copy(path: &Path) -> Result<Database, Error> {
             .map_err(|error| redb::Error::Corrupted(error.to_string()))?;
         Ok(builder().set_check_integrity_on_open(true).create_with_backend(copy)?)
     };
-    open().map_err(|error| refuse(path, error))
+    open().map_err(|error| unreadable(path, error))
 }
 
-/// Also checks the version of the layout. `path` is for an error's text.
+/// Reads the metadata of the last commit, and checks the layout version. `path` is for error
+/// messages.
 pub(super) fn last_commit(path: &Path, database: &Database) -> Result<LastCommit, Error> {
     let read = || -> Result<Option<LastCommit>, redb::Error> {
         let transaction = database.begin_read()?;
@@ -86,12 +88,13 @@ pub(super) fn last_commit(path: &Path, database: &Database) -> Result<LastCommit
         };
         let number = |key| match origin.get(key)? {
             Some(number) => Ok(number.value()),
-            None => Err(redb::Error::Corrupted(format!("its table origin has no {key}"))),
+            None => Err(redb::Error::Corrupted(format!("its origin table has no {key}"))),
         };
-        let serial_file = Some(FileId { inode: number(INODE_KEY)?, born: number(BORN_KEY)? });
+        let serial_file =
+            Some(FileId { inode: number(INODE_KEY)?, birth_time: number(BIRTH_TIME_KEY)? });
         Ok(Some(LastCommit { written, serial: number(SERIAL_KEY)?, serial_file }))
     };
-    let known = read().map_err(|error| refuse(path, error))?;
+    let known = read().map_err(|error| unreadable(path, error))?;
     known.ok_or_else(|| Error::Newer { place: path.display().to_string() })
 }
 
@@ -103,14 +106,14 @@ pub(super) fn scan(
     let mut read = || -> Result<_, redb::Error> {
         for record in database.begin_read()?.open_table(RECORDS)?.iter()? {
             let (key, value) = record?;
-            if let Err(refusal) = visitor(key.value(), value.value()) {
-                return Ok(Some(refusal));
+            if let Err(rejection) = visitor(key.value(), value.value()) {
+                return Ok(Some(rejection));
             }
         }
         Ok(None)
     };
-    match read().map_err(|error| refuse(path, error))? {
-        Some(refusal) => Err(Error::record(path.display(), refusal)),
+    match read().map_err(|error| unreadable(path, error))? {
+        Some(rejection) => Err(Error::record(path.display(), rejection)),
         None => Ok(()),
     }
 }
@@ -122,12 +125,11 @@ pub(super) fn commit<'a>(
 ) -> Result<(), redb::Error> {
     transact(database, |transaction| {
         transaction.open_table(META)?.insert(WRITTEN_KEY, commit.written.unwrap_or(0))?;
-        if let Some(FileId { inode, born }) = commit.serial_file {
+        if let Some(FileId { inode, birth_time }) = commit.serial_file {
             let mut origin = transaction.open_table(ORIGIN)?;
-            for (key, number) in [(SERIAL_KEY, commit.serial), (INODE_KEY, inode), (BORN_KEY, born)]
-            {
-                origin.insert(key, number)?;
-            }
+            origin.insert(SERIAL_KEY, commit.serial)?;
+            origin.insert(INODE_KEY, inode)?;
+            origin.insert(BIRTH_TIME_KEY, birth_time)?;
         }
         let mut records = transaction.open_table(RECORDS)?;
         for change in changes {
@@ -147,15 +149,17 @@ fn transact(
     let transaction = database.begin_write()?;
     work(&transaction)?;
     transaction.commit()?;
-    // redb takes damage to its latest commit for a crash, and falls back on the one before in
-    // silence. An empty commit makes both the same, for no more syncs than its two-phase mode.
+    // redb treats damage to its latest commit as a crash, and silently falls back to the previous
+    // commit. A second, empty commit makes the two identical, and costs no more syncs than redb's
+    // two-phase mode.
     Ok(database.begin_write()?.commit()?)
 }
 
-/// The file gets its name only when it is whole, so an empty or partial one is always damage.
+/// Creates a store under a temporary name, and renames it when it is complete. So an empty or
+/// partial `state.redb` is always damage, and never an interrupted first start.
 pub(super) fn create(path: &Path, first_record: Option<Change>) -> Result<(), redb::Error> {
-    let unfinished = path.with_added_extension("new");
-    let file = private_file().create(true).truncate(true).open(&unfinished)?;
+    let temporary = path.with_added_extension("new");
+    let file = private_file().create(true).truncate(true).open(&temporary)?;
     let database = builder().create_with_backend(FileBackend::new(file))?;
     transact(&database, |transaction| {
         transaction.open_table(META)?.insert(FORMAT_KEY, FORMAT)?;
@@ -166,7 +170,7 @@ pub(super) fn create(path: &Path, first_record: Option<Change>) -> Result<(), re
         Ok(())
     })?;
     database.close()?;
-    fs::rename(unfinished, path)?;
+    fs::rename(temporary, path)?;
     if let Some(directory) = path.parent() {
         File::open(directory)?.sync_all()?;
     }

@@ -1,4 +1,4 @@
-//! The store in a directory, on redb.
+//! The embedded store: a redb file in the state directory.
 
 mod backend;
 mod layout;
@@ -15,15 +15,16 @@ use lockward_core::{Change, Staleness};
 use self::backend::OpenDatabase;
 use self::layout::LastCommit;
 use self::serial_file::SerialFile;
-use crate::folder::{claim_folder, is_still_claimed, place, private_file};
-use crate::{Error, Store, Visitor, page_cache, visit_mark};
+use crate::state_dir::{claim_folder, is_still_locked, place, private_file};
+use crate::{Error, Store, Visitor, page_cache, visit_stale_marker};
 
 const FILE: &str = "state.redb";
 
-/// A store in one file of a state directory. Only one can have a directory open at a time.
+/// A store in one file of a state directory. Only one `Embedded` can have a directory open at a
+/// time.
 ///
-/// It knows a copy or a restored backup of itself, and then counts as [stale](Staleness). If its
-/// file is removed or replaced while it is open, it starts a new one and gives
+/// The store detects that it is a copy or a restored backup, and then counts as [stale](Staleness).
+/// If its file is removed or replaced while it is open, it creates a new file and returns
 /// [`Error::RolledBack`].
 #[derive(Debug)]
 pub struct Embedded {
@@ -32,60 +33,61 @@ pub struct Embedded {
     directory_lock: File,
     /// Held open, so that no other file can get its inode number.
     file: File,
-    /// When we last left the file. Another time means that another program has written to it.
+    /// The file's mtime after our last access. A different mtime means that another program has
+    /// written to it.
     modified: Option<SystemTime>,
     condition: Condition,
     /// Opened by the first commit, because redb writes to every file that it opens.
     database: Option<OpenDatabase>,
-    /// The last commit that we have read or confirmed.
+    /// The last commit that has been read or acknowledged. `None` until the file is first read.
     last: Option<LastCommit>,
     serial_file: Option<SerialFile>,
-    /// Why the store is stale, until a commit has stored that.
+    /// Why the store is stale. It is cleared once a commit has stored the staleness marker.
     stale: Option<Staleness>,
+    /// What happened to the file, until a commit or a verification has returned that as an error.
     unreported_loss: Option<&'static str>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Condition {
-    Sound,
-    /// A write has failed, or another program has touched the file. It must be checked.
+    Healthy,
+    /// A write has failed, or another program has modified the file. It must be checked before use.
     Suspect,
-    /// The file lacks confirmed commits, and a new one must take its place.
+    /// The file has lost acknowledged commits, and must be replaced by a new file.
     Lost,
 }
 
 impl Embedded {
-    /// Opens the store in `folder`, and creates both if need be, for their owner alone.
+    /// Opens the store in `directory`. A missing directory or file is created, accessible only to
+    /// its owner.
     ///
-    /// Its content is checked by [`Store::load`], which leaves the file as it is.
-    pub fn open(folder: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::open_claimed(folder.as_ref(), claim_folder(folder.as_ref())?)
+    /// [`Store::load`] checks the content, without modifying the file.
+    pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::open_claimed(directory.as_ref(), claim_folder(directory.as_ref())?)
     }
 
-    /// The same for a directory whose lock the caller has from [`claim_folder`].
+    /// Like [`Self::open`], for a directory that the caller has locked with [`claim_folder`].
     #[doc(hidden)]
     pub fn open_claimed(directory: &Path, directory_lock: File) -> Result<Self, Error> {
         let path = directory.join(FILE);
-        // A link to nowhere is a store that is missing, not a first start.
+        // A dangling symlink means a missing store, not a first start.
         if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             layout::create(&path, None)
                 .map_err(|cause| Error::failed("write to", place(directory), cause))?;
         }
-        let open = || -> io::Result<_> {
-            let file = private_file().open(&path)?;
-            page_cache::discard(&file)?;
-            // The process may change its working directory.
-            Ok((file.metadata()?.modified().ok(), file, std::path::absolute(directory)?))
-        };
-        let (modified, file, directory) =
-            open().map_err(|cause| Error::failed("open", path.display(), cause))?;
+        let failed = |cause| Error::failed("open", path.display(), cause);
+        let file = private_file().open(&path).map_err(failed)?;
+        page_cache::discard(&file).map_err(failed)?;
+        let modified = file.metadata().map_err(failed)?.modified().ok();
+        // The process may change its working directory.
+        let directory = std::path::absolute(directory).map_err(failed)?;
         Ok(Self {
             path: directory.join(FILE),
             directory,
             directory_lock,
             file,
             modified,
-            condition: Condition::Sound,
+            condition: Condition::Healthy,
             database: None,
             last: None,
             serial_file: None,
@@ -94,9 +96,11 @@ impl Embedded {
         })
     }
 
-    /// Takes a copy for the original, as when a stopped server's directory has been moved to another
-    /// file system. Call it before a server uses the copy, and only if no server has used the
-    /// original since it was copied. Says whether the store was a copy.
+    /// Accepts a copy as the original, for example after a stopped server's directory has been
+    /// moved to another file system. Returns whether the store was a copy.
+    ///
+    /// Call this before a server uses the copy, and only if no server has used the original since
+    /// it was copied.
     pub fn accept_copy(&mut self) -> Result<bool, Error> {
         let age = self.age()?;
         if self.stale.take_if(|reason| *reason == Staleness::Copy).is_none() {
@@ -105,7 +109,7 @@ impl Embedded {
         self.commit_with_age(&[], age).map(|()| true)
     }
 
-    /// A commit after which [`Store::age`] counts on from `age`.
+    /// Commits, and backdates the commit so that [`Store::age`] continues from `age`.
     #[doc(hidden)]
     pub fn commit_with_age(
         &mut self,
@@ -122,8 +126,9 @@ impl Embedded {
         Error::failed(action, self.path.display(), cause.into())
     }
 
-    /// Reads the last commit, and at the first call compares it with the serial files.
-    fn examine(&mut self, database: &redb::Database) -> Result<LastCommit, Error> {
+    /// Reads the last commit. The first call also compares it with the serial files, to detect a
+    /// copy or a restored backup.
+    fn inspect(&mut self, database: &redb::Database) -> Result<LastCommit, Error> {
         let found = layout::last_commit(&self.path, database)?;
         if self.last.is_none() {
             let files = serial_file::list(&self.directory)
@@ -141,7 +146,7 @@ impl Embedded {
     fn last_commit(&mut self) -> Result<LastCommit, Error> {
         match self.last {
             Some(last) => Ok(last),
-            None => self.examine(&layout::open_copy(&self.path)?),
+            None => self.inspect(&layout::open_copy(&self.path)?),
         }
     }
 
@@ -152,11 +157,11 @@ impl Embedded {
         }
     }
 
-    fn note_loss(&mut self, what: &'static str) {
+    fn record_loss(&mut self, what: &'static str) {
         self.close(Condition::Lost);
         self.unreported_loss = Some(what);
         if let Some(serial_file) = self.serial_file.take() {
-            serial_file.outdate_store();
+            serial_file.invalidate_store();
         }
     }
 
@@ -167,25 +172,25 @@ impl Embedded {
         }
     }
 
-    /// Notes the loss if the path no longer leads to our file. Gives the file's modification time.
-    fn look_at_path(&mut self) -> Result<Option<SystemTime>, Error> {
+    /// Records a loss if the path no longer leads to the open file. Returns the open file's mtime.
+    fn check_path(&mut self) -> Result<Option<SystemTime>, Error> {
         let ours = self.file.metadata().map_err(|cause| self.failed("read", cause))?;
         match fs::metadata(&self.path) {
             Ok(found) if (found.dev(), found.ino()) == (ours.dev(), ours.ino()) => {}
-            Ok(_) => self.note_loss("was replaced while in use"),
+            Ok(_) => self.record_loss("was replaced while in use"),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                self.note_loss("was removed while in use");
+                self.record_loss("was removed while in use");
             }
             Err(cause) => return Err(self.failed("read", cause)),
         }
         Ok(ours.modified().ok())
     }
 
-    /// Brings the file into a condition in which it can be written.
+    /// Makes the file safe to write: checks it if it is suspect, and replaces it if it is lost.
     fn repair(&mut self) -> Result<(), Error> {
         if self.condition != Condition::Lost {
-            let modified = self.look_at_path()?;
-            if self.condition == Condition::Sound && modified != self.modified {
+            let modified = self.check_path()?;
+            if self.condition == Condition::Healthy && modified != self.modified {
                 self.close(Condition::Suspect);
             }
             self.modified = modified;
@@ -199,18 +204,18 @@ impl Embedded {
         Ok(())
     }
 
-    /// Finds out whether the disk, and not only the page cache, has every confirmed commit.
+    /// Checks that every acknowledged commit is on disk, and not only in the page cache.
     fn check_disk(&mut self) -> Result<(), Error> {
         page_cache::discard(&self.file).map_err(|cause| self.failed("read", cause))?;
-        self.condition = Condition::Sound;
+        self.condition = Condition::Healthy;
         let Some(last) = self.last else { return Ok(()) };
-        let ours = self.serial_file.as_ref().map(|file| file.ours.id);
-        match layout::open_copy(&self.path).and_then(|copy| self.examine(&copy)) {
+        let ours = self.serial_file.as_ref().map(|file| file.current.id);
+        match layout::open_copy(&self.path).and_then(|copy| self.inspect(&copy)) {
             Ok(found) if found == last => {}
-            // A commit that has failed may be there all the same.
+            // A commit that reported failure may still have reached the disk.
             Ok(found) if found.serial > last.serial && found.serial_file == ours => {}
             Ok(_) | Err(Error::Damaged { .. } | Error::Newer { .. }) => {
-                self.note_loss("was overwritten or damaged while in use");
+                self.record_loss("was overwritten or damaged while in use");
             }
             Err(error) => {
                 self.condition = Condition::Suspect;
@@ -220,12 +225,13 @@ impl Embedded {
         Ok(())
     }
 
-    /// Whatever has taken the place of our file is kept, as `state.redb.replaced`.
+    /// Creates a new file that is marked as stale. Any file that is at the path is kept as
+    /// `state.redb.replaced`.
     fn start_new_file(&mut self) -> Result<(), Error> {
-        if !is_still_claimed(&self.directory, &self.directory_lock) {
+        if !is_still_locked(&self.directory, &self.directory_lock) {
             self.directory_lock = claim_folder(&self.directory)?;
         }
-        // The operator may keep the file on another disk, behind a link.
+        // The operator may keep the file on another disk, behind a symlink.
         let target = match fs::read_link(&self.path) {
             Ok(target) => self.directory.join(target),
             Err(_) => self.path.clone(),
@@ -240,8 +246,10 @@ impl Embedded {
             let file = private_file().open(&self.path)?;
             Ok((file.metadata()?.modified().ok(), file))
         };
-        (self.modified, self.file) = create().map_err(|cause| self.failed("create", cause))?;
-        self.condition = Condition::Sound;
+        let (modified, file) = create().map_err(|cause| self.failed("create", cause))?;
+        self.modified = modified;
+        self.file = file;
+        self.condition = Condition::Healthy;
         self.last = Some(LastCommit::default());
         self.stale = None;
         Ok(())
@@ -252,32 +260,34 @@ impl Embedded {
         let serial_file = match &mut self.serial_file {
             Some(file) => file,
             none => none.insert(
-                SerialFile::adopt(&self.directory)
+                SerialFile::open(&self.directory)
                     .map_err(|cause| Error::failed("write to", place(&self.directory), cause))?,
             ),
         };
-        let serial = last.serial.max(serial_file.ours.serial).saturating_add(1);
-        let commit = LastCommit { written, serial, serial_file: Some(serial_file.ours.id) };
+        let serial = last.serial.max(serial_file.current.serial).saturating_add(1);
+        let commit = LastCommit { written, serial, serial_file: Some(serial_file.current.id) };
         let mut attempt = || -> Result<(), redb::Error> {
             let open = match &mut self.database {
                 Some(open) => open,
                 none => none.insert(OpenDatabase::new(&layout::builder(), self.file.try_clone()?)?),
             };
-            let mark = self.stale.map(Staleness::record);
-            layout::commit(&open.database, commit, mark.iter().chain(changes))
+            let marker = self.stale.map(Staleness::record);
+            layout::commit(&open.database, commit, marker.iter().chain(changes))
         };
         if let Err(cause) = attempt() {
             // After an I/O error redb refuses all work.
             self.close(Condition::Suspect);
             return Err(self.failed("write to", cause));
         }
-        (self.last, self.stale) = (Some(commit), None);
+        self.last = Some(commit);
+        self.stale = None;
         if serial_file.advance(serial).is_err() {
-            // It may have been removed. The next commit finds it, or makes another.
+            // The serial file may have been removed. The next commit finds it again, or creates a
+            // new one.
             self.serial_file = None;
         }
-        self.modified = self.look_at_path()?;
-        if self.database.as_ref().is_some_and(OpenDatabase::was_touched) {
+        self.modified = self.check_path()?;
+        if self.database.as_ref().is_some_and(OpenDatabase::was_modified_externally) {
             self.close(Condition::Suspect);
             return self.repair();
         }
@@ -295,11 +305,12 @@ impl Store for Embedded {
             Some(open) => layout::scan(&self.path, &open.database, visitor)?,
             None => {
                 let copy = layout::open_copy(&self.path)?;
-                self.examine(&copy)?;
+                self.inspect(&copy)?;
                 layout::scan(&self.path, &copy, visitor)?;
             }
         }
-        visit_mark(self.stale, visitor).map_err(|error| Error::record(self.path.display(), error))
+        visit_stale_marker(self.stale, visitor)
+            .map_err(|error| Error::record(self.path.display(), error))
     }
 
     fn age(&mut self) -> Result<Option<Duration>, Error> {

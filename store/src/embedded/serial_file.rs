@@ -1,11 +1,12 @@
 //! The empty file `serial-N`, which shows whether `state.redb` is the latest and the original.
 //!
-//! Its name has the serial number of the last commit, and `state.redb` has its inode number and
-//! birth time. A copy of the directory has another inode. A restore over the existing files keeps
-//! the inodes, but leaves the later name beside the earlier one.
+//! `N` is the serial number of the last commit, and `state.redb` records the serial file's inode
+//! number and birth time. In a copy of the directory, the serial file has another inode. A restore
+//! over the existing files keeps the inodes, but leaves the newer serial file beside the older one.
 //!
-//! It is renamed after each commit, with no sync. After a power cut its number may be too low,
-//! which does no harm. It is too high only if `state.redb` has lost a commit.
+//! The serial file is renamed after each commit, without a sync. After a power failure its number
+//! may be too low, which is harmless. The number is too high only if `state.redb` has lost a
+//! commit.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -16,28 +17,35 @@ use std::time::UNIX_EPOCH;
 use nix::fcntl::renameat;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
-use crate::folder::private_file;
+use crate::state_dir::private_file;
 
 const PREFIX: &str = "serial-";
 
-/// Tells a file from its copies. The device number is left out, as it can change at a reboot.
+/// Distinguishes a file from its copies. The device number is left out, as it can change at a
+/// reboot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct FileId {
     pub(super) inode: u64,
-    /// In nanoseconds since 1970, or 0 if the file system does not say. ext4 reuses the inode
-    /// numbers of a directory that has just been removed.
-    pub(super) born: u64,
+    /// The birth time in nanoseconds since 1970, or 0 if the file system has none. The inode number
+    /// is not enough, because ext4 reuses the inode numbers of a directory that has just been
+    /// removed.
+    pub(super) birth_time: u64,
 }
 
 impl FileId {
     fn of(metadata: &Metadata) -> Self {
-        let born = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        Self { inode: metadata.ino(), born: born.map_or(0, |time| time.as_nanos() as u64) }
+        let birth_time =
+            metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Self {
+            inode: metadata.ino(),
+            birth_time: birth_time.map_or(0, |time| time.as_nanos() as u64),
+        }
     }
 }
 
+/// A serial file that exists in the directory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Found {
+pub(super) struct SerialEntry {
     pub(super) serial: u64,
     pub(super) id: FileId,
 }
@@ -47,17 +55,17 @@ fn name(serial: u64) -> String {
 }
 
 /// Every serial file in the directory, the highest number last.
-pub(super) fn list(directory: &Path) -> io::Result<Vec<Found>> {
+pub(super) fn list(directory: &Path) -> io::Result<Vec<SerialEntry>> {
     let mut found = Vec::new();
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
         let file_name = entry.file_name();
         let number = file_name.to_str().and_then(|name| name.strip_prefix(PREFIX)?.parse().ok());
-        // The range leaves room to count on.
+        // The upper limit leaves room to keep counting.
         if let Some(serial @ 0..=0x7fff_ffff_ffff_ffff) = number
             && file_name == *name(serial)
         {
-            found.push(Found { serial, id: FileId::of(&entry.metadata()?) });
+            found.push(SerialEntry { serial, id: FileId::of(&entry.metadata()?) });
         }
     }
     found.sort_by_key(|file| file.serial);
@@ -69,41 +77,46 @@ pub(super) fn list(directory: &Path) -> io::Result<Vec<Found>> {
 pub(super) struct SerialFile {
     /// Held open, so that the file can still be renamed if its directory is moved away.
     directory: File,
-    pub(super) ours: Found,
-    /// Those that a restore has left. They are evidence until a commit has marked the store as stale.
-    others: Vec<Found>,
+    pub(super) current: SerialEntry,
+    /// Older serial files that a restore has left. They are kept as evidence until a commit has
+    /// marked the store as stale.
+    others: Vec<SerialEntry>,
 }
 
 impl SerialFile {
-    /// Takes the file with the highest number, or makes one.
-    pub(super) fn adopt(path: &Path) -> io::Result<Self> {
-        let (directory, mut others) = (File::open(path)?, list(path)?);
-        let ours = match others.pop() {
+    /// Opens the serial file with the highest number, or creates `serial-0`.
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        let directory = File::open(path)?;
+        let mut others = list(path)?;
+        let current = match others.pop() {
             Some(found) => found,
             None => {
                 let file = private_file().create(true).open(path.join(name(0)))?;
-                Found { serial: 0, id: FileId::of(&file.metadata()?) }
+                SerialEntry { serial: 0, id: FileId::of(&file.metadata()?) }
             }
         };
-        // If a power cut lost the file after a commit had named it, the store would look like a copy.
+        // If a power failure lost the file after a commit had recorded its ID, the store would look
+        // like a copy.
         directory.sync_all()?;
-        Ok(Self { directory, ours, others })
+        Ok(Self { directory, current, others })
     }
 
-    /// Follows the commit with this serial number.
+    /// Renames the file after the commit with this serial number, and removes the older serial
+    /// files.
     pub(super) fn advance(&mut self, serial: u64) -> io::Result<()> {
-        renameat(&self.directory, &*name(self.ours.serial), &self.directory, &*name(serial))?;
-        self.ours.serial = serial;
+        renameat(&self.directory, &*name(self.current.serial), &self.directory, &*name(serial))?;
+        self.current.serial = serial;
         while let Some(other) = self.others.pop() {
             _ = unlinkat(&self.directory, &*name(other.serial), UnlinkatFlags::NoRemoveDir);
         }
         Ok(())
     }
 
-    /// Makes the `state.redb` that names this file count as stale, wherever it is now. So does an
-    /// empty one that a start makes in its place.
-    pub(super) fn outdate_store(mut self) {
-        _ = self.advance(self.ours.serial.saturating_add(1));
+    /// Advances the serial number past the last commit. The `state.redb` that refers to this file
+    /// then counts as stale, wherever it is now, and so does an empty one that a later start
+    /// creates in its place.
+    pub(super) fn invalidate_store(mut self) {
+        _ = self.advance(self.current.serial.saturating_add(1));
         _ = self.directory.sync_all();
     }
 }

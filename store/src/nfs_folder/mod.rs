@@ -1,4 +1,4 @@
-//! The store in the folder of nfs-utils: `state`, `sm` and `sm.bak`.
+//! The store in the state directory of nfs-utils: `state`, `sm` and `sm.bak`.
 
 mod files;
 mod host_file;
@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 use lockward_core::Change;
 use lockward_core::internal::Edit;
 
-use self::files::Folder;
-use self::list::Batch;
+use self::files::{Directory, Owner, Replacement};
+use self::list::{Batch, Listing};
 use crate::{Error, Store, Visitor, page_cache};
 
 const STATE: &str = "state";
@@ -21,16 +21,19 @@ const LOCK: &str = ".lockward-lock";
 const MONITORED: &str = "sm";
 const RETIRED: &str = "sm.bak";
 
-/// The folder of `rpc.statd` and `sm-notify`, in the format of nfs-utils, so that either suite
-/// can take over from the other. It is for the machines of [`lockward_core::statd`].
+/// The state directory of `rpc.statd` and `sm-notify`, usually `/var/lib/nfs`. It uses the format
+/// of nfs-utils, so that either suite can take over from the other. It is the store for the
+/// machines of [`lockward_core::statd`].
 ///
-/// A commit changes each host's file whole or not at all, which is all that those need. Stray
-/// files and damaged lines are logged, and left as they are.
+/// A commit is atomic for each host's file, which is all that those machines need. Stray files and
+/// damaged lines are logged and left unchanged.
 #[derive(Debug, Clone)]
+#[doc(alias = "state directory")]
 pub struct NfsFolder {
     base: PathBuf,
+    /// `sm` or `sm.bak`.
     list: &'static str,
-    owner: (u32, u32),
+    owner: Owner,
     stranded: usize,
 }
 
@@ -41,55 +44,62 @@ impl NfsFolder {
         let open = || -> io::Result<Self> {
             let found = fs::metadata(&list)?;
             let base = std::path::absolute(&base)?;
-            let folder =
-                Self { base, list: MONITORED, owner: (found.uid(), found.gid()), stranded: 0 };
-            found.is_dir().then_some(folder).ok_or(io::ErrorKind::NotADirectory.into())
+            if !found.is_dir() {
+                return Err(io::ErrorKind::NotADirectory.into());
+            }
+            let owner = Owner { uid: found.uid(), gid: found.gid() };
+            Ok(Self { base, list: MONITORED, owner, stranded: 0 })
         };
         open().map_err(|cause| Error::failed("open", list.display(), cause))
     }
 
-    /// Moves the records to the list of hosts that are owed a notice, `sm.bak`, and opens that.
-    /// Those that an earlier run left there stay.
+    /// Moves the records from `sm` to `sm.bak`, the list of hosts that are owed a reboot
+    /// notification, and opens that list. Records that an earlier run left in `sm.bak` are kept.
     pub fn retire(self) -> Result<Self, Error> {
-        let (retired, _lock) = (Self { list: RETIRED, ..self.clone() }, self.lock());
+        let retired = Self { list: RETIRED, ..self.clone() };
+        let _lock = self.lock();
         retired.create_list().map_err(|cause| retired.failed("create", cause))?;
-        let (from, to) = (self.open_list()?, retired.open_list()?);
-        let (hosts, unreadable) =
+        let from = self.open_list()?;
+        let to = retired.open_list()?;
+        let Listing { hosts, unreadable } =
             list::read_all(&from.path).map_err(|cause| self.failed("read", cause))?;
         Ok(Self { stranded: unreadable + list::move_all(hosts, &from, &to)?, ..retired })
     }
 
-    /// How many files could not be retired or read, so that their hosts may go untold.
+    /// The number of host files that could not be moved to `sm.bak` or read. Those hosts may miss
+    /// their reboot notification.
     pub fn stranded(&self) -> usize {
         self.stranded
     }
 
-    /// Lets the owner of `sm` raise the state number, and take the lock that keeps two programs
-    /// from changing a list at once. Call it before dropping privileges.
+    /// Changes the owner of `state` and of the lock file to the owner of `sm`. That user can then
+    /// increment the NSM state number, and take the lock that keeps two programs from changing a
+    /// list at once. Call this before dropping privileges.
     #[doc(hidden)]
     pub fn hand_over(&self) {
+        // This creates the lock file if it is missing.
         drop(self.lock());
         for name in [STATE, LOCK] {
-            let file = files::open_plain(&self.base.join(name), File::options().read(true));
-            _ = file.and_then(|file| fchown(file, Some(self.owner.0), Some(self.owner.1)));
+            let file = files::open_regular(&self.base.join(name), File::options().read(true));
+            _ = file.and_then(|file| fchown(file, Some(self.owner.uid), Some(self.owner.gid)));
         }
     }
 
-    /// The folder that holds `state`, `sm` and `sm.bak`.
+    /// The directory that holds `state`, `sm` and `sm.bak`.
     pub fn path(&self) -> &Path {
         &self.base
     }
 
-    /// The user and the group that own `sm`, as whom both programs run.
+    /// The user ID and group ID of the owner of `sm`. `rpc.statd` and `sm-notify` run as that user.
     #[doc(hidden)]
     pub fn owner(&self) -> (u32, u32) {
-        self.owner
+        (self.owner.uid, self.owner.gid)
     }
 
-    /// The state number as it is now. `None` if the file is missing or too short.
+    /// Reads the current NSM state number. Returns `None` if the file is missing or too short.
     pub fn state_number(&self) -> Result<Option<i32>, Error> {
         let mut path = self.base.join(STATE);
-        // A link that another user has made could lead root to any file.
+        // Follow only root's symlinks. Another user's could lead root to any file.
         if fs::symlink_metadata(&path).is_ok_and(|link| link.is_symlink() && link.uid() == 0) {
             path = self.base.join(fs::read_link(&path).unwrap_or(path));
         }
@@ -100,13 +110,18 @@ impl NfsFolder {
 
     fn write_state(&self, state: i32) -> io::Result<()> {
         let bytes = state.to_ne_bytes();
-        let base = Folder::open(self.base.clone(), self.owner)?;
-        let Err(error) = base.replace(&[(STATE, bytes.into())], 0o644) else { return Ok(()) };
-        // Four bytes can be overwritten on a full disk, and are never torn.
+        let base = Directory::open(self.base.clone(), self.owner)?;
+        let Err(error) = base.replace(&[Replacement { name: STATE, content: bytes.into() }], 0o644)
+        else {
+            return Ok(());
+        };
+        // Fall back to overwriting in place. Four bytes can be overwritten on a full disk, and are
+        // never torn.
         let overwrite = || {
-            let file = files::open_plain(&self.base.join(STATE), File::options().write(true))?;
+            let file = files::open_regular(&self.base.join(STATE), File::options().write(true))?;
             if let Err(error) = file.write_all_at(&bytes, 0).and_then(|()| file.sync_all()) {
-                // Or statd would use a number that the next boot uses again.
+                // Otherwise statd would read the new number from the cache, and the next boot would
+                // reuse it.
                 page_cache::discard(&file)?;
                 return Err(error);
             }
@@ -122,7 +137,7 @@ impl NfsFolder {
             return Ok(());
         }
         DirBuilder::new().mode(0o700).create(&path)?;
-        lchown(&path, Some(self.owner.0), Some(self.owner.1))?;
+        lchown(&path, Some(self.owner.uid), Some(self.owner.gid))?;
         File::open(&self.base)?.sync_all()
     }
 
@@ -130,8 +145,8 @@ impl NfsFolder {
         files::lock(&self.base.join(LOCK), self.owner)
     }
 
-    fn open_list(&self) -> Result<Folder, Error> {
-        Folder::open(self.base.join(self.list), self.owner)
+    fn open_list(&self) -> Result<Directory, Error> {
+        Directory::open(self.base.join(self.list), self.owner)
             .map_err(|cause| self.failed("open", cause))
     }
 
@@ -143,9 +158,9 @@ impl NfsFolder {
 impl Store for NfsFolder {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
         let hosts = list::read_all(&self.base.join(self.list));
-        let (hosts, unreadable) = hosts.map_err(|cause| self.failed("read", cause))?;
+        let Listing { hosts, unreadable } = hosts.map_err(|cause| self.failed("read", cause))?;
         self.stranded += unreadable;
-        let entries = hosts.iter().flat_map(|(_, file)| file.entries()).cloned().map(Edit::Put);
+        let entries = hosts.iter().flat_map(|host| host.file.entries()).cloned().map(Edit::Put);
         for record in entries.chain(self.state_number()?.map(Edit::State)) {
             if let Change::Put { key, value } = record.encode() {
                 visitor(&key, &value).map_err(|error| Error::record(self.base.display(), error))?;
@@ -155,21 +170,25 @@ impl Store for NfsFolder {
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
-        let (_lock, list) = (self.lock(), self.open_list()?);
-        let (mut batch, mut state) = (Batch::new(&list), None);
+        let _lock = self.lock();
+        let list = self.open_list()?;
+        let mut batch = Batch::new(&list);
+        let mut state = None;
         for change in changes {
             match Edit::decode(change) {
                 Some(Edit::State(number)) => state = Some(number),
                 Some(Edit::Put(entry)) => batch.file_of(&entry)?.put(&entry),
                 Some(Edit::Delete(entry)) => batch.file_of(&entry)?.remove(&entry),
                 None => {
-                    let why = "it has room only for the records of a status monitor";
+                    let why = "it can store only the records of a status monitor";
                     return Err(self.failed("write to", io::Error::other(why)));
                 }
             }
         }
-        let written = state.map_or(Ok(()), |state| self.write_state(state));
-        written.map_err(|cause| Error::failed("write", self.base.join(STATE).display(), cause))?;
+        if let Some(state) = state {
+            self.write_state(state)
+                .map_err(|cause| Error::failed("write", self.base.join(STATE).display(), cause))?;
+        }
         batch.write()
     }
 }

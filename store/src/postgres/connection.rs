@@ -1,4 +1,4 @@
-//! One blocking connection for one service or cluster, which is made again whenever it has failed.
+//! A blocking connection for one service or cluster, which reconnects after any failure.
 
 use std::time::Duration;
 use std::{fmt, iter, panic, thread};
@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
-use super::dial::{Connector, Deadline, Endpoint, dial};
+use super::connector::{Connector, Deadline, Endpoint, connect};
 use super::failure::Failure;
 use super::schema;
 use super::session::{Parameter, Session, TIMELINE};
@@ -19,19 +19,20 @@ pub(crate) struct Connection {
     connector: Connector,
     tenant: Tenant,
     name: String,
-    open: Option<Open>,
+    open: Option<OpenConnection>,
 }
 
-struct Open {
+struct OpenConnection {
     session: Session,
     endpoint: Endpoint,
-    runtime: Detached,
+    runtime: PrivateRuntime,
 }
 
-/// A runtime that can be dropped anywhere. That closes its socket, whatever the database is doing.
-struct Detached(Option<Runtime>);
+/// A tokio runtime that can be dropped anywhere, even in an async task. Dropping it closes its
+/// socket, whatever the database is doing.
+struct PrivateRuntime(Option<Runtime>);
 
-impl Detached {
+impl PrivateRuntime {
     fn run<T>(&mut self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
         let runtime = match self.0.take() {
             Some(runtime) => runtime,
@@ -44,7 +45,7 @@ impl Detached {
     }
 }
 
-impl Drop for Detached {
+impl Drop for PrivateRuntime {
     fn drop(&mut self) {
         // A name lookup that hangs must not be waited for.
         if let Some(runtime) = self.0.take() {
@@ -58,6 +59,7 @@ impl Connection {
         Self { connector: connector.clone(), tenant, name: name.into(), open: None }
     }
 
+    /// Names the database in an error message.
     pub(crate) fn place(&self) -> String {
         format!("the database {}", self.connector)
     }
@@ -66,7 +68,7 @@ impl Connection {
         &self.name
     }
 
-    /// That of the host to which it is connected, if it is.
+    /// The WAL timeline of the connected host, or `None` if there is no connection.
     pub(super) fn timeline(&self) -> Option<i32> {
         self.open.as_ref().map(|open| open.session.timeline)
     }
@@ -76,7 +78,7 @@ impl Connection {
         if self.timeline().is_none_or(|timeline| timeline == 0) {
             return Ok(());
         }
-        let row = self.query_one(("read", timeout), TIMELINE, &[])?;
+        let row = self.query_one("read", timeout, TIMELINE, &[])?;
         let timeline = self.field(&row, 0)?;
         if let Some(open) = &mut self.open {
             open.session.timeline = timeline;
@@ -88,15 +90,18 @@ impl Connection {
         self.open.is_some()
     }
 
-    /// `$1` is the name, and the `parameters` follow. `action` is for an error's text.
+    /// Runs `statement` in its own transaction. `$1` is the service or cluster name, and
+    /// `parameters` start at `$2`. `action` is the verb for an error message.
     pub(crate) fn query(
         &mut self,
-        (action, timeout): (&'static str, Duration),
+        action: &'static str,
+        timeout: Duration,
         statement: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, Error> {
         let mut run = || self.run(timeout, statement, parameters);
-        // A task may not block on a second runtime, and a store is loaded from one.
+        // tokio forbids blocking on a second runtime inside a task, and the tokio driver loads its
+        // store from a task. So use another thread there.
         let result = match Handle::try_current() {
             Ok(_) => thread::scope(|scope| scope.spawn(run).join())
                 .unwrap_or_else(|cause| panic::resume_unwind(cause)),
@@ -105,15 +110,16 @@ impl Connection {
         result.map_err(|failure| failure.into_error(action, self.place()))
     }
 
-    /// The same for a statement that gives one row.
+    /// Like [`Self::query`], for a statement that returns one row.
     pub(super) fn query_one(
         &mut self,
-        (action, timeout): (&'static str, Duration),
+        action: &'static str,
+        timeout: Duration,
         statement: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Row, Error> {
-        let row = self.query((action, timeout), statement, parameters)?.pop();
-        row.ok_or_else(|| Error::failed(action, self.place(), "a query has given no row"))
+        let row = self.query(action, timeout, statement, parameters)?.pop();
+        row.ok_or_else(|| Error::failed(action, self.place(), "a query returned no row"))
     }
 
     fn run(
@@ -122,9 +128,12 @@ impl Connection {
         statement: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, Failure> {
+        // The connection is put back only on success, so any failure closes it.
         let (session, mut runtime) = match self.open.take() {
-            Some(Open { session, endpoint, runtime }) => (Some((session, endpoint)), runtime),
-            None => (None, Detached(None)),
+            Some(OpenConnection { session, endpoint, runtime }) => {
+                (Some((session, endpoint)), runtime)
+            }
+            None => (None, PrivateRuntime(None)),
         };
         let name: Parameter<'_> = (&self.name, Type::TEXT);
         let parameters: Vec<_> = iter::once(name).chain(parameters.iter().cloned()).collect();
@@ -134,7 +143,7 @@ impl Connection {
             let is_new = session.is_none();
             let (session, endpoint) = match session {
                 Some(session) => session,
-                None => dial(&self.connector, Deadline { at, timeout }).await?,
+                None => connect(&self.connector, Deadline { at, timeout }).await?,
             };
             let work = async {
                 if is_new {
@@ -143,12 +152,12 @@ impl Connection {
                 session.transact(statement, &parameters).await
             };
             let result = timeout_at(at, work).await.unwrap_or(Err(Failure::TimedOut(timeout)));
-            if result.as_ref().is_err_and(Failure::may_pass) {
-                self.connector.memory.note_stuck(endpoint);
+            if result.as_ref().is_err_and(Failure::is_transient) {
+                self.connector.shared.mark_stuck(endpoint);
             }
             Ok((result?, session, endpoint))
         })?;
-        self.open = Some(Open { session, endpoint, runtime });
+        self.open = Some(OpenConnection { session, endpoint, runtime });
         Ok(rows)
     }
 

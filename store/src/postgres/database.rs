@@ -1,4 +1,4 @@
-//! Where a database is, and how to be sure that it is the right one.
+//! The public handle to a PostgreSQL database: its address and its TLS settings.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -7,22 +7,22 @@ use std::{env, fmt};
 use lockward_core::lease::Epoch;
 
 use super::connection::Connection;
-use super::dial::Connector;
+use super::connector::Connector;
 use super::lease::LeaseArbiter;
 use super::tenant::Tenant;
 use super::url::Url;
 use super::{Postgres, tls};
 use crate::Error;
 
-/// A PostgreSQL database, parsed from `postgres://USER:PASSWORD@HOST:PORT/NAME?OPTION=VALUE`.
-/// Neither it nor its errors ever show the password.
+/// A PostgreSQL database, parsed from `postgres://USER:PASSWORD@HOST:PORT/NAME?OPTION=VALUE`. The
+/// password never appears in its `Display` or `Debug` output, or in an error.
 ///
-/// Of several hosts, it uses the first that answers and takes writes, and it remembers that one.
-/// It also works through a pooler, in session mode or in transaction mode.
+/// If the URL has several hosts, the first that responds and is writable is used and remembered. A
+/// connection pooler works too, in session mode or in transaction mode.
 ///
-/// TLS is the default for any host but this one, and always checks the certificate and its name,
-/// against `sslrootcert=FILE` or else the system's authorities. `sslmode=disable` turns it off.
-/// `sslcert=FILE` and `sslkey=FILE` give a client certificate.
+/// TLS is the default for every host but the local one. It always verifies the certificate and the
+/// host name, against `sslrootcert=FILE` or else the system's CAs. `sslmode=disable` turns TLS off.
+/// `sslcert=FILE` and `sslkey=FILE` set a client certificate.
 #[derive(Clone)]
 pub struct Database {
     connector: Connector,
@@ -41,13 +41,14 @@ impl Database {
             config,
             tls: tls::connector(files.as_ref())?,
             wants_tls: files.is_some(),
-            memory: Arc::default(),
+            shared: Arc::default(),
             claims_names: true,
         };
         Ok(Self { connector })
     }
 
-    /// For a migration, during which a name may be in two schemas.
+    /// Skips the check that no other schema uses the same name. During a migration, two schemas
+    /// may.
     #[doc(hidden)]
     #[must_use]
     pub fn without_claiming_names(mut self) -> Self {
@@ -64,13 +65,13 @@ impl Database {
         self
     }
 
-    /// The judge of a service's lease. It connects, and makes our tables, when it is first asked.
+    /// The arbiter of a service's lease. On its first request it connects and creates the tables.
     pub fn lease_arbiter(&self, service: &str) -> LeaseArbiter {
         LeaseArbiter::new(self.connection(Tenant::Service, service))
     }
 
-    /// A service's records, for the one who has been given its lease in this `epoch`. Make only one
-    /// for each epoch.
+    /// The store of a service, for the server that acquired the lease in `epoch`. Create only one
+    /// store for each epoch.
     pub fn store(&self, service: &str, epoch: Epoch) -> Postgres {
         Postgres::new(self.connection(Tenant::Service, service), epoch)
     }

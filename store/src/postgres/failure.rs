@@ -1,4 +1,4 @@
-//! Why a connection or a transaction has failed, and whether trying again can help.
+//! Why a connection or a transaction failed, and whether a retry can help.
 
 use std::error::Error as _;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use super::tls;
 use crate::Error;
 
 pub(super) enum Failure {
-    /// A later release has made the tables.
+    /// A later release created the tables.
     Newer,
     NoVersion,
     Database(tokio_postgres::Error),
@@ -16,10 +16,15 @@ pub(super) enum Failure {
     System(io::Error),
     TimedOut(Duration),
     ReadOnly,
-    /// Somebody has cancelled a commit's wait for the synchronous replica.
+    /// A commit's wait for the synchronous replica was cancelled.
     NotReplicated,
-    /// Of each host or address that was tried.
-    Several(Vec<(String, Failure)>),
+    /// One failure for each host or address that was tried.
+    Several(Vec<HostFailure>),
+}
+
+pub(super) struct HostFailure {
+    pub(super) host: String,
+    pub(super) failure: Failure,
 }
 
 impl From<tokio_postgres::Error> for Failure {
@@ -33,20 +38,20 @@ impl Failure {
         match self {
             Self::Newer => Error::Newer { place },
             Self::NoVersion => Error::Damaged { place, detail: self.to_string() },
-            _ if self.may_pass() => Error::unreachable(place, self),
+            _ if self.is_transient() => Error::unreachable(place, self),
             _ => Error::failed(action, place, self.to_string()),
         }
     }
 
-    /// Whether the trouble is one of the network, or of a database that is busy, starting, stopping
-    /// or about to be promoted.
-    pub(super) fn may_pass(&self) -> bool {
+    /// Whether a retry may succeed: the cause is the network, or a database that is busy, starting,
+    /// stopping or about to be promoted.
+    pub(super) fn is_transient(&self) -> bool {
         let error = match self {
             Self::Newer | Self::NoVersion | Self::System(_) => return false,
             Self::Lookup(_) | Self::TimedOut(_) | Self::ReadOnly | Self::NotReplicated => {
                 return true;
             }
-            Self::Several(all) => return all.iter().any(|(_, failure)| failure.may_pass()),
+            Self::Several(all) => return all.iter().any(|tried| tried.failure.is_transient()),
             Self::Database(error) => error,
         };
         match (error.code(), io_cause(error)) {
@@ -55,7 +60,7 @@ impl Failure {
             (Some(state), _) => ["08", "25006", "25P03", "40", "53", "55", "57"]
                 .iter()
                 .any(|class| state.code().starts_with(class)),
-            // That is how a certificate is refused.
+            // A rejected certificate is reported as `InvalidData`.
             (None, Some(cause)) => cause.kind() != io::ErrorKind::InvalidData,
             (None, None) => error.is_closed(),
         }
@@ -69,23 +74,25 @@ fn io_cause(error: &tokio_postgres::Error) -> Option<&io::Error> {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Newer => f.write_str("its tables are of a newer version"),
+            Self::Newer => f.write_str("its tables are from a newer version"),
             Self::NoVersion => f.write_str("lockward_format has no version"),
             Self::Lookup(cause) | Self::System(cause) => cause.fmt(f),
             Self::TimedOut(time) => write!(f, "no answer within {time:.1?}"),
-            Self::ReadOnly => f.write_str("it is read-only, as a replica is until it is promoted"),
+            Self::ReadOnly => {
+                f.write_str("it is read-only, probably a replica that has not been promoted")
+            }
             Self::NotReplicated => {
                 f.write_str("a commit's wait for the synchronous replica was cancelled")
             }
             Self::Several(all) => {
-                for (index, (host, failure)) in all.iter().enumerate() {
+                for (index, HostFailure { host, failure }) in all.iter().enumerate() {
                     write!(f, "{}{host}: {failure}", if index == 0 { "" } else { "; " })?;
                 }
                 Ok(())
             }
             Self::Database(error) => {
                 match (error.as_db_error(), error.source()) {
-                    (Some(said), _) => f.write_str(said.message())?,
+                    (Some(db_error), _) => f.write_str(db_error.message())?,
                     (None, Some(source)) => write!(f, "{error}: {source}")?,
                     (None, None) => error.fmt(f)?,
                 }

@@ -1,4 +1,4 @@
-//! The database as the judge of a lease.
+//! The failover lease, kept in the database and timed by the database's clock.
 
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use super::origin::Position;
 use super::session::Parameter;
 use crate::Error;
 
-/// An epoch is at least the time in microseconds, so that none repeats if the database is restored.
+/// A new epoch is at least the current time in microseconds, so that no epoch repeats after the
+/// database is restored from a backup.
 const ACQUIRE: &str = "
     UPDATE lockward_leases
     SET epoch = greatest(epoch + 1, (extract(epoch FROM clock_timestamp()) * 1e6)::int8),
@@ -22,17 +23,18 @@ const RENEW: &str = "
 const RELEASE: &str = "
     UPDATE lockward_leases SET epoch = epoch + 1, expires = '-infinity'
     WHERE name = $1 AND epoch = $2 RETURNING NULL::int8 AS epoch";
-/// Follows each of those, which is named `held`.
+/// The query that follows [`ACQUIRE`], [`RENEW`] or [`RELEASE`], whose result is named `held`.
 const REPORT: &str = "
     SELECT (SELECT epoch FROM held), current_setting('synchronous_standby_names') <> '',
         EXISTS (SELECT FROM pg_stat_get_wal_senders()), coalesce(s.epoch, 0), coalesce(s.serial, 0)
     FROM (SELECT) one LEFT JOIN lockward_services s ON s.name = $1";
 
-/// Whether a confirmed commit survives the promotion of a replica.
+/// The database's replication mode, which decides whether an acknowledged commit survives the
+/// promotion of a replica.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Replication {
-    /// No replica is connected, and commits wait for none.
+    /// No replica is connected, and commits do not wait for one.
     None,
     /// A replica is connected, but commits do not wait for it.
     Asynchronous,
@@ -40,8 +42,8 @@ pub enum Replication {
     Synchronous,
 }
 
-/// Carries out what a [`Lease`](lockward_core::lease::Lease) asks, on a connection of its own.
-/// From [`Database::lease_arbiter`](super::Database::lease_arbiter).
+/// Executes the requests of a [`Lease`](lockward_core::lease::Lease), on its own connection. Get it
+/// from [`Database::lease_arbiter`](super::Database::lease_arbiter).
 #[derive(Debug)]
 pub struct LeaseArbiter {
     connection: Connection,
@@ -54,13 +56,14 @@ impl LeaseArbiter {
         Self { connection, replication: None, position: Position::default() }
     }
 
-    /// Blocks for at most `patience`. An error is [`Answer::Unknown`] to the lease.
-    pub fn ask(&mut self, request: Request, patience: Duration) -> Result<Answer, Error> {
+    /// Executes one request, and blocks for at most `timeout`. Report an error to the lease as
+    /// [`Answer::Unknown`].
+    pub fn ask(&mut self, request: Request, timeout: Duration) -> Result<Answer, Error> {
         self.replication = None;
         let number = |epoch: Epoch| epoch.get().cast_signed();
         let mut run = |change: &str, parameters: &[Parameter<'_>]| {
             let statement = format!("WITH held AS ({change}) {REPORT}");
-            self.connection.query_one(("take the lease in", patience), &statement, parameters)
+            self.connection.query_one("take the lease in", timeout, &statement, parameters)
         };
         let row = match request {
             Request::Acquire { length } => run(ACQUIRE, &[(&length.as_secs_f64(), Type::FLOAT8)]),
@@ -84,13 +87,13 @@ impl LeaseArbiter {
         Ok(epoch.map_or(Answer::NotHeld, |epoch| Answer::Held(Epoch::new(epoch.cast_unsigned()))))
     }
 
-    /// The service's last write, by whichever server, when the database last answered.
+    /// The position of the service's last write by any server, as of the database's last reply.
     #[doc(hidden)]
     pub fn position(&self) -> Position {
         self.position
     }
 
-    /// How the database replicated when it last answered. `None` if the last request has failed.
+    /// The replication mode as of the database's last reply, or `None` if the last request failed.
     pub fn replication(&self) -> Option<Replication> {
         self.replication
     }

@@ -1,9 +1,9 @@
-//! The store in a PostgreSQL database, which servers that stand in for each other share.
+//! The PostgreSQL store, which an active server shares with its standbys.
 
 mod claim;
 mod connection;
+mod connector;
 mod database;
-mod dial;
 mod failure;
 mod lease;
 mod origin;
@@ -24,25 +24,30 @@ use tokio_postgres::types::Type;
 pub(crate) use self::connection::Connection;
 pub use self::database::Database;
 pub use self::lease::{LeaseArbiter, Replication};
-use self::origin::Found;
 pub use self::origin::Position;
+use self::origin::{OriginRow, ServiceMetadata};
 #[cfg(feature = "dlm")]
 pub(crate) use self::tenant::Tenant;
-use crate::{Error, Store, Visitor, visit_mark};
+use crate::{Error, Store, Visitor, visit_stale_marker};
 
-const LONGEST_WRITE: Duration = Duration::from_secs(5);
-/// A write gets a second more for each of these.
-const BYTES_IN_A_SECOND: usize = 256 << 10;
-const LONGEST_READ: Duration = Duration::from_mins(5);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A write's timeout grows by one second for every chunk of this size.
+const WRITE_BYTES_PER_SECOND: usize = 256 << 10;
+const SCAN_TIMEOUT: Duration = Duration::from_mins(5);
 
-/// A write waits for a check that is running.
-const LONGEST_CHECK: Duration = Duration::from_secs(2);
-/// Stands for an age that is unknown.
-const ANCIENT: Duration = Duration::from_hours(24 * 365 * 50);
+/// The timeout of [`Store::verify`]. It is short, because a write has to wait for a running check.
+const VERIFY_TIMEOUT: Duration = Duration::from_secs(2);
+/// Is stored in place of an unknown age.
+const UNKNOWN_AGE: Duration = Duration::from_hours(24 * 365 * 50);
 
-/// The lock on the lease keeps a new epoch from beginning before this has ended, and lets renewals
-/// through. The serial number `$3` stops a write that was given up from landing after a later one.
-/// `$7` and `$8` are the last confirmed write, and nothing is written if the database lacks it.
+/// Writes a commit, with fencing:
+///
+/// - The `FOR KEY SHARE` lock on the lease keeps a new epoch from starting before this transaction
+///   ends, but does not block renewals.
+/// - The serial number `$3` keeps an abandoned write from landing after a later one.
+/// - `$7` and `$8` are the last acknowledged write. Nothing is written if the database has lost it.
+///
+/// The result is whether the write was made, and whether this server was entitled to make it.
 const WRITE: &str = "
     WITH lease AS (
         SELECT name FROM lockward_leases WHERE name = $1 AND epoch = $2 FOR KEY SHARE
@@ -70,13 +75,13 @@ const WRITE: &str = "
         SELECT FROM lease JOIN lockward_services s USING (name) WHERE (s.epoch, s.serial) < ($2, $3)
     )";
 
-const EXAMINE: &str = "
+const READ_METADATA: &str = "
     SELECT coalesce(s.epoch, 0), coalesce(s.serial, 0), origin.value, origin.xmin::text::int8,
         EXISTS (SELECT FROM lockward_records WHERE service = $1)
     FROM (SELECT) one
     LEFT JOIN lockward_services s ON s.name = $1
     LEFT JOIN lockward_records origin ON origin.service = $1 AND origin.digest = ''";
-const SIGN: &str = "
+const SET_HOLDER: &str = "
     UPDATE lockward_services s SET holder = $2
     FROM (SELECT holder FROM lockward_services WHERE name = $1) earlier
     WHERE name = $1 RETURNING earlier.holder";
@@ -85,23 +90,25 @@ const AGE: &str = "
     SELECT extract(epoch FROM clock_timestamp() - written)::float8
     FROM lockward_services WHERE name = $1";
 
-/// The records of one service, for the holder of its lease. From [`Database::store`].
+/// The PostgreSQL store of one service, for the holder of its lease. Get it from
+/// [`Database::store`].
 ///
-/// Once a later epoch has begun, every commit fails with [`Error::Deposed`]. The records count as
-/// [stale](Staleness) if they were restored from a dump, or if an asynchronous replica has been
-/// promoted since their last write. The loss of a commit of its own gives [`Error::RolledBack`].
+/// Once a later epoch has begun, this store is fenced: every commit fails with [`Error::Deposed`].
+/// The records count as [stale](Staleness) if they were restored from a dump, or if an asynchronous
+/// replica has been promoted since the last write. If the database loses a commit that this store
+/// made, the result is [`Error::RolledBack`].
 #[derive(Debug)]
 pub struct Postgres {
     connection: Connection,
     epoch: Epoch,
     serial: i64,
-    /// The last write may have been committed, or may yet be.
+    /// The outcome of the last write is unknown: it may have committed, or may still commit.
     is_in_doubt: bool,
     /// The latest write that the database is known to have had.
-    confirmed: Position,
-    /// That of the last query. `None` until the store has been examined.
+    acknowledged: Position,
+    /// The timeline at the last staleness check, or `None` before the first.
     timeline: Option<i32>,
-    /// Why the store is stale, until a commit has stored that.
+    /// Why the store is stale. It is cleared once a commit has stored the staleness marker.
     stale: Option<Staleness>,
     has_unreported_loss: bool,
 }
@@ -113,88 +120,96 @@ impl Postgres {
             epoch,
             serial: 0,
             is_in_doubt: false,
-            confirmed: Position::default(),
+            acknowledged: Position::default(),
             timeline: None,
             stale: None,
             has_unreported_loss: false,
         }
     }
 
-    /// Takes a restored dump for the original, as when a stopped service's database has been moved.
-    /// Call it before a server uses the copy, and only if no server has used the original since the
-    /// dump. Says whether the records were a copy.
+    /// Accepts a restored dump as the original, for example after a stopped service's database has
+    /// been moved. Returns whether the records were a copy.
+    ///
+    /// Call this before a server uses the copy, and only if no server has used the original since
+    /// the dump.
     pub fn accept_copy(&mut self) -> Result<bool, Error> {
-        self.examine_once()?;
+        self.inspect_once()?;
         if self.stale.take_if(|reason| *reason == Staleness::Copy).is_none() {
             return Ok(false);
         }
         self.commit(&[]).map(|()| true)
     }
 
-    /// Notes where this server is, and gives what the one before it noted.
+    /// Records this server as the lease holder, and returns the previous holder.
     #[doc(hidden)]
     pub fn sign(&mut self, holder: &str) -> Result<Option<String>, Error> {
-        let rows =
-            self.connection.query(("write to", LONGEST_WRITE), SIGN, &[(&holder, Type::TEXT)])?;
+        let rows = self.connection.query(
+            "write to",
+            WRITE_TIMEOUT,
+            SET_HOLDER,
+            &[(&holder, Type::TEXT)],
+        )?;
         Ok(rows.first().map(|row| self.connection.field(row, 0)).transpose()?.flatten())
     }
 
     /// The latest write that the database is known to have had.
     #[doc(hidden)]
     pub fn position(&self) -> Position {
-        self.confirmed
+        self.acknowledged
     }
 
-    /// Lets another schema of the database use the service's name.
+    /// Releases the service's name, so that another schema of the database can use it.
     #[doc(hidden)]
     pub fn release_name(&mut self) -> Result<(), Error> {
         let statement = claim::release(self.connection.name());
-        self.connection.query(("write to", LONGEST_WRITE), &statement, &[]).map(drop)
+        self.connection.query("write to", WRITE_TIMEOUT, &statement, &[]).map(drop)
     }
 
-    /// A commit after which [`Store::age`] counts on from `age`.
+    /// Commits, and backdates the commit so that [`Store::age`] continues from `age`.
     #[doc(hidden)]
     pub fn commit_with_age(
         &mut self,
         changes: &[Change],
         age: Option<Duration>,
     ) -> Result<(), Error> {
-        self.commit_dated(changes, Some(age.unwrap_or(ANCIENT)))
+        self.commit_dated(changes, Some(age.unwrap_or(UNKNOWN_AGE)))
     }
 
-    /// Gives the database's last write, and why the records are stale, if they are.
-    fn examine(&mut self, timeout: Duration) -> Result<(Position, Option<Staleness>), Error> {
+    /// Reads the position of the database's last write, and checks whether the records are stale.
+    fn inspect(&mut self, timeout: Duration) -> Result<Inspection, Error> {
         self.connection.refresh_timeline(timeout)?;
-        let row = self.connection.query_one(("read", timeout), EXAMINE, &[])?;
+        let row = self.connection.query_one("read", timeout, READ_METADATA, &[])?;
         let connection = &self.connection;
-        let (value, xmin): (Option<_>, Option<_>) =
-            (connection.field(&row, 2)?, connection.field(&row, 3)?);
-        let found = Found {
+        let value: Option<&[u8]> = connection.field(&row, 2)?;
+        let xmin: Option<i64> = connection.field(&row, 3)?;
+        let metadata = ServiceMetadata {
             position: Position {
                 epoch: connection.field(&row, 0)?,
                 serial: connection.field(&row, 1)?,
             },
-            origin: value.zip(xmin),
+            origin: value.zip(xmin).map(|(value, xmin)| OriginRow { value, xmin }),
             has_records: connection.field(&row, 4)?,
             timeline: connection.timeline().unwrap_or(0),
         };
-        let stale = found.staleness(self.confirmed);
+        let stale = metadata.staleness(self.acknowledged);
         let stale = stale.map_err(|error| Error::record(connection.place(), error))?;
-        self.timeline = Some(found.timeline);
-        Ok((found.position, stale))
+        self.timeline = Some(metadata.timeline);
+        Ok(Inspection { position: metadata.position, stale })
     }
 
-    fn examine_once(&mut self) -> Result<(), Error> {
+    fn inspect_once(&mut self) -> Result<(), Error> {
         if self.timeline.is_none() {
-            (self.confirmed, self.stale) = self.examine(LONGEST_WRITE)?;
+            let inspection = self.inspect(WRITE_TIMEOUT)?;
+            self.acknowledged = inspection.position;
+            self.stale = inspection.stale;
         }
         Ok(())
     }
 
-    /// If the connection breaks, the changes are made again on a new one. Making them twice is the
-    /// same as making them once, so that settles the outcome.
+    /// Commits. If the connection breaks, the changes are retried on a new one. They are
+    /// idempotent, so the retry settles the outcome.
     ///
-    /// With no `age`, the time of the last write stays as it is.
+    /// If `age` is `None`, the stored time of the last write is not updated.
     fn commit_dated(&mut self, changes: &[Change], age: Option<Duration>) -> Result<(), Error> {
         let was_open = self.connection.is_open();
         let mut result = self.write(changes, age);
@@ -202,7 +217,7 @@ impl Postgres {
             result = self.write(changes, age);
         }
         if mem::take(&mut self.has_unreported_loss) {
-            let detail = "has lost commits that it had confirmed. That happens when an asynchronous \
+            let detail = "has lost commits that it had acknowledged. This happens when an asynchronous \
                           replica is promoted, or a backup is restored";
             return Err(Error::rolled_back(self.connection.place(), detail));
         }
@@ -210,9 +225,10 @@ impl Postgres {
     }
 
     fn write(&mut self, changes: &[Change], age: Option<Duration>) -> Result<(), Error> {
-        self.examine_once()?;
-        // This waits for the doubtful write, or else shuts it out. It is a statement of its own,
-        // since one that had to wait would not see the rows that the other has added.
+        self.inspect_once()?;
+        // An empty write either waits for the in-doubt write or fences it. It must be a separate
+        // statement, because a statement that had to wait would not see the rows that the in-doubt
+        // write has added.
         if self.is_in_doubt {
             self.execute(&[], None)?;
         }
@@ -222,14 +238,15 @@ impl Postgres {
         Ok(())
     }
 
-    /// If the database has rolled back, this notes the loss and writes with the mark of a stale store.
+    /// Writes the changes. If the database has rolled back, this records the loss, and writes them
+    /// again together with the staleness marker.
     fn execute(&mut self, changes: &[Change], age: Option<Duration>) -> Result<(), Error> {
         if self.try_execute(changes, age)? {
             return Ok(());
         }
         self.has_unreported_loss = true;
         self.stale = Some(Staleness::RolledBack);
-        self.confirmed = Position::default();
+        self.acknowledged = Position::default();
         if self.try_execute(changes, age)? {
             Ok(())
         } else {
@@ -237,18 +254,21 @@ impl Postgres {
         }
     }
 
-    /// False if the database lacks a confirmed write.
+    /// Runs [`WRITE`] once. Returns `false`, having written nothing, if the database has lost an
+    /// acknowledged write.
     fn try_execute(&mut self, changes: &[Change], age: Option<Duration>) -> Result<bool, Error> {
-        let mark = self.stale.map(Staleness::record);
-        let columns = Columns::of(mark.iter().chain(changes));
+        let marker = self.stale.map(Staleness::record);
+        let columns = Columns::of(marker.iter().chain(changes));
         self.serial += 1;
         let position = Position { epoch: self.epoch.get().cast_signed(), serial: self.serial };
-        // An earlier timeline can only make a later start run a grace period that it did not need.
+        // An outdated timeline is safe: at worst, a later start runs a grace period that it did not
+        // need.
         let timeline = self.connection.timeline().or(self.timeline).unwrap_or(0);
         let timeout =
-            LONGEST_WRITE + Duration::from_secs((columns.bytes / BYTES_IN_A_SECOND) as u64);
+            WRITE_TIMEOUT + Duration::from_secs((columns.bytes / WRITE_BYTES_PER_SECOND) as u64);
         let row = self.connection.query_one(
-            ("write to", timeout),
+            "write to",
+            timeout,
             WRITE,
             &[
                 (&position.epoch, Type::INT8),
@@ -256,21 +276,27 @@ impl Postgres {
                 (&columns.deleted, Type::BYTEA_ARRAY),
                 (&columns.keys, Type::BYTEA_ARRAY),
                 (&columns.values, Type::BYTEA_ARRAY),
-                (&self.confirmed.epoch, Type::INT8),
-                (&self.confirmed.serial, Type::INT8),
+                (&self.acknowledged.epoch, Type::INT8),
+                (&self.acknowledged.serial, Type::INT8),
                 (&age.map(|age| age.as_secs_f64()), Type::FLOAT8),
                 (&timeline, Type::INT4),
             ],
         )?;
-        let (is_written, is_ours): (bool, bool) =
-            (self.connection.field(&row, 0)?, self.connection.field(&row, 1)?);
+        let is_written: bool = self.connection.field(&row, 0)?;
+        let is_entitled: bool = self.connection.field(&row, 1)?;
         if is_written {
-            (self.confirmed, self.stale) = (position, None);
-        } else if !is_ours {
+            self.acknowledged = position;
+            self.stale = None;
+        } else if !is_entitled {
             return Err(Error::deposed(self.connection.place()));
         }
         Ok(is_written)
     }
+}
+
+struct Inspection {
+    position: Position,
+    stale: Option<Staleness>,
 }
 
 /// The last change of each key, as the arrays that [`WRITE`] takes.
@@ -307,14 +333,15 @@ impl<'a> Columns<'a> {
 
 impl Store for Postgres {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
-        self.examine_once()?;
-        let rows = self.connection.query(("read", LONGEST_READ), READ, &[])?;
-        let refuse = |error| Error::record(self.connection.place(), error);
+        self.inspect_once()?;
+        let rows = self.connection.query("read", SCAN_TIMEOUT, READ, &[])?;
+        let reject = |error| Error::record(self.connection.place(), error);
         for row in rows {
-            let (key, value) = (self.connection.field(&row, 0)?, self.connection.field(&row, 1)?);
-            visitor(key, value).map_err(refuse)?;
+            let key = self.connection.field(&row, 0)?;
+            let value = self.connection.field(&row, 1)?;
+            visitor(key, value).map_err(reject)?;
         }
-        visit_mark(self.stale, visitor).map_err(refuse)
+        visit_stale_marker(self.stale, visitor).map_err(reject)
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
@@ -322,18 +349,19 @@ impl Store for Postgres {
     }
 
     fn age(&mut self) -> Result<Option<Duration>, Error> {
-        let rows = self.connection.query(("read", LONGEST_WRITE), AGE, &[])?;
+        let rows = self.connection.query("read", WRITE_TIMEOUT, AGE, &[])?;
         let seconds = rows.first().map(|row| self.connection.field(row, 0)).transpose()?.flatten();
         Ok(seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))
     }
 
-    /// An empty commit finds a loss. If nothing is lost, it brings the origin up to date, so that a
-    /// promotion which cost nothing does not cost the next server a grace period.
+    /// If the records look stale, an empty commit finds out whether anything was lost. If not, that
+    /// commit updates the origin, so that a lossless promotion does not cost the next server a
+    /// grace period.
     fn verify(&mut self) -> Result<(), Error> {
-        self.examine_once()?;
-        match self.examine(LONGEST_CHECK)? {
-            (_, Some(_)) => self.commit(&[]),
-            (_, None) => Ok(()),
+        self.inspect_once()?;
+        if self.inspect(VERIFY_TIMEOUT)?.stale.is_some() {
+            self.commit(&[])?;
         }
+        Ok(())
     }
 }

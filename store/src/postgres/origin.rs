@@ -1,49 +1,59 @@
-//! Whether the records in a database are the latest that were written.
+//! Detects whether the records in a database are stale: restored, rolled back, or on a promoted
+//! replica.
 //!
-//! Every write also replaces the service's *origin*: a row of `lockward_records` that says which
-//! transaction wrote it, on which timeline, and whether replication was synchronous. It is a row and
-//! not a column, so that the tables stay as cluster nodes of 0.1.0 expect them.
+//! Every write also replaces the service's *origin*: a row of `lockward_records` that records which
+//! transaction wrote it, on which timeline, and whether replication was synchronous. The origin is
+//! a row and not a column, so that the tables stay compatible with cluster nodes of version 0.1.0.
 
 use lockward_core::{RecordError, Staleness};
 
-/// The number of a write. A later write has a greater one.
+/// The sequence number of a write. A later write has a greater position.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
-    /// That of the lease under which it was made.
+    /// The epoch of the lease under which the write was made.
     pub epoch: i64,
-    /// Counts the writes of the epoch.
+    /// The number of the write within its epoch.
     pub serial: i64,
 }
 
 const VERSION: u32 = 1;
 
-/// What the database has for a service, apart from its records.
+/// A service's metadata in the database.
 #[derive(Debug)]
-pub(super) struct Found<'a> {
+pub(super) struct ServiceMetadata<'a> {
     pub(super) position: Position,
-    /// The origin's value, and its `xmin`: the transaction that really wrote the row.
-    pub(super) origin: Option<(&'a [u8], i64)>,
+    pub(super) origin: Option<OriginRow<'a>>,
     pub(super) has_records: bool,
     pub(super) timeline: i32,
 }
 
-impl Found<'_> {
-    /// `known` is a write that the database has once confirmed.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct OriginRow<'a> {
+    pub(super) value: &'a [u8],
+    /// The system column that names the transaction which really wrote the row.
+    pub(super) xmin: i64,
+}
+
+impl ServiceMetadata<'_> {
+    /// Why the records are stale, if they are. `known` is a write that the database has
+    /// acknowledged.
     pub(super) fn staleness(&self, known: Position) -> Result<Option<Staleness>, RecordError> {
-        let origin = self.origin.map(|(value, xmin)| Origin::read(value).map(|read| (read, xmin)));
-        Ok(match origin.transpose()? {
-            _ if self.position < known => Some(Staleness::RolledBack),
+        let Some(row) = self.origin else {
+            // Version 0.1.0 wrote no origin, but always wrote at least one record.
+            let was_emptied = self.position != Position::default() && !self.has_records;
+            let is_rolled_back = self.position < known || was_emptied;
+            return Ok(is_rolled_back.then_some(Staleness::RolledBack));
+        };
+        let origin = Origin::read(row.value)?;
+        Ok(if self.position < known {
+            Some(Staleness::RolledBack)
+        } else if origin.transaction != row.xmin {
             // A restored dump has the same values, in rows that another transaction wrote.
-            Some((origin, xmin)) if origin.transaction != xmin => Some(Staleness::Copy),
-            Some((origin, _)) if origin.timeline != self.timeline && !origin.was_synchronous => {
-                Some(Staleness::Promoted)
-            }
-            Some(_) => None,
-            // 0.1.0 wrote no origin, but always a record.
-            None if self.position != Position::default() && !self.has_records => {
-                Some(Staleness::RolledBack)
-            }
-            None => None,
+            Some(Staleness::Copy)
+        } else if origin.timeline != self.timeline && !origin.was_synchronous {
+            Some(Staleness::Promoted)
+        } else {
+            None
         })
     }
 }

@@ -1,17 +1,17 @@
-//! Our tables, and the steps that bring older ones up to date.
+//! Lockward's tables, and their migrations.
 
 use std::fmt::Write;
 
 use tokio_postgres::types::Type;
 
 use super::claim;
-use super::dial::Connector;
+use super::connector::Connector;
 use super::failure::Failure;
 use super::session::Session;
 use super::tenant::Tenant;
 
-/// Step `n` turns version `n` into version `n + 1`. A released step never changes.
-const STEPS: [&str; 2] = [
+/// Migration `n` upgrades version `n` to version `n + 1`. A released migration never changes.
+const MIGRATIONS: [&str; 2] = [
     "
     CREATE TABLE lockward_leases (
         name text PRIMARY KEY,
@@ -36,7 +36,7 @@ const STEPS: [&str; 2] = [
     "CREATE TABLE lockward_clusters (name text PRIMARY KEY, record bytea);",
 ];
 
-/// Makes the tables and the rows that a new connection needs.
+/// Creates or upgrades the tables, and inserts the tenant's rows. It runs on each new connection.
 pub(super) async fn prepare(
     session: &Session,
     connector: &Connector,
@@ -44,18 +44,18 @@ pub(super) async fn prepare(
     name: &str,
 ) -> Result<(), Failure> {
     match version(session).await? {
-        version if version > STEPS.len() => return Err(Failure::Newer),
-        version if version < STEPS.len() => _ = session.transact(&migration(), &[]).await?,
+        version if version > MIGRATIONS.len() => return Err(Failure::Newer),
+        version if version < MIGRATIONS.len() => _ = session.transact(&migration(), &[]).await?,
         _ => {}
     }
     if connector.claims_names {
         claim::claim(session, connector, tenant, name).await?;
     }
-    session.transact(tenant.enrol(), &[(&name, Type::TEXT)]).await?;
+    session.transact(tenant.insert_statement(), &[(&name, Type::TEXT)]).await?;
     Ok(())
 }
 
-/// 0 if there are no tables.
+/// The schema version, or 0 if the tables do not exist.
 async fn version(session: &Session) -> Result<usize, Failure> {
     if session
         .transact("SELECT WHERE to_regclass('lockward_format') IS NOT NULL", &[])
@@ -70,14 +70,15 @@ async fn version(session: &Session) -> Result<usize, Failure> {
     version.filter(|&version| version > 0).ok_or(Failure::NoVersion)
 }
 
-/// One statement, which servers that start together may all run.
+/// One statement that applies all missing migrations. An advisory lock makes it safe for several
+/// servers that start at the same time.
 fn migration() -> String {
     let mut script = String::from(
         "DO $$ BEGIN
         PERFORM pg_advisory_xact_lock(hashtext('lockward'));
         CREATE TABLE IF NOT EXISTS lockward_format (version int4 PRIMARY KEY);",
     );
-    for (version, step) in (1..).zip(STEPS) {
+    for (version, step) in (1..).zip(MIGRATIONS) {
         _ = write!(
             script,
             "IF NOT EXISTS (SELECT FROM lockward_format WHERE version >= {version}) THEN

@@ -1,7 +1,7 @@
-//! An open connection, on which every statement is a transaction with settings of its own.
+//! An open connection, on which each statement runs in its own transaction, with its own settings.
 //!
-//! A pooler in transaction mode gives each transaction to any of its server connections. So nothing
-//! here sets anything for a session, or prepares a named statement.
+//! A connection pooler in transaction mode may run each transaction on a different server
+//! connection. So this module sets no session variable, and prepares no named statement.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -16,10 +16,14 @@ use super::failure::Failure;
 
 pub(crate) type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
-/// - A commit that a crash or a promotion could undo would lose a lock. Only `remote_apply` is
-///   stronger than `on`.
-/// - A statement that we have given up must end, or each new try would take one more connection.
-/// - A server that freezes before its COMMIT has left must not hold rows against its successor.
+/// Begins a transaction with these settings:
+///
+/// - `synchronous_commit`: a commit that a crash or a promotion could undo would lose a lock. Only
+///   `remote_apply` is stronger than `on`.
+/// - `lock_timeout` and `client_connection_check_interval`: an abandoned statement must end, or
+///   each retry would use up another connection.
+/// - `idle_in_transaction_session_timeout`: a server that freezes before it has sent COMMIT must
+///   not keep rows locked against its successor.
 const BEGIN: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL lock_timeout = '1s';
@@ -30,30 +34,33 @@ const BEGIN: &str = "
         CASE WHEN current_setting('client_connection_check_interval', true) IS NOT NULL
             THEN set_config('client_connection_check_interval', '1s', true) END";
 
-const SURVEY: &str =
+const SERVER_SETTINGS: &str =
     "SELECT current_setting('transaction_read_only')::bool, current_setting('fsync')::bool";
-/// The name of a WAL file begins with the timeline. `pg_control_checkpoint()` lags behind a promotion.
+/// Reads the timeline from the start of the current WAL file's name. `pg_control_checkpoint()`
+/// would lag behind a promotion.
 pub(super) const TIMELINE: &str =
     "SELECT ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int4";
 
 pub(super) struct Session {
     client: Client,
-    /// Changes at each promotion and point-in-time recovery. 0 if the database does not tell.
+    /// The WAL timeline, which changes at each promotion and point-in-time recovery. It is 0 if the
+    /// database does not allow reading it.
     pub(super) timeline: i32,
     pub(super) has_fsync: bool,
-    was_wait_cancelled: Arc<AtomicBool>,
+    was_replication_wait_cancelled: Arc<AtomicBool>,
 }
 
 impl Session {
-    /// Fails on a host that takes no writes.
+    /// Connects. Fails if the host is read-only.
     pub(super) async fn open(config: &Config, tls: MakeRustlsConnect) -> Result<Self, Failure> {
-        let (client, mut traffic) = config.connect(tls).await?;
-        let was_wait_cancelled = Arc::new(AtomicBool::new(false));
-        let flag = was_wait_cancelled.clone();
+        let (client, mut connection) = config.connect(tls).await?;
+        let was_replication_wait_cancelled = Arc::new(AtomicBool::new(false));
+        let flag = was_replication_wait_cancelled.clone();
         tokio::spawn(async move {
-            while let Some(Ok(message)) = poll_fn(|cx| traffic.poll_message(cx)).await {
-                // After pg_cancel_backend(), a commit that no replica has succeeds with only this
-                // warning. Its text may be translated, and it has no code of its own.
+            while let Some(Ok(message)) = poll_fn(|cx| connection.poll_message(cx)).await {
+                // After pg_cancel_backend(), a commit that has not reached any replica succeeds
+                // with only this warning. The warning has no SQLSTATE of its own and may be
+                // translated, so it is recognized by its routine.
                 if let AsyncMessage::Notice(notice) = message
                     && notice.routine() == Some("SyncRepWaitForLSN")
                 {
@@ -61,8 +68,8 @@ impl Session {
                 }
             }
         });
-        let survey = client.query_typed_one(SURVEY, &[]).await?;
-        if survey.try_get(0)? {
+        let settings = client.query_typed_one(SERVER_SETTINGS, &[]).await?;
+        if settings.try_get(0)? {
             return Err(Failure::ReadOnly);
         }
         let timeline = match client.query_typed_one(TIMELINE, &[]).await {
@@ -70,11 +77,16 @@ impl Session {
             Err(error) if error.code().is_some() => 0,
             row => row?.try_get(0)?,
         };
-        Ok(Self { client, timeline, has_fsync: survey.try_get(1)?, was_wait_cancelled })
+        Ok(Self {
+            client,
+            timeline,
+            has_fsync: settings.try_get(1)?,
+            was_replication_wait_cancelled,
+        })
     }
 
-    /// The three parts are sent together, so this takes one round trip. After an error the session
-    /// must be dropped.
+    /// Runs one statement in a transaction. BEGIN, the statement and COMMIT are pipelined, so this
+    /// takes one round trip. After an error the session must be dropped.
     pub(super) async fn transact(
         &self,
         statement: &str,
@@ -86,7 +98,7 @@ impl Session {
             self.client.batch_execute("COMMIT"),
         )
         .await?;
-        if self.was_wait_cancelled.load(Relaxed) {
+        if self.was_replication_wait_cancelled.load(Relaxed) {
             return Err(Failure::NotReplicated);
         }
         Ok(rows)

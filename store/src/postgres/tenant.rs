@@ -1,6 +1,6 @@
-//! The two kinds of named user of our tables: a lock service, and a cluster.
+//! The two kinds of tenant in Lockward's tables: a lock service, and a cluster.
 
-/// What a name in our tables belongs to.
+/// Whether a name identifies a lock service or a cluster.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Tenant {
     Service,
@@ -18,8 +18,8 @@ impl Tenant {
         }
     }
 
-    /// The statement that makes the rows of the name `$1`, if they are not there.
-    pub(super) fn enrol(self) -> &'static str {
+    /// The statement that inserts the rows for the name `$1`, unless they exist.
+    pub(super) fn insert_statement(self) -> &'static str {
         match self {
             Self::Service => {
                 "WITH lease AS (INSERT INTO lockward_leases (name) VALUES ($1) ON CONFLICT DO NOTHING)

@@ -1,4 +1,4 @@
-//! Certificates: those that we trust, our own, and why a server's was refused.
+//! TLS: the trusted CAs, the client certificate, and advice on a rejected server certificate.
 
 use std::io;
 use std::sync::Arc;
@@ -10,22 +10,24 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, ClientConfig, InconsistentKeys, RootCertStore};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::url::{TlsFiles, unusable};
+use super::url::{TlsFiles, invalid_url};
 use crate::Error;
 
-/// With no `files` it trusts nobody, and is never used.
+/// Builds the TLS connector. Without `files` it trusts no certificate, and is never used.
 pub(super) fn connector(files: Option<&TlsFiles>) -> Result<MakeRustlsConnect, Error> {
     #[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let (roots, identity) = match files {
-        Some(files) => (authorities(files.authorities.as_deref())?, identity(files, &provider)?),
+    let (roots, client_certificate) = match files {
+        Some(files) => {
+            (authorities(files.authorities.as_deref())?, client_certificate(files, &provider)?)
+        }
         None => (RootCertStore::empty(), None),
     };
     let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
-        .map_err(unusable)?
+        .map_err(invalid_url)?
         .with_root_certificates(roots);
-    Ok(MakeRustlsConnect::new(match identity {
+    Ok(MakeRustlsConnect::new(match client_certificate {
         Some(key) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key))),
         None => builder.with_no_client_auth(),
     }))
@@ -52,11 +54,14 @@ fn authorities(file: Option<&str>) -> Result<RootCertStore, Error> {
     }
 }
 
-/// Our client certificate, if there is one.
-fn identity(files: &TlsFiles, provider: &CryptoProvider) -> Result<Option<CertifiedKey>, Error> {
+/// Loads the client certificate and its key, if they are configured.
+fn client_certificate(
+    files: &TlsFiles,
+    provider: &CryptoProvider,
+) -> Result<Option<CertifiedKey>, Error> {
     let (certificate_file, key_file) = match (&files.certificate, &files.key) {
         (None, None) => return Ok(None),
-        (None, Some(_)) => return Err(unusable("sslkey needs sslcert")),
+        (None, Some(_)) => return Err(invalid_url("sslkey needs sslcert")),
         (Some(certificate), key) => (certificate, key.as_ref().unwrap_or(certificate)),
     };
     let chain = read_certificates(certificate_file)?;
@@ -67,7 +72,7 @@ fn identity(files: &TlsFiles, provider: &CryptoProvider) -> Result<Option<Certif
         pem::Error::NoItemsFound => Error::failed(
             "use",
             key_file,
-            "it has no private key; give one in PEM form, with no passphrase, with sslkey=FILE",
+            "it has no private key; use sslkey=FILE to give one in PEM form, without a passphrase",
         ),
         cause => Error::failed("read", key_file, cause),
     })?;
@@ -75,7 +80,7 @@ fn identity(files: &TlsFiles, provider: &CryptoProvider) -> Result<Option<Certif
     let pair =
         CertifiedKey::new(chain, key.map_err(|cause| Error::failed("use", key_file, cause))?);
     // Any other error only means that rustls cannot parse the certificate. The commands in
-    // PostgreSQL's manual make one of X.509 version 1, which the server takes.
+    // PostgreSQL's manual create an X.509 version 1 certificate, which the server accepts.
     if pair.keys_match() == Err(InconsistentKeys::KeyMismatch.into()) {
         let cause = format!("it is not the key of {certificate_file}");
         return Err(Error::failed("use", key_file, cause));
@@ -83,28 +88,28 @@ fn identity(files: &TlsFiles, provider: &CryptoProvider) -> Result<Option<Certif
     Ok(Some(pair))
 }
 
-/// What the server's certificate lacks, if that is why the connection has failed.
+/// How to fix the server's certificate, if the connection failed because it was rejected.
 pub(super) fn advice(error: &io::Error) -> Option<&'static str> {
-    let rustls::Error::InvalidCertificate(refusal) = error.get_ref()?.downcast_ref()? else {
+    let rustls::Error::InvalidCertificate(rejection) = error.get_ref()?.downcast_ref()? else {
         return None;
     };
-    // rustls gives these two only as an opaque error of its verifier.
-    let text = format!("{refusal:?}");
-    Some(match refusal {
+    // rustls reports the first two cases only as an opaque error from its verifier.
+    let text = format!("{rejection:?}");
+    Some(match rejection {
         _ if text.contains("CaUsedAsEndEntity") => {
-            "the server's certificate is marked as an authority's. It needs basicConstraints=CA:FALSE, \
+            "the server's certificate is marked as a CA certificate. It needs basicConstraints=CA:FALSE, \
              and the host's name in subjectAltName; add each with openssl's -addext"
         }
         _ if text.contains("UnsupportedCertVersion") => {
-            "the server's certificate is of X.509 version 1. It needs version 3, and the host's name \
+            "the server's certificate uses X.509 version 1. It needs version 3, and the host's name \
              in subjectAltName; sign it with openssl's -extfile"
         }
         CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => {
             "the server's certificate needs the URL's host in its subjectAltName; the common name \
-             does not count"
+             is ignored"
         }
         CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-            "no trusted authority has signed the server's certificate; name the authority's \
+            "the server's certificate is not signed by a trusted authority; specify the CA \
              certificate with sslrootcert=FILE"
         }
         _ => return None,

@@ -1,4 +1,4 @@
-//! Reads a connection URL as libpq does (PostgreSQL manual, "Connection URIs").
+//! Parses a connection URL as libpq does (PostgreSQL manual, "Connection URIs").
 //!
 //! No error shows a value from the URL, since a mistyped password could be any of them.
 
@@ -17,7 +17,7 @@ use crate::Error;
 const DEFAULT_PORT: u16 = 5432;
 const DEFAULT_SOCKET_DIRECTORY: &str = "/run/postgresql";
 
-/// The variables that supply an option which the URL lacks.
+/// Each option, with the environment variable that supplies it when the URL does not.
 const VARIABLES: [(&str, &str); 14] = [
     ("host", "PGHOST"),
     ("hostaddr", "PGHOSTADDR"),
@@ -38,7 +38,8 @@ const VARIABLES: [(&str, &str); 14] = [
 /// One host of a URL.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Host {
-    /// `name` is what the certificate must have. It is looked up unless there is an `address`.
+    /// `name` must match the server's certificate. It is looked up in DNS unless `address` is
+    /// given.
     Tcp {
         name: String,
         address: Option<IpAddr>,
@@ -51,7 +52,7 @@ pub(super) enum Host {
 }
 
 impl Host {
-    fn is_this_machine(&self) -> bool {
+    fn is_local(&self) -> bool {
         match self {
             Self::Tcp { address: Some(address), .. } => address.is_loopback(),
             Self::Tcp { name, .. } => {
@@ -84,21 +85,22 @@ pub(super) struct TlsFiles {
 
 pub(super) struct Url {
     pub(super) hosts: Vec<Host>,
-    /// All that the hosts have in common. It names none of them.
+    /// The settings that all hosts share. No host is set in it.
     pub(super) config: Config,
     /// `None` if connections over TCP are not encrypted.
     pub(super) tls: Option<TlsFiles>,
 }
 
-pub(super) fn unusable(cause: impl fmt::Display) -> Error {
+/// The error for a URL that cannot be used.
+pub(super) fn invalid_url(cause: impl fmt::Display) -> Error {
     Error::failed("use", "the database's URL", cause.to_string())
 }
 
-/// An empty value counts as none.
+/// The options from a URL and the environment. An empty value counts as unset.
 #[derive(Default)]
 struct Options {
     values: BTreeMap<String, String>,
-    /// It need not be UTF-8.
+    /// Kept apart from `values`, because a password need not be UTF-8.
     password: Option<Vec<u8>>,
 }
 
@@ -106,12 +108,12 @@ impl Options {
     fn set(&mut self, key: &str, encoded: &str) -> Result<(), Error> {
         let decoded = percent_decode_str(encoded);
         if key == "password" {
-            self.password = Some(decoded.collect()).filter(|_| !encoded.is_empty());
+            self.password = if encoded.is_empty() { None } else { Some(decoded.collect()) };
         } else if encoded.is_empty() {
             self.values.remove(key);
         } else {
             let value =
-                decoded.decode_utf8().map_err(|_| unusable(format!("{key} is not UTF-8")))?;
+                decoded.decode_utf8().map_err(|_| invalid_url(format!("{key} is not UTF-8")))?;
             self.values.insert(key.into(), value.into());
         }
         Ok(())
@@ -123,7 +125,7 @@ impl Options {
 }
 
 impl Url {
-    /// `variable` gives the value of an environment variable.
+    /// Parses `url`. `variable` returns the value of an environment variable.
     pub(super) fn parse(
         url: &str,
         variable: impl Fn(&str) -> Option<String>,
@@ -131,7 +133,8 @@ impl Url {
         let mut options = split(url)?;
         let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
         for (key, name) in VARIABLES {
-            // We never leave TLS to chance, but a variable that is meant for psql need not stop us.
+            // Opportunistic TLS is refused in the URL. In `PGSSLMODE` it is only ignored, since
+            // that variable may be meant for psql.
             let is_for_psql =
                 |value: &str| key == "sslmode" && ["prefer", "allow"].contains(&value);
             if let Some(value) = variable(name).filter(|value| !is_for_psql(value)) {
@@ -140,7 +143,9 @@ impl Url {
         }
         let has_host = ["host", "hostaddr"].iter().any(|&key| options.values.contains_key(key));
         if !has_host && variable("PGSERVICE").is_some() {
-            return Err(unusable("PGSERVICE is set, but no service file is read; name the host"));
+            return Err(invalid_url(
+                "PGSERVICE is set, but service files are not supported; specify the host",
+            ));
         }
         let hosts = hosts(&mut options)?;
         let tls = tls(&mut options, &hosts)?;
@@ -150,17 +155,17 @@ impl Url {
 
 fn split(url: &str) -> Result<Options, Error> {
     let rest = ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme));
-    let rest = rest.ok_or_else(|| unusable("it must begin with postgres://"))?;
+    let rest = rest.ok_or_else(|| invalid_url("it must begin with postgres://"))?;
     let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (credentials, place) = base.rsplit_once('@').unwrap_or(("", base));
-    // A part of the password could be taken for a name, and be shown.
+    // Otherwise part of the password could be parsed as a host name, and be displayed.
     if query.contains('@') || credentials.contains(['@', '/']) {
-        return Err(unusable(
+        return Err(invalid_url(
             "in a user, a password or an option, write @ as %40, / as %2F and ? as %3F",
         ));
     }
     if base.contains("password=") {
-        return Err(unusable("its options must follow a ?"));
+        return Err(invalid_url("its options must follow a ?"));
     }
 
     let mut options = Options::default();
@@ -178,9 +183,10 @@ fn split(url: &str) -> Result<Options, Error> {
     for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
         let (key, value) = parameter
             .split_once('=')
-            .ok_or_else(|| unusable("an option has no =; in a password, write & as %26"))?;
+            .ok_or_else(|| invalid_url("an option has no =; in a password, write & as %26"))?;
         match parameters.get_mut(key) {
-            // libpq takes only the last. 0.1.0 took them all, and such URLs must go on working.
+            // libpq uses only the last value. Lockward 0.1.0 used them all, and such URLs must keep
+            // working.
             Some(list) if ["host", "hostaddr", "port"].contains(&key) => {
                 _ = write!(list, ",{value}")
             }
@@ -201,7 +207,7 @@ fn split_port(host: &str) -> Result<(&str, &str), Error> {
         Some((address, port)) if port.is_empty() || port.starts_with(':') => {
             Ok((address, port.trim_start_matches(':')))
         }
-        _ => Err(unusable("an IPv6 address is written [ADDRESS] or [ADDRESS]:PORT")),
+        _ => Err(invalid_url("an IPv6 address must be written as [ADDRESS] or [ADDRESS]:PORT")),
     }
 }
 
@@ -209,13 +215,15 @@ fn hosts(options: &mut Options) -> Result<Vec<Host>, Error> {
     let mut list = |key| -> Vec<String> {
         options.take(key).map_or(Vec::new(), |list| list.split(',').map(Into::into).collect())
     };
-    let (names, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
+    let names = list("host");
+    let addresses = list("hostaddr");
+    let ports = list("port");
     let count = names.len().max(addresses.len()).max(1);
     if !names.is_empty() && !addresses.is_empty() && names.len() != addresses.len() {
-        return Err(unusable("host and hostaddr must have the same number of items"));
+        return Err(invalid_url("host and hostaddr must have the same number of items"));
     }
     if ports.len() > 1 && ports.len() != count {
-        return Err(unusable(format!("it has {count} host(s) and {} ports", ports.len())));
+        return Err(invalid_url(format!("it has {count} host(s) and {} ports", ports.len())));
     }
     let item =
         |list: &[String], index| list.get(index).filter(|item: &&String| !item.is_empty()).cloned();
@@ -224,11 +232,11 @@ fn hosts(options: &mut Options) -> Result<Vec<Host>, Error> {
         let port = match item(&ports, if ports.len() == 1 { 0 } else { index }) {
             None => DEFAULT_PORT,
             Some(port) => port.trim().parse().ok().filter(|&port| port > 0).ok_or_else(|| {
-                unusable("a port, in the URL or in PGPORT, is not a number from 1 to 65535")
+                invalid_url("a port, in the URL or in PGPORT, is not a number from 1 to 65535")
             })?,
         };
         let address = item(&addresses, index).map(|address| address.parse::<IpAddr>()).transpose();
-        let address = address.map_err(|_| unusable("hostaddr is not an IP address"))?;
+        let address = address.map_err(|_| invalid_url("hostaddr is not an IP address"))?;
         hosts.push(match (item(&names, index), address) {
             (None, None) => Host::Unix { directory: DEFAULT_SOCKET_DIRECTORY.into(), port },
             (None, Some(ip)) => Host::Tcp { name: ip.to_string(), address, port },
@@ -236,7 +244,7 @@ fn hosts(options: &mut Options) -> Result<Vec<Host>, Error> {
                 Host::Unix { directory: name.into(), port }
             }
             (Some(name), None) if name.starts_with('@') => {
-                return Err(unusable("sockets in the abstract namespace are not supported"));
+                return Err(invalid_url("sockets in the abstract namespace are not supported"));
             }
             (Some(name), _) => Host::Tcp { name, address, port },
         });
@@ -250,32 +258,32 @@ fn tls(options: &mut Options, hosts: &[Host]) -> Result<Option<TlsFiles>, Error>
         certificate: options.take("sslcert"),
         key: options.take("sslkey"),
     };
-    // JDBC's way to say it, which libpq takes too.
+    // `ssl=true` is JDBC's spelling, which libpq accepts too.
     let jdbc = match options.take("ssl").as_deref() {
         None => None,
         Some("true") => Some("require".into()),
-        Some(_) => return Err(unusable("ssl can only be true; use sslmode")),
+        Some(_) => return Err(invalid_url("ssl can only be true; use sslmode")),
     };
     // PostgreSQL has no TLS on a Unix socket, so libpq ignores the mode there.
     let has_tcp = hosts.iter().any(|host| matches!(host, Host::Tcp { .. }));
     let wants_tls = match options.take("sslmode").or(jdbc).as_deref() {
-        None => !hosts.iter().all(Host::is_this_machine) || files != TlsFiles::default(),
+        None => !hosts.iter().all(Host::is_local) || files != TlsFiles::default(),
         Some("disable") => false,
         Some("require" | "verify-ca" | "verify-full") => true,
         Some("prefer" | "allow") if !has_tcp => false,
-        Some(_) => return Err(unusable("sslmode must be verify-full or disable")),
+        Some(_) => return Err(invalid_url("sslmode must be verify-full or disable")),
     };
     Ok((wants_tls && has_tcp).then_some(files))
 }
 
-/// Refuses every option that is left and that we cannot honour.
+/// Converts the remaining options, and rejects any that Lockward cannot honour.
 fn config(mut options: Options) -> Result<Config, Error> {
     let name = options.take("fallback_application_name").unwrap_or_else(|| "lockward".into());
     options.values.entry("application_name".into()).or_insert(name);
     let mut keywords = String::new();
     for (key, value) in &options.values {
         match (key.as_str(), value.as_str()) {
-            // Only a host that takes writes is ever used.
+            // These are accepted and ignored. Only a writable host is ever used.
             ("target_session_attrs", "any" | "read-write" | "primary")
             | ("load_balance_hosts", "disable" | "random")
             | ("gssencmode", "disable" | "prefer")
@@ -283,7 +291,7 @@ fn config(mut options: Options) -> Result<Config, Error> {
             | ("sslsni", "1")
             | ("client_encoding" | "sslcompression" | "keepalives_count", _) => {}
             ("target_session_attrs", _) => {
-                return Err(unusable(
+                return Err(invalid_url(
                     "target_session_attrs must be any, read-write or primary, since Lockward writes",
                 ));
             }
@@ -306,26 +314,28 @@ fn config(mut options: Options) -> Result<Config, Error> {
                 _ = write!(keywords, "{key}='{quoted}' ");
             }
             ("passfile", _) => {
-                return Err(unusable(
+                return Err(invalid_url(
                     "passfile is not supported; use a file with just the password",
                 ));
             }
             ("sslpassword", _) => {
-                return Err(unusable("sslpassword is not supported; use a key with no passphrase"));
+                return Err(invalid_url(
+                    "sslpassword is not supported; use a key with no passphrase",
+                ));
             }
             ("load_balance_hosts" | "gssencmode" | "ssl_min_protocol_version" | "sslsni", _) => {
-                return Err(unusable(format!("this value of {key} is not supported")));
+                return Err(invalid_url(format!("this value of {key} is not supported")));
             }
-            _ => return Err(unusable(format!("the option {key:?} is not supported"))),
+            _ => return Err(invalid_url(format!("the option {key:?} is not supported"))),
         }
     }
     let mut config: Config = keywords
         .parse()
-        .map_err(|error: tokio_postgres::Error| unusable(error.source().unwrap_or(&error)))?;
+        .map_err(|error: tokio_postgres::Error| invalid_url(error.source().unwrap_or(&error)))?;
     if let Some(password) = options.password {
         config.password(password);
     }
-    // A long read must notice that the database has gone.
+    // TCP keepalives let a long read detect that the database is gone.
     config
         .keepalives_idle(Duration::from_secs(3))
         .keepalives_interval(Duration::from_secs(1))

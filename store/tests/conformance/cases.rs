@@ -13,7 +13,7 @@ pub(crate) trait Place {
     fn open(&self) -> impl Store + use<Self>;
 }
 
-/// Gives the name of every case to a macro.
+/// Passes the name of every case to a macro.
 macro_rules! with_cases {
     ($use:ident) => {
         $use!(

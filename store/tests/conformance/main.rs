@@ -1,4 +1,5 @@
-//! The cases, on each store that needs no server. A new one adds a `Place` and a module below.
+//! Runs the conformance cases on each store that needs no server. For a new store, add a `Place`
+//! and a test to the macro below.
 #![cfg(test)]
 
 mod cases;
@@ -17,7 +18,7 @@ impl Place for Memory {
 
 impl Place for tempfile::TempDir {
     fn open(&self) -> impl Store + use<> {
-        Embedded::open(self).expect("the folder can be opened")
+        Embedded::open(self).expect("the directory can be opened")
     }
 }
 

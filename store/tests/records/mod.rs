@@ -1,4 +1,4 @@
-//! Records written out by hand, so that these tests also pin the stored format.
+//! Records spelled out word by word, so that these tests also pin the stored format.
 
 use std::collections::BTreeMap;
 
@@ -14,9 +14,10 @@ pub(crate) fn key(number: u32) -> Vec<u8> {
     words(&[2, 4, number, 4, u32::from_be_bytes(*b"name")])
 }
 
-/// That host, with its last notice, having called 192.0.2.1.
-pub(crate) fn put(number: u32, last_notice: u32) -> Change {
-    put_raw(number, &[1, 0, 1, last_notice, 3, 1, 4, 0xc000_0201, 0])
+/// The record of that host, which has called 192.0.2.1. `notified_state` is the NSM state number of
+/// its last reboot notification.
+pub(crate) fn put(number: u32, notified_state: u32) -> Change {
+    put_raw(number, &[1, 0, 1, notified_state, 3, 1, 4, 0xc000_0201, 0])
 }
 
 pub(crate) fn put_raw(number: u32, value: &[u32]) -> Change {

@@ -1,4 +1,4 @@
-//! Finds the host that takes writes, among a URL's hosts and their addresses.
+//! Finds the writable host, the primary, among a URL's hosts and their addresses.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -13,11 +13,12 @@ use tokio_postgres::Config;
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::failure::Failure;
+use super::failure::{Failure, HostFailure};
 use super::session::Session;
 use super::url::Host;
 
-const LONGEST_TURN: Duration = Duration::from_secs(1);
+/// The longest wait before the next connection attempt starts alongside a slow one.
+const MAX_ATTEMPT_DELAY: Duration = Duration::from_secs(1);
 
 /// Everything that is needed to open a connection. It displays as the URL, without the password.
 #[derive(Clone)]
@@ -26,7 +27,7 @@ pub(super) struct Connector {
     pub(super) config: Config,
     pub(super) tls: MakeRustlsConnect,
     pub(super) wants_tls: bool,
-    pub(super) memory: Arc<Memory>,
+    pub(super) shared: Arc<Shared>,
     /// Whether a new connection checks that no other schema uses its service or cluster name.
     pub(super) claims_names: bool,
 }
@@ -51,29 +52,29 @@ pub(super) struct Endpoint {
 #[derive(Debug, Clone, Copy, Default)]
 struct Primary {
     endpoint: Endpoint,
-    /// It takes connections but does not commit, as a primary does whose synchronous replica has been
-    /// promoted. It is then tried last instead of first.
+    /// The endpoint accepts connections but does not commit, like an old primary whose synchronous
+    /// replica has been promoted. It is then tried last instead of first.
     is_stuck: bool,
 }
 
-/// What one connection has learnt for the others.
+/// State that all connections to one database share.
 #[derive(Debug, Default)]
-pub(super) struct Memory {
+pub(super) struct Shared {
     primary: Mutex<Primary>,
     warnings: Mutex<BTreeSet<String>>,
 }
 
-impl Memory {
+impl Shared {
     fn primary(&self) -> MutexGuard<'_, Primary> {
         self.primary.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn note_stuck(&self, endpoint: Endpoint) {
+    pub(super) fn mark_stuck(&self, endpoint: Endpoint) {
         let mut primary = self.primary();
         primary.is_stuck |= primary.endpoint == endpoint;
     }
 
-    /// Logs a warning, unless an earlier connection has.
+    /// Logs a warning, unless another connection has already logged the same text.
     pub(super) fn warn_once(&self, text: String) {
         if self.warnings.lock().unwrap_or_else(PoisonError::into_inner).insert(text.clone()) {
             tracing::warn!("{text}");
@@ -81,34 +82,35 @@ impl Memory {
     }
 }
 
-/// By when a piece of work must end.
+/// The deadline of one operation.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Deadline {
     pub(super) at: Instant,
-    /// How long that was from its start.
+    /// The operation's total timeout.
     pub(super) timeout: Duration,
 }
 
-pub(super) async fn dial(
+/// Connects to the primary, starting with the host that worked last.
+pub(super) async fn connect(
     connector: &Connector,
     deadline: Deadline,
 ) -> Result<(Session, Endpoint), Failure> {
-    let last = *connector.memory.primary();
+    let last = *connector.shared.primary();
     let mut hosts: Vec<_> = connector.hosts.iter().enumerate().collect();
     hosts.rotate_left(last.endpoint.index + usize::from(last.is_stuck));
     let attempts = hosts.into_iter().map(|(index, host)| {
         let attempt = async move {
-            let (session, address) = dial_host(connector, host, last, deadline).await?;
+            let (session, address) = connect_to_host(connector, host, last, deadline).await?;
             Ok((session, Endpoint { index, address }))
         };
-        (host.to_string(), attempt)
+        Attempt { host: host.to_string(), future: attempt }
     });
     let (session, endpoint) = first_success(attempts.collect(), deadline).await?;
-    *connector.memory.primary() = Primary { endpoint, is_stuck: false };
+    *connector.shared.primary() = Primary { endpoint, is_stuck: false };
     Ok((session, endpoint))
 }
 
-async fn dial_host(
+async fn connect_to_host(
     connector: &Connector,
     host: &Host,
     last: Primary,
@@ -124,15 +126,18 @@ async fn dial_host(
             found.map(|address| Some(address.ip())).collect()
         }
     };
+    // The address that worked last goes first, or last if it is stuck.
     addresses.sort_by_key(|&address| (address == last.endpoint.address) == last.is_stuck);
     let attempts = addresses.into_iter().map(|address| {
-        let attempt = async move { Ok((dial_address(connector, host, address).await?, address)) };
-        (address.map_or_else(|| host.to_string(), |address| address.to_string()), attempt)
+        let attempt =
+            async move { Ok((connect_to_address(connector, host, address).await?, address)) };
+        let host = address.map_or_else(|| host.to_string(), |address| address.to_string());
+        Attempt { host, future: attempt }
     });
     first_success(attempts.collect(), deadline).await
 }
 
-async fn dial_address(
+async fn connect_to_address(
     connector: &Connector,
     host: &Host,
     address: Option<IpAddr>,
@@ -153,12 +158,12 @@ async fn dial_address(
     }
     let session = Session::open(&config, connector.tls.clone()).await?;
     if !session.has_fsync {
-        connector.memory.warn_once(format!(
-            "{host} runs with fsync = off, so a power cut there can lose locks"
+        connector.shared.warn_once(format!(
+            "{host} runs with fsync = off, so a power failure there can lose locks"
         ));
     }
     if session.timeline == 0 {
-        connector.memory.warn_once(format!(
+        connector.shared.warn_once(format!(
             "{host} does not let this role call pg_walfile_name(), so the promotion of an \
              asynchronous replica can go unnoticed"
         ));
@@ -166,32 +171,41 @@ async fn dial_address(
     Ok(session)
 }
 
-/// Begins each attempt when the one before has failed or has had its turn. A slow attempt is not
-/// given up, so a silent host delays the others without keeping them from being tried.
+/// A connection attempt that has not started.
+struct Attempt<F> {
+    host: String,
+    future: F,
+}
+
+/// Returns the first attempt that succeeds. Each attempt starts when an earlier one fails, or after
+/// a short delay. A slow attempt keeps running, so an unresponsive host delays the others but does
+/// not keep them from being tried.
 async fn first_success<T>(
-    attempts: Vec<(String, impl Future<Output = Result<T, Failure>>)>,
+    attempts: Vec<Attempt<impl Future<Output = Result<T, Failure>>>>,
     deadline: Deadline,
 ) -> Result<T, Failure> {
-    // All have begun when half of the time has passed.
-    let turn = (deadline.timeout / 2 / attempts.len().max(1) as u32).min(LONGEST_TURN);
-    let (mut failures, mut running) = (Vec::new(), FuturesUnordered::new());
+    // The delay is chosen so that all attempts have started by half of the timeout.
+    let delay = (deadline.timeout / 2 / attempts.len().max(1) as u32).min(MAX_ATTEMPT_DELAY);
+    let mut failures = Vec::new();
+    let mut running = FuturesUnordered::new();
     let mut waiting = attempts.into_iter().enumerate().peekable();
     loop {
-        if let Some((index, (name, attempt))) = waiting.next() {
-            failures.push((name, Failure::TimedOut(deadline.timeout)));
-            running.push(async move { (index, attempt.await) });
+        if let Some((index, Attempt { host, future })) = waiting.next() {
+            // An attempt that never finishes is reported as timed out.
+            failures.push(HostFailure { host, failure: Failure::TimedOut(deadline.timeout) });
+            running.push(async move { (index, future.await) });
         }
         let is_last = waiting.peek().is_none();
-        let until = if is_last { deadline.at } else { deadline.at.min(Instant::now() + turn) };
+        let until = if is_last { deadline.at } else { deadline.at.min(Instant::now() + delay) };
         match timeout_at(until, running.next()).await {
             Ok(Some((_, Ok(success)))) => return Ok(success),
-            Ok(Some((index, Err(failure)))) => failures[index].1 = failure,
+            Ok(Some((index, Err(failure)))) => failures[index].failure = failure,
             Ok(None) | Err(_) if is_last => break,
             Ok(None) | Err(_) => {}
         }
     }
     Err(match <[_; 1]>::try_from(failures) {
-        Ok([(_, only)]) => only,
+        Ok([only]) => only.failure,
         Err(failures) => Failure::Several(failures),
     })
 }
