@@ -14,9 +14,10 @@ use async_std::task::{self, JoinHandle};
 use lockward_core::{Input, Path, QueryId, StreamId};
 use socket2::{Domain, Socket, Type};
 
-/// An [`Input`] that owns its bytes, or news for the driver itself.
+/// A message to the driver's task: an [`Input`] that owns its bytes, or an event for the driver
+/// itself.
 pub enum Message {
-    Plain(Input<'static>),
+    Input(Input<'static>),
     Datagram(Path, Vec<u8>),
     Received(StreamId, Vec<u8>),
     Resolved(QueryId, Vec<IpAddr>),
@@ -26,7 +27,7 @@ pub enum Message {
 
 pub struct Connection {
     outgoing: Sender<Vec<u8>>,
-    /// Bytes in `outgoing`.
+    /// The number of bytes queued in `outgoing`.
     unsent: Arc<AtomicUsize>,
     reader: JoinHandle<()>,
     writer: JoinHandle<()>,
@@ -42,11 +43,16 @@ impl Connection {
         Self::start(id, async { Ok(socket) }, unread_limit, messages)
     }
 
-    pub fn dial(id: StreamId, path: Path, unread_limit: usize, messages: Sender<Message>) -> Self {
-        let news = messages.clone();
+    pub fn connect(
+        id: StreamId,
+        path: Path,
+        unread_limit: usize,
+        messages: Sender<Message>,
+    ) -> Self {
+        let sender = messages.clone();
         let opening = async move {
-            let socket = task::spawn_blocking(move || connect(path)).await?;
-            _ = news.send(Message::Plain(Input::Opened { stream: id, path })).await;
+            let socket = task::spawn_blocking(move || connect_blocking(path)).await?;
+            _ = sender.send(Message::Input(Input::Opened { stream: id, path })).await;
             Ok(socket)
         };
         Self::start(id, opening, unread_limit, messages)
@@ -58,20 +64,21 @@ impl Connection {
         unread_limit: usize,
         messages: Sender<Message>,
     ) -> Self {
-        let ((outgoing, to_write), (wrote, progress)) =
-            (channel::unbounded::<Vec<u8>>(), channel::bounded(1));
+        let (outgoing, to_write) = channel::unbounded::<Vec<u8>>();
+        let (wrote, progress) = channel::bounded(1);
         let (opened, socket_to_write) = channel::bounded::<TcpStream>(1);
         let unsent = Arc::new(AtomicUsize::new(0));
 
         let backlog = Backlog { unsent: unsent.clone(), progress };
         let reader = task::spawn(async move {
             if let Ok(socket) = opening.await {
-                _ = (socket.set_nodelay(true), opened.try_send(socket.clone()));
+                _ = socket.set_nodelay(true);
+                _ = opened.try_send(socket.clone());
                 read(id, socket, &backlog, unread_limit, &messages).await;
-                // A peer that has only finished sending gets its replies first.
-                backlog.fall_to(0).await;
+                // A peer that has only half-closed the connection gets its replies first.
+                backlog.wait_until_at_most(0).await;
             }
-            _ = messages.send(Message::Plain(Input::Closed(id))).await;
+            _ = messages.send(Message::Input(Input::Closed(id))).await;
         });
         let written = unsent.clone();
         let writer = task::spawn(async move {
@@ -91,7 +98,7 @@ impl Connection {
         _ = self.outgoing.try_send(bytes.into());
     }
 
-    /// Gives the last replies a moment to leave.
+    /// Closes the connection, after waiting up to a second for the last replies to be sent.
     pub async fn close(mut self) {
         self.outgoing.close();
         self.reader.cancel().await;
@@ -101,18 +108,19 @@ impl Connection {
     }
 }
 
+/// Backpressure: lets the reading task wait until the peer has read its replies.
 struct Backlog {
     unsent: Arc<AtomicUsize>,
     progress: Receiver<()>,
 }
 
 impl Backlog {
-    fn is_over(&self, bytes: usize) -> bool {
+    fn exceeds(&self, bytes: usize) -> bool {
         self.unsent.load(SeqCst) > bytes
     }
 
-    async fn fall_to(&self, bytes: usize) {
-        while self.is_over(bytes) && self.progress.recv().await.is_ok() {}
+    async fn wait_until_at_most(&self, bytes: usize) {
+        while self.exceeds(bytes) && self.progress.recv().await.is_ok() {}
     }
 }
 
@@ -126,15 +134,15 @@ async fn read(
     let mut buffer = vec![0; 8192];
     while let Ok(length @ 1..) = socket.read(&mut buffer).await {
         _ = messages.send(Message::Received(id, buffer[..length].into())).await;
-        if backlog.is_over(unread_limit) {
-            _ = messages.send(Message::Plain(Input::Stalled(id))).await;
-            backlog.fall_to(unread_limit).await;
+        if backlog.exceeds(unread_limit) {
+            _ = messages.send(Message::Input(Input::Stalled(id))).await;
+            backlog.wait_until_at_most(unread_limit).await;
         }
     }
 }
 
 /// async-std cannot choose a connection's source address, so a blocking socket does.
-fn connect(path: Path) -> io::Result<TcpStream> {
+fn connect_blocking(path: Path) -> io::Result<TcpStream> {
     let socket = Socket::new(Domain::for_address(path.peer()), Type::STREAM, None)?;
     socket.bind(&path.local().into())?;
     socket.connect_timeout(&path.peer().into(), Duration::from_secs(5))?;

@@ -1,4 +1,4 @@
-//! One task owns the machine. All others turn I/O into messages for it.
+//! One task owns the machine. The other tasks turn I/O into messages for that task.
 
 use std::collections::HashMap;
 use std::io;
@@ -16,8 +16,9 @@ use lockward_store::{Store, Writer};
 use super::connection::{Connection, Message};
 
 pub struct Driver {
-    /// Bounded, so that readers wait when the machine is behind.
-    messages: (Sender<Message>, Receiver<Message>),
+    /// The channel is bounded, so that the reading tasks wait when the machine falls behind.
+    sender: Sender<Message>,
+    receiver: Receiver<Message>,
     writer: Writer,
     udp: HashMap<SocketAddr, Arc<UdpSocket>>,
     connections: HashMap<StreamId, Connection>,
@@ -27,22 +28,33 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(store: impl Store) -> io::Result<Self> {
-        let messages = channel::bounded(16);
-        let reports = messages.0.clone();
+        let (sender, receiver) = channel::bounded(16);
+        let reports = sender.clone();
         let writer =
-            Writer::spawn(store, move |input| _ = reports.send_blocking(Message::Plain(input)))?;
-        let (udp, connections) = (HashMap::new(), HashMap::new());
-        Ok(Self { messages, writer, udp, connections, accepted: 0, readers: Vec::new() })
+            Writer::spawn(store, move |input| _ = reports.send_blocking(Message::Input(input)))?;
+        Ok(Self {
+            sender,
+            receiver,
+            writer,
+            udp: HashMap::new(),
+            connections: HashMap::new(),
+            accepted: 0,
+            readers: Vec::new(),
+        })
     }
 
-    /// Replies must leave from the address that was called. A socket for each address does that
-    /// with no special system calls, so an unspecified address is refused.
+    /// Listens for UDP and TCP on one address. A reply must be sent from the address that the
+    /// client called. One socket for each address ensures that without special system calls, so a
+    /// wildcard address is refused.
     pub async fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
         if address.ip().is_unspecified() {
-            return Err(io::Error::other("give each address to listen on"));
+            return Err(io::Error::other(
+                "a wildcard address is not supported; give a specific address",
+            ));
         }
         let listener = TcpListener::bind(address).await?;
-        let (address, messages) = (listener.local_addr()?, self.messages.0.clone());
+        let address = listener.local_addr()?;
+        let messages = self.sender.clone();
         self.udp_socket(address).await?;
         self.readers.push(task::spawn(async move {
             loop {
@@ -60,14 +72,15 @@ impl Driver {
         Ok(address)
     }
 
-    /// The socket to send from `local`. One with port 0 is opened when it is first needed, and
-    /// is reported with port 0, so that the machine takes only replies on it.
+    /// The socket that sends from `local`. A socket for port 0 is opened on first use. Its
+    /// datagrams are reported with port 0, so that the machine accepts only replies on it.
     async fn udp_socket(&mut self, local: SocketAddr) -> io::Result<Arc<UdpSocket>> {
         if let Some(socket) = self.udp.get(&local) {
             return Ok(socket.clone());
         }
         let socket = Arc::new(UdpSocket::bind(local).await?);
-        let (reader, messages) = (socket.clone(), self.messages.0.clone());
+        let reader = socket.clone();
+        let messages = self.sender.clone();
         self.readers.push(task::spawn(async move {
             let mut buffer = vec![0; 1 << 16];
             loop {
@@ -81,32 +94,33 @@ impl Driver {
         Ok(socket)
     }
 
-    /// Runs a machine that was made at [`Time::ZERO`], until `stop` is ready.
+    /// Runs a machine that was created at [`Time::ZERO`], until `stop` completes.
     pub async fn run<M: Machine>(
         mut self,
         mut machine: M,
         mut on_event: impl FnMut(M::Event),
         stop: impl Future<Output = ()> + Send + 'static,
     ) {
-        let messages = self.messages.0.clone();
+        let messages = self.sender.clone();
         self.readers.push(task::spawn(async move {
             stop.await;
             _ = messages.send(Message::Stop).await;
         }));
-        let (origin, unread_limit) = (Instant::now(), machine.unread_limit());
+        let origin = Instant::now();
+        let unread_limit = machine.unread_limit();
         let now = || Time::ZERO + origin.elapsed();
         loop {
-            // Before each message, so that a flood cannot starve the timer.
+            // Check the timer before each message, so that a flood cannot starve it.
             if machine.deadline().is_some_and(|deadline| deadline <= now()) {
                 machine.handle(now(), Input::Timer);
             }
             while let Some(output) = machine.poll() {
-                self.carry_out(output, unread_limit, &mut on_event).await;
+                self.execute(output, unread_limit, &mut on_event).await;
             }
             let sleep = machine.deadline().map_or(Duration::from_secs(3600), |at| at.since(now()));
-            let Ok(Ok(message)) = timeout(sleep, self.messages.1.recv()).await else { continue };
+            let Ok(Ok(message)) = timeout(sleep, self.receiver.recv()).await else { continue };
             let input = match &message {
-                Message::Plain(input) => *input,
+                Message::Input(input) => *input,
                 Message::Datagram(path, bytes) => Input::Datagram { path: *path, bytes },
                 Message::Received(stream, bytes) => Input::Received { stream: *stream, bytes },
                 Message::Resolved(query, addresses) => {
@@ -114,8 +128,8 @@ impl Driver {
                 }
                 Message::Accepted(socket, path) => {
                     self.accepted += 1;
-                    let (stream, messages) =
-                        (StreamId::accepted(self.accepted), self.messages.0.clone());
+                    let stream = StreamId::accepted(self.accepted);
+                    let messages = self.sender.clone();
                     let connection =
                         Connection::accepted(stream, socket.clone(), unread_limit, messages);
                     self.connections.insert(stream, connection);
@@ -127,27 +141,30 @@ impl Driver {
         }
     }
 
-    /// Nothing here may wait for a peer.
-    async fn carry_out<E>(
+    /// Executes one output of the machine. This must never wait for a peer.
+    async fn execute<E>(
         &mut self,
         output: Output<'_, E>,
         unread_limit: usize,
         on_event: impl FnOnce(E),
     ) {
-        let messages = self.messages.0.clone();
+        let messages = self.sender.clone();
         match output {
             Output::Datagram { path, bytes } => {
                 if let Ok(socket) = self.udp_socket(path.local()).await {
-                    // A datagram for which there is no room is lost, like any other.
+                    // If the send buffer is full, the datagram is dropped, as the network might
+                    // drop it.
                     _ = socket2::SockRef::from(&*socket).send_to(bytes, &path.peer().into());
                 }
             }
             Output::Connect { stream, path } => {
                 self.connections
-                    .insert(stream, Connection::dial(stream, path, unread_limit, messages));
+                    .insert(stream, Connection::connect(stream, path, unread_limit, messages));
             }
             Output::Send { stream, bytes } => {
-                self.connections.get(&stream).into_iter().for_each(|open| open.send(bytes));
+                if let Some(connection) = self.connections.get(&stream) {
+                    connection.send(bytes);
+                }
             }
             Output::Close(stream) => {
                 if let Some(connection) = self.connections.remove(&stream) {
@@ -168,11 +185,11 @@ impl Driver {
     }
 
     async fn close(self) {
-        let Self { messages, writer, connections, readers, .. } = self;
+        let Self { receiver, writer, connections, readers, .. } = self;
         for reader in readers {
             reader.cancel().await;
         }
-        messages.1.close();
+        receiver.close();
         for connection in connections.into_values() {
             connection.close().await;
         }

@@ -1,4 +1,5 @@
-//! A lock server on async-std, made from the bare core: the pattern for any foreign event loop.
+//! A lock server on async-std that uses the core directly. It shows how to drive Lockward from any
+//! event loop.
 //!
 //! ```sh
 //! cargo run -p lockward-examples --example async-std -- STATE_DIR [ADDRESS:PORT]

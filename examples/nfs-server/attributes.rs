@@ -1,4 +1,4 @@
-//! Between the system's view of a file and NFS's.
+//! Converts file attributes and errors between the system's types and those of NFSv3.
 
 use std::fs::{self, File, FileTimes, Metadata, Permissions};
 use std::io::{self, ErrorKind};
@@ -19,7 +19,8 @@ pub fn read(metadata: &Metadata) -> fattr3 {
             kind if kind.is_dir() => ftype3::NF3DIR,
             kind if kind.is_symlink() => ftype3::NF3LNK,
             kind if kind.is_file() => ftype3::NF3REG,
-            // Devices and sockets are not served. This keeps clients from reading them here.
+            // Devices and sockets are not served. They appear as FIFOs, which clients do not read
+            // from the server.
             _ => ftype3::NF3FIFO,
         },
         mode: metadata.mode() & 0o7777,
@@ -37,14 +38,16 @@ pub fn read(metadata: &Metadata) -> fattr3 {
     }
 }
 
-/// `path` must be a file or a folder, since these calls follow links.
+/// Applies a SETATTR. `path` must be a regular file or a directory, since these calls follow
+/// symlinks.
 pub fn write(path: &Path, wanted: &sattr3) -> io::Result<()> {
     fn given<T: Copy + Pack + Unpack>(value: &Nfs3Option<T>) -> Option<T> {
         if let Nfs3Option::Some(value) = value { Some(*value) } else { None }
     }
     let moment = |time: &nfstime3| UNIX_EPOCH + Duration::new(time.seconds.into(), time.nseconds);
 
-    let (file, mut times) = (File::open(path)?, FileTimes::new());
+    let file = File::open(path)?;
+    let mut times = FileTimes::new();
     if let Some(size) = given(&wanted.size) {
         File::options().write(true).open(path)?.set_len(size)?;
     }
@@ -52,7 +55,7 @@ pub fn write(path: &Path, wanted: &sattr3) -> io::Result<()> {
         lchown(path, given(&wanted.uid), given(&wanted.gid))?;
     }
     if let Some(mode) = given(&wanted.mode) {
-        // No set-user-id files from callers whom nobody has checked.
+        // Callers are not authenticated, so drop the set-user-ID and set-group-ID bits.
         fs::set_permissions(path, Permissions::from_mode(mode & 0o1777))?;
     }
     times = match &wanted.atime {

@@ -1,7 +1,7 @@
-//! A folder as an NFS file system. It knows nothing of locks.
+//! Exports a directory as an NFS file system. Nothing here deals with locks.
 //!
-//! Every change is synced before its reply. With a fixed generation the write verifier is fixed
-//! too, so clients cannot see a restart, and would never send unstable data again.
+//! Every change is synced before its reply. A fixed generation number also fixes the write
+//! verifier, so clients cannot detect a restart, and would never resend unstable writes.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -24,26 +24,27 @@ use crate::files::{FileId, Files};
 
 type Reply<T> = Result<T, nfsstat3>;
 
-pub struct Folder {
+pub struct Export {
     root: FileId,
     files: Mutex<Files>,
 }
 
-impl Folder {
+impl Export {
     pub fn open(path: &Path) -> io::Result<Self> {
         let mut files = Files::default();
-        let root = files.learn_tree(&path.canonicalize()?)?;
-        folder(&files, &root)?;
+        let root = files.insert_tree(&path.canonicalize()?)?;
+        directory_path(&files, &root)?;
         Ok(Self { root, files: Mutex::new(files) })
     }
 
-    /// One request at a time, so that no path changes between its check and its use.
+    /// Runs `work` under the lock on the file table. Requests run one at a time, so no path changes
+    /// between its check and its use.
     fn with<T>(&self, work: impl FnOnce(&mut Files) -> io::Result<T>) -> Reply<T> {
         let lock = || self.files.lock().unwrap_or_else(PoisonError::into_inner);
         tokio::task::block_in_place(|| work(&mut lock())).map_err(attributes::status)
     }
 
-    /// Has `make` add an entry to a folder.
+    /// Calls `make` to create a directory entry, and syncs the directory.
     fn add(
         &self,
         parent: &FileId,
@@ -51,30 +52,30 @@ impl Folder {
         make: impl FnOnce(&Path) -> io::Result<()>,
     ) -> Reply<(FileId, fattr3)> {
         self.with(|files| {
-            let path = child(files, parent, name)?;
+            let path = child_path(files, parent, name)?;
             make(&path)?;
-            File::open(folder(files, parent)?)?.sync_all()?;
-            files.learn(&path).map(|(id, metadata)| (id, attributes::read(&metadata)))
+            File::open(directory_path(files, parent)?)?.sync_all()?;
+            files.insert(&path).map(|(id, metadata)| (id, attributes::read(&metadata)))
         })
     }
 }
 
-/// Links are never followed here, so no path leads out of the export.
-fn folder(files: &Files, id: &FileId) -> io::Result<PathBuf> {
+/// The path of a directory. Symlinks are never followed, so no path leads out of the export.
+fn directory_path(files: &Files, id: &FileId) -> io::Result<PathBuf> {
     let (path, metadata) = files.find(id)?;
     if metadata.is_dir() { Ok(path) } else { Err(ErrorKind::NotADirectory.into()) }
 }
 
-fn file(files: &Files, id: &FileId) -> io::Result<PathBuf> {
+fn file_path(files: &Files, id: &FileId) -> io::Result<PathBuf> {
     let (path, metadata) = files.find(id)?;
     if metadata.is_file() { Ok(path) } else { Err(ErrorKind::InvalidInput.into()) }
 }
 
-fn child(files: &Files, parent: &FileId, name: &filename3<'_>) -> io::Result<PathBuf> {
+fn child_path(files: &Files, parent: &FileId, name: &filename3<'_>) -> io::Result<PathBuf> {
     match name.as_ref() {
         b"" | b"." | b".." => Err(ErrorKind::InvalidInput.into()),
         name if name.contains(&b'/') => Err(ErrorKind::InvalidInput.into()),
-        name => Ok(folder(files, parent)?.join(OsStr::from_bytes(name))),
+        name => Ok(directory_path(files, parent)?.join(OsStr::from_bytes(name))),
     }
 }
 
@@ -86,7 +87,7 @@ impl ReadDirPlusIterator<FileId> for Listing {
     }
 }
 
-impl NfsReadFileSystem for Folder {
+impl NfsReadFileSystem for Export {
     type Handle = FileId;
 
     fn root_dir(&self) -> FileId {
@@ -95,13 +96,13 @@ impl NfsReadFileSystem for Folder {
 
     async fn lookup(&self, parent: &FileId, name: &filename3<'_>) -> Reply<FileId> {
         self.with(|files| {
-            let mut path = folder(files, parent)?;
+            let mut path = directory_path(files, parent)?;
             match name.as_ref() {
                 b".." if *parent != self.root => _ = path.pop(),
                 b"." | b".." => {}
-                _ => path = child(files, parent, name)?,
+                _ => path = child_path(files, parent, name)?,
             }
-            Ok(files.learn(&path)?.0)
+            Ok(files.insert(&path)?.0)
         })
     }
 
@@ -111,7 +112,8 @@ impl NfsReadFileSystem for Folder {
 
     async fn read(&self, id: &FileId, offset: u64, count: u32) -> Reply<(Vec<u8>, bool)> {
         self.with(|files| {
-            let (mut file, mut data) = (File::open(file(files, id)?)?, Vec::new());
+            let mut file = File::open(file_path(files, id)?)?;
+            let mut data = Vec::new();
             file.seek(SeekFrom::Start(offset))?;
             (&file).take(count.min(1 << 20).into()).read_to_end(&mut data)?;
             let at_end = offset + data.len() as u64 >= file.metadata()?.len();
@@ -126,20 +128,24 @@ impl NfsReadFileSystem for Folder {
     ) -> Reply<impl ReadDirPlusIterator<FileId>> {
         self.with(|files| {
             let mut entries = Vec::new();
-            for entry in fs::read_dir(folder(files, id)?)? {
-                let (entry, mut hasher) = (entry?, DefaultHasher::new());
-                // A position would skip entries when others are removed between two calls.
+            for entry in fs::read_dir(directory_path(files, id)?)? {
+                let entry = entry?;
+                // The cookie is a hash of the name. An index would skip entries when others are
+                // removed between two calls.
+                let mut hasher = DefaultHasher::new();
                 entry.file_name().hash(&mut hasher);
-                let (cookie, (id, metadata)) =
-                    (hasher.finish() >> 1 | 1, files.learn(&entry.path())?);
+                let cookie = hasher.finish() >> 1 | 1;
+                let (id, metadata) = files.insert(&entry.path())?;
                 let attributes = attributes::read(&metadata);
-                entries.extend((cookie > after).then(|| DirEntryPlus {
-                    fileid: attributes.fileid,
-                    name: entry.file_name().into_vec().into(),
-                    cookie,
-                    name_attributes: Some(attributes),
-                    name_handle: Some(id),
-                }));
+                if cookie > after {
+                    entries.push(DirEntryPlus {
+                        fileid: attributes.fileid,
+                        name: entry.file_name().into_vec().into(),
+                        cookie,
+                        name_attributes: Some(attributes),
+                        name_handle: Some(id),
+                    });
+                }
             }
             entries.sort_by_key(|entry| entry.cookie);
             Ok(Listing(entries.into_iter()))
@@ -151,7 +157,7 @@ impl NfsReadFileSystem for Folder {
     }
 }
 
-impl NfsFileSystem for Folder {
+impl NfsFileSystem for Export {
     async fn setattr(&self, id: &FileId, wanted: sattr3) -> Reply<fattr3> {
         self.with(|files| {
             let (path, metadata) = files.find(id)?;
@@ -170,7 +176,7 @@ impl NfsFileSystem for Folder {
         _: stable_how,
     ) -> Reply<(fattr3, stable_how)> {
         self.with(|files| {
-            let file = File::options().write(true).open(file(files, id)?)?;
+            let file = File::options().write(true).open(file_path(files, id)?)?;
             file.write_all_at(data, offset)?;
             file.sync_all()?;
             Ok((attributes::read(&file.metadata()?), stable_how::FILE_SYNC))
@@ -218,11 +224,11 @@ impl NfsFileSystem for Folder {
 
     async fn remove(&self, parent: &FileId, name: &filename3<'_>) -> Reply<()> {
         self.with(|files| {
-            let path = child(files, parent, name)?;
-            let (id, metadata) = files.learn(&path)?;
+            let path = child_path(files, parent, name)?;
+            let (id, metadata) = files.insert(&path)?;
             if metadata.is_dir() { fs::remove_dir(&path) } else { fs::remove_file(&path) }?;
-            files.forget(&id);
-            File::open(folder(files, parent)?)?.sync_all()
+            files.remove(&id);
+            File::open(directory_path(files, parent)?)?.sync_all()
         })
     }
 
@@ -234,18 +240,19 @@ impl NfsFileSystem for Folder {
         new_name: &filename3<'a>,
     ) -> Reply<()> {
         self.with(|files| {
-            let new = child(files, new_parent, new_name)?;
-            let replaced = files.learn(&new);
-            fs::rename(child(files, old_parent, old_name)?, &new)?;
-            replaced.iter().for_each(|(id, _)| files.forget(id));
-            files.learn_tree(&new)?;
-            [old_parent, new_parent]
-                .iter()
-                .try_for_each(|id| File::open(folder(files, id)?)?.sync_all())
+            let new = child_path(files, new_parent, new_name)?;
+            let replaced = files.insert(&new);
+            fs::rename(child_path(files, old_parent, old_name)?, &new)?;
+            if let Ok((id, _)) = replaced {
+                files.remove(&id);
+            }
+            files.insert_tree(&new)?;
+            File::open(directory_path(files, old_parent)?)?.sync_all()?;
+            File::open(directory_path(files, new_parent)?)?.sync_all()
         })
     }
 
     async fn commit(&self, id: &FileId, _: u64, _: u32) -> Reply<()> {
-        self.with(|files| File::open(file(files, id)?)?.sync_all())
+        self.with(|files| File::open(file_path(files, id)?)?.sync_all())
     }
 }

@@ -1,6 +1,7 @@
-//! File ids that survive a restart, and the way from an id to its path.
+//! File IDs that survive a restart, and the table from each ID to its path.
 //!
-//! A reclaimed lock lands on whatever its old handle names, so ids from a counter would not do.
+//! A client reclaims a lock by its old file handle. IDs from a counter would change at a restart,
+//! and the lock could land on another file.
 
 use std::collections::HashMap;
 use std::fs::{self, Metadata};
@@ -11,15 +12,16 @@ use std::time::UNIX_EPOCH;
 
 use nfs3_server::vfs::FileHandle;
 
-/// The inode number, then the time of birth, as the number is used again after a deletion.
+/// The inode number and the birth time. The inode number alone is reused after a deletion.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FileId([u8; 16]);
 
 impl FileId {
     fn of(metadata: &Metadata) -> io::Result<Self> {
-        let born = metadata.created()?.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let birth_time = metadata.created()?.duration_since(UNIX_EPOCH).unwrap_or_default();
         Ok(Self(
-            (u128::from(metadata.ino()) << 64 | u128::from(born.as_nanos() as u64)).to_be_bytes(),
+            (u128::from(metadata.ino()) << 64 | u128::from(birth_time.as_nanos() as u64))
+                .to_be_bytes(),
         ))
     }
 }
@@ -42,32 +44,35 @@ impl FileHandle for FileId {
 pub struct Files(HashMap<FileId, PathBuf>);
 
 impl Files {
-    /// Learns a whole tree, so that the handles from before a restart work at once.
-    pub fn learn_tree(&mut self, root: &Path) -> io::Result<FileId> {
-        let (id, metadata) = self.learn(root)?;
+    /// Adds a whole directory tree, so that handles from before a restart work at once.
+    pub fn insert_tree(&mut self, root: &Path) -> io::Result<FileId> {
+        let (id, metadata) = self.insert(root)?;
         if metadata.is_dir() {
             for entry in fs::read_dir(root)? {
-                self.learn_tree(&entry?.path())?;
+                self.insert_tree(&entry?.path())?;
             }
         }
         Ok(id)
     }
 
-    pub fn learn(&mut self, path: &Path) -> io::Result<(FileId, Metadata)> {
+    pub fn insert(&mut self, path: &Path) -> io::Result<(FileId, Metadata)> {
         let metadata = fs::symlink_metadata(path)?;
         let id = FileId::of(&metadata)?;
         self.0.insert(id, path.into());
         Ok((id, metadata))
     }
 
-    pub fn forget(&mut self, id: &FileId) {
+    pub fn remove(&mut self, id: &FileId) {
         self.0.remove(id);
     }
 
     pub fn find(&self, id: &FileId) -> io::Result<(PathBuf, Metadata)> {
-        let found =
-            self.0.get(id).and_then(|path| Some((path.clone(), fs::symlink_metadata(path).ok()?)));
-        let is_the_same = |(_, metadata): &_| FileId::of(metadata).is_ok_and(|now| now == *id);
-        found.filter(is_the_same).ok_or(io::ErrorKind::StaleNetworkFileHandle.into())
+        if let Some(path) = self.0.get(id)
+            && let Ok(metadata) = fs::symlink_metadata(path)
+            && FileId::of(&metadata).is_ok_and(|current| current == *id)
+        {
+            return Ok((path.clone(), metadata));
+        }
+        Err(io::ErrorKind::StaleNetworkFileHandle.into())
     }
 }
