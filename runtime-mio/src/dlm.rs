@@ -4,11 +4,12 @@
 //! use lockward_core::dlm::{Config, Mode, Refusal, Resource, Wait};
 //! use lockward_store::dlm::FileArbiter;
 //!
-//! # let folder = tempfile::tempdir()?;
+//! # let directory = tempfile::tempdir()?;
 //! let config = Config::builder("1".parse()?, "127.0.0.1:0".parse()?).build()?;
-//! let arbiter = FileArbiter::open(folder.path().join("arbiter"))?;
+//! let arbiter = FileArbiter::open(directory.path().join("arbiter"))?;
 //! let (driver, cluster) = lockward_mio::dlm::join(config, arbiter, ())?;
-//! let (handle, running) = (driver.handle(), std::thread::spawn(|| driver.run()));
+//! let handle = driver.handle();
+//! let running = std::thread::spawn(|| driver.run());
 //!
 //! let index = Resource::named("index");
 //! let guard = cluster.lock(index, Mode::Exclusive, Wait::Default)?;

@@ -6,11 +6,12 @@
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! # let folder = tempfile::tempdir()?;
+//! # let directory = tempfile::tempdir()?;
 //! let config = Config::builder("1".parse()?, "127.0.0.1:0".parse()?).build()?;
-//! let arbiter = FileArbiter::open(folder.path().join("arbiter"))?;
+//! let arbiter = FileArbiter::open(directory.path().join("arbiter"))?;
 //! let (driver, cluster) = lockward_tokio::dlm::join(config, arbiter, ())?;
-//! let (handle, running) = (driver.handle(), tokio::spawn(driver.run()));
+//! let handle = driver.handle();
+//! let running = tokio::spawn(driver.run());
 //!
 //! let mut guard = cluster.lock(Resource::named("index"), Mode::ProtectedRead, Wait::Default).await?;
 //! let reader = guard.token();
