@@ -9,29 +9,20 @@
 //! To embed the server, depend on `lockward-core`, `lockward-store` and one of the two runtimes.
 
 mod args;
-mod child;
 mod control;
-mod descriptors;
 mod dlm;
 mod generate;
-mod job;
-mod last_error;
 mod log;
 mod metrics;
 mod migrate;
 mod nfs_utils;
-mod portmap;
-mod privileges;
+mod os;
 mod probe;
-mod remote;
-mod role;
+mod runtime;
 mod serve;
+mod server_state;
 mod settings;
 mod state_dir;
-mod store;
-mod systemd;
-mod text;
-mod user;
 
 use std::env;
 use std::ffi::OsStr;

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
+use super::SOCKET;
 use super::messages::{Exit, Failure, Reply, Request};
-use super::{SOCKET, at_socket};
+use crate::os::unix_socket;
 use crate::settings::{SYSTEM_STATE_DIR, default_state_dir};
 
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -25,7 +26,7 @@ impl Replies {
         let folder = state_dir
             .map_or_else(default_state_dir, Ok)
             .map_err(|error| Exit::Failed.because(error))?;
-        let connected = at_socket(&folder, SOCKET, |path: &Path| UnixStream::connect(path));
+        let connected = unix_socket::connect(&folder, SOCKET);
         let mut stream = connected.map_err(|error| cannot_connect(&error, &folder, is_default))?;
         let mut send = || {
             stream.set_read_timeout(Some(PATIENCE))?;

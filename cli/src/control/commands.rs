@@ -8,12 +8,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::client::Replies;
-use super::messages::{
-    Claim, Exit, Failure, Health, Host, Registration, Request, State, Status, Target,
-};
+use super::messages::{Claim, Exit, Failure, Health, Host, Request, State, Status, Target};
 use super::show;
 use super::table::Table;
 use crate::args::{ClearTarget, Control, GraceAction, Reach};
+use crate::server_state::role::Registration;
 
 /// So many rows are sorted and aligned together. More are printed as they come.
 const ROWS_AT_ONCE: usize = 10_000;

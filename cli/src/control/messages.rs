@@ -7,6 +7,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+use crate::server_state::role::Registration;
+
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Request {
@@ -97,17 +99,6 @@ pub(super) struct Status {
     pub(super) unnotified_count: usize,
     pub(super) unnotified: Vec<String>,
     pub(super) store: Store,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Registration {
-    Rpcbind,
-    /// rpcbind has stopped or has lost our entries, or another program has taken their place.
-    Lost,
-    Builtin,
-    #[default]
-    None,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -8,12 +8,12 @@ use lockward_core::admin::{self, Effect, NoSingleHost, Reclaim, StoreHealth};
 use lockward_core::local::Holder;
 use lockward_core::{Access, Freed, Range, Recipient, Transport, WayBack};
 
-use super::Facts;
+use super::ServerInfo;
 use super::messages::{
-    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Registration,
-    Replication, Role, Share, State, Status, Store,
+    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Replication, Role,
+    Share, State, Status, Store,
 };
-use crate::role::Serving;
+use crate::server_state::role::{Registration, Serving};
 
 /// Leaves nothing that a terminal, a shell or a table could misread, but for the backslash of
 /// `\xNN`. `--host` takes the result back.
@@ -34,7 +34,7 @@ pub(super) fn seconds_up(left: Duration) -> u64 {
     left.as_secs() + u64::from(left.subsec_nanos() > 0)
 }
 
-pub(super) fn standby(facts: &Facts) -> Status {
+pub(super) fn standby(facts: &ServerInfo) -> Status {
     let error = facts.errors.of_lease();
     let health = if error.is_some() { Health::Failing } else { Health::Working };
     let replication = facts.errors.replication().map(|replication| match replication {
@@ -47,12 +47,12 @@ pub(super) fn standby(facts: &Facts) -> Status {
         version: env!("CARGO_PKG_VERSION").into(),
         pid: process::id(),
         uptime_seconds: facts.started.elapsed().as_secs(),
-        store: Store { place: facts.place_of_state.clone(), health, error, replication },
+        store: Store { place: facts.store_description.clone(), health, error, replication },
         ..Status::default()
     }
 }
 
-pub(super) fn status(status: admin::Status, serving: &Serving, facts: &Facts) -> Status {
+pub(super) fn status(status: admin::Status, serving: &Serving, facts: &ServerInfo) -> Status {
     let recipient = |recipient: &Recipient| match recipient {
         Recipient::Name(name) => escape(name.as_bytes()),
         other => other.to_string(),

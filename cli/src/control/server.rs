@@ -3,7 +3,6 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -17,26 +16,16 @@ use nix::unistd::geteuid;
 use serde::Serialize;
 
 use super::messages::{Exit, Failure, GraceChange, Reply, Request, Target};
-use super::{Listener, SOCKET, listen, reports};
-use crate::last_error::LastError;
-use crate::role::{Role, Serving};
+use super::{SOCKET, ServerInfo, reports};
+use crate::os::unix_socket::{self, SocketFile};
+use crate::server_state::role::Serving;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
 /// How long the store is waited for.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// What `status` says that the core does not know.
-pub(crate) struct Facts {
-    pub(crate) started: Instant,
-    pub(crate) name: String,
-    pub(crate) state_dir: PathBuf,
-    pub(crate) place_of_state: String,
-    pub(crate) role: Role,
-    pub(crate) errors: LastError,
-}
-
-pub(crate) fn start(facts: Facts) -> anyhow::Result<Listener> {
-    let (listener, file) = listen(&facts.state_dir, SOCKET)?;
+pub(crate) fn start(facts: ServerInfo) -> anyhow::Result<SocketFile> {
+    let (listener, file) = unix_socket::listen(&facts.state_dir, SOCKET)?;
     let facts = Arc::new(facts);
     thread::Builder::new().name("control".into()).spawn(move || {
         for stream in listener.incoming() {
@@ -50,7 +39,7 @@ pub(crate) fn start(facts: Facts) -> anyhow::Result<Listener> {
     Ok(file)
 }
 
-fn serve(stream: &UnixStream, facts: &Facts) -> io::Result<()> {
+fn serve(stream: &UnixStream, facts: &ServerInfo) -> io::Result<()> {
     let mut session = Session {
         serving: facts.role.serving(),
         replies: BufWriter::with_capacity(64 << 10, stream),
@@ -109,7 +98,7 @@ impl Session<'_> {
         self.write(&Reply::Item(item)).map_err(failed)
     }
 
-    fn run(&mut self, request: Request, facts: &Facts) -> Result<(), Failure> {
+    fn run(&mut self, request: Request, facts: &ServerInfo) -> Result<(), Failure> {
         match request {
             Request::Status => match self.serving.clone() {
                 Some(serving) => {

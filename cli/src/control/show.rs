@@ -5,9 +5,10 @@ use std::io::{self, Write};
 use lockward_core::Range;
 
 use super::messages::{
-    Claim, Cleared, GraceChange, Health, Host, Registration, Replication, Role, State, Status,
+    Claim, Cleared, GraceChange, Health, Host, Replication, Role, State, Status,
 };
 use super::table::Table;
+use crate::server_state::role::Registration;
 
 pub(super) const CLAIM_HEADING: [&str; 9] =
     ["STATE", "HOST", "ADDRESS", "PROCESS", "MODE", "BYTES", "AGE", "BLOCKED-BY", "FILE"];

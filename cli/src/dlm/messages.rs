@@ -1,18 +1,12 @@
 //! What goes over a node's socket: a line of JSON with a request, and then lines with news.
 //! A lock lasts until one more byte comes, or a little longer than its connection.
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io;
 use std::net::SocketAddr;
-use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
-
-use super::args::Folder;
-use crate::control::at_socket;
 
 pub(super) const SOCKET: &str = "dlm.sock";
 
@@ -25,7 +19,7 @@ pub(super) enum Request {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum News {
+pub(super) enum Reply {
     Status(Status),
     Granted {
         token: u64,
@@ -94,38 +88,6 @@ pub(super) struct Lock {
     pub(super) wanted: Option<String>,
 }
 
-pub(super) fn line(message: &impl Serialize) -> io::Result<Vec<u8>> {
+pub(super) fn encode_line(message: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok([serde_json::to_vec(message)?, b"\n".into()].concat())
-}
-
-/// A command's end of the socket.
-#[derive(Debug)]
-pub(super) struct Channel(pub(super) BufReader<UnixStream>);
-
-impl Channel {
-    pub(super) fn open(folder: &Folder, request: &Request) -> anyhow::Result<Self> {
-        let (folder, absent) =
-            (folder.path()?, [io::ErrorKind::NotFound, io::ErrorKind::ConnectionRefused]);
-        let mut stream = match at_socket(&folder, SOCKET, |path: &Path| UnixStream::connect(path)) {
-            Err(error) if absent.contains(&error.kind()) => {
-                bail!("no node is running in {}", folder.display())
-            }
-            result => {
-                result.with_context(|| format!("cannot reach the node in {}", folder.display()))?
-            }
-        };
-        stream.write_all(&line(request)?).context("the node has closed the connection")?;
-        Ok(Self(BufReader::new(stream)))
-    }
-
-    pub(super) fn next(&mut self) -> anyhow::Result<News> {
-        let mut line = String::new();
-        match self.0.read_line(&mut line) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                bail!("the node does not answer")
-            }
-            Ok(1..) => serde_json::from_str(&line).context("the node may be of another version"),
-            _ => bail!("the node has stopped"),
-        }
-    }
 }

@@ -9,7 +9,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 
 use crate::metrics::{self, Health, PATIENCE, Page};
-use crate::remote::Remote;
+use crate::runtime::remote::Remote;
 
 #[derive(Debug)]
 struct Snapshot {

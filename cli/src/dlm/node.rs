@@ -14,19 +14,19 @@ use tokio::time::sleep;
 use tracing::info;
 
 use super::recovery::Recovery;
-use super::sessions::{self, Facts};
-use super::{args, metrics};
-use crate::args::Runtime;
-use crate::descriptors::room_for_connections;
-use crate::job::Job;
-use crate::remote::Remote;
-use crate::role::Role;
-use crate::{log, systemd};
+use super::sessions::{self, NodeContext};
+use super::{metrics, state_dir};
+use crate::args::{Runtime, dlm as args};
+use crate::log;
+use crate::os::descriptors::room_for_connections;
+use crate::os::systemd;
+use crate::runtime::job::Job;
+use crate::runtime::remote::Remote;
 
 pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
     log::init(args.log_format, args.log_level, args.log_level.is_some())?;
     let (config, (arbiter, place)) = (config(args)?, arbiter(args)?);
-    let folder = args.folder.path()?;
+    let folder = state_dir(&args.folder)?;
     let (_folder, scrapers) =
         (claim_folder(&folder)?, args.metrics.map(crate::metrics::bind).transpose()?);
     room_for_connections(usize::MAX);
@@ -41,7 +41,7 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
             (driver.into(), cluster.into_async())
         }
     };
-    let facts = Facts { node: job.remote(), cluster, arbiter: place, lease: args.lease };
+    let facts = NodeContext { node: job.remote(), cluster, arbiter: place, lease: args.lease };
     scrapers.map(|listener| metrics::serve(listener, job.remote())).transpose()?;
     tokio.block_on(async {
         let mut stop = StopSignals::new()?;
@@ -49,7 +49,7 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
         info!("node {} is at {}, and its arbiter is {}", args.id, args.listen, facts.arbiter);
         let (running, facts) = (job.start("dlm")?, Arc::new(facts));
         tokio::spawn(sessions::serve(listener, facts.clone()));
-        systemd::ready(Role::default())?;
+        systemd::ready(|| ())?;
         let result = tokio::select! {
             () = stop.next() => leave(&facts.cluster, args.bast_timeout, &mut stop).await,
             error = find_duplicate(&facts.node) => Err(error),

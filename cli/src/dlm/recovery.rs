@@ -1,6 +1,6 @@
 //! `--on-recover`: the operator's command that replays a dead node's journal.
 
-use std::io::{self, BufReader};
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::process::{Command, ExitCode, Stdio};
@@ -13,9 +13,10 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 use tracing::{error, info};
 
-use super::messages::Channel;
+use super::client::NodeConnection;
 use super::sessions::{extend, look_again_after};
-use super::{args, tether};
+use super::{descendants, supervisor};
+use crate::args::dlm as args;
 
 pub(super) struct Recovery {
     command: Option<String>,
@@ -75,10 +76,10 @@ async fn supervise(command: &str, replay: &Replay, lease: Duration) -> anyhow::R
 }
 
 /// The other end of [`supervise`].
-pub(super) fn run_tethered(line: &str) -> anyhow::Result<ExitCode> {
-    super::family::check_visible()?;
+pub(super) fn run_supervised(line: &str) -> anyhow::Result<ExitCode> {
+    descendants::check_visible()?;
     let node = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let mut command = Command::new("/bin/sh");
     command.args(["-c", line]).stdin(Stdio::null());
-    Ok(tether::run(&mut Channel(BufReader::new(node)), command)?.into())
+    Ok(supervisor::run(&mut NodeConnection::new(node), command)?.into())
 }

@@ -8,9 +8,10 @@ use anyhow::bail;
 use lockward_core::dlm::Phase;
 use lockward_tokio::dlm::Member;
 
-use super::args;
-use super::messages::{self, Channel, Lock, News, Request, Status};
-use super::run::complain;
+use super::client::NodeConnection;
+use super::exit::fail;
+use super::messages::{self, Lock, Reply, Request, Status};
+use crate::args::dlm as args;
 use crate::control::{Exit, Table};
 
 const READY: &str = "ready";
@@ -51,11 +52,11 @@ pub(super) fn of(member: &Member) -> Status {
 }
 
 pub(super) fn run(args: &args::Status) -> ExitCode {
-    let node =
-        Channel::open(&args.folder, &Request::Status).map_err(|error| (Exit::NotRunning, error));
+    let node = NodeConnection::open(&args.folder, &Request::Status)
+        .map_err(|error| (Exit::NotRunning, error));
     let status = match node.and_then(|node| read(node).map_err(|error| (Exit::Unhealthy, error))) {
         Ok(status) => status,
-        Err((exit, error)) => return complain(exit as u8, format_args!("{error:#}")).into(),
+        Err((exit, error)) => return fail(exit as u8, format_args!("{error:#}")).into(),
     };
     let out = &mut io::stdout().lock();
     let printed = match args.json {
@@ -66,17 +67,17 @@ pub(super) fn run(args: &args::Status) -> ExitCode {
     };
     ExitCode::from(match printed {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            complain(Exit::Failed as u8, format_args!("cannot print: {error}"))
+            fail(Exit::Failed as u8, format_args!("cannot print: {error}"))
         }
         _ if status.phase == READY && status.arbiter_error.is_none() => Exit::Done as u8,
         _ => Exit::Unhealthy as u8,
     })
 }
 
-fn read(mut node: Channel) -> anyhow::Result<Status> {
-    node.0.get_ref().set_read_timeout(Some(Duration::from_secs(10)))?;
+fn read(mut node: NodeConnection) -> anyhow::Result<Status> {
+    node.set_read_timeout(Some(Duration::from_secs(10)))?;
     match node.next()? {
-        News::Status(status) => Ok(status),
+        Reply::Status(status) => Ok(status),
         news => bail!("the node has answered {news:?}"),
     }
 }

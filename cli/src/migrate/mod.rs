@@ -4,7 +4,7 @@
 //! gives the destination everything. The third notes in the source that the destination has it.
 //! So one store has the whole state at every moment, and never can both be used.
 
-mod end;
+mod endpoint;
 
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
@@ -18,11 +18,12 @@ use lockward_core::{Change, Config, Saved, Staleness};
 use lockward_store::delete_all;
 use nix::unistd::geteuid;
 
-use self::end::End;
+use self::endpoint::End;
+use crate::args::store::{Choice, Unchecked};
 use crate::args::{Flags, LogFormat, LogLevel, Migrate};
+use crate::os::privileges;
 use crate::state_dir::{Location, Place, StateDir, new_service};
-use crate::store::{Choice, Unchecked};
-use crate::{log, privileges, settings};
+use crate::{log, settings};
 
 pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     log::init(LogFormat::Text, Some(LogLevel::Warn), false)?;

@@ -3,7 +3,7 @@
 
 mod conf;
 mod detach;
-mod folder;
+mod directory;
 mod kernel;
 mod log;
 mod ports;

@@ -8,10 +8,10 @@ use lockward_store::Store;
 use lockward_sys::Sockets;
 use tracing::info;
 
-use crate::job::{Job, Running};
-use crate::portmap::{Listing, Plan, Prepared};
-use crate::remote::Remote;
-use crate::role::{Role, Serving};
+use super::portmap::{Listing, Plan, Prepared};
+use crate::runtime::job::{Job, Running};
+use crate::runtime::remote::Remote;
+use crate::server_state::role::{Role, Serving};
 use crate::settings::Settings;
 
 /// The ports. Binding them may need root, and starts no thread.
@@ -75,7 +75,7 @@ impl Ready {
             registration: listing.registration(),
         })));
         info!("serving NLM and NSM as {:?}, over UDP and TCP, on {listed}", settings.name);
-        info!("state is in {}, with {hosts} host(s) on record", settings.place_of_state());
+        info!("state is in {}, with {hosts} host(s) on record", settings.store_description());
         listing.report();
         Ok(Active { running: job.start("locks")?, listing, role: role.clone() })
     }

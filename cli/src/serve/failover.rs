@@ -16,11 +16,11 @@ use super::active::{Active, Bound, Ready};
 use super::hook;
 use super::renewer::Renewer;
 use crate::args::Portmap;
-use crate::last_error::LastError;
-use crate::role::Role;
+use crate::os::systemd;
+use crate::server_state::last_error::LastError;
+use crate::server_state::role::Role;
 use crate::settings::Settings;
 use crate::state_dir::{Loaded, Refusal, StateDir};
-use crate::systemd;
 
 pub(super) struct Contender<'a> {
     settings: &'a Settings,
@@ -130,7 +130,8 @@ impl<'a> Contender<'a> {
             Step::FinishStop => self.finish_stop(renewer)?,
             Step::StandBy => {
                 if !std::mem::replace(&mut self.has_told_systemd, true) {
-                    systemd::ready(self.role.clone())?;
+                    let role = self.role.clone();
+                    systemd::ready(move || role.wait_for_event_loop())?;
                 }
                 info!("standing by for the lease of {name:?} in {}", self.database);
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use crate::child;
+use crate::os::child;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

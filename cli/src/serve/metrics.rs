@@ -9,9 +9,9 @@ use lockward_core::counters::{Counters, Warnings};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 
-use crate::last_error::LastError;
 use crate::metrics::{self, Health, PATIENCE, Page};
-use crate::role::Role;
+use crate::server_state::last_error::LastError;
+use crate::server_state::role::Role;
 
 #[derive(Debug)]
 struct Snapshot {

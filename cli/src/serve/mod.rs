@@ -4,7 +4,9 @@ mod active;
 mod failover;
 mod hook;
 mod metrics;
+mod portmap;
 mod renewer;
+mod user;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -17,15 +19,17 @@ use tracing::{error, info, warn};
 
 use self::active::Bound;
 use self::failover::Contender;
+use self::portmap::Plan;
+use crate::args::store::Choice;
 use crate::args::{LogFormat, Serve};
-use crate::control::{self, Facts, Listener};
-use crate::last_error::LastError;
-use crate::portmap::Plan;
-use crate::role::Role;
+use crate::control::{self, ServerInfo};
+use crate::log;
+use crate::os::systemd;
+use crate::os::unix_socket::SocketFile;
+use crate::server_state::last_error::LastError;
+use crate::server_state::role::Role;
 use crate::settings::Settings;
 use crate::state_dir::{Loaded, StateDir};
-use crate::store::Choice;
-use crate::{log, systemd, user};
 
 pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
     let (only_check, settings) = (args.check, Settings::new(args)?);
@@ -54,13 +58,13 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
     let scrapers = settings.metrics.map(crate::metrics::bind).transpose()?;
     let give_up_root = || user.map(|user| user::switch_to(&user, settings)).transpose();
     // The state folder must be ours by then.
-    let open_to_operator = || -> anyhow::Result<Listener> {
+    let open_to_operator = || -> anyhow::Result<SocketFile> {
         let (role, errors, name) = (role.clone(), errors.clone(), settings.name.clone());
         scrapers
             .map(|listener| metrics::serve(listener, role.clone(), errors.clone()))
             .transpose()?;
-        let (state_dir, place_of_state) = (state_dir.clone(), settings.place_of_state());
-        control::start(Facts { started, name, state_dir, place_of_state, role, errors })
+        let (state_dir, store_description) = (state_dir.clone(), settings.store_description());
+        control::start(ServerInfo { started, name, state_dir, store_description, role, errors })
     };
 
     if let Choice::Postgres(database) = store {
@@ -89,7 +93,7 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
         let ready = bound.load(settings, &config, Loaded::new(errors.watch(store), saved))?;
         let control = open_to_operator()?;
         let active = ready.start(settings, &role)?;
-        systemd::ready(role)?;
+        systemd::ready(move || role.wait_for_event_loop())?;
         stop_signals.forever().next();
         systemd::stopping();
         drop(control);

@@ -12,8 +12,8 @@ use lockward_store::{Error, LeaseArbiter, Replication};
 use lockward_sys::internal::Clock;
 use tracing::{info, warn};
 
-use crate::last_error::LastError;
-use crate::remote::Remote;
+use crate::runtime::remote::Remote;
+use crate::server_state::last_error::LastError;
 use crate::state_dir::Witness;
 
 /// A wait stands still while this host is suspended, and the lease does not.

@@ -12,9 +12,9 @@ use toml::de::DeValue;
 
 use super::reader::{Parsed, Reader, closest};
 use super::{TIMERS, Tuning};
+use crate::args::store::Unchecked;
 use crate::args::{self, Flags};
-use crate::store::Unchecked;
-use crate::text;
+use crate::os::text;
 
 const LARGEST_FILE: u64 = 1 << 20;
 

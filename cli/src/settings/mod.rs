@@ -14,10 +14,10 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
 
+use crate::args::store::Choice;
 use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Portmap, Runtime, Serve};
-use crate::descriptors::room_for_connections;
+use crate::os::descriptors::room_for_connections;
 use crate::state_dir::Location;
-use crate::store::Choice;
 
 pub(crate) const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 
@@ -114,7 +114,7 @@ impl Settings {
     }
 
     /// For people, and so with no password.
-    pub(crate) fn place_of_state(&self) -> String {
+    pub(crate) fn store_description(&self) -> String {
         match &self.store {
             Choice::Embedded => self.state_dir.display().to_string(),
             Choice::Memory => "memory".into(),

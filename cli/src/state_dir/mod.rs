@@ -22,7 +22,7 @@ use self::last_write::LastWrite;
 pub(crate) use self::last_write::Witness;
 pub(crate) use self::stores::Loaded;
 use self::stores::Tracked;
-use crate::store::Choice;
+use crate::args::store::Choice;
 
 /// An epoch that never has a lease, for a store that is only read.
 fn reader(database: &Database, name: &str) -> Postgres {

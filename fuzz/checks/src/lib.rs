@@ -5,11 +5,14 @@ mod codecs;
 mod harness;
 mod lock_server;
 mod nfs_utils;
+// The parser of `nfs.conf` calls `crate::os::text`.
+#[path = "../../../cli/src/os"]
+mod os {
+    pub(crate) mod text;
+}
 mod portmapper;
 mod seeds;
 mod status_monitor;
-#[path = "../../../cli/src/text.rs"]
-mod text;
 
 pub use cluster::{dlm_decoder, dlm_node};
 pub use codecs::{messages, record_marking, round_trips, stored_records};

@@ -97,7 +97,7 @@ impl Parsed {
 impl Parser<'_> {
     fn file(&mut self, path: &Path, content: Vec<u8>, mut section: Section) -> Result<(), String> {
         // Bytes, so that a comment may be in any encoding that has ASCII in it.
-        let content = crate::text::decode(content);
+        let content = crate::os::text::decode(content);
         for (number, line) in logical_lines(&content) {
             let place = Place { file: path.into(), line: number };
             match trim(&line) {

@@ -26,10 +26,10 @@ pub(crate) use self::args::Args;
 use self::source::Source;
 use super::conf::{Conf, Given};
 use super::detach::{Caller, Inherited};
-use super::folder::{self, Loaded};
+use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, run_as, watch};
-use crate::job::Job;
+use crate::runtime::job::Job;
 
 const PID_FILE: &str = "/run/sm-notify.pid";
 pub(super) const NOT_AGAIN: &str =
@@ -55,9 +55,9 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     log.set_debug(args.debug || conf.debug);
     let numbering =
         if args.keep_state || conf.keep_state { Numbering::Keep } else { Numbering::Raise };
-    let folder = folder::open(args.folder.map(Given::by("-P")).or(statd.folder))?;
+    let folder = directory::open(args.folder.map(Given::by("-P")).or(statd.folder))?;
     // Other folders belong to clusters, which move them between hosts without a boot.
-    if folder::is_built_in(&folder)
+    if directory::is_built_in(&folder)
         && !is_first_since_boot()
         && !(args.force || conf.force || numbering == Numbering::Keep)
     {
@@ -83,7 +83,7 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     let sockets = sockets.or_else(|_taken| source.bind_when_free(port))?;
 
     let caller = if args.debug { Caller::Attached } else { Caller::fork(inherited)? };
-    folder::become_owner(&folder)?;
+    directory::become_owner(&folder)?;
     let patience = match args.retry_minutes.or(conf.retry_minutes).unwrap_or(DEFAULT_MINUTES) {
         0 => Duration::MAX,
         minutes => Duration::from_mins(minutes.into()),

@@ -12,7 +12,7 @@ use lockward_core::statd::{Callout, StatusMonitor};
 use lockward_mio::Handle;
 use lockward_sys::internal::Workers;
 
-use crate::child;
+use crate::os::child;
 
 /// Half of what the kernel waits for the reply to SM_MON.
 const TIME_LIMIT: Duration = Duration::from_secs(30);

@@ -29,11 +29,11 @@ use self::notify::Notify;
 use self::pid_file::PidFile;
 use super::conf::{Conf, Given};
 use super::detach::{Caller, Inherited};
-use super::folder::{self, Loaded};
+use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, ports, run_as, watch};
-use crate::descriptors::room_for_connections;
-use crate::job::Job;
+use crate::os::descriptors::room_for_connections;
+use crate::runtime::job::Job;
 
 /// What is left to do once the flags and `nfs.conf` have been weighed.
 struct Settings {
@@ -73,12 +73,15 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     }
     let by_flag = args.state_directory_path.map(Given::by("-P"));
     let is_by_flag = by_flag.is_some();
-    let folder = folder::open(by_flag.or(conf.folder))?;
+    let folder = directory::open(by_flag.or(conf.folder))?;
     let name = args.name.or(conf.name.map(|name| name.value));
     let notify = Notify::new(folder.path(), args.foreground, name.as_deref(), outgoing_port);
     // sm-notify guards only the default folder, and a restart of ours is no reboot.
-    let notify =
-        if is_by_flag && !folder::is_built_in(&folder) { notify.once_per_boot() } else { notify };
+    let notify = if is_by_flag && !directory::is_built_in(&folder) {
+        notify.once_per_boot()
+    } else {
+        notify
+    };
     if args.notify_mode {
         return Err(notify.exec()).context("cannot run sm-notify");
     }
@@ -116,7 +119,7 @@ fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
     let config = Config::builder("rpc.statd")
         .limit(Limit::Connections, room_for_connections(Limit::Connections.default_value()))
         .build()?;
-    folder::become_owner(&folder)?;
+    directory::become_owner(&folder)?;
 
     let driver = Driver::new(sockets, store, |saved, seed, now| {
         StatusMonitor::new(&config, saved, seed, now)

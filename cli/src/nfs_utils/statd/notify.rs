@@ -10,7 +10,7 @@ use std::{io, thread};
 use tracing::{info, warn};
 
 use crate::nfs_utils::sm_notify;
-use crate::privileges;
+use crate::os::privileges;
 
 #[derive(Debug, Clone)]
 pub(super) struct Notify {

@@ -9,9 +9,10 @@ use anyhow::{Context, ensure};
 use caps::Capability;
 use nix::unistd::{Uid, User, geteuid};
 
+use crate::args::store::Choice;
+use crate::control;
+use crate::os::privileges;
 use crate::settings::Settings;
-use crate::store::Choice;
-use crate::{control, privileges};
 
 /// What a server that ran as root may have left in its state folder.
 const OUR_FILES: [&str; 8] = [

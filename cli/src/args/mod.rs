@@ -1,5 +1,8 @@
 //! The commands and their flags.
 
+pub(crate) mod dlm;
+pub(crate) mod store;
+
 use std::ffi::OsString;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -8,7 +11,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 use lockward_core::{FileHandle, Subnet};
 
-use crate::store::Unchecked;
+use self::store::Unchecked;
 
 pub(crate) const DEFAULT_PORT: u16 = 4045;
 
@@ -26,7 +29,7 @@ pub(crate) enum Command {
     Control(Control),
     /// Lock among the nodes of a cluster, with no lock server
     #[command(subcommand)]
-    Dlm(crate::dlm::args::Command),
+    Dlm(dlm::Command),
     /// Be rpc.statd, the status monitor for the kernel's lock manager
     #[command(disable_help_flag = true)]
     Statd(Verbatim),

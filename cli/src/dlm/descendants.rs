@@ -12,7 +12,7 @@ use nix::libc;
 use nix::sys::signal::{SIGKILL, kill};
 use nix::unistd::{Pid, getpid};
 
-use super::run::complain;
+use super::exit::print_error;
 
 /// The numbers in a `/proc` of another namespace would be those of strangers.
 pub(super) fn check_visible() -> anyhow::Result<()> {
@@ -43,7 +43,7 @@ pub(super) fn reap(wanted: Pid) -> Option<ExitStatus> {
 }
 
 /// All but the `spared` and theirs, with each parent before its children.
-pub(super) fn descendants(spared: &[Pid]) -> Vec<Pid> {
+pub(super) fn list(spared: &[Pid]) -> Vec<Pid> {
     let mut children = BTreeMap::<Pid, Vec<Pid>>::new();
     for entry in fs::read_dir("/proc").into_iter().flatten().flatten() {
         let number = |text: &[u8]| str::from_utf8(text).ok()?.parse().ok().map(Pid::from_raw);
@@ -65,21 +65,21 @@ pub(super) fn descendants(spared: &[Pid]) -> Vec<Pid> {
 
 /// Those that are there before a command has been started. It is seldom any.
 pub(super) fn inherited() -> Vec<Pid> {
-    collect(|_, _| ()).map_or(Vec::new(), |()| descendants(&[]))
+    collect(|_, _| ()).map_or(Vec::new(), |()| list(&[]))
 }
 
 /// Returns when all but the `spared` are gone. One that may not be killed is waited for.
 pub(super) fn kill_all(spared: &[Pid]) {
     let mut pause = Duration::from_millis(1);
     while collect(|_, _| ()).is_ok() {
-        let doomed = descendants(spared);
+        let doomed = list(spared);
         if doomed.is_empty() && !spared.is_empty() {
             return;
         }
         // The deepest first, as one above may be holding another lock for them.
         for pid in doomed.into_iter().rev() {
             if kill(pid, SIGKILL) == Err(Errno::EPERM) && pause < Duration::from_millis(100) {
-                complain(0, format_args!("process {pid} is another user's, and cannot be killed"));
+                print_error(format_args!("process {pid} is another user's, and cannot be killed"));
                 pause = Duration::from_millis(100);
             }
         }

@@ -9,9 +9,8 @@ use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueP
 use clap::{Args, Subcommand};
 use lockward_core::dlm::{Mode, NodeId};
 
-use crate::args::{LogFormat, LogLevel, Runtime, metrics_address};
-use crate::settings::default_state_dir;
-use crate::store::Unchecked;
+use super::store::Unchecked;
+use super::{LogFormat, LogLevel, Runtime, listen_address, metrics_address};
 
 const DEFAULT_PORT: u16 = 7600;
 
@@ -35,117 +34,109 @@ pub(crate) enum Command {
 }
 
 #[derive(Debug, Args)]
-pub(crate) struct Folder {
+pub(crate) struct StateDirFlag {
     /// The node's own folder, for its socket [default: /var/lib/lockward-dlm as root, else
     /// $XDG_STATE_HOME/lockward-dlm]
     #[arg(long, value_name = "DIR")]
-    state_dir: Option<PathBuf>,
-}
-
-impl Folder {
-    pub(super) fn path(&self) -> anyhow::Result<PathBuf> {
-        self.state_dir
-            .clone()
-            .map_or_else(|| Ok(default_state_dir()?.with_file_name("lockward-dlm")), Ok)
-    }
+    pub(crate) state_dir: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct Node {
     /// This node's number, from 1 to 64; the lowest is master
     #[arg(long, value_name = "N")]
-    pub(super) id: NodeId,
+    pub(crate) id: NodeId,
 
     /// Where the other nodes reach this one [default port: 7600]
     #[arg(long, value_name = "ADDR:PORT", value_parser = node_address)]
-    pub(super) listen: SocketAddr,
+    pub(crate) listen: SocketAddr,
 
     /// Who decides membership: a file for nodes on one machine, or a postgres:// URL
     #[arg(long, value_name = "FILE|URL")]
-    pub(super) arbiter: Unchecked,
+    pub(crate) arbiter: Unchecked,
 
     /// A file whose first line is the database's password [default: PGPASSWORD]
     #[arg(long, value_name = "FILE")]
-    pub(super) arbiter_password_file: Option<PathBuf>,
+    pub(crate) arbiter_password_file: Option<PathBuf>,
 
     /// Which of the database's clusters this is
     #[arg(long, value_name = "NAME", default_value = "default")]
-    pub(super) cluster: String,
+    pub(crate) cluster: String,
 
     #[command(flatten)]
-    pub(super) folder: Folder,
+    pub(crate) folder: StateDirFlag,
 
     /// A shell command that replays the journal of node $LOCKWARD_DEAD_NODE
     #[arg(long, value_name = "COMMAND")]
-    pub(super) on_recover: Option<String>,
+    pub(crate) on_recover: Option<String>,
 
     /// How long a node stays a member without reaching the arbiter
     #[arg(long, value_name = "SECONDS", value_parser = duration, default_value = "5")]
-    pub(super) lease: Duration,
+    pub(crate) lease: Duration,
 
     /// How often the other nodes hear from this one [default: 0.4 leases]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
-    pub(super) renew_every: Option<Duration>,
+    pub(crate) renew_every: Option<Duration>,
 
     /// How long two nodes may not hear each other before one is put out [default: 3 leases]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
-    pub(super) dead_after: Option<Duration>,
+    pub(crate) dead_after: Option<Duration>,
 
     /// How long a holder may keep others waiting before that is logged, or keep this node from leaving
     #[arg(long, value_name = "SECONDS", value_parser = duration, default_value = "10")]
-    pub(super) bast_timeout: Duration,
+    pub(crate) bast_timeout: Duration,
 
     /// The event loop to run on
     #[arg(long, value_enum, default_value = "tokio")]
-    pub(super) runtime: Runtime,
+    pub(crate) runtime: Runtime,
 
     /// Where to serve /metrics and /health over HTTP
     #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
-    pub(super) metrics: Option<SocketAddr>,
+    pub(crate) metrics: Option<SocketAddr>,
 
     /// How to write the log
     #[arg(long, value_enum, value_name = "FORMAT", default_value = "text")]
-    pub(super) log_format: LogFormat,
+    pub(crate) log_format: LogFormat,
 
     /// How much to log [default: RUST_LOG, else info]
     #[arg(long, value_enum, value_name = "LEVEL")]
-    pub(super) log_level: Option<LogLevel>,
+    pub(crate) log_level: Option<LogLevel>,
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct Run {
     #[command(flatten)]
-    pub(super) folder: Folder,
+    pub(crate) folder: StateDirFlag,
 
     /// How to hold it: PR is shared, and EX exclusive
     #[arg(long, default_value = "EX", ignore_case = true, value_parser = mode())]
-    pub(super) mode: Mode,
+    pub(crate) mode: Mode,
 
     /// Give up at once if the lock is taken
     #[arg(long, conflicts_with = "wait")]
-    pub(super) no_wait: bool,
+    pub(crate) no_wait: bool,
 
     /// Give up after this long [default: never]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
-    pub(super) wait: Option<Duration>,
+    pub(crate) wait: Option<Duration>,
 
     /// What to lock: any name that the nodes agree on
     #[arg(value_parser = NonEmptyStringValueParser::new())]
-    pub(super) name: String,
+    pub(crate) name: String,
 
     /// The command and its arguments
     #[arg(last = true, required = true)]
-    pub(super) command: Vec<OsString>,
+    pub(crate) command: Vec<OsString>,
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct Status {
     #[command(flatten)]
-    pub(super) folder: Folder,
+    pub(crate) folder: StateDirFlag,
 
     /// Print JSON
     #[arg(long)]
-    pub(super) json: bool,
+    pub(crate) json: bool,
 }
 
 fn mode() -> impl TypedValueParser<Value = Mode> {
@@ -153,7 +144,7 @@ fn mode() -> impl TypedValueParser<Value = Mode> {
 }
 
 fn node_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let alone = |_| crate::args::listen_address(text).map(|ip: IpAddr| (ip, DEFAULT_PORT).into());
+    let alone = |_| listen_address(text).map(|ip: IpAddr| (ip, DEFAULT_PORT).into());
     text.parse()
         .or_else(alone)
         .map_err(|_| "expected an IP address and a port, such as 192.0.2.1:7600")

@@ -8,7 +8,7 @@ use std::{env, fmt};
 use anyhow::{Context, bail};
 use lockward_store::Database;
 
-use crate::text;
+use crate::os::text;
 
 /// As it was typed. It may hold a password, so no parser that quotes its input gets to refuse it.
 #[derive(Clone, PartialEq, Eq)]

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 
 use crate::args::Runtime;
 use crate::log::{self, Log, Loggable};
-use crate::remote::Remote;
+use crate::runtime::remote::Remote;
 
 /// A machine that has not begun to run.
 pub(crate) struct Job<M: Machine> {

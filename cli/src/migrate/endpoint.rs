@@ -8,8 +8,8 @@ use lockward_core::Change;
 use lockward_core::lease::{Answer, Epoch, Request};
 use lockward_store::{Database, Embedded, Error, Postgres, Store};
 
+use crate::args::store::Choice;
 use crate::state_dir::{Content, Location, StateDir};
-use crate::store::Choice;
 
 /// It is never renewed, so that a migration which is killed keeps nobody waiting for long. Our
 /// writes succeed after its end too, unless a server has taken the lease.

@@ -14,7 +14,7 @@ use tracing::warn;
 
 use super::conf::Given;
 use super::kernel;
-use crate::privileges;
+use crate::os::privileges;
 
 /// Distributions build nfs-utils with one of these.
 const BUILT_IN: [&str; 2] = ["/var/lib/nfs", "/var/lib/nfs/statd"];

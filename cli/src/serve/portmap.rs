@@ -12,9 +12,8 @@ use lockward_sys::{BindError, Sockets, rpcbind};
 use tracing::{info, warn};
 
 use crate::args::{Portmap, Runtime};
-use crate::control;
-use crate::job::{Job, Running};
-use crate::role::CheckRegistration;
+use crate::runtime::job::{Job, Running};
+use crate::server_state::role::{self, CheckRegistration};
 
 /// Which way it will be. Root must have had its say by the end of [`Self::bind`].
 #[derive(Debug, Clone, Copy)]
@@ -102,13 +101,13 @@ impl Listing {
             Self::Rpcbind(registered) => {
                 let registered = Arc::downgrade(registered);
                 Box::new(move || match registered.upgrade().map(|ours| ours.problem()) {
-                    Some(None) => Ok(control::Registration::Rpcbind),
+                    Some(None) => Ok(role::Registration::Rpcbind),
                     Some(Some(problem)) => Err(problem),
-                    None => Ok(control::Registration::None),
+                    None => Ok(role::Registration::None),
                 })
             }
-            Self::Builtin { .. } => Box::new(|| Ok(control::Registration::Builtin)),
-            Self::Impossible(_) | Self::Off => Box::new(|| Ok(control::Registration::None)),
+            Self::Builtin { .. } => Box::new(|| Ok(role::Registration::Builtin)),
+            Self::Impossible(_) | Self::Off => Box::new(|| Ok(role::Registration::None)),
         }
     }
 

@@ -3,7 +3,6 @@
 //! There are two processes above the command, and both keep the node's socket open. Each inherits
 //! the orphans below it, so if either is killed, the other kills what is left before the lock goes.
 
-use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Command, ExitStatus};
@@ -18,19 +17,18 @@ use nix::sys::signal::{SigHandler, SigSet, kill, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
 use nix::unistd::{ForkResult, Pid, fork, getpid, getppid, getsid, setsid};
 
-use super::family;
-use super::messages::{Channel, News, Uptime};
-use super::run::{CANNOT_RUN, complain};
-
-const LOST: u8 = 76;
+use super::client::NodeConnection;
+use super::descendants;
+use super::exit::{CANNOT_RUN, LOCK_LOST, NOT_FOUND, fail};
+use super::messages::{Reply, Uptime};
 const PASSED_ON: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
 /// Gives the exit status for a shell. The process must have one thread.
-pub(super) fn run(node: &mut Channel, command: Command) -> anyhow::Result<u8> {
+pub(super) fn run(node: &mut NodeConnection, command: Command) -> anyhow::Result<u8> {
     let (heard, outer) = (PASSED_ON.into_iter().chain([SIGCHLD]).collect::<SigSet>(), getpid());
     heard.thread_block()?;
     set_child_subreaper(true)?;
-    let inherited = family::inherited();
+    let inherited = descendants::inherited();
     #[expect(unsafe_code)]
     // SAFETY: The default is no handler. There is one thread, so the child may do anything.
     let forked = unsafe { signal(SIGCHLD, SigHandler::SigDfl).and_then(|_| fork()) }?;
@@ -47,11 +45,11 @@ pub(super) fn run(node: &mut Channel, command: Command) -> anyhow::Result<u8> {
 }
 
 /// Kills what is left, and tells the node that nothing is.
-fn clean_up(node: &mut Channel, result: anyhow::Result<u8>, spared: &[Pid]) -> u8 {
-    family::kill_all(spared);
-    _ = node.0.get_mut().write_all(b"\n");
+fn clean_up(node: &mut NodeConnection, result: anyhow::Result<u8>, spared: &[Pid]) -> u8 {
+    descendants::kill_all(spared);
+    node.release_lock();
     result.unwrap_or_else(|error| {
-        complain(LOST, format_args!("{error:#}, so the command was killed"))
+        fail(LOCK_LOST, format_args!("{error:#}, so the command was killed"))
     })
 }
 
@@ -64,7 +62,7 @@ fn stand_by(keeper: Pid, heard: SigSet) -> anyhow::Result<u8> {
         info.ssi_code != SI_KERNEL || (is_leader && info.ssi_signo == SIGHUP as u32)
     };
     loop {
-        if let Some(status) = family::reap(keeper) {
+        if let Some(status) = descendants::reap(keeper) {
             return status.code().map(|code| code as u8).context("the command's keeper was killed");
         }
         if let Some(info) = signals.read_signal()?.filter(is_ours) {
@@ -74,14 +72,19 @@ fn stand_by(keeper: Pid, heard: SigSet) -> anyhow::Result<u8> {
 }
 
 /// The inner process, which minds the time.
-fn keep(node: &mut Channel, command: Command, heard: SigSet, outer: Pid) -> anyhow::Result<u8> {
+fn keep(
+    node: &mut NodeConnection,
+    command: Command,
+    heard: SigSet,
+    outer: Pid,
+) -> anyhow::Result<u8> {
     // No terminal may stop it.
     SigSet::from_iter([SIGTSTP, SIGTTIN, SIGTTOU]).thread_block()?;
     set_child_subreaper(true)?;
     set_pdeathsig(SIGCHLD)?;
     let signals = SignalFd::with_flags(&heard, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
-    node.0.get_ref().set_read_timeout(Some(Duration::from_secs(1)))?;
-    let News::SafeUntil(mut until) = node.next()? else { anyhow::bail!("the lock is lost") };
+    node.set_read_timeout(Some(Duration::from_secs(1)))?;
+    let Reply::SafeUntil(mut until) = node.next()? else { anyhow::bail!("the lock is lost") };
     check(node, &mut until, None)?;
     let child = match spawn(command) {
         Ok(child) => child,
@@ -93,13 +96,13 @@ fn keep(node: &mut Channel, command: Command, heard: SigSet, outer: Pid) -> anyh
     loop {
         // In this order, so that success means that the command had ended before the lock.
         let (ended, left) =
-            (family::reap(child).map(code_of), check(node, &mut until, Some(child))?);
+            (descendants::reap(child).map(code_of), check(node, &mut until, Some(child))?);
         anyhow::ensure!(getppid() == outer, "this process was killed");
         if let Some(code) = ended {
             return Ok(code);
         }
-        let mut sources = [node.0.get_ref().as_fd(), signals.as_fd()]
-            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let mut sources =
+            [node.as_fd(), signals.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         // A wait does not count a suspension of the machine, so none is long.
         _ = poll(&mut sources, PollTimeout::from(left.as_millis().min(250) as u8));
         while let Some(info) = signals.read_signal()? {
@@ -111,18 +114,18 @@ fn keep(node: &mut Channel, command: Command, heard: SigSet, outer: Pid) -> anyh
 }
 
 /// Takes what the node has said, and gives the time that is left.
-fn check(node: &mut Channel, until: &mut Uptime, child: Option<Pid>) -> anyhow::Result<Duration> {
-    let has_news = |node: &Channel| {
-        let mut socket = [PollFd::new(node.0.get_ref().as_fd(), PollFlags::POLLIN)];
-        !node.0.buffer().is_empty() || poll(&mut socket, PollTimeout::ZERO) == Ok(1)
-    };
-    while has_news(node) {
+fn check(
+    node: &mut NodeConnection,
+    until: &mut Uptime,
+    child: Option<Pid>,
+) -> anyhow::Result<Duration> {
+    while node.is_readable() {
         match (node.next()?, child) {
-            (News::SafeUntil(later), _) => *until = later,
-            (News::Leaving, Some(_)) => {
-                family::descendants(&[]).into_iter().for_each(|pid| _ = kill(pid, SIGTERM))
+            (Reply::SafeUntil(later), _) => *until = later,
+            (Reply::Leaving, Some(_)) => {
+                descendants::list(&[]).into_iter().for_each(|pid| _ = kill(pid, SIGTERM))
             }
-            (News::Leaving, None) => anyhow::bail!("the node is leaving"),
+            (Reply::Leaving, None) => anyhow::bail!("the node is leaving"),
             _ => anyhow::bail!("the lock is lost"),
         }
     }
@@ -135,8 +138,9 @@ fn spawn(mut command: Command) -> Result<Pid, u8> {
     // SAFETY: It makes two system calls, and allocates nothing.
     let spawned = unsafe { command.pre_exec(prepare) }.spawn();
     spawned.map(|child| Pid::from_raw(child.id().cast_signed())).map_err(|error| {
-        let code = if error.kind() == std::io::ErrorKind::NotFound { 127 } else { CANNOT_RUN };
-        complain(code, format_args!("cannot run {:?}: {error}", command.get_program()))
+        let code =
+            if error.kind() == std::io::ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN };
+        fail(code, format_args!("cannot run {:?}: {error}", command.get_program()))
     })
 }
 
@@ -146,5 +150,8 @@ fn pass_on(number: u32, to: Pid) {
 }
 
 fn code_of(status: ExitStatus) -> u8 {
-    status.code().or(status.signal().map(|signal| 128 + signal)).map_or(LOST, |code| code as u8)
+    status
+        .code()
+        .or(status.signal().map(|signal| 128 + signal))
+        .map_or(LOCK_LOST, |code| code as u8)
 }
