@@ -1,4 +1,4 @@
-//! The `lockward` command. Under the name `rpc.statd` or `sm-notify`, it is that program.
+//! The `lockward` command. When started as `rpc.statd` or `sm-notify`, it acts as that program.
 //!
 //! ```sh
 //! lockward serve    # NLM and NSM on port 4045, with no flag and no root
@@ -32,14 +32,14 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use self::args::{Command, Verbatim};
+use self::args::{Command, RawArgs};
 
 fn main() -> ExitCode {
     let mut arguments = env::args_os();
-    let called = PathBuf::from(arguments.next().unwrap_or_default());
-    let command = match called.file_name().and_then(OsStr::to_str) {
-        Some("rpc.statd" | "statd") => Command::Statd(Verbatim { flags: arguments.collect() }),
-        Some("sm-notify") => Command::SmNotify(Verbatim { flags: arguments.collect() }),
+    let program = PathBuf::from(arguments.next().unwrap_or_default());
+    let command = match program.file_name().and_then(OsStr::to_str) {
+        Some("rpc.statd" | "statd") => Command::Statd(RawArgs { flags: arguments.collect() }),
+        Some("sm-notify") => Command::SmNotify(RawArgs { flags: arguments.collect() }),
         _ => Command::parse(),
     };
     let result = match command {
@@ -48,7 +48,7 @@ fn main() -> ExitCode {
         Command::Probe(args) => probe::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Control(command) => Ok(control::commands::run(command)),
         Command::Dlm(command) => dlm::main(command),
-        Command::Generate { folder } => generate::run(&folder).map(|()| ExitCode::SUCCESS),
+        Command::Generate { directory } => generate::run(&directory).map(|()| ExitCode::SUCCESS),
         Command::Statd(args) => Ok(nfs_utils::statd::main(args.flags)),
         Command::SmNotify(args) => Ok(nfs_utils::sm_notify::main(args.flags)),
     };

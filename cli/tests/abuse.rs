@@ -30,7 +30,8 @@ struct Target {
 
 impl Target {
     fn start(runtime: &str, limits: &str) -> Self {
-        let (state, mut command) = (tempdir().unwrap(), Command::new("sh"));
+        let state = tempdir().unwrap();
+        let mut command = Command::new("sh");
         let script = format!("ulimit -d {MEMORY_CAP_KIB} && {limits} && exec \"$@\"");
         command
             .args(["-c", &script, "sh", env!("CARGO_BIN_EXE_lockward"), "serve"])
@@ -65,7 +66,8 @@ impl Target {
         let calls: Vec<_> =
             asks.map(|ask| record(&numbered(ask.call(procedure)).encode())).collect();
         let mut channel = self.channel(BAD, Tcp);
-        let (mut writer, count) = (channel.socket.try_clone().unwrap(), calls.len());
+        let mut writer = channel.socket.try_clone().unwrap();
+        let count = calls.len();
         let sender = thread::spawn(move || writer.write_all(&calls.concat()).unwrap());
         let status = |_| whole().results(procedure, &channel.receive().unwrap().1.unwrap()).0;
         let statuses = (0..count).map(status).collect();
@@ -99,8 +101,8 @@ fn null() -> Call {
     Call::new((NLM, 4, 0), vec![])
 }
 
-/// NLM calls with a byte changed, and perhaps cut short. None turns into NSM, whose notices could
-/// send the server to a real name server.
+/// NLM calls with one byte changed, some of them truncated. None becomes an NSM call, because a
+/// reboot notification could make the server query a real name server.
 fn mangled(count: usize) -> impl Iterator<Item = Vec<u8>> {
     let procedures =
         [TEST, LOCK, CANCEL, UNLOCK, GRANTED, LOCK + MSG, SHARE, UNSHARE, NM_LOCK, FREE_ALL];
@@ -117,11 +119,13 @@ fn mangled(count: usize) -> impl Iterator<Item = Vec<u8>> {
 fn a_flood_of_mangled_and_truncated_calls() {
     on_both_runtimes("true", |target| {
         let mut datagrams = target.channel(BAD, Udp);
-        mangled(30_000).for_each(|message| _ = datagrams.socket.write(&message).unwrap());
+        for message in mangled(30_000) {
+            _ = datagrams.socket.write(&message).unwrap();
+        }
 
         let mut stream = target.channel(BAD, Tcp);
-        let (mut writer, last) =
-            (stream.socket.try_clone().unwrap(), Call { xid: u32::MAX, ..null() });
+        let mut writer = stream.socket.try_clone().unwrap();
+        let last = Call { xid: u32::MAX, ..null() };
         let flood: Vec<_> =
             mangled(60_000).chain([last.encode()]).flat_map(|m| record(&m)).collect();
         let sender = thread::spawn(move || writer.write_all(&flood).unwrap());
@@ -149,7 +153,9 @@ fn many_calls_that_come_a_byte_at_a_time() {
     on_both_runtimes("true", |target| {
         let mut channels: Vec<_> = (0..50).map(|_| target.channel(BAD, Tcp)).collect();
         for byte in record(&null().encode()) {
-            channels.iter_mut().for_each(|channel| channel.socket.write_all(&[byte]).unwrap());
+            for channel in &mut channels {
+                channel.socket.write_all(&[byte]).unwrap();
+            }
             target.channel(GOOD, Udp).call(null());
         }
         assert!(channels.iter_mut().all(|channel| channel.receive() == Some((0, Ok(vec![])))));
@@ -185,7 +191,8 @@ fn peers_that_never_read() {
         let burst =
             record(&Ask { cookie: vec![0; 1024], ..whole() }.call(TEST).encode()).repeat(100);
         let writers = [(); 4].map(|()| {
-            let (mut channel, burst) = (target.channel(BAD, Tcp), burst.clone());
+            let mut channel = target.channel(BAD, Tcp);
+            let burst = burst.clone();
             // 400 MB, if the server would take it. It ends when the server does.
             thread::spawn(move || (0..4000).try_for_each(|_| channel.socket.write_all(&burst)))
         });

@@ -96,7 +96,7 @@ fn a_change_to_the_memory_store_must_be_overridden_and_abandons_the_table() {
 }
 
 #[test]
-fn a_damaged_or_newer_note_of_the_last_store_is_refused_untouched() {
+fn a_damaged_or_newer_record_of_the_last_store_is_refused_untouched() {
     for (name, content) in [
         ("last-store", &b"{"[..]),
         ("last-store", br#"{"version":2}"#),

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
 const MANUAL: &str = include_str!("../../docs/cluster.md");
-/// Leaves behind a process in a session of its own, and prints that one's number and its keeper's.
+/// A script that starts a process in a new session, and prints its PID and the inner supervisor's.
 const LINGER: &str = "setsid sleep 100 & echo holding $! $PPID; wait";
 
 struct Cluster(TempDir);
@@ -52,7 +52,7 @@ impl Cluster {
         self.spawn(&format!("run --state-dir {node} {flags} disk -- sh -c"), &[script])
     }
 
-    /// With the process that it has left behind, and its keeper.
+    /// Takes the lock. Also returns the PIDs of the lingering process and of the inner supervisor.
     fn hold(&self, node: u32) -> (Daemon, [Pid; 2]) {
         let run = self.run(node, "", LINGER);
         let line = run.await_line("holding");
@@ -117,12 +117,12 @@ fn signals_are_passed_on_and_nothing_outlives_the_lock_however_run_ends() {
     trapping.signal(SIGUSR1);
     assert_eq!(end(trapping).0, Some(9));
 
-    for (signal, is_for_keeper) in [(SIGTERM, false), (SIGKILL, false), (SIGKILL, true)] {
-        let (holder, [lingering, keeper]) = c.hold(1);
+    for (signal, is_for_supervisor) in [(SIGTERM, false), (SIGKILL, false), (SIGKILL, true)] {
+        let (holder, [lingering, supervisor]) = c.hold(1);
         let next = c.run(2, "", &if_gone(lingering));
         c.await_waiter(2);
-        if is_for_keeper {
-            kill(keeper, signal).unwrap()
+        if is_for_supervisor {
+            kill(supervisor, signal).unwrap()
         } else {
             holder.signal(signal)
         }
@@ -172,7 +172,8 @@ fn a_node_that_is_stopped_ends_its_commands_and_leaves_no_journal() {
 fn mistakes_and_garbage_get_a_clear_error_and_harm_no_member() {
     let c = Cluster::new();
     let member = c.node(1, &[]);
-    let ((_holder, [lingering, _]), before) = (c.hold(1), c.status(1));
+    let (_holder, [lingering, _]) = c.hold(1);
+    let before = c.status(1);
     let address = before["members"][0]["address"].as_str().unwrap();
     fs::write(c.path("notes"), "my notes").unwrap();
     for (flags, why) in [
@@ -217,7 +218,8 @@ fn mistakes_and_garbage_get_a_clear_error_and_harm_no_member() {
 #[test]
 fn status_and_the_metrics_show_the_cluster_and_are_in_the_manual() {
     let c = Cluster::new();
-    let (_first, second) = (c.node(1, &[]), c.node(2, &["--metrics", "127.0.0.1:0"]));
+    let _first = c.node(1, &[]);
+    let second = c.node(2, &["--metrics", "127.0.0.1:0"]);
     let holder = c.spawn(
         "run --state-dir 2 --mode PW",
         &["a\x1b[m", "--", "sh", "-c", "echo $LOCKWARD_TOKEN.; exec sleep 100"],
@@ -257,7 +259,8 @@ fn status_and_the_metrics_show_the_cluster_and_are_in_the_manual() {
 
 #[test]
 fn nothing_outlives_the_lock_when_the_whole_job_is_killed_or_run_is_nested() {
-    let (c, lockward) = (Cluster::new(), env!("CARGO_BIN_EXE_lockward"));
+    let c = Cluster::new();
+    let lockward = env!("CARGO_BIN_EXE_lockward");
     let _nodes = [c.node(1, &[]), c.node(2, &[])];
     fs::write(c.path("linger"), LINGER).unwrap();
     fs::write(c.path("deep"), "if [ $1 = 0 ]; then sh linger; else sh deep $(($1 - 1)); fi; true")
@@ -283,7 +286,7 @@ fn run_ends_with_any_signal_and_spares_what_it_has_not_started() {
     // If the tests run in the background, their children would inherit an ignored SIGINT.
     signal_hook::flag::register_conditional_default(SIGINT as i32, Arc::new(true.into())).unwrap();
     assert_eq!(end(c.run(1, "", "kill -40 $$")).0, Some(168));
-    // A shell's loop goes on unless its child has died of the interrupt.
+    // A shell's loop continues unless its child has died of the interrupt.
     assert_eq!(c.run(1, "", "kill -INT $$").wait().signal(), Some(2));
     let script = "(until [ -e go ]; do sleep 0.01; done; touch spared) & exec $0 dlm run --state-dir 1 disk -- true";
     let mut shell = Command::new("sh");
@@ -293,7 +296,8 @@ fn run_ends_with_any_signal_and_spares_what_it_has_not_started() {
     until("the helper ends by itself", || c.path("spared").exists().then_some(()));
 }
 
-/// The kernel hangs up on a process group that loses its last parent outside, if one in it is stopped.
+/// The kernel hangs up on a process group that loses its last parent outside, if one in it is
+/// stopped.
 #[test]
 fn run_brings_no_hang_up_on_a_script_that_has_no_shell_above_it() {
     let c = Cluster::new();

@@ -54,7 +54,8 @@ impl Server {
     fn start(flags: &[&str], environment: &[(&str, &str)]) -> Self {
         // Longer than the path of a socket may be.
         let scratch = tempdir().unwrap();
-        let (state, mut command) = (scratch.path().join("long".repeat(30)), Command::new(LOCKWARD));
+        let state = scratch.path().join("long".repeat(30));
+        let mut command = Command::new(LOCKWARD);
         command.args(
             "serve --portmap off --port 0 --listen 127.0.0.1 --listen 127.0.47.99 --name files"
                 .split(' '),
@@ -88,7 +89,9 @@ impl Server {
             .map(|(_, key)| key)
             .collect::<Vec<_>>();
         keys.pop();
-        keys.iter().for_each(|key| assert!(MANUAL[0].contains(&format!("`{key}`")), "{key}"));
+        for key in keys {
+            assert!(MANUAL[0].contains(&format!("`{key}`")), "{key}");
+        }
         serde_json::from_str(&text).unwrap()
     }
 
@@ -133,7 +136,7 @@ fn rows(table: &str) -> Vec<String> {
 }
 
 #[test]
-fn a_hang_is_found_and_mended_whatever_the_dead_host_calls_itself() {
+fn a_hang_is_found_and_fixed_whatever_the_dead_host_calls_itself() {
     on_both_runtimes(&[], |server| {
         let dead = (3, HOSTILE);
         assert_eq!(
@@ -155,13 +158,14 @@ fn a_hang_is_found_and_mended_whatever_the_dead_host_calls_itself() {
             rows(&server.text("locks --host DB")),
             ["share db 127.0.47.2 0 read,deny-write 0-end - ab"]
         );
-        // The last column depends on whether the way back has been tested by now.
+        // The last column depends on whether the callback path has been tested by now.
         let host = &rows(&server.text("hosts"))[2];
         assert!(host.starts_with(&format!("{HOSTILE_SHOWN} 127.0.47.3 1 0 0 yes - ")), "{host}");
-        assert!(server.text("status").contains("1 held, 1 waiting (for up to "));
+        assert!(server.text("status").contains("1 held, 1 waiting (longest wait "));
 
-        let (status, locks, hosts) =
-            (server.json("status"), server.json("locks"), server.json("hosts"));
+        let status = server.json("status");
+        let locks = server.json("locks");
+        let hosts = server.json("hosts");
         assert_eq!((&status["hosts"], &status["store"]["health"]), (&json!(3), &json!("working")));
         assert_eq!(
             (&locks[0]["blocked_by"]["host"], &locks[1]["owner"]),
@@ -182,7 +186,7 @@ fn a_hang_is_found_and_mended_whatever_the_dead_host_calls_itself() {
         assert!(
             server
                 .text(&clear)
-                .ends_with("freed 1 lock, 0 waiters and 0 shares; served 1 waiter\n")
+                .ends_with("freed 1 lock, 0 waiters and 0 shares; unblocked 1 waiter\n")
         );
         assert_eq!(server.json("locks --host web")[0]["state"], "granting");
         assert_eq!(server.json("locks --host 127.0.47.3"), json!([]));
@@ -200,9 +204,9 @@ fn clear_takes_a_file_or_an_address_and_never_guesses_a_host() {
         for (target, expected) in [
             ("--host web", "--host web@127.0.47.1\n  --host web@127.0.47.2\n"),
             ("--host 127.0.47.2", r"--host 'a\x20b@127.0.47.2'"),
-            ("--host db", "no host fits"),
+            ("--host db", "no host matches"),
             ("--file 00", "nothing is held on that file"),
-            ("--address 127.0.47.1", "for a client's, use --host"),
+            ("--address 127.0.47.1", "for a client's address, use --host"),
         ] {
             let (code, out, err) = server.run(&format!("clear {target}"));
             assert!(code == 4 && out.is_empty() && err.contains(expected), "{err}");
@@ -246,7 +250,7 @@ fn a_lock_of_an_earlier_boot_is_marked_warned_of_and_can_be_cleared_alone() {
 #[test]
 fn grace_starts_and_ends_on_command() {
     on_both_runtimes(&["--grace", "10m"], |server| {
-        assert!(server.text("grace start").contains("no host is on record"));
+        assert!(server.text("grace start").contains("no host is monitored"));
         assert_eq!([WEB, DB].map(|host| server.ask(host, LOCK, whole().shared())), [Granted; 2]);
         assert_eq!(server.text("grace start"), "grace has begun: 2 hosts may reclaim for 10m00s\n");
         assert_eq!(server.ask(WEB, LOCK, whole().of("new")), Grace);
@@ -325,8 +329,8 @@ fn the_metrics_count_what_happens_and_hold_nothing_that_a_peer_sent() {
 
 #[test]
 fn a_settings_file_takes_effect_and_a_stranger_cannot_flood_the_json_log() {
-    let folder = tempdir().unwrap();
-    let file = folder.path().join("settings.toml");
+    let directory = tempdir().unwrap();
+    let file = directory.path().join("settings.toml");
     let settings = "\u{feff}allow = ['127.0.47.0/30']\r\nlog-format = 'json'\r\nname = 'overridden'\r\n\
         nlm-versions = [4]\r\n[limits]\r\nlocks-per-host = 1";
     fs::write(&file, settings).unwrap();
@@ -341,7 +345,9 @@ fn a_settings_file_takes_effect_and_a_stranger_cannot_flood_the_json_log() {
         client.call(notify(HOSTILE, 5));
 
         let mut stranger = server.open(4, Ipv4Addr::LOCALHOST, Transport::Udp);
-        (0..500).for_each(|_| stranger.send(&numbered(whole().call(LOCK))));
+        for _ in 0..500 {
+            stranger.send(&numbered(whole().call(LOCK)));
+        }
         assert_eq!(server.open(4, Ipv4Addr::LOCALHOST, Transport::Tcp).receive(), None);
         assert_eq!(server.json("status")["hosts"], 1);
         assert!(server.daemon.stop().success());
@@ -350,7 +356,7 @@ fn a_settings_file_takes_effect_and_a_stranger_cannot_flood_the_json_log() {
         let lines: Vec<Value> =
             log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
         for (level, event, peer, advice) in [
-            ("WARN", "limit-reached", "127.0.47.3", "raise the setting locks-per-host"),
+            ("WARN", "limit-reached", "127.0.47.3", "raise `locks-per-host`"),
             ("INFO", "host-rebooted", "127.0.47.3", r"\x1b[2J\n"),
             ("WARN", "turned-away", "127.0.47.4", "--allow"),
         ] {
@@ -368,10 +374,11 @@ fn a_settings_file_takes_effect_and_a_stranger_cannot_flood_the_json_log() {
 
 #[test]
 fn a_file_can_be_checked_without_starting() {
-    let folder = tempdir().unwrap();
-    let (file, state) = (folder.path().join("a.toml"), folder.path().join("state"));
+    let directory = tempdir().unwrap();
+    let file = directory.path().join("a.toml");
+    let state = directory.path().join("state");
     for (text, code, expected) in [
-        ("state-dir = 'state'\nport = 1", 0, "in order"),
+        ("state-dir = 'state'\nport = 1", 0, "are valid"),
         ("\ngrase = 5", 1, "a.toml:2: there is no setting \"grase\"; did you mean \"grace\"?"),
         ("user = 'no-such-user'", 1, "there is no user"),
     ] {
@@ -382,14 +389,15 @@ fn a_file_can_be_checked_without_starting() {
 }
 
 #[test]
-fn systemd_hears_of_readiness_life_and_the_stop() {
+fn systemd_gets_ready_watchdog_and_stopping_notifications() {
     for runtime in ["tokio", "mio"] {
-        let folder = tempdir().unwrap();
-        let path = folder.path().join("notify");
+        let directory = tempdir().unwrap();
+        let path = directory.path().join("notify");
         let systemd = UnixDatagram::bind(&path).unwrap();
         systemd.set_read_timeout(Some(PATIENCE)).unwrap();
         let environment = [("NOTIFY_SOCKET", path.to_str().unwrap()), ("WATCHDOG_USEC", "300000")];
-        let (server, mut buffer) = (Server::start(&["--runtime", runtime], &environment), [0; 100]);
+        let server = Server::start(&["--runtime", runtime], &environment);
+        let mut buffer = [0; 100];
         let mut next = || {
             systemd
                 .recv(&mut buffer)

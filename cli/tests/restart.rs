@@ -1,4 +1,4 @@
-//! The binary goes on from its stored locks, on both runtimes.
+//! The binary resumes from its stored locks, on both runtimes.
 #![cfg(test)]
 
 use std::path::Path;
@@ -38,7 +38,9 @@ fn only_a_crash_without_durable_locks_costs_a_grace_period() {
         for (run, (flags, end)) in (0..).zip(runs) {
             let mut server = serve(flags);
             assert_eq!(lock(&server, bytes(run, 1)), Granted);
-            (0..run).for_each(|earlier| assert_eq!(lock(&server, bytes(earlier, 1).by(9)), Denied));
+            for earlier in 0..run {
+                assert_eq!(lock(&server, bytes(earlier, 1).by(9)), Denied);
+            }
             server.signal(end);
             assert_eq!(server.wait().success(), end != SIGKILL);
         }
@@ -62,7 +64,7 @@ fn settings_for_a_store_are_checked_and_never_quoted() {
 }
 
 #[test]
-fn a_server_that_stores_nothing_says_so_and_still_has_its_folder_to_itself() {
+fn a_server_that_stores_nothing_says_so_and_still_has_its_directory_to_itself() {
     let state = tempdir().unwrap();
     let server = serve(state.path(), "--store memory");
     assert_eq!(lock(&server, whole()), Granted);

@@ -33,7 +33,7 @@ fn serve(state: impl AsRef<Path>, flags: &[&str]) -> Daemon {
     Daemon::spawn(serve_command(LOCKWARD, flags).arg("--state-dir").arg(state.as_ref()))
 }
 
-/// The server as an ordinary user, whose home is the folder.
+/// The server as an ordinary user, whose home is the returned directory.
 fn serve_unprivileged(flags: &[&str], xdg: Option<&str>) -> (Daemon, TempDir) {
     let home = tempdir().unwrap();
     fs::set_permissions(&home, fs::Permissions::from_mode(0o777)).unwrap();
@@ -108,7 +108,7 @@ fn an_interrupt_stops_it_cleanly() {
 }
 
 #[test]
-fn an_ordinary_user_gets_a_state_folder_of_their_own() {
+fn an_ordinary_user_gets_a_state_directory_of_their_own() {
     for (xdg, expected) in [(None, ".local/state/lockward"), (Some("xdg"), "xdg/lockward")] {
         let (server, home) = serve_unprivileged(&[], xdg);
         server.port();
@@ -117,11 +117,12 @@ fn an_ordinary_user_gets_a_state_folder_of_their_own() {
 }
 
 #[test]
-fn an_unwritable_folder_is_named() {
-    let folder = tempdir().unwrap();
-    fs::set_permissions(&folder, fs::Permissions::from_mode(0o555)).unwrap();
-    let (inside, folder) = (folder.path().join("new"), folder.path());
-    for (state, action) in [(folder, "write to"), (&inside, "create")] {
+fn an_unwritable_directory_is_named() {
+    let directory = tempdir().unwrap();
+    fs::set_permissions(&directory, fs::Permissions::from_mode(0o555)).unwrap();
+    let inside = directory.path().join("new");
+    let directory = directory.path();
+    for (state, action) in [(directory, "write to"), (&inside, "create")] {
         let (server, _home) = serve_unprivileged(&["--state-dir", state.to_str().unwrap()], None);
         let expected =
             format!("cannot {action} the state folder {}: Permission denied", state.display());
@@ -131,14 +132,15 @@ fn an_unwritable_folder_is_named() {
 
 #[test]
 fn a_port_in_use_is_named() {
-    let (state, taken) = (tempdir().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let state = tempdir().unwrap();
+    let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
     let address = taken.local_addr().unwrap();
     let log = serve(&state, &["--port", &address.port().to_string()]).failure();
     assert!(log.contains(&format!("cannot listen on {address} (UDP): the port is already in use")));
 }
 
 #[test]
-fn a_second_server_on_one_folder_is_refused_and_the_first_goes_on() {
+fn a_second_server_on_one_directory_is_refused_and_the_first_keeps_running() {
     let state = tempdir().unwrap();
     let first = serve(&state, &[]);
     let port = first.port();
@@ -169,12 +171,14 @@ fn bad_flags_are_explained() {
 }
 
 #[test]
-fn ignored_notices_are_logged_escaped_with_a_command_and_cannot_flood() {
+fn ignored_notifications_are_logged_escaped_with_a_command_and_cannot_flood() {
     let state = tempdir().unwrap();
     let mut server = serve(&state, &[]);
     let mut channel = channel(&server);
     channel.call(notify("ghost", 5));
-    (0..500).for_each(|_| _ = channel.call(notify("$(id)\n\x1b[2J", 5)));
+    for _ in 0..500 {
+        channel.call(notify("$(id)\n\x1b[2J", 5));
+    }
     server.stop();
     let log = server.log();
     assert!(log.contains("`lockward locks --host ghost`"));
@@ -184,10 +188,10 @@ fn ignored_notices_are_logged_escaped_with_a_command_and_cannot_flood() {
 
 #[test]
 fn generate_writes_a_page_for_each_command_and_completions_without_what_is_hidden() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_lockward"));
-    assert!(command.arg("generate").arg(folder.path()).status().unwrap().success());
-    let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
+    assert!(command.arg("generate").arg(directory.path()).status().unwrap().success());
+    let read = |name| fs::read_to_string(directory.path().join(name)).unwrap();
     assert!(read("lockward-serve.8").contains(r"\-\-durable\-locks"));
     assert!(read("lockward-statd.8").contains(r"\-\-ha\-callout"));
     assert!(read("lockward-dlm-run.8").contains(".SH NOTES"));

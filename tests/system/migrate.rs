@@ -76,9 +76,9 @@ fn locks_move_between_stores_and_names_and_the_source_cannot_be_used_again() {
         let other = lab.service("c", &format!("--store {url} --name other --lease 1"));
         assert_eq!(lock(&other, "c", 0), Granted);
         let onto_other = format!("migrate --from {url} --to-name other");
-        assert!(lab.refused("a", &onto_other).contains("a server has the lease"));
+        assert!(lab.refused("a", &onto_other).contains("a server holds the lease"));
         stop(other);
-        assert!(lab.refused("a", &onto_other).contains("has clients already"));
+        assert!(lab.refused("a", &onto_other).contains("already has clients"));
     });
 }
 

@@ -138,7 +138,7 @@ fn as_another_user_it_keeps_its_ports_its_state_and_nothing_of_root() {
         drop(as_root);
 
         let mut server = lab.serve("--user nobody --port 900 --metrics 127.0.0.1:901");
-        server.await_line("1 host(s) on record");
+        server.await_line("1 host(s) monitored");
         let threads = sh(&format!(
             "cat /proc/{}/task/*/status | grep -E '^(Uid|Groups|Cap)' | sort -u",
             server.pid()

@@ -246,7 +246,7 @@ fn a_standby_on_the_same_host_takes_over_the_registration() {
         };
         assert!(
             ask("status").contains("role          standby")
-                && ask("locks").ends_with("ask the active one\n3")
+                && ask("locks").ends_with("run the command on the active server\n3")
         );
         assert!(http_get("127.0.0.1:9645", "/metrics").1.contains("lockward_active 0"));
         assert_eq!(http_get("127.0.0.1:9645", "/health"), (200, "standby\n".into()));

@@ -120,7 +120,7 @@ fn a_restored_dump_is_stale_unless_it_is_accepted_and_so_is_a_restored_data_dire
         sh(&format!("pg_dump --clean {OWNER} >dump"));
         restore();
         let accept = format!("migrate --accept-copy --from {}", url(&[5432]));
-        assert!(lab.command("a", &accept).contains("now counts as the original"));
+        assert!(lab.command("a", &accept).contains("is now accepted as the original"));
         let server = lab.service("a", &flags);
         assert_eq!(lock(&server, "b", 0), Denied);
         stop(server);

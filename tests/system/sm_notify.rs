@@ -117,7 +117,7 @@ fn a_later_run_takes_over_from_an_earlier_one() {
         peer.responder().deaf.insert(PORTMAP);
         put_on_record("192.0.2.11");
         let mut earlier = spawn(&format!("{OURS}/sm-notify -d -p 2020"));
-        earlier.await_line("telling 1 host(s) of state 9");
+        earlier.await_line("notifying 1 host(s) of state 9");
         assert_eq!((sm_notify("-f -v unknown").0, state()), (1, 9));
         assert_eq!((sm_notify("-f -p 2020").0, earlier.wait().code()), (0, Some(0)));
         peer.responder().deaf.clear();

@@ -1,7 +1,7 @@
 //! The flags of `lockward dlm`.
 
 use std::ffi::OsString;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueP
 use clap::{Args, Subcommand};
 use lockward_core::dlm::{Mode, NodeId};
 
-use super::store::Unchecked;
+use super::store::StoreArg;
 use super::{LogFormat, LogLevel, Runtime, listen_address, metrics_address};
 
 const DEFAULT_PORT: u16 = 7600;
@@ -21,68 +21,73 @@ pub(crate) enum Command {
     /// Run a command under a lock, like flock(1) across the cluster
     #[command(
         override_usage = "lockward dlm run [OPTIONS] <NAME> -- <COMMAND>...",
-        after_help = "The command finds its fencing token in LOCKWARD_TOKEN, and is killed if \
-        the lock is lost. The exit status is the command's, or: 69 no node runs, 75 the lock was \
-        not granted, 76 the lock was lost, 126 or 127 the command cannot be run."
+        after_help = "The command gets its fencing token in LOCKWARD_TOKEN, and is killed if the \
+            lock is lost. The exit status is that of the command, except: 69 if no node is \
+            running, 75 if the lock was not granted, 76 if the lock was lost, and 126 or 127 if \
+            the command cannot be run."
     )]
     Run(Run),
     /// Show the cluster as one node sees it, and that node's locks
     Status(Status),
-    /// How a node runs --on-recover
+    /// Used internally by a node to supervise its --on-recover command
     #[command(hide = true)]
     Replay { command: String },
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct StateDirFlag {
-    /// The node's own folder, for its socket [default: /var/lib/lockward-dlm as root, else
-    /// $XDG_STATE_HOME/lockward-dlm]
+    /// The node's state directory, which holds its socket [default: /var/lib/lockward-dlm as root,
+    /// else $XDG_STATE_HOME/lockward-dlm]
     #[arg(long, value_name = "DIR")]
     pub(crate) state_dir: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct Node {
-    /// This node's number, from 1 to 64; the lowest is master
+    /// This node's ID, from 1 to 64; the member with the lowest ID is the master
     #[arg(long, value_name = "N")]
     pub(crate) id: NodeId,
 
-    /// Where the other nodes reach this one [default port: 7600]
+    /// The address at which the other nodes reach this node [default port: 7600]
     #[arg(long, value_name = "ADDR:PORT", value_parser = node_address)]
     pub(crate) listen: SocketAddr,
 
-    /// Who decides membership: a file for nodes on one machine, or a postgres:// URL
+    /// The arbiter, which decides cluster membership: a file if all nodes run on one machine, or a
+    /// postgres:// URL
     #[arg(long, value_name = "FILE|URL")]
-    pub(crate) arbiter: Unchecked,
+    pub(crate) arbiter: StoreArg,
 
     /// A file whose first line is the database's password [default: PGPASSWORD]
     #[arg(long, value_name = "FILE")]
     pub(crate) arbiter_password_file: Option<PathBuf>,
 
-    /// Which of the database's clusters this is
+    /// The cluster's name, which lets several clusters share one database
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub(crate) cluster: String,
 
     #[command(flatten)]
-    pub(crate) folder: StateDirFlag,
+    pub(crate) state_dir: StateDirFlag,
 
     /// A shell command that replays the journal of node $LOCKWARD_DEAD_NODE
     #[arg(long, value_name = "COMMAND")]
     pub(crate) on_recover: Option<String>,
 
-    /// How long a node stays a member without reaching the arbiter
+    /// How long a node remains a member while it cannot reach the arbiter
     #[arg(long, value_name = "SECONDS", value_parser = duration, default_value = "5")]
     pub(crate) lease: Duration,
 
-    /// How often the other nodes hear from this one [default: 0.4 leases]
+    /// The interval between this node's heartbeats to the other nodes [default: 0.4 times the
+    /// lease]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
     pub(crate) renew_every: Option<Duration>,
 
-    /// How long two nodes may not hear each other before one is put out [default: 3 leases]
+    /// How long two nodes may be out of contact before one of them is evicted [default: 3 times the
+    /// lease]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
     pub(crate) dead_after: Option<Duration>,
 
-    /// How long a holder may keep others waiting before that is logged, or keep this node from leaving
+    /// How long a holder may block other requests before a warning is logged, and how long it may
+    /// delay this node's shutdown
     #[arg(long, value_name = "SECONDS", value_parser = duration, default_value = "10")]
     pub(crate) bast_timeout: Duration,
 
@@ -90,15 +95,15 @@ pub(crate) struct Node {
     #[arg(long, value_enum, default_value = "tokio")]
     pub(crate) runtime: Runtime,
 
-    /// Where to serve /metrics and /health over HTTP
+    /// Serve /metrics and /health over HTTP on this address
     #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
     pub(crate) metrics: Option<SocketAddr>,
 
-    /// How to write the log
+    /// The log format
     #[arg(long, value_enum, value_name = "FORMAT", default_value = "text")]
     pub(crate) log_format: LogFormat,
 
-    /// How much to log [default: RUST_LOG, else info]
+    /// The log level [default: RUST_LOG, else info]
     #[arg(long, value_enum, value_name = "LEVEL")]
     pub(crate) log_level: Option<LogLevel>,
 }
@@ -106,21 +111,21 @@ pub(crate) struct Node {
 #[derive(Debug, Args)]
 pub(crate) struct Run {
     #[command(flatten)]
-    pub(crate) folder: StateDirFlag,
+    pub(crate) state_dir: StateDirFlag,
 
-    /// How to hold it: PR is shared, and EX exclusive
+    /// The lock mode; PR is shared and EX is exclusive
     #[arg(long, default_value = "EX", ignore_case = true, value_parser = mode())]
     pub(crate) mode: Mode,
 
-    /// Give up at once if the lock is taken
+    /// Fail immediately if the lock cannot be granted
     #[arg(long, conflicts_with = "wait")]
     pub(crate) no_wait: bool,
 
-    /// Give up after this long [default: never]
+    /// Fail if the lock is not granted within this time [default: wait forever]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
     pub(crate) wait: Option<Duration>,
 
-    /// What to lock: any name that the nodes agree on
+    /// The resource to lock: any name that the nodes agree on
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     pub(crate) name: String,
 
@@ -132,9 +137,9 @@ pub(crate) struct Run {
 #[derive(Debug, Args)]
 pub(crate) struct Status {
     #[command(flatten)]
-    pub(crate) folder: StateDirFlag,
+    pub(crate) state_dir: StateDirFlag,
 
-    /// Print JSON
+    /// Print the output as JSON
     #[arg(long)]
     pub(crate) json: bool,
 }
@@ -144,10 +149,13 @@ fn mode() -> impl TypedValueParser<Value = Mode> {
 }
 
 fn node_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let alone = |_| listen_address(text).map(|ip: IpAddr| (ip, DEFAULT_PORT).into());
-    text.parse()
-        .or_else(alone)
-        .map_err(|_| "expected an IP address and a port, such as 192.0.2.1:7600")
+    if let Ok(address) = text.parse() {
+        return Ok(address);
+    }
+    match listen_address(text) {
+        Ok(ip) => Ok(SocketAddr::new(ip, DEFAULT_PORT)),
+        Err(_) => Err("expected an IP address and a port, such as 192.0.2.1:7600"),
+    }
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -155,5 +163,5 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     let length = seconds.or_else(|| humantime::parse_duration(text).ok());
     length
         .filter(|length| !length.is_zero())
-        .ok_or("expected seconds above 0, or a time such as 500ms")
+        .ok_or("expected a number of seconds above 0, or a time such as 500ms")
 }

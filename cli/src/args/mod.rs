@@ -1,4 +1,6 @@
-//! The commands and their flags.
+//! The command line: the commands, their flags, and the parsers of flag values.
+//!
+//! The doc comments on commands and flags become the `--help` output and the man pages.
 
 pub(crate) mod dlm;
 pub(crate) mod store;
@@ -11,7 +13,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 use lockward_core::{FileHandle, Subnet};
 
-use self::store::Unchecked;
+use self::store::StoreArg;
 
 pub(crate) const DEFAULT_PORT: u16 = 4045;
 
@@ -27,79 +29,82 @@ pub(crate) enum Command {
     Probe(Probe),
     #[command(flatten)]
     Control(Control),
-    /// Lock among the nodes of a cluster, with no lock server
+    /// Run or use the distributed lock manager, which locks across a cluster without a lock server
     #[command(subcommand)]
     Dlm(dlm::Command),
-    /// Be rpc.statd, the status monitor for the kernel's lock manager
+    /// Run as rpc.statd, the status monitor for the kernel's lock manager
     #[command(disable_help_flag = true)]
-    Statd(Verbatim),
-    /// Be sm-notify, which tells NFS peers that this host has rebooted
+    Statd(RawArgs),
+    /// Run as sm-notify, which notifies NFS peers that this host has rebooted
     #[command(disable_help_flag = true)]
-    SmNotify(Verbatim),
-    /// Write the man pages and the shell completions into a folder
+    SmNotify(RawArgs),
+    /// Write the man pages and the shell completions to a directory
     Generate {
-        /// It is created if need be
+        /// The directory to write to; it is created if it does not exist
         #[arg(value_name = "DIR")]
-        folder: PathBuf,
+        directory: PathBuf,
     },
 }
 
-/// Flags that a command reads itself, since it must treat mistakes as nfs-utils does.
+/// Unparsed flags. `statd` and `sm-notify` parse their own, because they must handle usage errors
+/// as nfs-utils does.
 #[derive(Debug, Args)]
-pub(crate) struct Verbatim {
+pub(crate) struct RawArgs {
     #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
     pub(crate) flags: Vec<OsString>,
 }
 
-/// The commands that ask a running server.
+/// The commands that talk to a running server over its control socket.
 #[derive(Debug, Subcommand)]
 pub(crate) enum Control {
-    /// Show how the server is
-    Status(Reach),
-    /// List who holds what, and who waits for whom
+    /// Show the status of the running server
+    Status(ControlFlags),
+    /// List locks, share reservations and blocked requests
     Locks {
         #[command(flatten)]
-        reach: Reach,
-        /// Only those of the hosts with this name, address, or NAME@ADDR
+        flags: ControlFlags,
+        /// List only the locks of hosts with this name, address, or NAME@ADDR
         #[arg(long, value_name = "NAME_OR_ADDR")]
         host: Option<String>,
-        /// Only those on the file with this handle, in hexadecimal
+        /// List only the locks on the file with this handle, in hexadecimal
         #[arg(long, value_name = "HANDLE")]
         file: Option<FileHandle>,
     },
-    /// List the hosts that the server knows
-    Hosts(Reach),
-    /// Free the locks of a dead host, or one stuck lock, and serve their waiters
+    /// List the client hosts that the server knows
+    Hosts(ControlFlags),
+    /// Free the locks of a dead host, or one stuck lock, so that blocked requests can be granted
     #[command(
         group = ArgGroup::new("scope").args(["host", "file"]).multiple(true),
-        after_help = "Several of --host, --file, --process and --address free only what matches them all.\n\
-                      The holders are not told. One that is alive goes on as if it had its locks."
+        after_help = "If you combine --host, --file, --process and --address, only locks that \
+            match all of them are freed.\n\
+            The holders are not notified. A holder that is still running continues as if it had \
+            its locks."
     )]
     Clear {
         #[command(flatten)]
-        reach: Reach,
+        flags: ControlFlags,
         #[command(flatten)]
         target: ClearTarget,
-        /// Only say what would be freed
+        /// Show what would be freed, and change nothing
         #[arg(long)]
         dry_run: bool,
     },
     /// Start or end a grace period
     Grace {
         #[command(flatten)]
-        reach: Reach,
+        flags: ControlFlags,
         #[command(subcommand)]
         action: GraceAction,
     },
 }
 
 #[derive(Debug, Args)]
-pub(crate) struct Reach {
-    /// The server's state folder [default: as for serve]
+pub(crate) struct ControlFlags {
+    /// The server's state directory [default: same as for serve]
     #[arg(long, value_name = "DIR", global = true)]
     pub(crate) state_dir: Option<PathBuf>,
 
-    /// Print JSON
+    /// Print the output as JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,
 }
@@ -107,42 +112,44 @@ pub(crate) struct Reach {
 #[derive(Debug, Args)]
 #[group(required = true, multiple = true)]
 pub(crate) struct ClearTarget {
-    /// All that one host has: give its name, its address, or NAME@ADDR
+    /// Free the locks of one host, given by name, address, or NAME@ADDR
     #[arg(long, value_name = "NAME_OR_ADDR")]
     pub(crate) host: Option<String>,
 
-    /// All that is held on one file: give its handle, in hexadecimal
+    /// Free the locks on one file, given by its handle in hexadecimal
     #[arg(long, value_name = "HANDLE")]
     pub(crate) file: Option<FileHandle>,
 
-    /// Only what one process has: give its number from `locks`, and --host or --file too
+    /// Free only the locks of one process, given by the number that `lockward locks` shows;
+    /// requires --host or --file
     #[arg(long, value_name = "NUMBER", allow_negative_numbers = true, requires = "scope")]
     pub(crate) process: Option<i32>,
 
-    /// All that was asked for at one address of this server
+    /// Free the locks that were requested through this IP address of the server
     #[arg(long, value_name = "LOCAL_ADDR", value_parser = listen_address)]
     pub(crate) address: Option<IpAddr>,
 }
 
 #[derive(Debug, Clone, Copy, Subcommand)]
 pub(crate) enum GraceAction {
-    /// Notify the hosts and take their reclaims, without a restart
+    /// Start a grace period without a restart: notify the monitored hosts and accept their reclaims
     Start,
-    /// End it now; a host that has yet to reclaim loses its locks without knowing
+    /// End the grace period now; a host that has not reclaimed yet loses its locks and is not told
     End,
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct Serve {
-    /// A TOML file with these settings and more; flags override it
+    /// Read settings from this TOML file, which can set more than the flags can; flags override it
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
 
-    /// Check the settings, and do not start
+    /// Check the settings and exit, without starting the server
     #[arg(long)]
     pub(crate) check: bool,
 
-    /// Start on another store or name than last time, even if that forgets clients that hold locks
+    /// Allow a different store or name than at the last start, even if the server then forgets
+    /// clients that hold locks
     #[arg(long)]
     pub(crate) forget_clients: bool,
 
@@ -151,58 +158,57 @@ pub(crate) struct Serve {
 }
 
 #[derive(Debug, Args)]
-#[command(
-    after_help = "Stop every server of the service first. If the command is interrupted, run it again."
-)]
+#[command(after_help = "First stop every server of the service, including standbys. If the \
+    command is interrupted, run it again.")]
 pub(crate) struct Migrate {
-    /// The server's settings file, for the defaults of the other flags
+    /// The server's settings file, which supplies defaults for the other flags
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
 
-    /// The server's state directory [default: as for serve]
+    /// The server's state directory [default: same as for serve]
     #[arg(long, value_name = "DIR")]
     pub(crate) state_dir: Option<PathBuf>,
 
-    /// The store that has the state: embedded, or a postgres:// URL [default: embedded if that was
-    /// last used, else the store in the settings]
+    /// The source store: embedded, or a postgres:// URL [default: embedded if that was last used,
+    /// else the store in the settings]
     #[arg(long, value_name = "STORE")]
-    pub(crate) from: Option<Unchecked>,
+    pub(crate) from: Option<StoreArg>,
 
-    /// The name under which it has the state [default: the name last used]
+    /// The server's name in the source store [default: the name last used]
     #[arg(long, value_name = "NAME")]
     pub(crate) from_name: Option<String>,
 
-    /// A file whose first line is the password for --from [default: as for serve]
+    /// A file whose first line is the password for --from [default: same as for serve]
     #[arg(long, value_name = "FILE")]
     pub(crate) from_password_file: Option<PathBuf>,
 
-    /// The store that is to get the state [default: the store in the settings, else --from]
+    /// The destination store [default: the store in the settings, else --from]
     #[arg(long, value_name = "STORE")]
-    pub(crate) to: Option<Unchecked>,
+    pub(crate) to: Option<StoreArg>,
 
-    /// The name that the server is to have [default: the name in the settings, else --from-name]
+    /// The server's name after the migration [default: the name in the settings, else --from-name]
     #[arg(long, value_name = "NAME")]
     pub(crate) to_name: Option<String>,
 
-    /// A file whose first line is the password for --to [default: as for serve]
+    /// A file whose first line is the password for --to [default: same as for serve]
     #[arg(long, value_name = "FILE")]
     pub(crate) to_password_file: Option<PathBuf>,
 
-    /// Go ahead even if that forgets clients, such as those that the destination has already
+    /// Migrate even if clients are forgotten as a result, such as those already in the destination
     #[arg(long)]
     pub(crate) forget_clients: bool,
 
-    /// Move nothing: the directory or database was copied here on purpose, and no server has used
-    /// the original since
+    /// Move nothing, but accept a copied state directory or database as the original. Use this only
+    /// if the copy was deliberate and no server has used the original since
     #[arg(long, conflicts_with_all = ["to", "to_name", "to_password_file", "forget_clients"])]
     pub(crate) accept_copy: bool,
 }
 
-/// What both the command line and the settings file can set.
+/// The settings that both the command line and the settings file can set.
 #[derive(Debug, Default, PartialEq, Eq, Args)]
 pub(crate) struct Flags {
-    /// Where to keep the list of clients [default: /var/lib/lockward as root, else
-    /// $XDG_STATE_HOME/lockward]
+    /// The state directory, which holds the list of clients [default: /var/lib/lockward as root,
+    /// else $XDG_STATE_HOME/lockward]
     #[arg(long, value_name = "DIR")]
     pub(crate) state_dir: Option<PathBuf>,
 
@@ -210,11 +216,12 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "ADDR", value_parser = listen_address)]
     pub(crate) listen: Vec<IpAddr>,
 
-    /// The port for NLM and NSM, over UDP and TCP; 0 picks a free one [default: 4045]
+    /// The port for NLM and NSM, over UDP and TCP; 0 picks a free port [default: 4045]
     #[arg(long)]
     pub(crate) port: Option<u16>,
 
-    /// The name in our reboot notices, under which clients mount us [default: the host name]
+    /// The name that clients use to mount this server, which is sent in its reboot notifications
+    /// [default: the host name]
     #[arg(long)]
     pub(crate) name: Option<String>,
 
@@ -226,22 +233,22 @@ pub(crate) struct Flags {
     #[arg(long, value_enum)]
     pub(crate) runtime: Option<Runtime>,
 
-    /// How clients find our port [default: auto]
+    /// How to publish the server's port to clients [default: auto]
     #[arg(long, value_enum)]
     pub(crate) portmap: Option<Portmap>,
 
-    /// A network or an address that may call; may be repeated [default: all]
+    /// Accept calls only from this network or address; may be repeated [default: all]
     #[arg(long, value_name = "CIDR")]
     pub(crate) allow: Vec<Subnet>,
 
-    /// The user to become after binding
+    /// Run as this user after binding the ports
     #[arg(long, value_name = "NAME")]
     pub(crate) user: Option<String>,
 
-    /// Where state is kept: embedded, memory, or a postgres:// URL. Servers with the same name and
-    /// database stand in for each other [default: embedded]
+    /// Where to store the state: embedded, memory, or a postgres:// URL. Servers with the same name
+    /// and database fail over to each other [default: embedded]
     #[arg(long, value_name = "STORE")]
-    pub(crate) store: Option<Unchecked>,
+    pub(crate) store: Option<StoreArg>,
 
     /// A file whose first line is the database's password [default: PGPASSWORD]
     #[arg(long, value_name = "FILE")]
@@ -251,27 +258,29 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub(crate) durable_locks: Option<bool>,
 
-    /// How long a standby waits for an active server that has fallen silent [default: 10]
+    /// How long a standby waits before it takes over from an unresponsive active server [default:
+    /// 10]
     #[arg(long, value_name = "SECONDS", value_parser = duration)]
     pub(crate) lease: Option<Duration>,
 
-    /// A shell command to run on taking over, such as one that adds the service's address
+    /// A shell command to run when this server becomes active, for example to add the service's IP
+    /// address
     #[arg(long, value_name = "COMMAND")]
     pub(crate) on_active: Option<String>,
 
-    /// A shell command to run at the start, and on ceasing to be active
+    /// A shell command to run at startup, and when this server stops being active
     #[arg(long, value_name = "COMMAND")]
     pub(crate) on_standby: Option<String>,
 
-    /// Where to serve /metrics and /health over HTTP
+    /// Serve /metrics and /health over HTTP on this address
     #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
     pub(crate) metrics: Option<SocketAddr>,
 
-    /// How to write the log [default: text]
+    /// The log format [default: text]
     #[arg(long, value_enum, value_name = "FORMAT")]
     pub(crate) log_format: Option<LogFormat>,
 
-    /// How much to log; debug has every request [default: RUST_LOG, else info]
+    /// The log level; debug logs every request [default: RUST_LOG, else info]
     #[arg(long, value_enum, value_name = "LEVEL")]
     pub(crate) log_level: Option<LogLevel>,
 }
@@ -292,13 +301,13 @@ pub(crate) enum LogLevel {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Portmap {
-    /// Register with rpcbind if it runs, else serve the portmapper, else warn
+    /// Register with rpcbind if it is running, else run the built-in portmapper, else log a warning
     Auto,
-    /// Register with rpcbind, or fail
+    /// Register with rpcbind, and fail if that is not possible
     System,
-    /// Serve the portmapper on port 111, or fail
+    /// Run the built-in portmapper on port 111, and fail if that is not possible
     Builtin,
-    /// Do neither
+    /// Do not publish the port
     Off,
 }
 
@@ -310,7 +319,8 @@ pub(crate) enum Runtime {
 
 #[derive(Debug, Args)]
 pub(crate) struct Probe {
-    /// The server [default: this host; its portmapper's port, or else 4045]
+    /// The server to probe [default: this host, on the port that its portmapper lists, or else
+    /// 4045]
     #[arg(value_name = "HOST[:PORT]", value_parser = server)]
     pub(crate) server: Option<Server>,
 }
@@ -327,7 +337,7 @@ fn without_brackets(text: &str) -> &str {
 
 pub(crate) fn listen_address(text: &str) -> Result<IpAddr, &'static str> {
     without_brackets(text).parse().map_err(|_| match text.parse::<SocketAddr>() {
-        Ok(_) => "give the address alone, and the port with --port",
+        Ok(_) => "give only the address here, and the port with --port",
         Err(_) => "expected an IP address, such as 192.0.2.1 or ::1",
     })
 }
@@ -353,12 +363,12 @@ pub(crate) fn at_least_a_second(length: Duration) -> Result<Duration, &'static s
 fn server(text: &str) -> Result<Server, String> {
     let is_bare_ipv6 =
         text.ends_with(']') || (!text.starts_with('[') && text.matches(':').count() > 1);
-    let (host, port) = match text.rsplit_once(':').filter(|_| !is_bare_ipv6) {
-        Some((host, port)) => {
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if !is_bare_ipv6 => {
             let number = port.parse().ok().filter(|&port| port != 0);
             (host, Some(number.ok_or_else(|| format!("{port:?} is not a port from 1 to 65535"))?))
         }
-        None => (text, None),
+        _ => (text, None),
     };
     match without_brackets(host) {
         "" => Err("the host is missing".into()),

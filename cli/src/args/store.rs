@@ -1,4 +1,4 @@
-//! `--store`: which store the server has.
+//! The values of `--store` and `--arbiter`, and the database password that goes with them.
 
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
@@ -10,51 +10,54 @@ use lockward_store::Database;
 
 use crate::os::text;
 
-/// As it was typed. It may hold a password, so no parser that quotes its input gets to refuse it.
+/// A store as the operator typed it. It may contain a password, so it is parsed here and not by
+/// clap, whose errors quote their input.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Unchecked(String);
+pub(crate) struct StoreArg(String);
 
-impl From<&str> for Unchecked {
+impl From<&str> for StoreArg {
     fn from(text: &str) -> Self {
         Self(text.into())
     }
 }
 
-impl fmt::Debug for Unchecked {
+impl fmt::Debug for StoreArg {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("..")
     }
 }
 
+/// A parsed `--store`.
 #[derive(Debug, Clone, Default)]
-pub(crate) enum Choice {
+pub(crate) enum StoreChoice {
     #[default]
     Embedded,
     Memory,
     Postgres(Box<Database>),
 }
 
-impl Unchecked {
-    pub(crate) fn check(&self, password_file: Option<&Path>) -> anyhow::Result<Choice> {
+impl StoreArg {
+    pub(crate) fn check(&self, password_file: Option<&Path>) -> anyhow::Result<StoreChoice> {
         match &*self.0.to_lowercase() {
-            "embedded" => Ok(Choice::Embedded),
-            "memory" => Ok(Choice::Memory),
+            "embedded" => Ok(StoreChoice::Embedded),
+            "memory" => Ok(StoreChoice::Memory),
             url if url.contains("://") => {
-                Ok(Choice::Postgres(self.database(password_file)?.into()))
+                Ok(StoreChoice::Postgres(self.database(password_file)?.into()))
             }
             _ => bail!("the store must be embedded, memory, or a URL that begins with postgres://"),
         }
     }
 
-    /// `None` for what is meant as a database, however it is mistyped. Taken for a file, that would
-    /// give each machine a cluster of its own.
+    /// The argument as a file path, or `None` if it looks like a database, even a mistyped one.
+    /// Treating a mistyped URL as a file would give each machine a cluster of its own.
     pub(crate) fn as_path(&self) -> Option<&Path> {
         let is_url = self.0.contains("://")
             || self.0.to_lowercase().starts_with("postgres") && self.0.contains(':');
-        (!is_url && !self.0.contains("host=")).then(|| Path::new(&self.0))
+        if is_url || self.0.contains("host=") { None } else { Some(Path::new(&self.0)) }
     }
 
-    /// The password is that of the URL, else the file's, else the environment's.
+    /// Parses the argument as a database URL. The password comes from the URL, else from
+    /// `password_file`, else from `PGPASSWORD`.
     pub(crate) fn database(&self, password_file: Option<&Path>) -> anyhow::Result<Database> {
         let mut database = Database::from_url_and_env(&self.0)?;
         if let Some(path) = password_file {
@@ -64,11 +67,16 @@ impl Unchecked {
             match content.split(|byte| b"\r\n".contains(byte)).next() {
                 Some(line @ [_, ..]) => database = database.or_password(line),
                 _ => {
-                    bail!("the first line of {} is empty; it must be the password", path.display())
+                    bail!(
+                        "the first line of {} is empty; it must contain the password",
+                        path.display()
+                    )
                 }
             }
         }
-        let from_environment = env::var_os("PGPASSWORD").map(OsStringExt::into_vec);
-        Ok(from_environment.into_iter().fold(database, Database::or_password))
+        if let Some(password) = env::var_os("PGPASSWORD") {
+            database = database.or_password(password.into_vec());
+        }
+        Ok(database)
     }
 }

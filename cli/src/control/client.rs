@@ -1,4 +1,4 @@
-//! A command's end of the control socket.
+//! The client side of the control socket.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
@@ -12,7 +12,7 @@ use super::messages::{Exit, Failure, Reply, Request};
 use crate::os::unix_socket;
 use crate::settings::{SYSTEM_STATE_DIR, default_state_dir};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The replies to one request.
 pub(super) struct Replies {
@@ -21,60 +21,66 @@ pub(super) struct Replies {
 }
 
 impl Replies {
-    pub(super) fn to(request: &Request, state_dir: Option<PathBuf>) -> Result<Self, Failure> {
+    pub(super) fn send(request: &Request, state_dir: Option<PathBuf>) -> Result<Self, Failure> {
         let is_default = state_dir.is_none();
-        let folder = state_dir
+        let directory = state_dir
             .map_or_else(default_state_dir, Ok)
             .map_err(|error| Exit::Failed.because(error))?;
-        let connected = unix_socket::connect(&folder, SOCKET);
-        let mut stream = connected.map_err(|error| cannot_connect(&error, &folder, is_default))?;
+        let connected = unix_socket::connect(&directory, SOCKET);
+        let mut stream =
+            connected.map_err(|error| cannot_connect(&error, &directory, is_default))?;
         let mut send = || {
-            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.set_read_timeout(Some(TIMEOUT))?;
             writeln!(stream, "{}", serde_json::to_string(request)?)
         };
-        // A server that turns us away closes at once, and its reply says why.
+        // A server that refuses us closes the connection at once. Its reply still says why.
         _ = send();
         Ok(Self { stream: BufReader::with_capacity(64 << 10, stream), line: String::new() })
     }
 
-    /// `None` after the last.
+    /// Reads the next item. Returns `None` after the last one.
     pub(super) fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
         self.line.clear();
         match self.stream.read_line(&mut self.line) {
             Ok(_) if self.line.ends_with('\n') => {}
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 let why = format!(
-                    "the server has not answered for {PATIENCE:?}; it may still do what was asked"
+                    "the server has not answered for {TIMEOUT:?}; it may still run the command"
                 );
                 return Err(Exit::Unhealthy.because(why));
             }
-            _ => return Err(Exit::NotRunning.because("the server stopped before it had finished")),
+            _ => {
+                return Err(
+                    Exit::NotRunning.because("the server stopped before it finished its reply")
+                );
+            }
         }
         match serde_json::from_str(&self.line) {
             Ok(Reply::Item(item)) => Ok(Some(item)),
             Ok(Reply::End) => Ok(None),
             Ok(Reply::Failure(failure)) => Err(failure),
-            Err(error) => {
-                Err(Exit::Failed.because(format!("the server may be of another version: {error}")))
-            }
+            Err(error) => Err(Exit::Failed.because(format!(
+                "cannot parse the reply; the server may run another version of Lockward: {error}"
+            ))),
         }
     }
 
-    pub(super) fn only<T: DeserializeOwned>(mut self) -> Result<T, Failure> {
-        self.next()?.ok_or_else(|| Exit::Failed.because("the server has said nothing"))
+    pub(super) fn single<T: DeserializeOwned>(mut self) -> Result<T, Failure> {
+        self.next()?.ok_or_else(|| Exit::Failed.because("the server sent an empty reply"))
     }
 }
 
-fn cannot_connect(error: &io::Error, folder: &Path, is_default: bool) -> Failure {
-    let (system, place) = (Path::new(SYSTEM_STATE_DIR), folder.display());
+fn cannot_connect(error: &io::Error, directory: &Path, is_default: bool) -> Failure {
+    let system = Path::new(SYSTEM_STATE_DIR);
+    let place = directory.display();
     match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
-            let hint = match is_default {
-                true if folder != system && system.exists() => {
-                    "; for the system's, run this as root"
-                }
-                true => "; for another folder, give --state-dir",
-                false => "",
+            let hint = if !is_default {
+                ""
+            } else if directory != system && system.exists() {
+                "; to reach the system-wide server, run this as root"
+            } else {
+                "; to use another directory, give --state-dir"
             };
             Exit::NotRunning.because(format!("no server is running in {place}{hint}"))
         }

@@ -1,7 +1,7 @@
-//! What goes over the control socket: a line of JSON with a request, and then lines with replies.
+//! The protocol of the control socket: one line of JSON with a request, then one line per reply.
 //!
-//! The items are also what `--json` prints, so their fields are in the manual and stay for good.
-//! All that peers sent is escaped before it gets into one.
+//! The items are also what `--json` prints, so their fields are in the manual and must never
+//! change. Everything that came from a peer is escaped before it is put into an item.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -26,7 +26,8 @@ pub(super) enum Target {
     Host(String),
     File(String),
     Address(IpAddr),
-    /// Only for several conditions, so that a server which does not know it frees nothing.
+    /// Used only for a combination of conditions. An older server rejects this variant and frees
+    /// nothing, where it would ignore an extra field and free too much.
     Matching {
         host: Option<String>,
         file: Option<String>,
@@ -39,7 +40,7 @@ pub(super) enum Target {
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Reply<T> {
     Item(T),
-    /// Without this or a failure, the server has died in the middle.
+    /// The last reply. If neither this nor a failure arrives, the server died while replying.
     End,
     Failure(Failure),
 }
@@ -50,7 +51,7 @@ pub(super) struct Failure {
     pub(super) message: String,
 }
 
-/// 2 is for bad flags.
+/// The exit codes of the operator's commands. Code 2 is clap's, for a usage error.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Exit {
@@ -113,7 +114,7 @@ pub(super) struct Store {
     pub(super) place: String,
     pub(super) health: Health,
     pub(super) error: Option<String>,
-    /// Only for a database that answers.
+    /// Present only if the store is a database that has answered.
     #[serde(default)]
     pub(super) replication: Option<Replication>,
 }
@@ -135,6 +136,7 @@ pub(super) enum Health {
     Stalled,
 }
 
+/// One row of `lockward locks`: a lock, a blocked request or a share reservation.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Claim {
     pub(super) state: State,
@@ -173,6 +175,7 @@ pub(super) struct Share {
     pub(super) count: u64,
 }
 
+/// The lock that a blocked request is waiting for.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Blocker {
     pub(super) host: String,
@@ -219,9 +222,9 @@ pub(super) struct ClearedHost {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct GraceChange {
-    /// Whether a period has begun, or has been ended.
+    /// Whether the command started or ended a grace period.
     pub(super) changed: bool,
-    /// How many hosts may reclaim, or had reclaimed nothing.
+    /// After a start, how many hosts may reclaim. After an end, how many had reclaimed nothing.
     pub(super) hosts: usize,
     pub(super) seconds_left: u64,
 }

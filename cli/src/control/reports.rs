@@ -1,4 +1,4 @@
-//! Turns what the core reports into messages, with all that peers sent escaped.
+//! Converts the core's reports to control messages, and escapes everything that came from a peer.
 
 use std::fmt::Write;
 use std::process;
@@ -15,8 +15,8 @@ use super::messages::{
 };
 use crate::server_state::role::{Registration, Serving};
 
-/// Leaves nothing that a terminal, a shell or a table could misread, but for the backslash of
-/// `\xNN`. `--host` takes the result back.
+/// Escapes as `\xNN` every byte that a terminal, a shell or a table could misread. Only the
+/// backslash still needs quoting in a shell. `--host` accepts the escaped form.
 fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for &byte in bytes {
@@ -29,40 +29,44 @@ fn escape(bytes: &[u8]) -> String {
     text
 }
 
-/// So that a period which has not ended never shows 0 for less than a second.
+/// Rounds up to whole seconds, so that a period that is still running never shows 0.
 pub(super) fn seconds_up(left: Duration) -> u64 {
     left.as_secs() + u64::from(left.subsec_nanos() > 0)
 }
 
-pub(super) fn standby(facts: &ServerInfo) -> Status {
-    let error = facts.errors.of_lease();
+/// The status of a standby, which is also the base for the status of an active server.
+pub(super) fn standby(info: &ServerInfo) -> Status {
+    let error = info.errors.lease_error();
     let health = if error.is_some() { Health::Failing } else { Health::Working };
-    let replication = facts.errors.replication().map(|replication| match replication {
+    let replication = info.errors.replication().map(|replication| match replication {
         lockward_store::Replication::Synchronous => Replication::Synchronous,
         lockward_store::Replication::None => Replication::None,
         _ => Replication::Asynchronous,
     });
     Status {
-        name: escape(facts.name.as_bytes()),
+        name: escape(info.name.as_bytes()),
         version: env!("CARGO_PKG_VERSION").into(),
         pid: process::id(),
-        uptime_seconds: facts.started.elapsed().as_secs(),
-        store: Store { place: facts.store_description.clone(), health, error, replication },
+        uptime_seconds: info.started.elapsed().as_secs(),
+        store: Store { place: info.store_description.clone(), health, error, replication },
         ..Status::default()
     }
 }
 
-pub(super) fn status(status: admin::Status, serving: &Serving, facts: &ServerInfo) -> Status {
+pub(super) fn status(status: admin::Status, serving: &Serving, info: &ServerInfo) -> Status {
     let recipient = |recipient: &Recipient| match recipient {
         Recipient::Name(name) => escape(name.as_bytes()),
         other => other.to_string(),
     };
-    let mut common = standby(facts);
+    let mut common = standby(info);
     let Store { health, error, .. } = &mut common.store;
     match status.store {
         StoreHealth::Working => {}
         StoreHealth::Stalled => *health = Health::Stalled,
-        _ => (*health, *error) = (Health::Failing, facts.errors.of_write()),
+        _ => {
+            *health = Health::Failing;
+            *error = info.errors.write_error();
+        }
     }
     let registration = (serving.registration)();
     Status {
@@ -90,25 +94,26 @@ pub(super) fn status(status: admin::Status, serving: &Serving, facts: &ServerInf
     }
 }
 
-/// `None` for what only an embedder's table can hold.
+/// Converts one row of the lock table. Returns `None` for a holder that is not an NLM client, which
+/// exists only when the server is embedded.
 pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
     let Holder::Nlm { host, svid, .. } = claim.holder else { return None };
-    let (mut share, mut blocked_by) = (None, None);
+    let mut share = None;
+    let mut blocked_by = None;
     let (state, range, mode) = match claim.state {
         admin::State::Held { range, mode, .. } => (State::Held, range, Some(mode)),
         admin::State::Granting { range, mode, .. } => (State::Granting, range, Some(mode)),
         admin::State::Waiting { range, mode, blocked_by: blocker, .. } => {
             blocked_by = blocker.and_then(|lock| {
                 let Holder::Nlm { host, svid: process, .. } = lock.holder else { return None };
-                let (offset, length, mode) =
-                    (lock.range.offset(), lock.range.length(), lock.mode.to_string());
+
                 Some(Blocker {
                     host: escape(host.name().as_bytes()),
                     address: host.address(),
                     process,
-                    offset,
-                    length,
-                    mode,
+                    offset: lock.range.offset(),
+                    length: lock.range.length(),
+                    mode: lock.mode.to_string(),
                 })
             });
             (State::Waiting, range, Some(mode))
@@ -187,16 +192,17 @@ pub(super) fn cleared(cleared: admin::Cleared, effect: Effect) -> Cleared {
             waiters,
             shares,
         };
-    let (Freed { locks, waiters, shares, .. }, dry_run) = (cleared.freed, effect == Effect::DryRun);
+    let Freed { locks, waiters, shares, .. } = cleared.freed;
+    let dry_run = effect == Effect::DryRun;
     let hosts = cleared.hosts.into_iter().map(host).collect();
     Cleared { dry_run, locks, waiters, shares, waiters_served: cleared.served, hosts }
 }
 
 pub(super) fn no_single_host(NoSingleHost { fitting, candidates, .. }: NoSingleHost) -> Failure {
     let mut message = match (fitting, candidates.len()) {
-        (0, 0) => "no host fits, as the server knows none".into(),
-        (0, _) => "no host fits. `lockward hosts` lists those that there are, such as:".into(),
-        _ => format!("{fitting} hosts fit, so nothing was freed. Say which one, such as:"),
+        (0, 0) => "no host matches, because the server knows no hosts".into(),
+        (0, _) => "no host matches. `lockward hosts` lists the known hosts, for example:".into(),
+        _ => format!("{fitting} hosts match, so nothing was freed. Choose one, for example:"),
     };
     for host in candidates {
         let full = format!("{}@{}", escape(host.name().as_bytes()), host.address());

@@ -1,5 +1,5 @@
-//! The server's end of the control socket. Each caller gets a thread, which asks the machine for
-//! a page at a time, so a slow reader holds up nobody.
+//! The server side of the control socket. Each connection gets a thread, which fetches long lists
+//! from the lock server one page at a time, so a slow reader delays nobody else.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -20,17 +20,17 @@ use super::{SOCKET, ServerInfo, reports};
 use crate::os::unix_socket::{self, SocketFile};
 use crate::server_state::role::Serving;
 
-const LONGEST_REQUEST: u64 = 64 << 10;
-/// How long the store is waited for.
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// How long to wait for a request to arrive, and for the store to commit a change.
+const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(crate) fn start(facts: ServerInfo) -> anyhow::Result<SocketFile> {
-    let (listener, file) = unix_socket::listen(&facts.state_dir, SOCKET)?;
-    let facts = Arc::new(facts);
+pub(crate) fn start(info: ServerInfo) -> anyhow::Result<SocketFile> {
+    let (listener, file) = unix_socket::listen(&info.state_dir, SOCKET)?;
+    let info = Arc::new(info);
     thread::Builder::new().name("control".into()).spawn(move || {
         for stream in listener.incoming() {
-            let facts = facts.clone();
-            let serve = |stream| thread::Builder::new().spawn(move || serve(&stream, &facts));
+            let info = info.clone();
+            let serve = |stream| thread::Builder::new().spawn(move || serve(&stream, &info));
             if stream.and_then(serve).is_err() {
                 thread::sleep(Duration::from_millis(100));
             }
@@ -39,12 +39,12 @@ pub(crate) fn start(facts: ServerInfo) -> anyhow::Result<SocketFile> {
     Ok(file)
 }
 
-fn serve(stream: &UnixStream, facts: &ServerInfo) -> io::Result<()> {
+fn serve(stream: &UnixStream, info: &ServerInfo) -> io::Result<()> {
     let mut session = Session {
-        serving: facts.role.serving(),
+        serving: info.role.serving(),
         replies: BufWriter::with_capacity(64 << 10, stream),
     };
-    let result = read_request(stream).and_then(|request| session.run(request, facts));
+    let result = read_request(stream).and_then(|request| session.run(request, info));
     session.write(&result.map_or_else(Reply::<()>::Failure, |()| Reply::End))?;
     session.replies.flush()
 }
@@ -52,14 +52,16 @@ fn serve(stream: &UnixStream, facts: &ServerInfo) -> io::Result<()> {
 fn read_request(stream: &UnixStream) -> Result<Request, Failure> {
     let uid = getsockopt(stream, sockopt::PeerCredentials).map_err(failed)?.uid();
     if ![0, geteuid().as_raw()].contains(&uid) {
-        return Err(failed("only root and the user who runs the server may ask it"));
+        return Err(failed(
+            "only root and the user who runs the server may use its control socket",
+        ));
     }
     let mut line = String::new();
-    stream.set_read_timeout(Some(PATIENCE)).map_err(failed)?;
-    BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line).map_err(failed)?;
+    stream.set_read_timeout(Some(TIMEOUT)).map_err(failed)?;
+    BufReader::new(stream.take(MAX_REQUEST_BYTES)).read_line(&mut line).map_err(failed)?;
     serde_json::from_str(&line).map_err(|_| {
         failed(format!(
-            "the running server, version {}, has no such command",
+            "the running server, version {}, does not support this command",
             env!("CARGO_PKG_VERSION")
         ))
     })
@@ -75,11 +77,15 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
+    /// Runs `work` on the lock server's thread, and waits for its result.
     fn ask<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Admin<'_>) -> T + Send + 'static,
     ) -> Result<T, Failure> {
-        let standby = || Exit::NotRunning.because("this server is a standby; ask the active one");
+        let standby = || {
+            Exit::NotRunning
+                .because("this server is a standby; run the command on the active server")
+        };
         let answer = self
             .serving
             .as_ref()
@@ -98,24 +104,30 @@ impl Session<'_> {
         self.write(&Reply::Item(item)).map_err(failed)
     }
 
-    fn run(&mut self, request: Request, facts: &ServerInfo) -> Result<(), Failure> {
+    fn run(&mut self, request: Request, info: &ServerInfo) -> Result<(), Failure> {
         match request {
             Request::Status => match self.serving.clone() {
                 Some(serving) => {
-                    self.send(reports::status(self.ask(|admin| admin.status())?, &serving, facts))
+                    self.send(reports::status(self.ask(|admin| admin.status())?, &serving, info))
                 }
-                None => self.send(reports::standby(facts)),
+                None => self.send(reports::standby(info)),
             },
             Request::Locks { host, file } => {
                 let host = host.as_deref().map(pattern);
                 if let Some(host) = &host
                     && self.count_hosts(|report| host.fits(&report.host))? == 0
                 {
-                    return Err(Exit::NoMatch.because("no host fits; `lockward hosts` lists them"));
+                    return Err(Exit::NoMatch
+                        .because("no host matches; `lockward hosts` lists the known hosts"));
                 }
-                let listing = host.into_iter().fold(Listing::new(), Listing::of_host);
-                let file = file.map(|file| file.parse()).transpose().map_err(failed)?;
-                self.locks(file.into_iter().fold(listing, Listing::of_file))
+                let mut listing = Listing::new();
+                if let Some(host) = host {
+                    listing = listing.of_host(host);
+                }
+                if let Some(file) = file {
+                    listing = listing.of_file(file.parse().map_err(failed)?);
+                }
+                self.locks(listing)
             }
             Request::Hosts => self.each_host(|session, report| session.send(reports::host(report))),
             Request::Clear { target, dry_run } => {
@@ -133,7 +145,9 @@ impl Session<'_> {
 
     fn locks(&mut self, mut listing: Listing) -> Result<(), Failure> {
         while let (Some(page), rest) = self.ask(move |admin| (admin.list(&mut listing), listing))? {
-            page.into_iter().filter_map(reports::claim).try_for_each(|claim| self.send(claim))?;
+            for claim in page.into_iter().filter_map(reports::claim) {
+                self.send(claim)?;
+            }
             listing = rest;
         }
         Ok(())
@@ -145,7 +159,9 @@ impl Session<'_> {
     ) -> Result<(), Failure> {
         let mut page = self.ask(|admin| admin.hosts(None))?;
         while let Some(last) = page.last().map(|report| report.host.clone()) {
-            page.into_iter().try_for_each(|report| visit(self, report))?;
+            for report in page {
+                visit(self, report)?;
+            }
             page = self.ask(move |admin| admin.hosts(Some(&last)))?;
         }
         Ok(())
@@ -164,7 +180,7 @@ impl Session<'_> {
     }
 
     fn clear(&mut self, target: Target, effect: Effect) -> Result<(), Failure> {
-        let (target, if_nothing) = match target {
+        let (target, no_match_message) = match target {
             Target::Host(host) => (admin::Target::Host(pattern(&host)), None),
             Target::File(file) => (
                 admin::Target::File(file.parse().map_err(failed)?),
@@ -173,7 +189,8 @@ impl Session<'_> {
             Target::Address(address) => (
                 admin::Target::ServerAddress(address),
                 Some(
-                    "nothing was taken at that address of this server; for a client's, use --host",
+                    "no lock was requested through that server address; for a client's address, \
+                     use --host",
                 ),
             ),
             Target::Matching { host, file, process, address } => {
@@ -192,31 +209,32 @@ impl Session<'_> {
                 }
                 (
                     admin::Target::Matching(filter),
-                    Some("nothing matches all of that; see `lockward locks`"),
+                    Some("no lock matches all of the conditions; see `lockward locks`"),
                 )
             }
         };
         let cleared = self
             .ask(move |admin| admin.clear(&target, effect))?
             .map_err(reports::no_single_host)?;
-        match if_nothing.filter(|_| cleared.freed == Freed::default()) {
-            Some(message) => Err(Exit::NoMatch.because(message)),
-            None if effect == Effect::Real
-                && !self.comes_true(|admin| admin.is_clearing_stored())? =>
-            {
-                Err(failed(
-                    "the locks are freed, but the store has not taken that. Until it does, a crash \
-                 would let their hosts reclaim them; see `lockward status`",
-                ))
-            }
-            None => self.send(reports::cleared(cleared, effect)),
+        if let Some(message) = no_match_message
+            && cleared.freed == Freed::default()
+        {
+            return Err(Exit::NoMatch.because(message));
         }
+        if effect == Effect::Real && !self.wait_until(|admin| admin.is_clearing_stored())? {
+            return Err(failed(
+                "the locks are freed, but the store has not recorded that yet. Until it does, a \
+                 crash would let their hosts reclaim them; see `lockward status`",
+            ));
+        }
+        self.send(reports::cleared(cleared, effect))
     }
 
-    fn comes_true(&self, check: fn(&mut Admin<'_>) -> bool) -> Result<bool, Failure> {
+    /// Polls `check` until it returns true. Returns false if it has not within [`TIMEOUT`].
+    fn wait_until(&self, check: fn(&mut Admin<'_>) -> bool) -> Result<bool, Failure> {
         let began = Instant::now();
         while !self.ask(check)? {
-            if began.elapsed() > PATIENCE {
+            if began.elapsed() > TIMEOUT {
                 return Ok(false);
             }
             thread::sleep(Duration::from_millis(10));
@@ -228,7 +246,8 @@ impl Session<'_> {
         let before = self.ask(|admin| admin.status())?;
         if before.grace.is_some() && before.store != StoreHealth::Working {
             return Err(failed(
-                "grace cannot end until the store works, so nothing was changed; see `lockward status`",
+                "the grace period cannot end until the store works, so nothing was changed; see \
+                 `lockward status`",
             ));
         }
         let hosts = self.count_hosts(|host| {
@@ -238,10 +257,10 @@ impl Session<'_> {
             admin.end_grace();
             admin.status().grace.is_none()
         };
-        if !self.comes_true(has_ended)? {
+        if !self.wait_until(has_ended)? {
             return Err(failed(
-                "hosts that had not begun may no longer reclaim, and grace ends once the store has \
-                 taken that; see `lockward status`",
+                "hosts that had not begun to reclaim may no longer do so, and the grace period \
+                 ends once the store has recorded that; see `lockward status`",
             ));
         }
         self.send(GraceChange { changed: before.grace.is_some(), hosts, seconds_left: 0 })

@@ -1,4 +1,4 @@
-//! Replies, as people read them.
+//! Formats the server's replies as text.
 
 use std::io::{self, Write};
 
@@ -21,12 +21,13 @@ pub(super) const HOST_HEADING: [&str; 9] = [
     "LAST-HEARD",
     "MONITORED",
     "RECLAIM",
-    "WAY-BACK",
+    "CALLBACK-PATH",
 ];
 
-/// Its two largest units, such as `3m05s`.
+/// Formats a duration in its two largest units, such as `3m05s`.
 fn time(seconds: u64) -> String {
-    let (minutes, hours) = (seconds / 60, seconds / 3600);
+    let minutes = seconds / 60;
+    let hours = seconds / 3600;
     match seconds {
         0..60 => format!("{seconds}s"),
         60..3600 => format!("{minutes}m{:02}s", seconds % 60),
@@ -93,19 +94,19 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     let mut hosts = format!("{} known, {} monitored", status.hosts, status.monitored);
     if status.unreachable_holders > 0 {
         let holders = count(status.unreachable_holders, "holder");
-        hosts += &format!("; {holders} would not hear of a restart: see `lockward hosts`");
+        hosts += &format!("; {holders} would miss a reboot notification: see `lockward hosts`");
     }
     let grace = status.grace.as_ref().map_or("none".into(), |grace| {
         format!(
-            "{} left; {} yet to reclaim, {} begun and perhaps not finished",
+            "{} left; {} yet to reclaim, {} started and possibly still reclaiming",
             time(grace.seconds_left),
             count(grace.hosts_awaited, "host"),
             grace.hosts_begun
         )
     });
-    let longest = status.longest_wait_seconds.map(|wait| format!(" (for up to {})", time(wait)));
+    let longest = status.longest_wait_seconds.map(|wait| format!(" (longest wait {})", time(wait)));
     let unnotified = match status.unnotified_count - status.unnotified.len().min(10) {
-        _ if status.unnotified.is_empty() => "nobody".into(),
+        _ if status.unnotified.is_empty() => "none".into(),
         0 => status.unnotified.join(", "),
         more => format!(
             "{} and {more} more",
@@ -117,67 +118,62 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         Health::Failing => format!("FAILING: {}", or_dash(store.error.clone())),
         Health::Stalled => "STALLED".into(),
     };
-    [
-        (
-            "server",
-            format!("{name}, version {version}, process {pid}, up {}", time(status.uptime_seconds)),
-        ),
-        ("role", if status.role == Role::Active { "active" } else { "standby" }.into()),
-        ("addresses", addresses.join(", ")),
-        ("registration", registration),
-        ("state number", status.state_number.to_string()),
-        ("grace", grace),
-        (
-            "locks",
-            format!(
-                "{locks} held, {waiters} waiting{}, {}",
-                longest.unwrap_or_default(),
-                count(*shares, "share")
-            ),
-        ),
-        ("hosts", hosts),
-        ("connections", status.connections.to_string()),
-        ("not notified", unnotified),
-        ("store", format!("{}, {health}", store.place)),
-    ]
-    .iter()
-    .filter(|(label, _)| status.role == Role::Active || ["server", "role", "store"].contains(label))
-    .try_for_each(|(label, value)| writeln!(out, "{label:14}{value}"))?;
+    let mut row = |label: &str, value: &str| writeln!(out, "{label:14}{value}");
+    let uptime = time(status.uptime_seconds);
+    row("server", &format!("{name}, version {version}, process {pid}, up {uptime}"))?;
+    if status.role == Role::Active {
+        let longest = longest.unwrap_or_default();
+        let shares = count(*shares, "share");
+        row("role", "active")?;
+        row("addresses", &addresses.join(", "))?;
+        row("registration", &registration)?;
+        row("state number", &status.state_number.to_string())?;
+        row("grace", &grace)?;
+        row("locks", &format!("{locks} held, {waiters} waiting{longest}, {shares}"))?;
+        row("hosts", &hosts)?;
+        row("connections", &status.connections.to_string())?;
+        row("not notified", &unnotified)?;
+    } else {
+        row("role", "standby")?;
+    }
+    row("store", &format!("{}, {health}", store.place))?;
     let replication = match store.replication {
         None => return Ok(()),
         Some(Replication::None) => "none: no replica is connected",
         Some(Replication::Asynchronous) => "ASYNCHRONOUS: a promotion can lose confirmed writes",
         Some(Replication::Synchronous) => "synchronous",
     };
-    writeln!(out, "{:14}{replication}", "replication")
+    row("replication", replication)
 }
 
 pub(super) fn cleared(out: &mut impl Write, cleared: &Cleared) -> io::Result<()> {
     let rows = cleared.hosts.iter().map(|host| {
-        let [locks, waiters, shares] =
-            [host.locks, host.waiters, host.shares].map(|n| n.to_string());
-        [host.host.clone(), host.address.to_string(), locks, waiters, shares]
+        [
+            host.host.clone(),
+            host.address.to_string(),
+            host.locks.to_string(),
+            host.waiters.to_string(),
+            host.shares.to_string(),
+        ]
     });
     Table::new(["HOST", "ADDRESS", "LOCKS", "WAITERS", "SHARES"])
         .write(out, &rows.collect::<Vec<_>>())?;
-    let (locks, waiters) = (count(cleared.locks, "lock"), count(cleared.waiters, "waiter"));
+    let locks = count(cleared.locks, "lock");
+    let waiters = count(cleared.waiters, "waiter");
     let what = format!("{locks}, {waiters} and {}", count(cleared.shares, "share"));
-    match cleared.dry_run {
-        true => writeln!(out, "would free {what}; nothing was changed"),
-        false => writeln!(out, "freed {what}; served {}", count(cleared.waiters_served, "waiter")),
+    if cleared.dry_run {
+        writeln!(out, "would free {what}; nothing was changed")
+    } else {
+        writeln!(out, "freed {what}; unblocked {}", count(cleared.waiters_served, "waiter"))
     }
 }
 
 pub(super) fn grace_started(out: &mut impl Write, grace: &GraceChange) -> io::Result<()> {
-    match grace.changed {
-        true => writeln!(
-            out,
-            "grace has begun: {} may reclaim for {}",
-            count(grace.hosts, "host"),
-            time(grace.seconds_left)
-        ),
-        false => writeln!(out, "no host is on record, so no grace period is needed"),
+    if !grace.changed {
+        return writeln!(out, "no host is monitored, so no grace period is needed");
     }
+    let hosts = count(grace.hosts, "host");
+    writeln!(out, "grace has begun: {hosts} may reclaim for {}", time(grace.seconds_left))
 }
 
 pub(super) fn grace_ended(out: &mut impl Write, grace: &GraceChange) -> io::Result<()> {

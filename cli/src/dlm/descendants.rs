@@ -1,4 +1,5 @@
-//! The processes below this one. As their subreaper, it loses none of them to init.
+//! Finds, reaps and kills the descendants of this process. The process must be a child subreaper,
+//! so that orphans are reparented to it and not to init.
 
 use std::collections::BTreeMap;
 use std::os::unix::process::ExitStatusExt;
@@ -14,16 +15,22 @@ use nix::unistd::{Pid, getpid};
 
 use super::exit::print_error;
 
-/// The numbers in a `/proc` of another namespace would be those of strangers.
+/// Fails unless `/proc` belongs to this PID namespace. Otherwise its PIDs would name other
+/// processes.
 pub(super) fn check_visible() -> anyhow::Result<()> {
     let is_ours =
         fs::read_link("/proc/self").is_ok_and(|link| link.as_os_str() == &*getpid().to_string());
-    ensure!(is_ours, "/proc does not show this process, so a command could not be stopped");
+    ensure!(
+        is_ours,
+        "/proc does not show this process, so the command could not be killed if the lock were \
+         lost"
+    );
     Ok(())
 }
 
-/// Collects the children that have ended. An error means that there are no others.
-fn collect(mut ended: impl FnMut(Pid, ExitStatus)) -> Result<(), Errno> {
+/// Reaps every child that has exited, and calls `ended` for each. An error means that no children
+/// remain.
+fn reap_all(mut ended: impl FnMut(Pid, ExitStatus)) -> Result<(), Errno> {
     loop {
         let mut status = 0;
         #[expect(unsafe_code, reason = "nix loses a child that a real-time signal has killed")]
@@ -35,27 +42,35 @@ fn collect(mut ended: impl FnMut(Pid, ExitStatus)) -> Result<(), Errno> {
     }
 }
 
-/// Collects the children that have ended, and gives the status of the `wanted` one.
+/// Reaps every child that has exited, and returns the status of `wanted` if it is one of them.
 pub(super) fn reap(wanted: Pid) -> Option<ExitStatus> {
     let mut found = None;
-    _ = collect(|pid, status| found = found.or((pid == wanted).then_some(status)));
+    _ = reap_all(|pid, status| {
+        if pid == wanted && found.is_none() {
+            found = Some(status);
+        }
+    });
     found
 }
 
-/// All but the `spared` and theirs, with each parent before its children.
+/// Lists the descendants, each parent before its children. Omits `spared` and their descendants.
 pub(super) fn list(spared: &[Pid]) -> Vec<Pid> {
     let mut children = BTreeMap::<Pid, Vec<Pid>>::new();
     for entry in fs::read_dir("/proc").into_iter().flatten().flatten() {
         let number = |text: &[u8]| str::from_utf8(text).ok()?.parse().ok().map(Pid::from_raw);
         let Some(pid) = number(entry.file_name().as_encoded_bytes()) else { continue };
         let stat = fs::read(entry.path().join("stat")).unwrap_or_default();
+        // The line reads `pid (name) state ppid ...`, and the name may contain spaces and `)`.
         let after_name = stat.rsplit(|&byte| byte == b')').next().unwrap_or_default();
         let parent = after_name.split(|&byte| byte == b' ').nth(2).and_then(number);
-        if let Some(parent) = parent.filter(|_| !spared.contains(&pid)) {
+        if let Some(parent) = parent
+            && !spared.contains(&pid)
+        {
             children.entry(parent).or_default().push(pid);
         }
     }
-    let (mut found, mut next) = (children.remove(&getpid()).unwrap_or_default(), 0);
+    let mut found = children.remove(&getpid()).unwrap_or_default();
+    let mut next = 0;
     while let Some(parent) = found.get(next) {
         found.extend(children.remove(parent).unwrap_or_default());
         next += 1;
@@ -63,23 +78,28 @@ pub(super) fn list(spared: &[Pid]) -> Vec<Pid> {
     found
 }
 
-/// Those that are there before a command has been started. It is seldom any.
+/// The descendants that exist before the command starts, which this process inherited across
+/// `exec`. There are usually none.
 pub(super) fn inherited() -> Vec<Pid> {
-    collect(|_, _| ()).map_or(Vec::new(), |()| list(&[]))
+    reap_all(|_, _| ()).map_or(Vec::new(), |()| list(&[]))
 }
 
-/// Returns when all but the `spared` are gone. One that may not be killed is waited for.
+/// Kills every descendant but `spared`, and returns once they are gone. Waits for any process that
+/// it has no permission to kill.
 pub(super) fn kill_all(spared: &[Pid]) {
     let mut pause = Duration::from_millis(1);
-    while collect(|_, _| ()).is_ok() {
-        let doomed = list(spared);
-        if doomed.is_empty() && !spared.is_empty() {
+    while reap_all(|_, _| ()).is_ok() {
+        let targets = list(spared);
+        if targets.is_empty() && !spared.is_empty() {
             return;
         }
-        // The deepest first, as one above may be holding another lock for them.
-        for pid in doomed.into_iter().rev() {
+        // Kill children before parents: a parent may be a nested `dlm run`, which holds another
+        // lock on their behalf.
+        for pid in targets.into_iter().rev() {
             if kill(pid, SIGKILL) == Err(Errno::EPERM) && pause < Duration::from_millis(100) {
-                print_error(format_args!("process {pid} is another user's, and cannot be killed"));
+                print_error(format_args!(
+                    "process {pid} belongs to another user, and cannot be killed"
+                ));
                 pause = Duration::from_millis(100);
             }
         }

@@ -1,5 +1,7 @@
-//! What goes over a node's socket: a line of JSON with a request, and then lines with news.
-//! A lock lasts until one more byte comes, or a little longer than its connection.
+//! The protocol of a node's socket: one line of JSON with a request, then one line per reply.
+//!
+//! The client releases a lock by sending one more byte. If the connection closes without that byte,
+//! the node releases the lock after a short delay.
 
 use std::io;
 use std::net::SocketAddr;
@@ -25,23 +27,25 @@ pub(super) enum Reply {
         token: u64,
     },
     Refused(String),
-    /// A command may run until then. A node that freezes says nothing, so silence must be safe.
+    /// The command may run until this time. A frozen node sends nothing, so the client must stop
+    /// the command on its own when the time passes.
     SafeUntil(Uptime),
     Leaving,
     Lost,
 }
 
-/// A moment that all processes of this machine agree on.
+/// A point in time on `CLOCK_BOOTTIME`, which all processes on this machine share.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Uptime(Duration);
 
 impl Uptime {
-    /// Unlike an [`Instant`], this clock goes on while the machine is suspended.
+    /// Unlike an [`Instant`], this clock keeps running while the machine is suspended.
     fn now() -> Option<Duration> {
         clock_gettime(ClockId::CLOCK_BOOTTIME).ok().map(Duration::from)
     }
 
-    /// Our clock is read first, so a delay in here makes it early.
+    /// Converts an [`Instant`]. The boot clock is read first, so a delay between the two readings
+    /// makes the result early, which is safe.
     pub(super) fn of(moment: Instant) -> Self {
         Self(
             Self::now().map_or(Duration::ZERO, |now| {
@@ -50,13 +54,13 @@ impl Uptime {
         )
     }
 
-    /// `None` once it has come.
+    /// The time until this point, or `None` if it has passed.
     pub(super) fn left(self) -> Option<Duration> {
         self.0.checked_sub(Self::now()?)
     }
 }
 
-/// What `status --json` prints. Its fields are in the manual, and stay for good.
+/// What `status --json` prints. Its fields are in the manual, and must never change.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Status {
     pub(super) id: u32,

@@ -1,4 +1,4 @@
-//! `lockward dlm node`: puts a node, its arbiter and its socket together, and runs them.
+//! `lockward dlm node`: sets up a node, its arbiter and its socket, and runs them.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -18,20 +18,22 @@ use super::sessions::{self, NodeContext};
 use super::{metrics, state_dir};
 use crate::args::{Runtime, dlm as args};
 use crate::log;
-use crate::os::descriptors::room_for_connections;
+use crate::os::descriptors::connection_limit;
 use crate::os::systemd;
 use crate::runtime::job::Job;
 use crate::runtime::remote::Remote;
 
 pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
     log::init(args.log_format, args.log_level, args.log_level.is_some())?;
-    let (config, (arbiter, place)) = (config(args)?, arbiter(args)?);
-    let folder = state_dir(&args.folder)?;
-    let (_folder, scrapers) =
-        (claim_folder(&folder)?, args.metrics.map(crate::metrics::bind).transpose()?);
-    room_for_connections(usize::MAX);
+    let config = config(args)?;
+    let (arbiter, place) = arbiter(args)?;
+    let directory = state_dir(&args.state_dir)?;
+    let _lock = claim_folder(&directory)?;
+    let metrics_listener = args.metrics.map(crate::metrics::bind).transpose()?;
+    connection_limit(usize::MAX);
 
-    // The socket and the commands have this loop, so that they can never hold up the node's.
+    // The socket and the recovery commands run on their own event loop, so that they can never
+    // delay the node.
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let recovery = Recovery::new(args, tokio.handle().clone());
     let (job, cluster) = match args.runtime {
@@ -41,36 +43,42 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
             (driver.into(), cluster.into_async())
         }
     };
-    let facts = NodeContext { node: job.remote(), cluster, arbiter: place, lease: args.lease };
-    scrapers.map(|listener| metrics::serve(listener, job.remote())).transpose()?;
+    let context = NodeContext { node: job.remote(), cluster, arbiter: place, lease: args.lease };
+    if let Some(listener) = metrics_listener {
+        metrics::serve(listener, job.remote())?;
+    }
     tokio.block_on(async {
         let mut stop = StopSignals::new()?;
-        let (listener, _socket) = sessions::listen(&folder)?;
-        info!("node {} is at {}, and its arbiter is {}", args.id, args.listen, facts.arbiter);
-        let (running, facts) = (job.start("dlm")?, Arc::new(facts));
-        tokio::spawn(sessions::serve(listener, facts.clone()));
+        let (listener, _socket) = sessions::listen(&directory)?;
+        info!(
+            "node {} is listening on {}, and its arbiter is {}",
+            args.id, args.listen, context.arbiter
+        );
+        let running = job.start("dlm")?;
+        let context = Arc::new(context);
+        tokio::spawn(sessions::serve(listener, context.clone()));
         systemd::ready(|| ())?;
         let result = tokio::select! {
-            () = stop.next() => leave(&facts.cluster, args.bast_timeout, &mut stop).await,
-            error = find_duplicate(&facts.node) => Err(error),
+            () = stop.next() => leave(&context.cluster, args.bast_timeout, &mut stop).await,
+            error = find_duplicate(&context.node) => Err(error),
         };
         running.stop().and(result)
     })
 }
 
 fn config(args: &args::Node) -> anyhow::Result<Config> {
-    let config =
+    let mut config =
         Config::builder(args.id, args.listen).lease(args.lease).bast_timeout(args.bast_timeout);
-    let config =
-        args.renew_every.into_iter().fold(config, |config, every| config.renew_every(every));
-    Ok(args
-        .dead_after
-        .into_iter()
-        .fold(config, |config, after| config.dead_after(after))
-        .build()?)
+    if let Some(interval) = args.renew_every {
+        config = config.renew_every(interval);
+    }
+    if let Some(timeout) = args.dead_after {
+        config = config.dead_after(timeout);
+    }
+    Ok(config.build()?)
 }
 
-/// With where it is, less any password.
+/// Opens the arbiter, and returns it with a description that includes no password.
 fn arbiter(args: &args::Node) -> anyhow::Result<(Box<dyn Arbiter>, String)> {
     if let Some(path) = args.arbiter.as_path() {
         return Ok((Box::new(FileArbiter::open(path)?), path.display().to_string()));
@@ -80,13 +88,14 @@ fn arbiter(args: &args::Node) -> anyhow::Result<(Box<dyn Arbiter>, String)> {
     Ok((Box::new(DatabaseArbiter::new(&database, &args.cluster)), place))
 }
 
-/// Ends only if the node has never been a member, and another has its id.
+/// Returns an error if another node has this node's ID and this node has never been a member.
+/// Otherwise never returns.
 async fn find_duplicate(node: &Remote<Member>) -> anyhow::Error {
     let look = |member: &mut Member, _| (member.node().counters().views, member.node().status());
-    while let Some((0, status)) = node.ask(look).await {
+    while let Some((0, status)) = node.call_async(look).await {
         if let Some(rival) = status.rival {
             return anyhow::anyhow!(
-                "the node at {rival} has id {}; give this one another",
+                "the node at {rival} has id {}; give this node a different --id",
                 status.id
             );
         }
@@ -95,35 +104,42 @@ async fn find_duplicate(node: &Remote<Member>) -> anyhow::Error {
     std::future::pending().await
 }
 
-async fn leave(
-    cluster: &Cluster,
-    patience: Duration,
-    stop: &mut StopSignals,
-) -> anyhow::Result<()> {
+/// Leaves the cluster cleanly. Gives up after `timeout`, or at a second stop signal.
+async fn leave(cluster: &Cluster, timeout: Duration, stop: &mut StopSignals) -> anyhow::Result<()> {
     systemd::stopping();
     let why = tokio::select! {
         () = pin!(cluster.leave()) => return Ok(()),
-        () = sleep(patience) => format!("a command, a replay or the arbiter has taken over {patience:?}"),
-        () = stop.next() => "it was stopped a second time".into(),
+        () = sleep(timeout) => {
+            format!("a command, a journal replay or the arbiter took longer than {timeout:?}")
+        }
+        () = stop.next() => "it received a second stop signal".into(),
     };
-    bail!("this node has not left in order, as {why}. The others will take it for dead")
+    bail!(
+        "this node did not leave the cluster cleanly, because {why}. The other nodes will treat \
+         it as dead"
+    )
 }
 
-struct StopSignals([Signal; 3]);
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
 
 impl StopSignals {
     fn new() -> anyhow::Result<Self> {
-        let [a, b, c] =
-            [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
-        Ok(Self([a?, b?, c?]))
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
     }
 
     async fn next(&mut self) {
-        let [a, b, c] = &mut self.0;
         tokio::select! {
-            _ = a.recv() => {}
-            _ = b.recv() => {}
-            _ = c.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+            _ = self.hangup.recv() => {}
         }
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use tracing::{error, info};
 
 use super::client::NodeConnection;
-use super::sessions::{extend, look_again_after};
+use super::sessions::{poll_interval, send_deadline};
 use super::{descendants, supervisor};
 use crate::args::dlm as args;
 
@@ -31,27 +31,34 @@ impl Recovery {
 }
 
 impl Application for Recovery {
-    /// A command starts after its grant, so it has nothing cached.
+    /// Does nothing. A command starts only after its lock is granted, so it has no cache to
+    /// invalidate.
     fn invalidate(&mut self, _: Invalidation) {}
 
     fn replay(&mut self, replay: Replay) {
-        let (Some(command), lease) = (self.command.clone(), self.lease) else {
+        let Some(command) = self.command.clone() else {
             return replay.done();
         };
+        let lease = self.lease;
         self.tokio.spawn(async move {
             let node = replay.journal().node();
             info!("replaying the journal of node {node}");
             match supervise(&command, &replay, lease).await {
                 Ok(()) => replay.done(),
-                Err(error) => error!("--on-recover has failed for node {node}, whose locks stay until it succeeds: {error}"),
+                Err(error) => error!(
+                    "--on-recover failed for node {node}, whose locks stay held until it \
+                     succeeds: {error}"
+                ),
             }
         });
     }
 }
 
-/// In a process of its own, which can stop the command even if this one is frozen or killed.
+/// Runs `command` under a separate supervisor process, which can stop the command even if this node
+/// is frozen or killed.
 async fn supervise(command: &str, replay: &Replay, lease: Duration) -> anyhow::Result<()> {
-    let ((ours, theirs), journal) = (UnixStream::pair()?, replay.journal());
+    let (ours, theirs) = UnixStream::pair()?;
+    let journal = replay.journal();
     let mut child = tokio::process::Command::new("/proc/self/exe")
         .arg0("lockward")
         .args(["dlm", "replay", "--", command])
@@ -63,11 +70,12 @@ async fn supervise(command: &str, replay: &Replay, lease: Duration) -> anyhow::R
         .process_group(0)
         .spawn()?;
     ours.set_nonblocking(true)?;
-    let (mut ours, mut told) = (tokio::net::UnixStream::from_std(ours)?, None);
+    let mut ours = tokio::net::UnixStream::from_std(ours)?;
+    let mut last_sent = None;
     let status = loop {
-        // If the child is not listening, it has ended.
-        _ = extend(&mut ours, &mut told, replay.safe_until()).await;
-        if let Ok(status) = timeout(look_again_after(lease), child.wait()).await {
+        // A write error means that the child has exited, which the wait below reports.
+        _ = send_deadline(&mut ours, &mut last_sent, replay.safe_until()).await;
+        if let Ok(status) = timeout(poll_interval(lease), child.wait()).await {
             break status?;
         }
     };
@@ -75,7 +83,8 @@ async fn supervise(command: &str, replay: &Replay, lease: Duration) -> anyhow::R
     Ok(())
 }
 
-/// The other end of [`supervise`].
+/// `lockward dlm replay`: the supervisor process that [`supervise`] starts. Its standard input is
+/// the connection to the node.
 pub(super) fn run_supervised(line: &str) -> anyhow::Result<ExitCode> {
     descendants::check_visible()?;
     let node = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);

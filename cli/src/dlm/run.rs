@@ -1,4 +1,4 @@
-//! `lockward dlm run`: a command under a lock.
+//! `lockward dlm run`: runs a command under a lock.
 
 use std::process::{Command, ExitCode};
 use std::time::Duration;
@@ -17,32 +17,31 @@ pub(super) fn run(args: &args::Run) -> ExitCode {
 }
 
 fn lock_and_run(args: &args::Run) -> anyhow::Result<u8> {
-    let &args::Run { ref folder, mode, no_wait, wait, ref name, ref command } = args;
-    let [program, arguments @ ..] = &command[..] else { bail!("there is no command") };
+    let &args::Run { ref state_dir, mode, no_wait, wait, ref name, ref command } = args;
+    let [program, arguments @ ..] = &command[..] else { bail!("no command was given") };
     if let Err(error) = descendants::check_visible() {
         return Ok(fail(CANNOT_RUN, format_args!("{error}")));
     }
     let request = Request::Lock { name: name.clone(), mode: mode.to_string(), no_wait, wait };
-    let mut node = NodeConnection::open(folder, &request)?;
-    // The node keeps the time. This is only for one that is frozen.
-    let patience = wait
-        .or(no_wait.then_some(Duration::ZERO))
-        .map(|wait| wait.saturating_add(Duration::from_secs(20)));
-    node.set_read_timeout(patience)?;
+    let mut node = NodeConnection::open(state_dir, &request)?;
+    // The node enforces --wait. This longer timeout only guards against a frozen node.
+    let longest_wait = if no_wait { Some(Duration::ZERO) } else { wait };
+    let timeout = longest_wait.map(|wait| wait.saturating_add(Duration::from_secs(20)));
+    node.set_read_timeout(timeout)?;
     let token = match node.next()? {
         Reply::Granted { token } => token,
         Reply::Refused(why) => {
             return Ok(fail(NOT_GRANTED, format_args!("cannot lock {name:?}: {why}")));
         }
-        news => bail!("the node has answered {news:?}"),
+        reply => bail!("unexpected reply from the node: {reply:?}"),
     };
     let mut command = Command::new(program);
     command.args(arguments).env("LOCKWARD_TOKEN", token.to_string());
     let code = supervisor::run(&mut node, command)?;
-    // So that whatever runs next on this node finds the lock free.
+    // Wait for the node to close the connection, so that the next command finds the lock free.
     _ = node.set_read_timeout(Some(Duration::from_secs(1)));
     while node.next().is_ok() {}
-    // A shell's loop ends at Ctrl-C only if its child has died of that.
+    // A shell ends a loop on Ctrl-C only if its child died of SIGINT, so die of it too.
     if code == INTERRUPTED {
         _ = SigSet::from(SIGINT).thread_unblock().and_then(|()| raise(SIGINT));
     }

@@ -1,4 +1,4 @@
-//! `lockward dlm status`.
+//! `lockward dlm status`: collects a node's status, and prints it.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -16,7 +16,8 @@ use crate::control::{Exit, Table};
 
 const READY: &str = "ready";
 
-pub(super) fn of(member: &Member) -> Status {
+/// Collects the status inside the node. The caller fills in `arbiter`.
+pub(super) fn collect(member: &Member) -> Status {
     let status = member.node().status();
     let phase = match status.phase {
         Phase::Joining => "joining",
@@ -52,19 +53,16 @@ pub(super) fn of(member: &Member) -> Status {
 }
 
 pub(super) fn run(args: &args::Status) -> ExitCode {
-    let node = NodeConnection::open(&args.folder, &Request::Status)
-        .map_err(|error| (Exit::NotRunning, error));
-    let status = match node.and_then(|node| read(node).map_err(|error| (Exit::Unhealthy, error))) {
+    let node = match NodeConnection::open(&args.state_dir, &Request::Status) {
+        Ok(node) => node,
+        Err(error) => return fail(Exit::NotRunning as u8, format_args!("{error:#}")).into(),
+    };
+    let status = match read(node) {
         Ok(status) => status,
-        Err((exit, error)) => return fail(exit as u8, format_args!("{error:#}")).into(),
+        Err(error) => return fail(Exit::Unhealthy as u8, format_args!("{error:#}")).into(),
     };
     let out = &mut io::stdout().lock();
-    let printed = match args.json {
-        true => serde_json::to_writer_pretty(&mut *out, &status)
-            .map_err(Into::into)
-            .and_then(|()| writeln!(out)),
-        false => show(out, &status),
-    };
+    let printed = if args.json { print_json(out, &status) } else { show(out, &status) };
     ExitCode::from(match printed {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             fail(Exit::Failed as u8, format_args!("cannot print: {error}"))
@@ -78,34 +76,46 @@ fn read(mut node: NodeConnection) -> anyhow::Result<Status> {
     node.set_read_timeout(Some(Duration::from_secs(10)))?;
     match node.next()? {
         Reply::Status(status) => Ok(status),
-        news => bail!("the node has answered {news:?}"),
+        reply => bail!("unexpected reply from the node: {reply:?}"),
     }
+}
+
+fn print_json(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    serde_json::to_writer_pretty(&mut *out, status)?;
+    writeln!(out)
 }
 
 fn show(out: &mut impl Write, status: &Status) -> io::Result<()> {
     let Status { id, phase, epoch, master, arbiter, .. } = status;
     let view = master.map(|master| format!(", in view {epoch} with master {master}"));
     writeln!(out, "node {id} is {phase}{}\narbiter: {arbiter}", view.unwrap_or_default())?;
-    status.arbiter_error.iter().try_for_each(|error| writeln!(out, "FAILING: {error}"))?;
-    status
-        .recovering
-        .iter()
-        .try_for_each(|node| writeln!(out, "the journal of node {node} is not done"))?;
+    if let Some(error) = &status.arbiter_error {
+        writeln!(out, "FAILING: {error}")?;
+    }
+    for node in &status.recovering {
+        writeln!(out, "the journal of node {node} has not been replayed yet")?;
+    }
     let member = |member: &messages::Member| {
-        let link = match (member.linked, member.suspect) {
-            _ if member.id == *id => "this node",
-            (_, true) => "SILENT",
-            (true, false) => "up",
-            (false, false) => "down",
+        let link = if member.id == *id {
+            "this node"
+        } else if member.suspect {
+            "SILENT"
+        } else if member.linked {
+            "up"
+        } else {
+            "down"
         };
         [member.id.to_string(), member.address.to_string(), link.into()]
     };
     table(out, ["NODE", "ADDRESS", "LINK"], status.members.iter().map(member).collect())?;
     let lock = |lock: &Lock| {
-        let cells =
-            [lock.held.clone(), lock.wanted.clone(), lock.token.map(|token| token.to_string())];
-        let [held, wanted, token] = cells.map(|cell| cell.unwrap_or("-".into()));
-        [held, wanted, token, lock.resource.clone()]
+        let or_dash = |cell: Option<String>| cell.unwrap_or("-".into());
+        [
+            or_dash(lock.held.clone()),
+            or_dash(lock.wanted.clone()),
+            or_dash(lock.token.map(|token| token.to_string())),
+            lock.resource.clone(),
+        ]
     };
     table(out, ["HELD", "WANTED", "TOKEN", "RESOURCE"], status.locks.iter().map(lock).collect())
 }

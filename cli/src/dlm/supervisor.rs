@@ -1,7 +1,8 @@
-//! Runs a command, and all that it starts, for only as long as a node says that it may.
+//! Runs a command, and kills it and all its descendants when the node's lock is no longer safe.
 //!
-//! There are two processes above the command, and both keep the node's socket open. Each inherits
-//! the orphans below it, so if either is killed, the other kills what is left before the lock goes.
+//! Two processes supervise the command: the outer one, which the user started, and its child, the
+//! inner one. Both keep the node's socket open, and both are child subreapers. So if either is
+//! killed, the other kills the remaining descendants before the lock is released.
 
 use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -21,30 +22,35 @@ use super::client::NodeConnection;
 use super::descendants;
 use super::exit::{CANNOT_RUN, LOCK_LOST, NOT_FOUND, fail};
 use super::messages::{Reply, Uptime};
-const PASSED_ON: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
-/// Gives the exit status for a shell. The process must have one thread.
+const FORWARDED_SIGNALS: [Signal; 7] =
+    [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
+
+/// Runs `command` under supervision, and returns its exit code as a shell would report it. The
+/// process must have only one thread, because it forks.
 pub(super) fn run(node: &mut NodeConnection, command: Command) -> anyhow::Result<u8> {
-    let (heard, outer) = (PASSED_ON.into_iter().chain([SIGCHLD]).collect::<SigSet>(), getpid());
-    heard.thread_block()?;
+    let handled = FORWARDED_SIGNALS.into_iter().chain([SIGCHLD]).collect::<SigSet>();
+    let outer = getpid();
+    handled.thread_block()?;
     set_child_subreaper(true)?;
     let inherited = descendants::inherited();
     #[expect(unsafe_code)]
-    // SAFETY: The default is no handler. There is one thread, so the child may do anything.
+    // SAFETY: `SigDfl` installs no handler. There is only one thread, so the child may run any
+    // code.
     let forked = unsafe { signal(SIGCHLD, SigHandler::SigDfl).and_then(|_| fork()) }?;
     match forked {
-        ForkResult::Parent { child } => {
-            Ok(stand_by(child, heard)
-                .unwrap_or_else(|error| clean_up(node, Err(error), &inherited)))
-        }
+        ForkResult::Parent { child } => match run_outer(child, handled) {
+            Ok(code) => Ok(code),
+            Err(error) => Ok(clean_up(node, Err(error), &inherited)),
+        },
         ForkResult::Child => {
-            let result = keep(node, command, heard, outer);
+            let result = run_inner(node, command, handled, outer);
             process::exit(clean_up(node, result, &[]).into())
         }
     }
 }
 
-/// Kills what is left, and tells the node that nothing is.
+/// Kills the remaining descendants, releases the lock, and returns the exit code.
 fn clean_up(node: &mut NodeConnection, result: anyhow::Result<u8>, spared: &[Pid]) -> u8 {
     descendants::kill_all(spared);
     node.release_lock();
@@ -53,68 +59,77 @@ fn clean_up(node: &mut NodeConnection, result: anyhow::Result<u8>, spared: &[Pid
     })
 }
 
-/// The outer process, which the user knows of and sends signals to.
-fn stand_by(keeper: Pid, heard: SigSet) -> anyhow::Result<u8> {
-    let signals = SignalFd::with_flags(&heard, SfdFlags::SFD_CLOEXEC)?;
-    // What a terminal sends has reached the command by itself, but a hang-up goes to the leader alone.
+/// The outer process. It forwards the user's signals to the inner process, and waits for that to
+/// exit.
+fn run_outer(inner: Pid, handled: SigSet) -> anyhow::Result<u8> {
+    let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_CLOEXEC)?;
+    // A signal from the terminal reaches the command directly, so it is not forwarded. The
+    // exception is a hang-up, which goes only to the session leader.
     let is_leader = getsid(None) == Ok(getpid());
-    let is_ours = |info: &siginfo| {
+    let should_forward = |info: &siginfo| {
         info.ssi_code != SI_KERNEL || (is_leader && info.ssi_signo == SIGHUP as u32)
     };
     loop {
-        if let Some(status) = descendants::reap(keeper) {
-            return status.code().map(|code| code as u8).context("the command's keeper was killed");
+        if let Some(status) = descendants::reap(inner) {
+            return status
+                .code()
+                .map(|code| code as u8)
+                .context("the supervisor process was killed");
         }
-        if let Some(info) = signals.read_signal()?.filter(is_ours) {
-            pass_on(info.ssi_signo, keeper);
+        if let Some(info) = signals.read_signal()?.filter(should_forward) {
+            forward_signal(info.ssi_signo, inner);
         }
     }
 }
 
-/// The inner process, which minds the time.
-fn keep(
+/// The inner process. It starts the command, and returns when the command exits or the lock is
+/// lost.
+fn run_inner(
     node: &mut NodeConnection,
     command: Command,
-    heard: SigSet,
+    handled: SigSet,
     outer: Pid,
 ) -> anyhow::Result<u8> {
-    // No terminal may stop it.
+    // Job control must not stop this process, or it could not kill the command in time.
     SigSet::from_iter([SIGTSTP, SIGTTIN, SIGTTOU]).thread_block()?;
     set_child_subreaper(true)?;
+    // Wakes the loop below if the outer process dies.
     set_pdeathsig(SIGCHLD)?;
-    let signals = SignalFd::with_flags(&heard, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+    let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
     node.set_read_timeout(Some(Duration::from_secs(1)))?;
     let Reply::SafeUntil(mut until) = node.next()? else { anyhow::bail!("the lock is lost") };
-    check(node, &mut until, None)?;
+    check_lock(node, &mut until, None)?;
     let child = match spawn(command) {
         Ok(child) => child,
         Err(code) => return Ok(code),
     };
-    // A signal that kills or stops the whole job must not reach both of us. Leaving only the group
-    // would make the command's end orphan that, and the kernel may then hang up on all of it.
+    // Start a new session, so that a signal which kills or stops the whole job cannot reach both
+    // supervisors. A new process group is not enough: the command's exit could then orphan the old
+    // group, and the kernel may send SIGHUP to all of it.
     setsid()?;
     loop {
-        // In this order, so that success means that the command had ended before the lock.
-        let (ended, left) =
-            (descendants::reap(child).map(code_of), check(node, &mut until, Some(child))?);
-        anyhow::ensure!(getppid() == outer, "this process was killed");
+        // Reap first and check the lock second, so that success proves that the command ended while
+        // the lock was still held.
+        let ended = descendants::reap(child).map(exit_code);
+        let left = check_lock(node, &mut until, Some(child))?;
+        anyhow::ensure!(getppid() == outer, "the `lockward` process was killed");
         if let Some(code) = ended {
             return Ok(code);
         }
         let mut sources =
             [node.as_fd(), signals.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        // A wait does not count a suspension of the machine, so none is long.
+        // A timeout does not count the time that the machine is suspended, so keep each wait short.
         _ = poll(&mut sources, PollTimeout::from(left.as_millis().min(250) as u8));
         while let Some(info) = signals.read_signal()? {
             if info.ssi_pid.cast_signed() == outer.as_raw() {
-                pass_on(info.ssi_signo, child);
+                forward_signal(info.ssi_signo, child);
             }
         }
     }
 }
 
-/// Takes what the node has said, and gives the time that is left.
-fn check(
+/// Handles the node's pending replies, and returns how long the command may still run.
+fn check_lock(
     node: &mut NodeConnection,
     until: &mut Uptime,
     child: Option<Pid>,
@@ -123,19 +138,22 @@ fn check(
         match (node.next()?, child) {
             (Reply::SafeUntil(later), _) => *until = later,
             (Reply::Leaving, Some(_)) => {
-                descendants::list(&[]).into_iter().for_each(|pid| _ = kill(pid, SIGTERM))
+                for pid in descendants::list(&[]) {
+                    _ = kill(pid, SIGTERM);
+                }
             }
-            (Reply::Leaving, None) => anyhow::bail!("the node is leaving"),
+            (Reply::Leaving, None) => anyhow::bail!("the node is leaving the cluster"),
             _ => anyhow::bail!("the lock is lost"),
         }
     }
-    until.left().ok_or_else(|| anyhow::anyhow!("the node's lease has run out"))
+    until.left().ok_or_else(|| anyhow::anyhow!("the node's lease has expired"))
 }
 
+/// Starts the command. On failure, prints the error and returns the exit code to use.
 fn spawn(mut command: Command) -> Result<Pid, u8> {
     let prepare = || Ok(SigSet::empty().thread_set_mask().and_then(|()| set_pdeathsig(SIGKILL))?);
     #[expect(unsafe_code)]
-    // SAFETY: It makes two system calls, and allocates nothing.
+    // SAFETY: `prepare` makes two system calls, and allocates nothing.
     let spawned = unsafe { command.pre_exec(prepare) }.spawn();
     spawned.map(|child| Pid::from_raw(child.id().cast_signed())).map_err(|error| {
         let code =
@@ -144,12 +162,13 @@ fn spawn(mut command: Command) -> Result<Pid, u8> {
     })
 }
 
-fn pass_on(number: u32, to: Pid) {
-    let signal = PASSED_ON.into_iter().find(|&signal| signal as u32 == number);
-    signal.map(|signal| kill(to, signal));
+fn forward_signal(number: u32, to: Pid) {
+    if let Some(signal) = FORWARDED_SIGNALS.into_iter().find(|&signal| signal as u32 == number) {
+        _ = kill(to, signal);
+    }
 }
 
-fn code_of(status: ExitStatus) -> u8 {
+fn exit_code(status: ExitStatus) -> u8 {
     status
         .code()
         .or(status.signal().map(|signal| 128 + signal))

@@ -1,4 +1,4 @@
-//! What each event of a cluster's node is to an operator.
+//! The log level, kind and advice for each event of a cluster node.
 
 use lockward_core::dlm::Event;
 use tracing::Level;
@@ -10,9 +10,8 @@ impl Loggable for Event {
         let (level, kind) = match self {
             Event::Joined { .. } => (Level::INFO, "joined"),
             Event::Waiting { .. } => (Level::INFO, "waiting"),
-            Event::Left { in_order, .. } => {
-                (if *in_order { Level::INFO } else { Level::WARN }, "left")
-            }
+            Event::Left { in_order: true, .. } => (Level::INFO, "left"),
+            Event::Left { .. } => (Level::WARN, "left"),
             Event::ViewChanged { .. } => (Level::INFO, "view-changed"),
             Event::HeardAgain { .. } => (Level::INFO, "heard-again"),
             Event::Recovered { .. } => (Level::INFO, "recovered"),
@@ -29,8 +28,12 @@ impl Loggable for Event {
     }
 
     fn advice(&self) -> Option<String> {
-        matches!(self, Event::Lapsed { .. }).then(|| {
-            "it was paused, or cut off from the arbiter or its peers, and joins again".into()
-        })
+        match self {
+            Event::Lapsed { .. } => Some(
+                "the node was paused, or could not reach the arbiter or its peers; it will rejoin"
+                    .into(),
+            ),
+            _ => None,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What each event is to an operator: how much it matters, who it is about, and what to do.
+//! The log level, kind, peer and advice for each event of the lock server and the status monitor.
 
 use std::net::IpAddr;
 
@@ -7,10 +7,11 @@ use tracing::Level;
 
 use super::Loggable;
 
+/// How one event is logged.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Entry {
     pub(super) level: Level,
-    /// The `event` field of a JSON line. These names stay for good.
+    /// The `event` field of a JSON line. These names must never change.
     pub(super) kind: &'static str,
     pub(super) limit: Option<Limit>,
     pub(super) peer: Option<IpAddr>,
@@ -102,82 +103,104 @@ fn peer(event: &Event) -> Option<IpAddr> {
 
 fn advice(event: &Event) -> Option<String> {
     if let Some(limit) = event.limit() {
-        return Some(format!("if that host is in order, raise the setting {limit}"));
+        return Some(format!(
+            "if this load is expected, raise `{limit}` under [limits] in the settings file"
+        ));
     }
     Some(match event {
         Event::NoticeIgnored { name, from, hosts_at_address, .. } => {
-            // Only a plain name is put into a command that somebody may paste into a shell.
-            let name = name.as_host_name().filter(|_| *hosts_at_address == 0);
-            let host = name.map_or_else(|| from.to_string(), str::to_owned);
+            // The operator may paste this command into a shell, so it gets only a valid host name.
+            let host = match name.as_host_name() {
+                Some(name) if *hosts_at_address == 0 => name.to_owned(),
+                _ => from.to_string(),
+            };
             format!(
-                "see `lockward locks --host {host}`. Only if a host there is the very one that \
-                 rebooted, and no clone or neighbour, free it with `lockward clear`"
+                "see `lockward locks --host {host}`. Free a listed host's locks with `lockward \
+                 clear` only if it is the host that rebooted, and not a clone or a neighbour"
             )
         }
         Event::GrantEnded { lock, delivery: Delivery::InDoubt | Delivery::Unanswered, .. } => {
             format!(
-                "the lock stays held. If that host is dead, free it with: lockward clear --host {}",
+                "the lock stays held. If that host is dead, free the lock with: lockward clear \
+                 --host {}",
                 lock.host.address()
             )
         }
         Event::GrantEnded { delivery: Delivery::Undeliverable, .. } => {
-            "the next waiter is served. If that host is alive, check its network and its firewall".into()
+            "the lock goes to the next waiter. If that host is running, check its network and its \
+             firewall"
+                .into()
         }
         Event::WayBackChanged { way_back: WayBack::Blocked, .. } => {
-            "it would lose its locks in a crash of this server. If it is running, let us reach UDP port \
-             111 and the port of rpc.statd through its firewall or NAT, or use --durable-locks".into()
+            "the client would lose its locks if this server crashed. If the client is running, \
+             open its firewall or NAT so that this server can reach UDP port 111 and the port of \
+             rpc.statd, or use --durable-locks"
+                .into()
         }
         Event::WayBackChanged { way_back: WayBack::OtherMonitor, .. } => {
-            "it is probably behind NAT, and would lose its locks in a crash of this server. Give it an \
-             address that we can reach, or use --durable-locks".into()
+            "the client is probably behind NAT, and would lose its locks if this server crashed. \
+             Give it an address that this server can reach, or use --durable-locks"
+                .into()
         }
         Event::GrantedByPolling { .. } => {
-            "each of its waits can take 30 s longer. Let us reach port 111 and the port of its lock \
-             manager through its firewall or NAT".into()
+            "each blocking lock of this client can take 30 s longer. Open its firewall or NAT so \
+             that this server can reach port 111 and the port of its lock manager"
+                .into()
         }
         Event::ReclaimMissing { .. } => {
-            "if it held locks there, it has not heard of our restart, and its programs still believe \
-             that they hold them: restart those programs, and check its firewall, NAT and rpc.statd".into()
+            "if the client held locks through that address, it missed the reboot notification, \
+             and its programs still believe that they hold them: restart those programs, and \
+             check the client's firewall, NAT and rpc.statd"
+                .into()
         }
         Event::StateNumberChanged { host, .. } => format!(
-            "`lockward locks --host {0}` marks them. If it has really rebooted, free each with \
-             `lockward clear --host {0} --file HANDLE --process NUMBER`, and have it run sm-notify when it boots",
+            "`lockward locks --host {0}` marks the old locks. If the client really has rebooted, \
+             free each one with `lockward clear --host {0} --file HANDLE --process NUMBER`, and \
+             make sure that the client runs sm-notify at boot",
             host.address()
         ),
         Event::UnlockIgnored { holder, svid, file, server_address, .. } => format!(
-            "if both addresses are one client, make its name resolve to both, and free this lock with: \
-             lockward clear --host {} --file {file} --process {svid} --address {server_address}. If \
-             they are clones, give each a name of its own",
+            "if both addresses belong to one client, make its name resolve to both, and free this \
+             lock with: lockward clear --host {} --file {file} --process {svid} --address \
+             {server_address}. If they belong to clones, give each clone its own host name",
             holder.address()
         ),
         Event::NoticeRerouted { .. } => {
-            "a client that still mounts the old address cannot reclaim its locks. Give this host that \
-             address again, or forward it here".into()
+            "a client that still mounts the old address cannot reclaim its locks. Add that \
+             address to this host again, or forward its traffic here"
+                .into()
         }
         Event::StoreStale { .. } => {
-            "a client that the store does not list keeps its locks only if it calls during grace. Have \
-             each client take some lock now, or restart its programs".into()
+            "a client that the store does not list keeps its locks only if it calls during the \
+             grace period. Make each client take any lock now, or restart its programs"
+                .into()
         }
         Event::ReclaimRefused { .. } => {
-            "a program there has lost a lock without knowing: restart it".into()
+            "a program on that client has lost a lock and was not told: restart the program".into()
         }
         Event::Request { outcome: Outcome::Refused(Refusal::StoreFailed), .. } => {
-            "mend the store; `lockward status` has the cause".into()
+            "fix the store; `lockward status` shows the cause".into()
         }
         Event::Discarded { reason: Discard::NotAllowed, .. } => {
-            "if it is a client, add it to --allow".into()
+            "if this host should be a client, add it to --allow".into()
         }
-        Event::ResultUndelivered { .. } => "check that its firewall lets us reach port 111".into(),
+        Event::ResultUndelivered { .. } => {
+            "check that the client's firewall lets this server reach port 111".into()
+        }
         Event::NoticeGivenUp { .. } => {
-            "if it is running, its programs may believe that they hold locks: restart them".into()
+            "if that host is running, its programs may still believe that they hold locks: \
+             restart them"
+                .into()
         }
         Event::NameUnresolved { .. }
         | Event::MonitorRefused { reason: Refusal::UnknownName, .. } => {
-            "add it to DNS or to /etc/hosts".into()
+            "add the name to DNS or to /etc/hosts".into()
         }
-        Event::MonitorRefused { .. } => "locks with that host fail until this is mended".into(),
+        Event::MonitorRefused { .. } => "locks with that host fail until this is fixed".into(),
         Event::MonitorCalled { delivery: Delivery::Unanswered, .. } => {
-            "it has missed that reboot: check that it runs, and is registered for UDP".into()
+            "the lock manager has missed that reboot: check that it is running and registered for \
+             UDP"
+            .into()
         }
         _ => return None,
     })

@@ -1,4 +1,4 @@
-//! Turns a machine's events into a log that no peer can flood.
+//! Writes a state machine's events to the log, with a rate limit so that no peer can flood it.
 
 mod cluster;
 mod entry;
@@ -20,27 +20,28 @@ use tracing_subscriber::util::SubscriberInitExt;
 use self::entry::Entry;
 use crate::args::{LogFormat, LogLevel};
 
-/// Of each kind of event, so many lines are written in a period.
+/// The most lines that are written for each kind of event in one [`PERIOD`].
 const BURST: u64 = 20;
 const PERIOD: Duration = Duration::from_secs(60);
 
-/// An event of any machine.
+/// An event of any state machine that can be logged.
 pub(crate) trait Loggable: fmt::Display + Clone + Send + 'static {
     fn entry(&self) -> Entry;
 
-    /// What the operator can do about it.
+    /// What the operator can do about the event.
     fn advice(&self) -> Option<String>;
 }
 
-/// `RUST_LOG` overrides the level, unless that `is_firm`.
+/// Sets up logging to standard error. `RUST_LOG` overrides `level`, unless `ignore_rust_log` is
+/// set.
 pub(crate) fn init(
     format: LogFormat,
     level: Option<LogLevel>,
-    is_firm: bool,
+    ignore_rust_log: bool,
 ) -> anyhow::Result<()> {
     let filter = match std::env::var("RUST_LOG") {
-        Ok(text) if !text.is_empty() && !is_firm => {
-            text.parse().context("RUST_LOG is not a log filter")?
+        Ok(text) if !text.is_empty() && !ignore_rust_log => {
+            text.parse().context("RUST_LOG is not a valid log filter")?
         }
         _ => Targets::new().with_default(match level.unwrap_or(LogLevel::Info) {
             LogLevel::Error => Level::ERROR,
@@ -52,15 +53,15 @@ pub(crate) fn init(
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
     let lines = lines.log_internal_errors(false);
     let lines = match format {
-        LogFormat::Text => lines.fmt_fields(debug_fn(message_alone)).boxed(),
+        LogFormat::Text => lines.fmt_fields(debug_fn(message_only)).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
     tracing_subscriber::registry().with(lines).with(filter).init();
     Ok(())
 }
 
-/// The other fields repeat what the message says, for programs.
-pub(crate) fn message_alone(
+/// Formats only the message of a log line. The other fields repeat it in machine-readable form.
+pub(crate) fn message_only(
     line: &mut Writer<'_>,
     field: &Field,
     value: &dyn std::fmt::Debug,
@@ -74,46 +75,70 @@ pub(crate) fn is_wanted(event: &impl Loggable) -> bool {
 
 #[derive(Debug, Default)]
 pub(crate) struct Log {
-    /// For each kind of event: when its period began, and how many there have been in it.
-    periods: HashMap<(&'static str, Option<Limit>), (Instant, u64)>,
-    /// How many missed events have been owned up to, and when the last were.
-    missed: (u64, Option<Instant>),
+    periods: HashMap<RateLimitKey, Period>,
+    /// How many dropped events the log has reported so far.
+    reported_missed: u64,
+    reported_missed_at: Option<Instant>,
+}
+
+/// Events with the same key share one rate limit.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct RateLimitKey {
+    kind: &'static str,
+    limit: Option<Limit>,
+}
+
+#[derive(Debug)]
+struct Period {
+    began: Instant,
+    events: u64,
 }
 
 impl Log {
-    /// `missed` counts the events that never got here, because the log could not keep up.
+    /// Logs `event`. `missed` is the total number of events that were dropped because the log could
+    /// not keep up.
     pub(crate) fn write(&mut self, event: &impl Loggable, missed: u64) {
-        let (known, told_at) = self.missed;
-        if missed > known && told_at.is_none_or(|at| at.elapsed() >= PERIOD) {
-            tracing::warn!("the log fell behind, and {} event(s) are missing", missed - known);
-            self.missed = (missed, Some(Instant::now()));
+        if missed > self.reported_missed
+            && self.reported_missed_at.is_none_or(|at| at.elapsed() >= PERIOD)
+        {
+            let count = missed - self.reported_missed;
+            tracing::warn!("the log could not keep up, and {count} event(s) were dropped");
+            self.reported_missed = missed;
+            self.reported_missed_at = Some(Instant::now());
         }
         let Entry { level, kind, limit, peer } = event.entry();
         let peer = peer.map(display);
-        let Some(remark) = (level < Level::DEBUG).then(|| self.admit((kind, limit))).flatten()
-        else {
-            return tracing::debug!(event = kind, peer, "{event}");
-        };
-        let advice = event.advice().map(|advice| format!("; {advice}")).unwrap_or_default();
-        match level {
-            Level::WARN => tracing::warn!(event = kind, peer, "{event}{remark}{advice}"),
-            _ => tracing::info!(event = kind, peer, "{event}{remark}{advice}"),
+        if level < Level::DEBUG
+            && let Some(remark) = self.admit(RateLimitKey { kind, limit })
+        {
+            let advice = event.advice().map(|advice| format!("; {advice}")).unwrap_or_default();
+            match level {
+                Level::WARN => tracing::warn!(event = kind, peer, "{event}{remark}{advice}"),
+                _ => tracing::info!(event = kind, peer, "{event}{remark}{advice}"),
+            }
+        } else {
+            // Events over the rate limit still appear in a debug log.
+            tracing::debug!(event = kind, peer, "{event}");
         }
     }
 
-    /// `None` if there have been too many of this kind. Otherwise, what to say of that.
-    fn admit(&mut self, kind: (&'static str, Option<Limit>)) -> Option<String> {
+    /// Counts an event against its rate limit. Returns `None` if it is over the limit, and
+    /// otherwise a remark about suppressed events to append to its line, which is usually empty.
+    fn admit(&mut self, key: RateLimitKey) -> Option<String> {
         let now = Instant::now();
-        let (began, count) = self.periods.entry(kind).or_insert((now, 0));
-        let mut left_out = 0;
-        if now - *began >= PERIOD {
-            (left_out, *began, *count) = (count.saturating_sub(BURST), now, 0);
+        let period = self.periods.entry(key).or_insert(Period { began: now, events: 0 });
+        let mut suppressed = 0;
+        if now - period.began >= PERIOD {
+            suppressed = period.events.saturating_sub(BURST);
+            *period = Period { began: now, events: 0 };
         }
-        *count += 1;
-        match *count {
-            _ if left_out > 0 => Some(format!(" ({left_out} like this were left out before)")),
+        period.events += 1;
+        if suppressed > 0 {
+            return Some(format!(" ({suppressed} similar message(s) were suppressed)"));
+        }
+        match period.events {
             ..BURST => Some(String::new()),
-            BURST => Some(" (more like this are left out for up to a minute)".into()),
+            BURST => Some(" (similar messages are suppressed for up to a minute)".into()),
             _ => None,
         }
     }

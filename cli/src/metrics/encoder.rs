@@ -1,4 +1,4 @@
-//! Writes plain numbers in the text format of Prometheus.
+//! Writes gauges, counters and histograms in the Prometheus text format.
 
 use std::fmt;
 use std::time::Duration;
@@ -10,14 +10,15 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 pub(super) fn render(snapshot: impl Collector) -> String {
-    let (mut registry, mut text) = (Registry::default(), String::new());
+    let mut registry = Registry::default();
+    let mut text = String::new();
     registry.register_collector(Box::new(snapshot));
     // Writing to a string cannot fail.
     _ = prometheus_text::encode(&mut text, &registry);
     text
 }
 
-/// The encoder adds `_total` to the name of a counter.
+/// The `/metrics` page under construction. The encoder appends `_total` to each counter's name.
 pub(crate) struct Page<'a>(DescriptorEncoder<'a>);
 
 impl<'a> Page<'a> {
@@ -25,7 +26,7 @@ impl<'a> Page<'a> {
         Self(encoder)
     }
 
-    pub(crate) fn count(&mut self, name: &str, help: &str, value: usize) -> fmt::Result {
+    pub(crate) fn gauge(&mut self, name: &str, help: &str, value: usize) -> fmt::Result {
         self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as i64))
     }
 
@@ -70,12 +71,13 @@ impl<'a> Page<'a> {
         &mut self,
         name: &str,
         help: &str,
-        mut values: impl Iterator<Item = ([(&'l str, &'static str); N], u64)>,
+        values: impl Iterator<Item = ([(&'l str, &'static str); N], u64)>,
     ) -> fmt::Result {
         let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
-        values.try_for_each(|(labels, value)| {
-            metric.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
-        })
+        for (labels, value) in values {
+            metric.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn histogram(
@@ -84,7 +86,7 @@ impl<'a> Page<'a> {
         help: &str,
         histogram: &Histogram,
     ) -> fmt::Result {
-        // The encoder writes the greatest number as +Inf.
+        // The encoder writes `f64::MAX` as +Inf.
         let bucket = |(bound, count): (Option<Duration>, _)| {
             (bound.map_or(f64::MAX, |b| b.as_secs_f64()), count)
         };

@@ -1,4 +1,4 @@
-//! Just enough HTTP for a scraper: one GET on each connection, in bounded time and memory.
+//! A minimal HTTP server for metrics_listener: one GET per connection, in bounded time and memory.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
@@ -11,10 +11,11 @@ pub(super) const OK: &str = "200 OK";
 pub(super) const NOT_FOUND: &str = "404 Not Found";
 pub(super) const UNAVAILABLE: &str = "503 Service Unavailable";
 
-/// One more closes the oldest, so idle callers cannot keep a scraper out.
-const MOST_CONNECTIONS: usize = 16;
-const LARGEST_REQUEST: usize = 8 << 10;
-const PATIENCE: Duration = Duration::from_secs(5);
+/// A connection beyond this number closes the oldest one, so idle clients cannot lock a scraper
+/// out.
+const MAX_CONNECTIONS: usize = 16;
+const MAX_REQUEST_BYTES: usize = 8 << 10;
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Response {
     status: &'static str,
@@ -32,17 +33,20 @@ impl Response {
     }
 }
 
-/// `respond` is given the path of each request.
+/// Starts a thread that serves `listener`. `respond` is called with the path of each request.
 pub(super) fn serve(
     listener: TcpListener,
     respond: impl Fn(&str) -> Response + Send + Sync + 'static,
 ) -> io::Result<()> {
-    let (respond, mut open) = (Arc::new(respond), VecDeque::<Weak<TcpStream>>::new());
+    let respond = Arc::new(respond);
+    let mut open = VecDeque::<Weak<TcpStream>>::new();
     let accept = move || {
         for stream in listener.incoming() {
             open.retain(|stream| stream.strong_count() > 0);
-            while open.len() >= MOST_CONNECTIONS {
-                open.front().and_then(Weak::upgrade).map(|oldest| oldest.shutdown(Shutdown::Both));
+            while open.len() >= MAX_CONNECTIONS {
+                if let Some(oldest) = open.front().and_then(Weak::upgrade) {
+                    _ = oldest.shutdown(Shutdown::Both);
+                }
                 thread::sleep(Duration::from_millis(1));
                 open.retain(|stream| stream.strong_count() > 0);
             }
@@ -56,14 +60,17 @@ pub(super) fn serve(
             }
         }
     };
-    thread::Builder::new().name("metrics".into()).spawn(accept).map(drop)
+    thread::Builder::new().name("metrics".into()).spawn(accept)?;
+    Ok(())
 }
 
 fn answer(mut stream: &TcpStream, respond: &dyn Fn(&str) -> Response) -> io::Result<()> {
-    let (began, mut buffer, mut filled) = (Instant::now(), [0; LARGEST_REQUEST], 0);
+    let began = Instant::now();
+    let mut buffer = [0; MAX_REQUEST_BYTES];
+    let mut filled = 0;
     let (response, wants_body) = loop {
-        // No time left is an error here, which ends the connection.
-        stream.set_read_timeout(Some(PATIENCE.saturating_sub(began.elapsed())))?;
+        // A timeout of zero is an error, which closes the connection once its time is up.
+        stream.set_read_timeout(Some(TIMEOUT.saturating_sub(began.elapsed())))?;
         let count = stream.read(&mut buffer[filled..])?;
         filled += count;
         let mut headers = [httparse::EMPTY_HEADER; 64];
@@ -74,14 +81,18 @@ fn answer(mut stream: &TcpStream, respond: &dyn Fn(&str) -> Response) -> io::Res
                 break (respond(path.split('?').next().unwrap_or(path)), method == "GET");
             }
             _ => {
-                break (Response::text("400 Bad Request", "expected a GET of at most 8 KiB"), true);
+                break (
+                    Response::text("400 Bad Request", "expected a GET request of at most 8 KiB"),
+                    true,
+                );
             }
         }
     };
     let Response { status, content_type, body } = response;
-    let (length, body) = (body.len(), if wants_body { &body } else { "" });
+    let length = body.len();
+    let body = if wants_body { &body } else { "" };
     let head =
         format!("Content-Type: {content_type}\r\nContent-Length: {length}\r\nConnection: close");
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{body}").as_bytes())
 }

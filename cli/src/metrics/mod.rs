@@ -12,30 +12,33 @@ use prometheus_client::collector::Collector;
 pub(crate) use self::encoder::Page;
 use self::http::Response;
 
-/// A machine that takes this long is as good as down to its clients.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for a state machine. One that takes longer is effectively down for its clients.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
 }
 
 pub(crate) trait Health {
-    /// The line for `/health`.
+    /// The body of the `/health` response. `Ok` gives status 200, and `Err` gives 503.
     fn health(&self) -> Result<&'static str, &'static str>;
 }
 
+/// Serves `/metrics` and `/health`, and calls `take_snapshot` for each request.
 pub(crate) fn serve<S: Collector + Health>(
     listener: TcpListener,
-    take: impl Fn() -> Result<S, &'static str> + Send + Sync + 'static,
+    take_snapshot: impl Fn() -> Result<S, &'static str> + Send + Sync + 'static,
 ) -> anyhow::Result<()> {
     let address = listener.local_addr()?;
     http::serve(listener, move |path| {
         let response = match path {
-            "/metrics" => take().map(|snapshot| Response::metrics(encoder::render(snapshot))),
-            "/health" => take()
+            "/metrics" => {
+                take_snapshot().map(|snapshot| Response::metrics(encoder::render(snapshot)))
+            }
+            "/health" => take_snapshot()
                 .and_then(|snapshot| snapshot.health())
                 .map(|line| Response::text(http::OK, line)),
-            _ => Ok(Response::text(http::NOT_FOUND, "there are /metrics and /health")),
+            _ => Ok(Response::text(http::NOT_FOUND, "not found; try /metrics or /health")),
         };
         response.unwrap_or_else(|why| Response::text(http::UNAVAILABLE, why))
     })?;

@@ -1,4 +1,4 @@
-//! The source or the destination of a migration, which no server can use meanwhile.
+//! The source or the destination of a migration, locked so that no server can use it meanwhile.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -8,19 +8,20 @@ use lockward_core::Change;
 use lockward_core::lease::{Answer, Epoch, Request};
 use lockward_store::{Database, Embedded, Error, Postgres, Store};
 
-use crate::args::store::Choice;
+use crate::args::store::StoreChoice;
 use crate::state_dir::{Content, Location, StateDir};
 
-/// It is never renewed, so that a migration which is killed keeps nobody waiting for long. Our
-/// writes succeed after its end too, unless a server has taken the lease.
+/// The lease that a migration takes. It is short and never renewed, so a killed migration delays
+/// nobody for long. Our writes still succeed after it expires, unless a server has taken the lease.
 const LEASE: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) enum End {
+pub(super) enum Endpoint {
     Embedded(Box<Embedded>),
     Postgres(Box<Leased>),
 }
 
+/// A database store whose lease this process holds. Dropping it releases the lease.
 pub(super) struct Leased {
     store: Postgres,
     database: Database,
@@ -28,21 +29,23 @@ pub(super) struct Leased {
     epoch: Epoch,
 }
 
-impl End {
-    /// `servers_lease` is for how long a server that has died may keep the lease.
+impl Endpoint {
+    /// Opens the store at `location`. For a database, waits for the lease, which a dead server may
+    /// still hold for up to `servers_lease`.
     pub(super) fn open(
         directory: &StateDir,
         location: &Location,
         servers_lease: Duration,
     ) -> anyhow::Result<Self> {
         let database = match &location.store {
-            Choice::Embedded => return Ok(Self::Embedded(directory.embedded_store()?.into())),
-            Choice::Memory => {
-                bail!("a state in memory ends with its server, and cannot be migrated")
+            StoreChoice::Embedded => return Ok(Self::Embedded(directory.embedded_store()?.into())),
+            StoreChoice::Memory => {
+                bail!("the memory store is lost when its server stops, so it cannot be migrated")
             }
-            Choice::Postgres(database) => (**database).clone().without_claiming_names(),
+            StoreChoice::Postgres(database) => (**database).clone().without_claiming_names(),
         };
-        let (name, began) = (location.name.clone(), Instant::now());
+        let name = location.name.clone();
+        let began = Instant::now();
         let mut arbiter = database.lease_arbiter(&name);
         loop {
             if let Answer::Held(epoch) = arbiter.ask(Request::Acquire { length: LEASE }, TIMEOUT)? {
@@ -51,7 +54,8 @@ impl End {
             }
             ensure!(
                 began.elapsed() < servers_lease.max(LEASE) + Duration::from_secs(1),
-                "a server has the lease of {location}; stop the standbys, and then the active server"
+                "a server holds the lease of {location}; stop the standbys, and then the active \
+                 server"
             );
             thread::sleep(Duration::from_millis(200));
         }
@@ -71,7 +75,8 @@ impl End {
         }
     }
 
-    /// The table keeps its `age`, since clients may have rebooted unheard in that time.
+    /// Commits `changes`, and keeps the stored lock table's `age`. A migration must not make the
+    /// table look fresh, because clients may have rebooted unnoticed since it was saved.
     pub(super) fn commit(
         &mut self,
         changes: &[Change],
@@ -90,7 +95,7 @@ impl End {
         }
     }
 
-    /// Lets another schema of the same database have the name.
+    /// Lets another schema of the same database use this server name.
     pub(super) fn release_name(&mut self) -> Result<(), Error> {
         match self {
             Self::Embedded(_) => Ok(()),
@@ -101,7 +106,7 @@ impl End {
 
 impl Drop for Leased {
     fn drop(&mut self) {
-        // If this fails, the lease runs out.
+        // If this fails, the lease expires by itself.
         _ = self
             .database
             .lease_arbiter(&self.name)

@@ -1,8 +1,9 @@
 //! `lockward migrate`: moves a stopped server's state to another store or name.
 //!
-//! It takes three commits. The first marks the source, so that no server starts there. The second
-//! gives the destination everything. The third notes in the source that the destination has it.
-//! So one store has the whole state at every moment, and never can both be used.
+//! A migration takes three commits. The first marks the source, so that no server starts from it.
+//! The second copies everything to the destination. The third records in the source that the copy
+//! is complete. So at every moment one store has the whole state, and the two are never both
+//! usable.
 
 mod endpoint;
 
@@ -18,8 +19,8 @@ use lockward_core::{Change, Config, Saved, Staleness};
 use lockward_store::delete_all;
 use nix::unistd::geteuid;
 
-use self::endpoint::End;
-use crate::args::store::{Choice, Unchecked};
+use self::endpoint::Endpoint;
+use crate::args::store::{StoreArg, StoreChoice};
 use crate::args::{Flags, LogFormat, LogLevel, Migrate};
 use crate::os::privileges;
 use crate::state_dir::{Location, Place, StateDir, new_service};
@@ -30,12 +31,12 @@ pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     let file = args.config.as_deref().map(settings::read_file).transpose()?.unwrap_or_default();
     let Flags { state_dir, store, store_password_file, name, lease, .. } = file;
     let path = args.state_dir.or(state_dir).map_or_else(settings::default_state_dir, Ok)?;
-    let parse = |store: Option<&Unchecked>, password_file: Option<&Path>| {
+    let parse = |store: Option<&StoreArg>, password_file: Option<&Path>| {
         store.map(|store| store.check(password_file.or(store_password_file.as_deref()))).transpose()
     };
-    // Passwords and keys may be for root alone, so they are read first.
-    let (from_password, to_password) =
-        (args.from_password_file.as_deref(), args.to_password_file.as_deref());
+    // Password and key files may be readable only by root, so read them before dropping root.
+    let from_password = args.from_password_file.as_deref();
+    let to_password = args.to_password_file.as_deref();
     let from = parse(args.from.as_ref(), from_password)?;
     let from_settings = parse(store.as_ref(), from_password)?;
     let to = parse(args.to.as_ref().or(store.as_ref()), to_password)?;
@@ -48,8 +49,9 @@ pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
         None => directory.has_embedded_store(),
     };
     let from_name = args.from_name.or(last.map(|last| last.name.clone())).or(name.clone());
+    let default_source = if was_embedded { None } else { from_settings };
     let source = Location {
-        store: from.or(if was_embedded { None } else { from_settings }).unwrap_or_default(),
+        store: from.or(default_source).unwrap_or_default(),
         name: from_name.map_or_else(settings::host_name, Ok)?,
     };
     let destination = Location {
@@ -58,8 +60,8 @@ pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     };
     Config::builder(&destination.name).build()?;
     ensure!(
-        !matches!(source.store, Choice::Embedded) || directory.has_embedded_store(),
-        "{} has no state.redb; name the database that has the state with --from",
+        !matches!(source.store, StoreChoice::Embedded) || directory.has_embedded_store(),
+        "{} has no state.redb; use --from to name the database that holds the state",
         path.display()
     );
 
@@ -76,14 +78,15 @@ pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{report}")?)
 }
 
-/// The server must be able to open the files that are made here.
+/// Switches from root to the owner of the state directory, so that the server can open the files
+/// that the migration creates.
 fn become_owner_of(state_dir: &Path) -> anyhow::Result<()> {
     let found =
         state_dir.metadata().with_context(|| format!("cannot read {}", state_dir.display()))?;
     if !geteuid().is_root() || found.uid() == 0 {
         return Ok(());
     }
-    // systemd keeps the directory of a dynamic user where only root can reach it.
+    // systemd puts a DynamicUser's state under a directory that only root can search.
     privileges::drop_to(found.uid().into(), found.gid().into(), &[Capability::CAP_DAC_READ_SEARCH])
 }
 
@@ -95,18 +98,20 @@ struct Migration {
 
 impl Migration {
     fn accept_copy(&mut self, location: &Location) -> anyhow::Result<String> {
-        let mut end = End::open(&self.directory, location, self.lease)?;
-        let content = end.content()?;
+        let mut endpoint = Endpoint::open(&self.directory, location, self.lease)?;
+        let content = endpoint.content()?;
         ensure!(content.saved != Saved::default(), "there is no state in {location}");
-        if let Some(reason) = self.directory.judge(location, &content)? {
+        if let Some(reason) = self.directory.check_staleness(location, &content)? {
             bail!("the state in {location} is not the latest: {reason}");
         }
-        let was_copy = end.accept_copy()?;
-        match end.content()?.saved.staleness() {
-            None if was_copy => Ok(format!("the copy in {location} now counts as the original")),
-            None => Ok(format!("the state in {location} is the original, and was left as it is")),
+        let was_copy = endpoint.accept_copy()?;
+        match endpoint.content()?.saved.staleness() {
+            None if was_copy => {
+                Ok(format!("the copy in {location} is now accepted as the original"))
+            }
+            None => Ok(format!("the state in {location} is the original, so nothing was changed")),
             Some(Staleness::Copy) => {
-                bail!("a server has started on this copy already; let it finish its grace period")
+                bail!("a server has already started from this copy; let it finish its grace period")
             }
             Some(reason) => bail!("the state in {location} is not the latest: {reason}"),
         }
@@ -114,41 +119,46 @@ impl Migration {
 
     fn run(&mut self, from: &Location, to: &Location) -> anyhow::Result<String> {
         let last = self.directory.last_store();
-        let is_there = last.is_some_and(|last| last.is_at(to));
-        let already = format!("the state is in {to} already");
+        let last_used_destination = last.is_some_and(|last| last.is_at(to));
+        let already = format!("the state is already in {to}");
         if from.is(&to.place(), &to.name) {
             return match last {
-                Some(_) if is_there => Ok(already),
+                Some(_) if last_used_destination => Ok(already),
                 Some(last) => {
-                    bail!("the server last used {}; name that with --from", last.describe())
+                    bail!("the server last used {}; give that store with --from", last.describe())
                 }
                 None => {
                     bail!("the source and the destination are both {to}; give --to or --to-name")
                 }
             };
         }
-        let mut source = End::open(&self.directory, from, self.lease)?;
+        let mut source = Endpoint::open(&self.directory, from, self.lease)?;
         let old = source.content()?;
         if old.saved == Saved::default() {
-            ensure!(is_there, "there is no state in {from}; check --from and --from-name");
+            ensure!(
+                last_used_destination,
+                "there is no state in {from}; check --from and --from-name"
+            );
             return Ok(already);
         }
-        let mut destination = End::open(&self.directory, to, self.lease)?;
+        let mut destination = Endpoint::open(&self.directory, to, self.lease)?;
         let found = destination.content()?.saved;
         let mut service = old.saved.service().cloned().map_or_else(new_service, Ok)?;
 
         let arrived = match found.service() {
+            // An earlier run was interrupted after the copy, so only the third commit is left.
             Some(theirs) if theirs.id == service.id && theirs.migrations > service.migrations => {
                 if let Some(departure) = &theirs.departure {
-                    bail!("the state has moved on from {to} to {}", departure.to);
+                    bail!("the state has since been migrated from {to} to {}", departure.to);
                 }
                 theirs.clone()
             }
             _ => {
                 self.check(from, &service, to, &found)?;
-                let stale = self.directory.judge(from, &old)?;
+                let stale = self.directory.check_staleness(from, &old)?;
                 service.departure = Some(Departure { to: to.to_string(), is_finished: false });
-                // This commit hides a rollback from a second run, so it must store the mark.
+                // After this commit, a second run could no longer detect a rollback. So the commit
+                // must also store the staleness mark.
                 let mut changes = vec![service.put()];
                 changes.extend(stale.map(Staleness::record));
                 source.commit(&changes, old.age)?;
@@ -158,11 +168,12 @@ impl Migration {
         service.departure = Some(Departure { to: to.to_string(), is_finished: true });
         source.commit(&[service.put()], old.age)?;
         source.release_name()?;
-        self.directory.remember(to, &arrived)?;
+        self.directory.record_location(to, &arrived)?;
         let hosts = old.saved.hosts().len();
         Ok(format!("the state, with {hosts} monitored host(s), has moved from {from} to {to}"))
     }
 
+    /// Fails if the source has been migrated elsewhere, or the destination has clients to lose.
     fn check(
         &self,
         from: &Location,
@@ -180,7 +191,7 @@ impl Migration {
             // That destination may have all of the state, and a server may have started there.
             Some(departure) if departure.to != to.to_string() => {
                 bail!(
-                    "a migration from {from} to {} was interrupted; finish that first",
+                    "a migration from {from} to {} was interrupted; finish that migration first",
                     departure.to
                 )
             }
@@ -190,17 +201,18 @@ impl Migration {
             !found.has_clients()
                 || found.staleness() == Some(Staleness::Abandoned)
                 || self.may_forget_clients,
-            "{to} has clients already, which may hold locks; to replace them, give --forget-clients"
+            "{to} already has clients, which may hold locks; to replace them, give \
+             --forget-clients"
         );
         Ok(())
     }
 }
 
-/// Replaces all that the destination has, in one commit. Gives its new service record.
+/// Replaces the destination's whole content in one commit, and returns its new service record.
 fn copy(
-    source: &mut End,
+    source: &mut Endpoint,
     age: Option<Duration>,
-    destination: &mut End,
+    destination: &mut Endpoint,
     service: &ServiceRecord,
 ) -> anyhow::Result<ServiceRecord> {
     let mut changes = delete_all(destination.store())?;

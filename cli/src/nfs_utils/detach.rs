@@ -1,4 +1,5 @@
-//! Going into the background, in such a way that the caller learns how the start went.
+//! Forks into the background. The parent waits, so that its exit code reports whether startup
+//! worked.
 
 use std::fs::{self, File};
 use std::io::{self, PipeWriter, Read, Write};
@@ -9,12 +10,12 @@ use anyhow::Context;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
-/// Whoever waits for this program to be ready.
+/// The process that is waiting for this program to be ready.
 #[derive(Debug)]
 pub(super) enum Caller {
-    /// It runs us in the foreground.
+    /// This program runs in the foreground, so there is no parent to signal.
     Attached,
-    /// Our parent, which exits when we are ready or have failed.
+    /// The pipe to our parent, which exits when we are ready or have failed.
     Waiting(PipeWriter),
 }
 
@@ -24,7 +25,7 @@ pub(super) enum Caller {
 pub(super) struct Inherited(Vec<RawFd>);
 
 impl Inherited {
-    /// Call it before anything is opened.
+    /// Lists the open descriptors. Call this before the program opens any file.
     pub(super) fn list() -> Self {
         let listed = fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
         let mut all: Vec<_> =
@@ -36,27 +37,32 @@ impl Inherited {
 }
 
 impl Caller {
-    /// Returns only in the child. No thread may have been started.
+    /// Forks, and returns only in the child. Call this before any thread starts.
     pub(super) fn fork(inherited: Inherited) -> anyhow::Result<Self> {
         let (mut reader, writer) = io::pipe()?;
         #[expect(unsafe_code)]
         // SAFETY: There is one thread, so the child inherits no lock that another holds.
-        let forked = unsafe { unistd::fork() }.context("cannot go into the background")?;
+        let forked = unsafe { unistd::fork() }.context("cannot fork into the background")?;
         let ForkResult::Parent { child } = forked else {
             unistd::setsid()?;
-            inherited.0.into_iter().for_each(|fd| _ = unistd::close(fd));
+            for fd in inherited.0 {
+                _ = unistd::close(fd);
+            }
             return Ok(Self::Waiting(writer));
         };
         drop(writer);
-        process::exit(match reader.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
-            Ok(()) => 0,
-            Err(Ok(WaitStatus::Exited(_, code))) => code,
-            Err(_) => 1,
-        })
+        if reader.read_exact(&mut [0]).is_ok() {
+            process::exit(0);
+        }
+        // The child closed the pipe without reporting that it was ready.
+        match waitpid(child, None) {
+            Ok(WaitStatus::Exited(_, code)) => process::exit(code),
+            _ => process::exit(1),
+        }
     }
 
-    /// Closes standard output in either case, which is how `rpc.statd` knows that its `sm-notify`
-    /// has retired the records.
+    /// Reports that this program is ready. Standard output is closed even in the foreground,
+    /// because that tells `rpc.statd` that its `sm-notify` has moved the records to `sm.bak`.
     pub(super) fn release(self) -> anyhow::Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null");
         let null = null.context("cannot open /dev/null")?;
@@ -64,7 +70,7 @@ impl Caller {
         if let Self::Waiting(mut parent) = self {
             unistd::dup2_stdin(&null)?;
             unistd::dup2_stderr(&null)?;
-            // A parent that is gone needs no news.
+            // An error only means that the parent has already exited.
             _ = parent.write_all(&[0]);
         }
         Ok(())

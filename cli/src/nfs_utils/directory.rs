@@ -1,4 +1,5 @@
-//! The state folder: where it is, its state number, and running as its owner.
+//! The state directory of nfs-utils: finding it, storing its state number, and running as its
+//! owner.
 
 use std::env;
 use std::os::unix::ffi::OsStrExt;
@@ -12,11 +13,11 @@ use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Gid, Uid, geteuid};
 use tracing::warn;
 
-use super::conf::Given;
+use super::conf::Sourced;
 use super::kernel;
 use crate::os::privileges;
 
-/// Distributions build nfs-utils with one of these.
+/// Distributions build nfs-utils with one of these as its state directory.
 const BUILT_IN: [&str; 2] = ["/var/lib/nfs", "/var/lib/nfs/statd"];
 
 fn built_in() -> &'static Path {
@@ -24,66 +25,75 @@ fn built_in() -> &'static Path {
     in_use.unwrap_or(Path::new(BUILT_IN[0]))
 }
 
-pub(super) fn is_built_in(folder: &NfsFolder) -> bool {
-    folder.path() == built_in()
+pub(super) fn is_built_in(directory: &NfsFolder) -> bool {
+    directory.path() == built_in()
 }
 
-pub(super) fn open(given: Option<Given<PathBuf>>) -> anyhow::Result<NfsFolder> {
-    let Some(Given { value: path, by }) = given else { return Ok(NfsFolder::open(built_in())?) };
+pub(super) fn open(given: Option<Sourced<PathBuf>>) -> anyhow::Result<NfsFolder> {
+    let Some(Sourced { value: path, origin }) = given else {
+        return Ok(NfsFolder::open(built_in())?);
+    };
     let text = path.as_os_str().as_bytes();
-    let is_clear = text.contains(&b'/') && !text.starts_with(b".");
-    ensure!(is_clear, "{by}: give the full path of the folder, not {path:?}");
-    NfsFolder::open(path).context(by)
+    // nfs-utils also refuses a bare relative name, and a path that starts with a dot.
+    let is_acceptable = text.contains(&b'/') && !text.starts_with(b".");
+    ensure!(is_acceptable, "{origin}: give the full path of the directory, not {path:?}");
+    NfsFolder::open(path).context(origin)
 }
 
-/// A folder that was read with full privileges, and is not read again without them.
+/// A state directory whose records were read as root, so that they need not be read again after
+/// privileges are dropped.
 pub(super) struct Loaded {
-    folder: NfsFolder,
+    directory: NfsFolder,
     saved: Option<Saved>,
 }
 
 impl Loaded {
-    /// Stores the state number to run with, and tells the kernel. Gives that number too.
-    pub(super) fn number(
-        mut folder: NfsFolder,
+    /// Stores the NSM state number to run with, and writes it to the kernel. Returns the store and
+    /// that number.
+    pub(super) fn with_state_number(
+        mut directory: NfsFolder,
         mut saved: Saved,
         numbering: Numbering,
     ) -> anyhow::Result<(Self, i32)> {
         let (state, change) = numbering.apply(&mut saved);
         if let Some(change) = change {
-            folder.commit(&[change])?;
+            directory.commit(&[change])?;
         }
         kernel::set_state(state);
-        Ok((Self { folder, saved: Some(saved) }, state))
+        Ok((Self { directory, saved: Some(saved) }, state))
     }
 }
 
 impl Store for Loaded {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
-        self.folder.scan(visitor)
+        self.directory.scan(visitor)
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
-        self.folder.commit(changes)
+        self.directory.commit(changes)
     }
 
     fn load(&mut self) -> Result<Saved, Error> {
-        self.saved.take().map_or_else(|| self.folder.load(), Ok)
+        self.saved.take().map_or_else(|| self.directory.load(), Ok)
     }
 }
 
-/// Becomes the owner of `sm`. No thread may have been started.
-pub(super) fn become_owner(folder: &NfsFolder) -> anyhow::Result<()> {
-    let path = folder.path();
+/// Switches to the user who owns `sm`, as nfs-utils does. Call this before any thread starts.
+pub(super) fn become_owner(directory: &NfsFolder) -> anyhow::Result<()> {
+    let path = directory.path();
     umask(Mode::S_IRWXO);
-    env::set_current_dir(path).with_context(|| format!("cannot enter {}", path.display()))?;
-    match folder.owner() {
+    env::set_current_dir(path)
+        .with_context(|| format!("cannot change directory to {}", path.display()))?;
+    match directory.owner() {
         _ if !geteuid().is_root() => {}
         (0, _) => {
-            warn!("running as root; to run as another user, give {}/sm to it", path.display())
+            warn!(
+                "running as root; to run as another user, make that user the owner of {}/sm",
+                path.display()
+            )
         }
         (uid, gid) => {
-            folder.hand_over();
+            directory.hand_over();
             privileges::drop_to(
                 Uid::from_raw(uid),
                 Gid::from_raw(gid),

@@ -1,4 +1,4 @@
-//! Where the two programs log: to the system log, or with `-d` to standard error.
+//! The log of `rpc.statd` and `sm-notify`. It goes to syslog, or with `-d` to standard error.
 
 use std::ffi::CStr;
 use std::io::{self, Write};
@@ -16,41 +16,41 @@ use tracing_subscriber::{Registry, fmt, reload};
 
 pub(super) struct Log {
     level: reload::Handle<LevelFilter, Registry>,
-    outlet: Outlet,
+    sink: Sink,
 }
 
 #[derive(Clone)]
-struct Outlet {
+struct Sink {
     program: &'static CStr,
     only_standard_error: Arc<AtomicBool>,
     progress: ProgressBar,
 }
 
-/// Takes one whole line.
-struct Line<'a>(&'a Outlet, Level);
+/// Writes one log line. Each call of `write` must hold a whole line.
+struct Line<'a> {
+    sink: &'a Sink,
+    level: Level,
+}
 
 impl Log {
     pub(super) fn init(program: &'static CStr) -> Self {
         _ = openlog(Some(program), LogFlags::LOG_PID, Facility::LOG_DAEMON);
-        let outlet = Outlet {
-            program,
-            only_standard_error: Arc::default(),
-            progress: ProgressBar::hidden(),
-        };
+        let sink =
+            Sink { program, only_standard_error: Arc::default(), progress: ProgressBar::hidden() };
         let (filter, level) = reload::Layer::new(LevelFilter::INFO);
         let lines = fmt::layer()
             .without_time()
             .with_level(false)
             .with_target(false)
-            .fmt_fields(fmt::format::debug_fn(crate::log::message_alone));
-        let lines = lines.with_writer(outlet.clone()).log_internal_errors(false);
+            .fmt_fields(fmt::format::debug_fn(crate::log::message_only));
+        let lines = lines.with_writer(sink.clone()).log_internal_errors(false);
         tracing_subscriber::registry().with(filter).with(lines).init();
-        Self { level, outlet }
+        Self { level, sink }
     }
 
-    /// The whole log, on standard error alone.
+    /// Turns debug logging on, and sends the log only to standard error.
     pub(super) fn show_all(&self) {
-        self.outlet.only_standard_error.store(true, Relaxed);
+        self.sink.only_standard_error.store(true, Relaxed);
         self.set_debug(true);
     }
 
@@ -58,35 +58,40 @@ impl Log {
         _ = self.level.reload(if on { LevelFilter::DEBUG } else { LevelFilter::INFO });
     }
 
-    /// A hidden bar, which lines on standard error stay clear of once it is shown.
+    /// The progress bar, which starts hidden. Once it is shown, log lines do not overwrite it.
     pub(super) fn progress(&self) -> ProgressBar {
-        self.outlet.progress.clone()
+        self.sink.progress.clone()
     }
 }
 
-impl<'a> MakeWriter<'a> for Outlet {
+impl<'a> MakeWriter<'a> for Sink {
     type Writer = Line<'a>;
 
     fn make_writer(&'a self) -> Line<'a> {
-        Line(self, Level::INFO)
+        Line { sink: self, level: Level::INFO }
     }
 
     fn make_writer_for(&'a self, event: &Metadata<'_>) -> Line<'a> {
-        Line(self, *event.level())
+        Line { sink: self, level: *event.level() }
     }
 }
 
 impl Write for Line<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let (&mut Self(outlet, level), text) = (self, String::from_utf8_lossy(bytes));
-        let (text, only_here) = (text.trim(), outlet.only_standard_error.load(Relaxed));
-        // Whoever starts us should see trouble at once. In the background this goes nowhere.
-        if only_here || level <= Level::WARN {
-            let line = format!("{}: {text}\n", outlet.program.to_string_lossy());
-            _ = outlet.progress.suspend(|| io::stderr().write_all(line.as_bytes()));
+        let &mut Self { sink, level } = self;
+        let text = String::from_utf8_lossy(bytes);
+        let text = text.trim();
+        let only_standard_error = sink.only_standard_error.load(Relaxed);
+        // Warnings and errors also go to standard error, so that whoever starts the program sees
+        // them. In the background, standard error is /dev/null.
+        if only_standard_error || level <= Level::WARN {
+            let line = format!("{}: {text}\n", sink.program.to_string_lossy());
+            _ = sink.progress.suspend(|| io::stderr().write_all(line.as_bytes()));
+        }
+        if only_standard_error {
+            return Ok(bytes.len());
         }
         let severity = match level {
-            _ if only_here => return Ok(bytes.len()),
             Level::ERROR => Severity::LOG_ERR,
             Level::WARN => Severity::LOG_WARNING,
             Level::INFO => Severity::LOG_INFO,

@@ -18,7 +18,7 @@ use self::log::Log;
 
 const VERSION: &str = concat!("(Lockward) ", env!("CARGO_PKG_VERSION"));
 
-/// Runs one of the two under its own name, by which init scripts and the system log know it.
+/// Runs `rpc.statd` or `sm-notify` under its own process name, which init scripts and syslog use.
 fn run_as(name: &'static CStr, program: impl FnOnce(&Log) -> anyhow::Result<ExitCode>) -> ExitCode {
     _ = nix::sys::prctl::set_name(name);
     program(&Log::init(name)).unwrap_or_else(|error| {

@@ -1,4 +1,4 @@
-//! Choosing ports, with an eye on the services file.
+//! Parses and chooses ports, using `/etc/services`.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
@@ -7,7 +7,8 @@ use std::{fs, io};
 
 use lockward_sys::{BindError, Sockets};
 
-/// Those below include ports that management controllers take from the network card.
+/// The reserved ports to try. Lower ones include ports that a management controller intercepts on
+/// the network card.
 const RESERVED: RangeInclusive<u16> = 665..=1023;
 
 /// The words of each line of a file, without comments.
@@ -25,23 +26,23 @@ fn services() -> impl Iterator<Item = (u16, Vec<String>)> {
         .filter_map(|words| Some((words.get(1)?.split_once('/')?.0.parse().ok()?, words)))
 }
 
-/// A number, or the name of a service.
+/// Parses a port number, or the name of a service.
 pub(super) fn parse(text: &str) -> Option<u16> {
     let named = || services().find(|(_, names)| names.iter().any(|name| name == text));
     text.parse().ok().or_else(|| named().map(|(port, _)| port))
 }
 
-/// Has the machine call from a reserved port that no service is known to want. False if there is
-/// none that we may have, and another port has been taken.
+/// Binds the socket for outgoing calls to a reserved port that no known service uses. If no such
+/// port is available, binds an unreserved port and returns false.
 pub(super) fn call_from_reserved(
     sockets: &mut Sockets,
     address: IpAddr,
 ) -> Result<bool, BindError> {
-    let barred = words_of("/etc/bindresvport.blacklist").into_iter().flatten();
-    let mut wanted: BTreeSet<u16> = barred.filter_map(|port| port.parse().ok()).collect();
-    wanted.extend(services().map(|(port, _)| port));
-    // Ports that administrators pick for the NFS daemons are mostly lower.
-    for port in RESERVED.rev().filter(|port| !wanted.contains(port)) {
+    let blacklist = words_of("/etc/bindresvport.blacklist").into_iter().flatten();
+    let mut avoided: BTreeSet<u16> = blacklist.filter_map(|port| port.parse().ok()).collect();
+    avoided.extend(services().map(|(port, _)| port));
+    // Start from the top, because administrators mostly pick lower ports for the NFS daemons.
+    for port in RESERVED.rev().filter(|port| !avoided.contains(port)) {
         match sockets.call_from(SocketAddr::new(address, port)) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => break,

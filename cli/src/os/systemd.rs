@@ -1,19 +1,22 @@
-//! Telling systemd how the server is. Without systemd, none of this does anything.
+//! Readiness, shutdown and watchdog notifications for systemd. They do nothing without systemd.
 
 use std::thread;
 
 use sd_notify::NotifyState;
 
-/// Also feeds the watchdog, for as long as no machine's loop hangs. A failing store does not
-/// stop that, since a restart would mend nothing and cost every client a grace period.
+/// Tells systemd that the service is ready, and starts a thread that pings its watchdog.
+///
+/// Each ping waits for `wait_for_event_loop` to return, so a hung event loop causes a restart. A
+/// failing store does not, because a restart would not fix the store and would cost every client a
+/// grace period.
 pub(crate) fn ready(wait_for_event_loop: impl Fn() + Send + 'static) -> anyhow::Result<()> {
     notify(NotifyState::Ready);
-    if let Some(pause) = sd_notify::watchdog_enabled().map(|limit| limit / 3) {
+    if let Some(interval) = sd_notify::watchdog_enabled().map(|timeout| timeout / 3) {
         thread::Builder::new().name("watchdog".into()).spawn(move || {
             loop {
                 wait_for_event_loop();
                 notify(NotifyState::Watchdog);
-                thread::sleep(pause);
+                thread::sleep(interval);
             }
         })?;
     }

@@ -1,6 +1,7 @@
-//! Text files as editors save them.
+//! Handles the byte-order marks that some editors write.
 
-/// Follows a byte-order mark, and takes it off. Other bytes are left as they are.
+/// Removes a byte-order mark, and converts the content to UTF-8 if the mark says UTF-16. Content
+/// without a mark is returned unchanged.
 pub(crate) fn decode(content: Vec<u8>) -> Vec<u8> {
     let unit = match content[..] {
         [0xef, 0xbb, 0xbf, ..] => return content[3..].into(),

@@ -14,16 +14,14 @@ use crate::args::{self, DEFAULT_PORT};
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) fn run(args: &args::Probe) -> anyhow::Result<()> {
-    let (hosts, port) = match &args.server {
-        Some(server) => {
-            let found = (server.host.as_str(), 0).to_socket_addrs();
-            (
-                found.with_context(|| format!("cannot look up {:?}", server.host))?.collect(),
-                server.port,
-            )
-        }
-        None => (vec![SocketAddr::from(([127, 0, 0, 1], 0))], None),
+    let hosts = match &args.server {
+        Some(server) => (server.host.as_str(), 0)
+            .to_socket_addrs()
+            .with_context(|| format!("cannot look up {:?}", server.host))?
+            .collect(),
+        None => vec![SocketAddr::from(([127, 0, 0, 1], 0))],
     };
+    let port = args.server.as_ref().and_then(|server| server.port);
     let mut probe = Probe::new(lockward_sys::internal::random_seed()?);
     let mut client = connect(&mut probe, &hosts, port)?;
 
@@ -35,7 +33,7 @@ pub(crate) fn run(args: &args::Probe) -> anyhow::Result<()> {
         let context = || format!("could not {}", step.name);
         if let Err(failure) = answer.with_context(context)? {
             first_failure.get_or_insert(anyhow!(failure).context(context()));
-            // Once the lock is taken, go on so as to release it.
+            // The first step takes the lock. After any later failure, continue so as to release it.
             if index == 0 {
                 break;
             }
@@ -44,7 +42,8 @@ pub(crate) fn run(args: &args::Probe) -> anyhow::Result<()> {
     first_failure.map_or(Ok(()), Err)
 }
 
-/// Tries each address of the server: at the port given, or at its portmapper's and then ours.
+/// Tries each address of the server. Without `port`, tries the port that the server's portmapper
+/// lists, and then the default port.
 fn connect(probe: &mut Probe, hosts: &[SocketAddr], port: Option<u16>) -> anyhow::Result<Client> {
     let mut failure = anyhow!("the host has no address");
     for &host in hosts {
@@ -81,7 +80,7 @@ fn ask_portmapper(probe: &mut Probe, host: SocketAddr) -> Option<u16> {
     };
     _ = writeln!(
         io::stdout(),
-        "note  the portmapper of {} {why}, so NFS clients will find none",
+        "note  the portmapper of {} {why}, so NFS clients will not find a lock server there",
         host.ip()
     );
     None
@@ -93,7 +92,8 @@ fn with_port(mut address: SocketAddr, port: u16) -> SocketAddr {
 }
 
 fn report(passed: bool, step: &str, began: Instant) {
-    let (word, millis) = (if passed { "ok" } else { "FAIL" }, began.elapsed().as_secs_f64() * 1e3);
+    let word = if passed { "ok" } else { "FAIL" };
+    let millis = began.elapsed().as_secs_f64() * 1e3;
     // A closed pipe must not keep the probe from releasing its lock.
     _ = writeln!(io::stdout(), "{word:5} {step:36} {millis:8.2} ms");
 }

@@ -1,4 +1,4 @@
-//! A machine on a thread of its own, on whichever runtime was asked for, with its log.
+//! Runs a state machine on its own thread, on the chosen runtime, with a second thread for its log.
 
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
@@ -15,30 +15,33 @@ use crate::args::Runtime;
 use crate::log::{self, Log, Loggable};
 use crate::runtime::remote::Remote;
 
-/// A machine that has not begun to run.
+/// A state machine that is set up but not running yet.
 pub(crate) struct Job<M: Machine> {
     run: Box<dyn FnOnce() -> anyhow::Result<()> + Send>,
-    /// Gives the next event, and how many have been missed.
+    /// Blocks for the next event. Returns it with the total number of events dropped so far.
     next_event: Box<dyn FnMut() -> Option<(M::Event, u64)> + Send>,
     remote: Remote<M>,
     stop: Box<dyn Fn()>,
 }
 
+/// A [`Job`] whose threads have been started.
 pub(crate) struct Running {
     machine: JoinHandle<anyhow::Result<()>>,
     logger: JoinHandle<()>,
-    is_wanted: Option<Arc<()>>,
+    /// Dropped when a stop is requested, which disarms the thread's [`StopOnDrop`].
+    should_run: Option<Arc<()>>,
     stop: Box<dyn Fn()>,
 }
 
 impl<M: Machine<Event: Loggable> + Send + 'static> From<lockward_mio::Driver<M>> for Job<M> {
     fn from(driver: lockward_mio::Driver<M>) -> Self {
-        let (handle, poster) = (driver.handle(), driver.handle());
+        let handle = driver.handle();
+        let poster = driver.handle();
         let mut events = handle.events(log::is_wanted);
         Self {
             run: Box::new(move || Ok(driver.run()?)),
             next_event: Box::new(move || Some((events.next()?, events.missed()))),
-            remote: Remote::new(move |errand| poster.post(errand)),
+            remote: Remote::new(move |task| poster.post(task)),
             stop: Box::new(move || handle.stop()),
         }
     }
@@ -57,18 +60,21 @@ impl<M: Machine<Event: Loggable> + Send + 'static> Job<M> {
         Ok(Self::on_tokio(|| Ok((lockward_tokio::Driver::new(sockets, store, make)?, ())))?.0)
     }
 
-    /// Also gives whatever else `make` does.
+    /// Creates a tokio runtime and calls `make` inside it. Returns the job, and the second value
+    /// that `make` returned.
     pub(crate) fn on_tokio<T>(
         make: impl FnOnce() -> Result<(lockward_tokio::Driver<M>, T), StartError>,
     ) -> anyhow::Result<(Self, T)> {
         let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (driver, rest) = tokio.block_on(async { make() })?;
-        let (handle, poster, waiter) = (driver.handle(), driver.handle(), tokio.handle().clone());
+        let handle = driver.handle();
+        let poster = driver.handle();
+        let waiter = tokio.handle().clone();
         let mut events = handle.events(log::is_wanted);
         let job = Self {
             run: Box::new(move || Ok(tokio.block_on(driver.run())?)),
             next_event: Box::new(move || Some((waiter.block_on(events.next())?, events.missed()))),
-            remote: Remote::new(move |errand| poster.post(errand)),
+            remote: Remote::new(move |task| poster.post(task)),
             stop: Box::new(move || handle.stop()),
         };
         Ok((job, rest))
@@ -80,29 +86,30 @@ impl<M: Machine<Event: Loggable> + Send + 'static> Job<M> {
 
     pub(crate) fn start(self, name: &str) -> anyhow::Result<Running> {
         let Self { run, mut next_event, stop, .. } = self;
-        // On a thread of its own, so that a blocked standard error stalls no client.
+        // The log has its own thread, so that a blocked standard error cannot stall clients.
         let logger = thread::Builder::new().name(format!("{name}-log")).spawn(move || {
             let mut log = Log::default();
             while let Some((event, missed)) = next_event() {
                 log.write(&event, missed);
             }
         })?;
-        let is_wanted = Arc::new(());
-        let stop_the_rest = StopOnDrop(Arc::downgrade(&is_wanted));
+        let should_run = Arc::new(());
+        let stop_process = StopOnDrop(Arc::downgrade(&should_run));
         let run = move || {
-            let _stop_the_rest = stop_the_rest;
+            let _stop_process = stop_process;
             run()
         };
         Ok(Running {
             machine: thread::Builder::new().name(name.into()).spawn(run)?,
             logger,
             stop,
-            is_wanted: Some(is_wanted),
+            should_run: Some(should_run),
         })
     }
 }
 
-/// Half a server is worse than none, so if a machine ends unasked, the process stops.
+/// Stops the whole process if a state machine's thread ends unexpectedly, because a partly working
+/// server is worse than none.
 struct StopOnDrop(Weak<()>);
 
 impl Drop for StopOnDrop {
@@ -114,13 +121,13 @@ impl Drop for StopOnDrop {
 }
 
 impl Running {
-    pub(crate) fn ask_to_stop(&mut self) {
-        self.is_wanted = None;
+    pub(crate) fn request_stop(&mut self) {
+        self.should_run = None;
         (self.stop)();
     }
 
     pub(crate) fn stop(mut self) -> anyhow::Result<()> {
-        self.ask_to_stop();
+        self.request_stop();
         let result = self.machine.join().map_err(|_| anyhow!("a thread of the server panicked"))?;
         _ = self.logger.join();
         result

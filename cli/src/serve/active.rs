@@ -1,4 +1,4 @@
-//! A lock server on its sockets, where clients can find it.
+//! The stages of starting a lock server: [`Bound`], then [`Ready`], then [`Active`].
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,13 +14,14 @@ use crate::runtime::remote::Remote;
 use crate::server_state::role::{Role, Serving};
 use crate::settings::Settings;
 
-/// The ports. Binding them may need root, and starts no thread.
+/// The server's ports are bound. This stage may need root, so it starts no thread.
 pub(super) struct Bound {
     sockets: Sockets,
     portmapper: Prepared,
 }
 
-/// It is listed, and calls wait in its sockets.
+/// The state is loaded and the port is published. Calls queue in the sockets until the server
+/// starts.
 pub(super) struct Ready {
     job: Job<LockServer>,
     listing: Listing,
@@ -28,6 +29,7 @@ pub(super) struct Ready {
     hosts: usize,
 }
 
+/// The server is answering calls.
 pub(super) struct Active {
     running: Running,
     listing: Listing,
@@ -50,12 +52,14 @@ impl Bound {
         config: &Config,
         store: impl Store,
     ) -> anyhow::Result<Ready> {
-        let (addresses, mut hosts) = (self.sockets.addresses().collect::<Vec<_>>(), 0);
+        let addresses = self.sockets.addresses().collect::<Vec<_>>();
+        let mut hosts = 0;
         let job = Job::new(settings.runtime, self.sockets, store, |saved, seed, now| {
             hosts = saved.hosts().len();
             LockServer::new(config.clone(), saved, seed, now)
         })?;
-        // Before the first notice goes out, since a client that gets one looks our port up at once.
+        // Publish the port before the first reboot notification is sent, because a notified client
+        // looks the port up immediately.
         let listing = self.portmapper.publish(settings.runtime, config, &addresses)?;
         Ok(Ready { job, listing, addresses, hosts })
     }
@@ -75,7 +79,7 @@ impl Ready {
             registration: listing.registration(),
         })));
         info!("serving NLM and NSM as {:?}, over UDP and TCP, on {listed}", settings.name);
-        info!("state is in {}, with {hosts} host(s) on record", settings.store_description());
+        info!("state is in {}, with {hosts} host(s) monitored", settings.store_description());
         listing.report();
         Ok(Active { running: job.start("locks")?, listing, role: role.clone() })
     }
@@ -86,10 +90,11 @@ impl Ready {
 }
 
 impl Active {
-    /// Has the server save its table, unless it has been deposed. It does not wait for that.
+    /// Asks the server to stop, and does not wait. The server saves its lock table unless it has
+    /// lost the lease.
     pub(super) fn begin_stop(&mut self) {
         self.role.set(None);
-        self.running.ask_to_stop();
+        self.running.request_stop();
     }
 
     pub(super) fn stop(mut self) -> anyhow::Result<()> {

@@ -1,4 +1,5 @@
-//! One of several servers on one database. It carries out the steps that the core's `Failover` gives.
+//! Failover between servers that share a database. The core's `Failover` decides each step, and
+//! this module carries it out.
 
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
@@ -22,7 +23,8 @@ use crate::server_state::role::Role;
 use crate::settings::Settings;
 use crate::state_dir::{Loaded, Refusal, StateDir};
 
-pub(super) struct Contender<'a> {
+/// A server that competes for the lease, and is active while it holds the lease.
+pub(super) struct Candidate<'a> {
     settings: &'a Settings,
     config: &'a Config,
     database: &'a Database,
@@ -31,14 +33,15 @@ pub(super) struct Contender<'a> {
     directory: StateDir,
     ready: Option<Ready>,
     active: Option<Active>,
-    /// From the server that is stopping.
+    /// Receives the client list from the lock server that is stopping.
     last_clients: Option<Receiver<Saved>>,
-    /// Those that this process last served. A database that rolls back may lose some of them.
+    /// The clients that this process last served. If the database rolls back, it may lose some of
+    /// them, so they are added again at the next takeover.
     known_clients: Option<Saved>,
-    has_told_systemd: bool,
+    has_notified_systemd: bool,
 }
 
-impl<'a> Contender<'a> {
+impl<'a> Candidate<'a> {
     pub(super) fn new(
         settings: &'a Settings,
         config: &'a Config,
@@ -58,20 +61,21 @@ impl<'a> Contender<'a> {
             active: None,
             last_clients: None,
             known_clients: None,
-            has_told_systemd: false,
+            has_notified_systemd: false,
         }
     }
 
     pub(super) fn run(mut self, mut stop_signals: Signals) -> anyhow::Result<()> {
         let Settings { name, lease, listen, .. } = self.settings;
+        // A specific address must be on this host before it can be bound. A wildcard need not wait.
         let order = if listen.iter().all(|address| address.is_unspecified()) {
             AddressOrder::AfterPorts
         } else {
             AddressOrder::BeforePorts
         };
         let arbiter = self.database.lease_arbiter(name);
-        let witness = self.directory.witness(&self.settings.location());
-        let renewer = Renewer::start(arbiter, *lease, order, self.errors.clone(), witness)?;
+        let recorder = self.directory.position_recorder(&self.settings.location());
+        let renewer = Renewer::start(arbiter, *lease, order, self.errors.clone(), recorder)?;
         let signalled = renewer.clone();
         thread::Builder::new().name("signals".into()).spawn(move || {
             stop_signals.forever().next();
@@ -83,9 +87,13 @@ impl<'a> Contender<'a> {
         loop {
             let step = renewer.next_step();
             if step == Step::Exit {
-                return fatal
-                    .or_else(|| Some(renewer.take_fatal_error()?.into()))
-                    .map_or(Ok(()), Err);
+                if let Some(error) = fatal {
+                    return Err(error);
+                }
+                return match renewer.take_fatal_error() {
+                    Some(error) => Err(error.into()),
+                    None => Ok(()),
+                };
             }
             let Err(error) = self.carry_out(step, &renewer) else {
                 renewer.finish_step(StepOutcome::Done);
@@ -96,7 +104,7 @@ impl<'a> Contender<'a> {
                     error!("{error:#}; this host may still have the service's address");
                 }
                 Step::Load | Step::TakeAddress | Step::Serve if !is_permanent(&error) => {
-                    error!("cannot become active, so the lease is given up: {error:#}");
+                    error!("cannot become active, so this server releases the lease: {error:#}");
                 }
                 Step::Discard => error!("{error:#}"),
                 _ => {
@@ -121,7 +129,7 @@ impl<'a> Contender<'a> {
             }
             Step::Discard => {
                 if let Some(ready) = self.ready.take() {
-                    info!("this server gives the lease up before it has served");
+                    info!("this server is releasing the lease without having become active");
                     ready.abandon()?;
                 }
             }
@@ -129,7 +137,8 @@ impl<'a> Contender<'a> {
             Step::ReleaseAddress => hook::run(on_standby.as_deref(), "standby", name)?,
             Step::FinishStop => self.finish_stop(renewer)?,
             Step::StandBy => {
-                if !std::mem::replace(&mut self.has_told_systemd, true) {
+                if !self.has_notified_systemd {
+                    self.has_notified_systemd = true;
                     let role = self.role.clone();
                     systemd::ready(move || role.wait_for_event_loop())?;
                 }
@@ -142,17 +151,20 @@ impl<'a> Contender<'a> {
 
     fn load(&mut self, epoch: Epoch) -> anyhow::Result<Ready> {
         let Settings { name, portmap, port, .. } = self.settings;
-        info!("this server has the lease");
+        info!("this server has acquired the lease");
         let mut store = self.database.store(name, epoch);
         let here = format!("{}:", nix::unistd::gethostname()?.to_string_lossy());
-        let earlier = store.sign(&format!("{here}{port}"))?;
-        if let (Portmap::Auto | Portmap::System, Some(port)) =
-            (portmap, earlier.and_then(|earlier| earlier.strip_prefix(&here)?.parse().ok()))
+        let previous_holder = store.sign(&format!("{here}{port}"))?;
+        if matches!(portmap, Portmap::Auto | Portmap::System)
+            && let Some(previous_holder) = previous_holder
+            && let Some(port) = previous_holder.strip_prefix(&here)
+            && let Ok(port) = port.parse()
         {
-            // What else is wrong with rpcbind comes up again when we register.
+            // The previous holder of the lease ran on this host, and may be frozen with its entries
+            // still in rpcbind. Any other problem with rpcbind is reported when we register.
             _ = rpcbind::evict_silent(LockServer::PROGRAMS, port);
         }
-        self.errors.forget_write();
+        self.errors.clear_write_error();
         let bound = Bound::new(self.settings)?;
         let (store, mut saved) = self.directory.admit_database(&self.settings.location(), store)?;
         if let Some(known) = &self.known_clients {
@@ -176,18 +188,20 @@ impl<'a> Contender<'a> {
     }
 
     fn finish_stop(&mut self, renewer: &Renewer) -> anyhow::Result<()> {
-        self.active.take().map(Active::stop).transpose()?;
+        if let Some(active) = self.active.take() {
+            active.stop()?;
+        }
         self.known_clients = self.last_clients.take().and_then(|receiver| receiver.try_recv().ok());
         let has_no_clients = self.known_clients.as_ref().is_some_and(|known| !known.has_clients());
         if has_no_clients && renewer.is_stopping() {
-            // Without this, a change of the store only needs --forget-clients.
-            _ = self.directory.note_clients(true);
+            // An error is harmless: a later change of store then needs --forget-clients.
+            _ = self.directory.record_has_no_clients(true);
         }
         Ok(())
     }
 }
 
-/// Whether trying again would not help.
+/// Whether `error` would happen again on a retry.
 fn is_permanent(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(Error::Newer { .. } | Error::Damaged { .. }))
         || matches!(error.downcast_ref(), Some(rpcbind::Error::Refused(_)))

@@ -1,4 +1,4 @@
-//! The operator's commands for becoming active and standby.
+//! Runs the operator's `--on-active` and `--on-standby` commands.
 
 use std::process::Command;
 use std::time::Duration;
@@ -7,17 +7,18 @@ use anyhow::{Context, ensure};
 
 use crate::os::child;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Runs a line of shell, if there is one, and waits for it.
+/// Runs the shell command `line`, if there is one, and waits for it. `role` is `active` or
+/// `standby`.
 pub(super) fn run(line: Option<&str>, role: &str, name: &str) -> anyhow::Result<()> {
     let Some(line) = line else { return Ok(()) };
     let mut command = Command::new("/bin/sh");
     command.args(["-c", line]).env("LOCKWARD_ROLE", role).env("LOCKWARD_NAME", name);
     command.env_remove("PGPASSWORD").env_remove("NOTIFY_SOCKET");
-    let status = child::run_for(PATIENCE, &mut command)
+    let status = child::run_with_timeout(TIMEOUT, &mut command)
         .with_context(|| format!("cannot run --on-{role}"))?
-        .with_context(|| format!("--on-{role} was killed after {PATIENCE:?}"))?;
-    ensure!(status.success(), "--on-{role} has failed ({status})");
+        .with_context(|| format!("--on-{role} timed out, and was killed after {TIMEOUT:?}"))?;
+    ensure!(status.success(), "--on-{role} failed ({status})");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The lock server's metrics. Their names are in the manual, and stay for good.
+//! The lock server's metrics. Their names are in the manual, and must never change.
 
 use std::fmt;
 use std::net::TcpListener;
@@ -9,7 +9,7 @@ use lockward_core::counters::{Counters, Warnings};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 
-use crate::metrics::{self, Health, PATIENCE, Page};
+use crate::metrics::{self, Health, Page, TIMEOUT};
 use crate::server_state::last_error::LastError;
 use crate::server_state::role::Role;
 
@@ -17,25 +17,29 @@ use crate::server_state::role::Role;
 struct Snapshot {
     active: Option<(Status, Counters)>,
     store: StoreHealth,
-    /// Its registration with rpcbind is gone.
-    is_lost: bool,
+    /// Whether rpcbind no longer lists this server.
+    is_registration_lost: bool,
 }
 
 impl Snapshot {
-    /// `None` if the lock server does not answer.
+    /// Reads the current values. Returns `None` if the lock server does not answer.
     fn take(role: &Role, errors: &LastError) -> Option<Self> {
-        let of_lease = errors.of_lease().map_or(StoreHealth::Working, |_| StoreHealth::Failing);
-        let Some(serving) = role.serving() else {
-            return Some(Self { active: None, store: of_lease, is_lost: false });
+        let lease_health = if errors.lease_error().is_some() {
+            StoreHealth::Failing
+        } else {
+            StoreHealth::Working
         };
-        let (status, counters) = serving.server.call(PATIENCE, |server, now| {
-            (server.admin(now).status(), server.counters().clone())
-        })?;
-        let store = if status.store == StoreHealth::Working { of_lease } else { status.store };
+        let Some(serving) = role.serving() else {
+            return Some(Self { active: None, store: lease_health, is_registration_lost: false });
+        };
+        let (status, counters) = serving
+            .server
+            .call(TIMEOUT, |server, now| (server.admin(now).status(), server.counters().clone()))?;
+        let store = if status.store == StoreHealth::Working { lease_health } else { status.store };
         Some(Self {
             active: Some((status, counters)),
             store,
-            is_lost: (serving.registration)().is_err(),
+            is_registration_lost: (serving.registration)().is_err(),
         })
     }
 }
@@ -43,7 +47,9 @@ impl Snapshot {
 impl Health for Snapshot {
     fn health(&self) -> Result<&'static str, &'static str> {
         match self.store {
-            StoreHealth::Working if self.is_lost => Err("rpcbind does not list this server"),
+            StoreHealth::Working if self.is_registration_lost => {
+                Err("rpcbind does not list this server")
+            }
             StoreHealth::Working => Ok(if self.active.is_some() { "ok" } else { "standby" }),
             StoreHealth::Stalled => Err("the store is stalled"),
             _ => Err("the store is failing"),
@@ -60,21 +66,21 @@ pub(super) fn serve(listener: TcpListener, role: Role, errors: LastError) -> any
 impl Collector for Snapshot {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let mut page = Page::new(encoder);
-        page.count(
+        page.gauge(
             "lockward_active",
             "1 on the active server, and 0 on a standby.",
-            self.active.iter().count(),
+            self.active.is_some().into(),
         )?;
-        page.count(
+        page.gauge(
             "lockward_store_healthy",
             "1 unless the store is failing or stalled.",
             (self.store == StoreHealth::Working).into(),
         )?;
         let Some((status, counters)) = &self.active else { return Ok(()) };
-        page.count(
+        page.gauge(
             "lockward_registration_lost",
             "1 if rpcbind no longer lists this server.",
-            self.is_lost.into(),
+            self.is_registration_lost.into(),
         )?;
         nlm(&mut page, status, counters)?;
         nsm(&mut page, status, counters)?;
@@ -87,22 +93,22 @@ fn nlm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result
     page.requests("nlm_requests", "NLM calls.", "status", &counters.nlm)?;
     page.histogram(
         "nlm_request_duration_seconds",
-        "Time that NLM calls waited for their end.",
+        "Time from the arrival of an NLM call to its completion.",
         counters.nlm.durations(),
     )?;
-    page.count("nlm_locks_held", "Byte-range locks held.", status.stats.locks)?;
-    page.count("nlm_shares_held", "Share reservations held.", status.stats.shares)?;
-    page.count("nlm_blocking_queue_size", "Blocked requests.", status.stats.waiters)?;
+    page.gauge("nlm_locks_held", "Byte-range locks held.", status.stats.locks)?;
+    page.gauge("nlm_shares_held", "Share reservations held.", status.stats.shares)?;
+    page.gauge("nlm_blocking_queue_size", "Blocked requests.", status.stats.waiters)?;
     page.seconds(
         "nlm_longest_wait_seconds",
         "Age of the oldest blocked request.",
         status.longest_wait,
     )?;
-    page.count("nlm_hosts", "Known hosts.", status.stats.hosts)?;
+    page.gauge("nlm_hosts", "Known hosts.", status.stats.hosts)?;
     let grants = counters.grants;
     page.counters(
         "nlm_callbacks",
-        "Grants to waiters that have ended.",
+        "Completed GRANTED callbacks to blocked clients.",
         "result",
         [
             ("accepted", grants.accepted),
@@ -115,19 +121,23 @@ fn nlm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result
     )?;
     page.histogram(
         "nlm_callback_duration_seconds",
-        "Time until a grant was answered or given up.",
+        "Time until a GRANTED callback was answered or abandoned.",
         &counters.grant_durations,
     )?;
-    page.count("nlm_grace_active", "1 during a grace period.", status.grace.iter().count())?;
+    page.gauge("nlm_grace_active", "1 during a grace period.", status.grace.is_some().into())?;
     page.seconds(
         "nlm_grace_remaining_seconds",
-        "What is left of the grace period.",
+        "Time left in the grace period.",
         status.grace.map(|grace| grace.left),
     )?;
-    page.counter("nlm_grace_periods", "Grace periods begun.", counters.grace_periods)?;
+    page.counter("nlm_grace_periods", "Grace periods started.", counters.grace_periods)?;
     let reclaims = [("granted", counters.reclaims_granted), ("refused", counters.reclaims_refused)];
     page.counters("nlm_reclaims", "Reclaims of locks and shares.", "result", reclaims)?;
-    page.counter("nlm_deadlocks", "Waits refused as deadlocks.", counters.deadlocks)?;
+    page.counter(
+        "nlm_deadlocks",
+        "Blocking requests refused because they would deadlock.",
+        counters.deadlocks,
+    )?;
     page.counter("nlm_locks_cleared", "Locks that an operator has freed.", counters.locks_cleared)
 }
 
@@ -135,26 +145,26 @@ fn nsm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result
     page.requests("nsm_requests", "NSM calls.", "result", &counters.nsm)?;
     page.histogram(
         "nsm_request_duration_seconds",
-        "Time that NSM calls waited for their end.",
+        "Time from the arrival of an NSM call to its completion.",
         counters.nsm.durations(),
     )?;
-    page.count("nsm_clients_registered", "Hosts on record, and SM_MON entries.", status.monitored)?;
+    page.gauge("nsm_clients_registered", "Monitored hosts, and SM_MON entries.", status.monitored)?;
     let notices =
         [("delivered", counters.notices_delivered), ("given_up", counters.notices_given_up)];
     page.counters(
         "nsm_notifications",
-        "Notices of our restart that have ended.",
+        "Reboot notifications of this server that were delivered or abandoned.",
         "result",
         notices,
     )?;
     page.histogram(
         "nsm_notification_duration_seconds",
-        "Time until a notice was delivered.",
+        "Time until a reboot notification was delivered.",
         &counters.notice_durations,
     )?;
-    page.count(
+    page.gauge(
         "nsm_notifications_unanswered",
-        "Notices of our last restart that have no reply.",
+        "Reboot notifications for the last restart that are still unanswered.",
         status.unnotified,
     )?;
     page.counter(
@@ -164,69 +174,64 @@ fn nsm(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result
     )?;
     page.counter(
         "nsm_locks_cleaned_on_crash",
-        "Locks that those reboots have freed.",
+        "Locks freed because their host rebooted.",
         counters.locks_freed_by_reboots,
     )?;
     page.counter(
         "nsm_notices_ignored",
-        "Reboot notices that fitted no single host.",
+        "Reboot notifications that did not match exactly one host.",
         status.stats.notices_ignored,
     )
 }
 
 fn warnings(page: &mut Page<'_>, status: &Status, warnings: Warnings) -> fmt::Result {
-    page.count(
+    page.gauge(
         "nsm_holders_unreachable",
-        "Hosts that hold locks, and would not hear of our restart.",
+        "Hosts that hold locks and would not receive a reboot notification.",
         status.unreachable_holders,
     )?;
-    for (name, help, count) in [
-        (
-            "nsm_way_back_failures",
-            "Times that the way back to a host was found not to work.",
-            warnings.way_back_failed,
-        ),
-        (
-            "nlm_locks_granted_by_polling",
-            "Waiters that got their lock only by asking again.",
-            warnings.granted_by_polling,
-        ),
-        (
-            "nlm_reclaims_missing",
-            "Hosts that let grace end with no reclaim through some address of ours.",
-            warnings.reclaim_missing,
-        ),
-        (
-            "nsm_unannounced_state_changes",
-            "New state numbers that came with no reboot notification, and left locks behind.",
-            warnings.state_number_changed,
-        ),
-        (
-            "nlm_unlocks_ignored",
-            "UNLOCKs from another address than that of the lock, which freed nothing.",
-            warnings.unlock_ignored,
-        ),
-        (
-            "nsm_notifications_rerouted",
-            "Notifications of our restart that left from another address than the one called.",
-            warnings.notice_rerouted,
-        ),
-    ] {
-        page.counter(name, help, count)?;
-    }
-    Ok(())
+    page.counter(
+        "nsm_way_back_failures",
+        "Failed tests of the callback path to a host.",
+        warnings.way_back_failed,
+    )?;
+    page.counter(
+        "nlm_locks_granted_by_polling",
+        "Blocked requests that got their lock only by polling.",
+        warnings.granted_by_polling,
+    )?;
+    page.counter(
+        "nlm_reclaims_missing",
+        "Hosts that reclaimed nothing through one of this server's addresses during grace.",
+        warnings.reclaim_missing,
+    )?;
+    page.counter(
+        "nsm_unannounced_state_changes",
+        "New state numbers that came with no reboot notification, and left locks behind.",
+        warnings.state_number_changed,
+    )?;
+    page.counter(
+        "nlm_unlocks_ignored",
+        "UNLOCK calls that freed nothing because the lock was taken from another address.",
+        warnings.unlock_ignored,
+    )?;
+    page.counter(
+        "nsm_notifications_rerouted",
+        "Reboot notifications sent from an address other than the one that the client used.",
+        warnings.notice_rerouted,
+    )
 }
 
 fn server(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result {
     let limits = Limit::ALL.iter().map(|&limit| (limit.name(), counters.times_reached(limit)));
-    page.counters("lockward_limits_reached", "Times that a limit took effect.", "limit", limits)?;
+    page.counters("lockward_limits_reached", "Times that a limit was reached.", "limit", limits)?;
     page.counter(
         "lockward_replay_hits",
-        "Repeated calls answered from the replay cache.",
+        "Retransmitted calls answered from the reply cache.",
         counters.replay_hits,
     )?;
-    page.count("lockward_replay_bytes", "Size of the replay cache.", status.stats.replay_bytes)?;
-    page.count(
+    page.gauge("lockward_replay_bytes", "Size of the reply cache.", status.stats.replay_bytes)?;
+    page.gauge(
         "lockward_connections",
         "Open TCP connections from clients.",
         status.stats.connections,
@@ -243,13 +248,13 @@ fn server(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Res
     )?;
     page.counter(
         "lockward_store_rollbacks",
-        "Times that the store has lost confirmed writes under this server.",
+        "Times that the store lost confirmed writes while this server was using it.",
         counters.store_rollbacks,
     )?;
-    page.count(
+    page.gauge(
         "lockward_store_was_stale",
         "1 if this server started from a store that may have been out of date.",
         counters.started_stale.into(),
     )?;
-    page.counter("lockward_store_failures", "Writes that have failed.", counters.writes_failed)
+    page.counter("lockward_store_failures", "Failed writes to the store.", counters.writes_failed)
 }

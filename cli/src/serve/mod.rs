@@ -1,4 +1,4 @@
-//! `lockward serve`: puts a store, sockets and a lock server together, and runs them.
+//! `lockward serve`: sets up a store, sockets and a lock server, and runs them.
 
 mod active;
 mod failover;
@@ -18,9 +18,9 @@ use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
 use self::active::Bound;
-use self::failover::Contender;
+use self::failover::Candidate;
 use self::portmap::Plan;
-use crate::args::store::Choice;
+use crate::args::store::StoreChoice;
 use crate::args::{LogFormat, Serve};
 use crate::control::{self, ServerInfo};
 use crate::log;
@@ -32,9 +32,11 @@ use crate::settings::Settings;
 use crate::state_dir::{Loaded, StateDir};
 
 pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
-    let (only_check, settings) = (args.check, Settings::new(args)?);
-    log::init(settings.log_format, Some(settings.log_level), settings.log_level_is_firm)?;
-    match if only_check { check(&settings) } else { serve(&settings) } {
+    let only_check = args.check;
+    let settings = Settings::new(args)?;
+    log::init(settings.log_format, Some(settings.log_level), settings.ignore_rust_log)?;
+    let result = if only_check { check(&settings) } else { serve(&settings) };
+    match result {
         Err(error) if settings.log_format == LogFormat::Json => {
             error!("{error:#}");
             Ok(ExitCode::FAILURE)
@@ -45,45 +47,59 @@ pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
 
 fn check(settings: &Settings) -> anyhow::Result<()> {
     settings.config()?;
-    settings.user.as_deref().map(user::find).transpose()?;
-    Ok(writeln!(io::stdout(), "the settings are in order")?)
+    if let Some(name) = &settings.user {
+        user::find(name)?;
+    }
+    Ok(writeln!(io::stdout(), "the settings are valid")?)
 }
 
 fn serve(settings: &Settings) -> anyhow::Result<()> {
     let Settings { state_dir, store, .. } = settings;
     let mut stop_signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
-    let (config, started) = (settings.config()?, Instant::now());
-    let (role, errors) = (Role::default(), LastError::default());
+    let config = settings.config()?;
+    let started = Instant::now();
+    let role = Role::default();
+    let errors = LastError::default();
     let user = settings.user.as_deref().map(user::find).transpose()?;
-    let scrapers = settings.metrics.map(crate::metrics::bind).transpose()?;
-    let give_up_root = || user.map(|user| user::switch_to(&user, settings)).transpose();
-    // The state folder must be ours by then.
-    let open_to_operator = || -> anyhow::Result<SocketFile> {
-        let (role, errors, name) = (role.clone(), errors.clone(), settings.name.clone());
-        scrapers
-            .map(|listener| metrics::serve(listener, role.clone(), errors.clone()))
-            .transpose()?;
-        let (state_dir, store_description) = (state_dir.clone(), settings.store_description());
-        control::start(ServerInfo { started, name, state_dir, store_description, role, errors })
+    let metrics_listener = settings.metrics.map(crate::metrics::bind).transpose()?;
+    let drop_privileges = || match &user {
+        Some(user) => user::switch_to(user, settings),
+        None => Ok(()),
+    };
+    // Call this only with the state directory locked, because it replaces the control socket there.
+    let start_control_and_metrics = || -> anyhow::Result<SocketFile> {
+        if let Some(listener) = metrics_listener {
+            metrics::serve(listener, role.clone(), errors.clone())?;
+        }
+        control::start(ServerInfo {
+            started,
+            name: settings.name.clone(),
+            state_dir: state_dir.clone(),
+            store_description: settings.store_description(),
+            role: role.clone(),
+            errors: errors.clone(),
+        })
     };
 
-    if let Choice::Postgres(database) = store {
-        // Only root can remove another user's dead registration. A live one may be the active server's.
+    if let StoreChoice::Postgres(database) = store {
+        // Remove stale rpcbind entries now, because only root can remove another user's. A live
+        // entry is no error here: it may belong to the active server.
         _ = Plan::new(settings.portmap);
-        give_up_root()?;
+        drop_privileges()?;
         let mut directory = StateDir::claim(state_dir, settings.forget_clients)?;
         directory.check_database(&settings.location(), database)?;
-        let control = open_to_operator()?;
-        Contender::new(settings, &config, database, &role, &errors, directory).run(stop_signals)?;
+        let control = start_control_and_metrics()?;
+        Candidate::new(settings, &config, database, &role, &errors, directory).run(stop_signals)?;
         drop(control);
     } else {
         let bound = Bound::new(settings)?;
-        give_up_root()?;
+        drop_privileges()?;
         let mut directory = StateDir::claim(state_dir, settings.forget_clients)?;
         let mut store: Box<dyn Store> = match store {
-            Choice::Memory => {
+            StoreChoice::Memory => {
                 warn!(
-                    "nothing is stored: at a restart, clients lose their locks without being told"
+                    "nothing is stored: after a restart, clients lose their locks and are not \
+                     notified"
                 );
                 Box::new(Memory::default())
             }
@@ -91,7 +107,7 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
         };
         let saved = directory.admit(&settings.location(), &mut store)?;
         let ready = bound.load(settings, &config, Loaded::new(errors.watch(store), saved))?;
-        let control = open_to_operator()?;
+        let control = start_control_and_metrics()?;
         let active = ready.start(settings, &role)?;
         systemd::ready(move || role.wait_for_event_loop())?;
         stop_signals.forever().next();
@@ -99,8 +115,11 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
         drop(control);
         active.stop()?;
     }
-    if let Some(error) = errors.of_write() {
-        warn!("the last write has failed, so the next start may need a grace period: {error}");
+    if let Some(error) = errors.write_error() {
+        warn!(
+            "the last write to the store failed, so the next start may need a grace period: \
+             {error}"
+        );
     }
     info!("stopped");
     Ok(())

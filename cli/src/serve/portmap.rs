@@ -1,4 +1,4 @@
-//! `--portmap`: lets clients find our port, through rpcbind or a portmapper of our own.
+//! `--portmap`: publishes the server's port, through rpcbind or the built-in portmapper.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -15,7 +15,7 @@ use crate::args::{Portmap, Runtime};
 use crate::runtime::job::{Job, Running};
 use crate::server_state::role::{self, CheckRegistration};
 
-/// Which way it will be. Root must have had its say by the end of [`Self::bind`].
+/// How the port will be published. Everything that needs root is done by the end of [`Self::bind`].
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Plan {
     Rpcbind,
@@ -23,6 +23,7 @@ pub(crate) enum Plan {
     Off,
 }
 
+/// A [`Plan`] whose sockets are bound.
 pub(crate) enum Prepared {
     Rpcbind,
     Builtin { sockets: Sockets, local_socket: io::Result<()> },
@@ -30,6 +31,7 @@ pub(crate) enum Prepared {
     Off,
 }
 
+/// The published port. It stays published until [`Self::withdraw`].
 pub(crate) enum Listing {
     Rpcbind(Arc<rpcbind::Registered>),
     Builtin { running: Running, local_socket: io::Result<()> },
@@ -38,7 +40,8 @@ pub(crate) enum Listing {
 }
 
 impl Plan {
-    /// Removes dead registrations, which only root can do for every user.
+    /// Chooses a plan, and removes stale rpcbind entries. Only root can remove those of other
+    /// users.
     pub(crate) fn new(mode: Portmap) -> anyhow::Result<Self> {
         Ok(match mode {
             Portmap::Off => Self::Off,
@@ -52,12 +55,12 @@ impl Plan {
         })
     }
 
-    /// `bound` is where the lock server listens.
+    /// Binds the built-in portmapper, if it is needed. `bound` holds the lock server's addresses.
     pub(crate) fn bind(self, bound: &[SocketAddr]) -> anyhow::Result<Prepared> {
         Ok(match self {
             Self::Rpcbind => Prepared::Rpcbind,
             Self::Off => Prepared::Off,
-            Self::Builtin { is_optional } => match bind_like(bound) {
+            Self::Builtin { is_optional } => match bind_portmapper(bound) {
                 Err(error) if is_optional => Prepared::Impossible(error),
                 result => {
                     let mut sockets = result.context("cannot serve the portmapper")?;
@@ -117,7 +120,7 @@ impl Listing {
             Self::Builtin { local_socket, .. } => {
                 info!(
                     "serving the portmapper on port 111, so clients can find this server; start \
-                     the NFS server after this one, so that it can register"
+                     the NFS server after this one, so that the NFS server can register"
                 );
                 if let Err(error) = local_socket {
                     let path = rpcbind::SOCKET;
@@ -125,13 +128,13 @@ impl Listing {
                 }
             }
             Self::Impossible(error) => warn!(
-                "clients cannot find this server: they ask the portmapper on port 111, but rpcbind \
-                 is not running, and we {error}. Start rpcbind, or let this server have that port, \
-                 and then start it again"
+                "clients cannot find this server: they query the portmapper on port 111, but \
+                 rpcbind is not running, and the built-in portmapper {error}. Start rpcbind, or \
+                 let this server bind port 111, and then restart this server"
             ),
             Self::Off => info!(
-                "not registered (--portmap off): clients find this server only if something else \
-                 lists it on port 111"
+                "not registered (--portmap off): clients find this server only if another program \
+                 publishes it on port 111"
             ),
         }
     }
@@ -146,8 +149,9 @@ impl Listing {
     }
 }
 
-/// Port 111 on the lock server's addresses, and on loopback, where local programs look for it.
-fn bind_like(bound: &[SocketAddr]) -> Result<Sockets, BindError> {
+/// Binds port 111 on the lock server's addresses, and on loopback, where local programs look for
+/// it.
+fn bind_portmapper(bound: &[SocketAddr]) -> Result<Sockets, BindError> {
     let mut addresses: Vec<IpAddr> = bound.iter().map(SocketAddr::ip).collect();
     if !addresses.contains(&Ipv4Addr::UNSPECIFIED.into()) {
         addresses.push(Ipv4Addr::LOCALHOST.into());

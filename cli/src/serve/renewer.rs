@@ -1,9 +1,10 @@
-//! Shares the core's [`Failover`] between threads, and carries its requests to the database on a
-//! thread of its own, so that no hook or large write delays a renewal.
+//! The lease renewer. It shares the core's [`Failover`] between threads, and sends its lease
+//! requests to the database from a dedicated thread, so that no hook or large write delays a
+//! renewal.
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
 use std::time::Duration;
-use std::{mem, thread};
 
 use lockward_core::internal::{AddressOrder, Failover, Step, StepOutcome};
 use lockward_core::lease::{Answer, Epoch};
@@ -14,10 +15,11 @@ use tracing::{info, warn};
 
 use crate::runtime::remote::Remote;
 use crate::server_state::last_error::LastError;
-use crate::state_dir::Witness;
+use crate::state_dir::PositionRecorder;
 
-/// A wait stands still while this host is suspended, and the lease does not.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// A timed wait does not count the time that this host is suspended, but the lease does. So waits
+/// are kept short.
+const MAX_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(super) struct Renewer(Arc<Shared>);
@@ -30,20 +32,20 @@ struct Shared {
 
 struct State {
     failover: Failover,
-    /// The server that is told of each renewal of this epoch.
+    /// The lock server to tell of each renewal, and the lease epoch that it serves under.
     server: Option<(Epoch, Remote<LockServer>)>,
-    /// What asking again would not fix.
+    /// A database error that a retry would not fix.
     fatal: Option<Error>,
 }
 
 impl Renewer {
-    /// The thread ends with the process.
+    /// Starts the renewer's thread, which runs until the process exits.
     pub(super) fn start(
         arbiter: LeaseArbiter,
         length: Duration,
         order: AddressOrder,
         errors: LastError,
-        witness: Option<Witness>,
+        recorder: Option<PositionRecorder>,
     ) -> anyhow::Result<Self> {
         let failover = Failover::new(length, order, Time::ZERO);
         let state = State { failover, server: None, fatal: None }.into();
@@ -52,7 +54,7 @@ impl Renewer {
         let driver = renewer.clone();
         thread::Builder::new()
             .name("lease".into())
-            .spawn(move || driver.drive(arbiter, &errors, witness.as_ref()))?;
+            .spawn(move || driver.drive(arbiter, &errors, recorder.as_ref()))?;
         Ok(renewer)
     }
 
@@ -64,8 +66,9 @@ impl Renewer {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Polls again whenever the state has changed, and at its deadline. A poll may itself give the
-    /// other thread something to do, which shows in a new deadline.
+    /// Calls `poll` until it returns a value: whenever the state changes, and at the state's
+    /// deadline. A poll can create work for the other thread. That shows as a new deadline, and
+    /// wakes it.
     fn wait_for<T>(&self, mut poll: impl FnMut(&mut Failover, Time) -> Option<T>) -> T {
         let mut state = self.state();
         loop {
@@ -78,8 +81,8 @@ impl Renewer {
             if let Some(value) = found {
                 return value;
             }
-            let left = deadline.map_or(LONGEST_WAIT, |at| at.since(self.now()));
-            let left = left.clamp(Duration::from_millis(1), LONGEST_WAIT);
+            let left = deadline.map_or(MAX_WAIT, |at| at.since(self.now()));
+            let left = left.clamp(Duration::from_millis(1), MAX_WAIT);
             state =
                 self.0.changed.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner).0;
         }
@@ -90,35 +93,43 @@ impl Renewer {
         self.0.changed.notify_all();
     }
 
-    fn drive(&self, mut arbiter: LeaseArbiter, errors: &LastError, witness: Option<&Witness>) {
-        let (mut has_worked, mut is_failing, mut has_warned) = (false, false, false);
+    fn drive(
+        &self,
+        mut arbiter: LeaseArbiter,
+        errors: &LastError,
+        recorder: Option<&PositionRecorder>,
+    ) {
+        let mut has_worked = false;
+        let mut is_failing = false;
+        let mut has_warned = false;
         loop {
-            let (request, patience) = self
+            let (request, timeout) = self
                 .wait_for(|failover, now| Some((failover.poll_request(now)?, failover.patience())));
-            let result = arbiter.ask(request, patience);
-            errors.note_lease(result.as_ref().err(), arbiter.replication());
+            let result = arbiter.ask(request, timeout);
+            errors.record_lease_result(result.as_ref().err(), arbiter.replication());
             let answer = *result.as_ref().unwrap_or(&Answer::Unknown);
             if answer == Answer::NotHeld
-                && let Some(witness) = witness
+                && let Some(recorder) = recorder
             {
-                witness.note(arbiter.position());
+                recorder.record(arbiter.position());
             }
-            let was_failing = mem::replace(&mut is_failing, result.is_err());
+            let was_failing = is_failing;
+            is_failing = result.is_err();
             has_worked |= result.is_ok();
             self.change(|state, now| {
                 state.failover.answer(now, answer);
-                self.tell_server(state);
+                self.extend_server_term(state);
             });
-            // Not while the state is locked, since standard error may block.
+            // Log only after the state is unlocked, because standard error may block.
             match result {
-                Ok(_) if was_failing => info!("the database answers again"),
+                Ok(_) if was_failing => info!("the database is responding again"),
                 Ok(_) => {}
                 Err(error)
                     if matches!(error, Error::Unreachable { .. })
                         || (has_worked && matches!(error, Error::Failed { .. })) =>
                 {
                     if !was_failing {
-                        warn!("{error}; trying again");
+                        warn!("{error}; retrying");
                     }
                 }
                 Err(error) => self.change(|state, _| {
@@ -127,18 +138,22 @@ impl Renewer {
                 }),
             }
             match arbiter.replication() {
-                Some(Replication::Asynchronous) if !mem::replace(&mut has_warned, true) => warn!(
-                    "the database has a replica that commits do not wait for, so its promotion can \
-                     lose locks; if it may be promoted, add it to synchronous_standby_names"
-                ),
+                Some(Replication::Asynchronous) if !has_warned => {
+                    has_warned = true;
+                    warn!(
+                        "the database has an asynchronous replica, and promoting it can lose \
+                         locks; if it may be promoted, add it to synchronous_standby_names"
+                    );
+                }
                 Some(Replication::Synchronous) => has_warned = false,
                 _ => {}
             }
         }
     }
 
-    /// The term is read inside the machine, after its clock has been, so it can only come out short.
-    fn tell_server(&self, state: &State) {
+    /// Tells the lock server how long it may serve. The time left is computed on the server's
+    /// thread, after the server has read its clock, so any delay can only shorten it.
+    fn extend_server_term(&self, state: &State) {
         let Some((epoch, server)) = state.server.clone() else { return };
         let renewer = self.clone();
         server.post(move |server, now| {
@@ -152,11 +167,11 @@ impl Renewer {
         });
     }
 
-    /// Comes before the server runs.
+    /// Makes `server` follow the renewals of `epoch`. Call this before the server starts.
     pub(super) fn bind(&self, epoch: Epoch, server: Remote<LockServer>) {
         self.change(|state, _| {
             state.server = Some((epoch, server));
-            self.tell_server(state);
+            self.extend_server_term(state);
         });
     }
 

@@ -1,4 +1,5 @@
-//! Why the store or the lease last failed, and how the database replicates, so that `status` can say.
+//! The latest errors of the store and the lease, and the database's replication mode, for `lockward
+//! status` and the metrics.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -21,15 +22,15 @@ impl LastError {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn of_write(&self) -> Option<String> {
+    pub(crate) fn write_error(&self) -> Option<String> {
         self.errors().write.clone()
     }
 
-    pub(crate) fn of_lease(&self) -> Option<String> {
+    pub(crate) fn lease_error(&self) -> Option<String> {
         self.errors().lease.clone()
     }
 
-    pub(crate) fn forget_write(&self) {
+    pub(crate) fn clear_write_error(&self) {
         self.errors().write = None;
     }
 
@@ -37,35 +38,43 @@ impl LastError {
         self.errors().replication
     }
 
-    pub(crate) fn note_lease(&self, error: Option<&Error>, replication: Option<Replication>) {
+    pub(crate) fn record_lease_result(
+        &self,
+        error: Option<&Error>,
+        replication: Option<Replication>,
+    ) {
         let mut errors = self.errors();
         errors.lease = error.map(Error::to_string);
         errors.replication = replication;
     }
 
+    /// Wraps `store` so that the result of each commit is recorded here.
     pub(crate) fn watch<S: Store>(&self, store: S) -> impl Store + use<S> {
-        Watched(store, self.clone())
+        Watched { store, last_error: self.clone() }
     }
 }
 
-struct Watched<S>(S, LastError);
+struct Watched<S> {
+    store: S,
+    last_error: LastError,
+}
 
 impl<S: Store> Store for Watched<S> {
     fn scan(&mut self, visitor: &mut Visitor<'_>) -> Result<(), Error> {
-        self.0.scan(visitor)
+        self.store.scan(visitor)
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
-        let result = self.0.commit(changes);
-        self.1.errors().write = result.as_ref().err().map(Error::to_string);
+        let result = self.store.commit(changes);
+        self.last_error.errors().write = result.as_ref().err().map(Error::to_string);
         result
     }
 
     fn age(&mut self) -> Result<Option<Duration>, Error> {
-        self.0.age()
+        self.store.age()
     }
 
     fn verify(&mut self) -> Result<(), Error> {
-        self.0.verify()
+        self.store.verify()
     }
 }

@@ -1,4 +1,5 @@
-//! Whether this process serves at present, for those parts of it that outlast a fail-over.
+//! Whether this process is active or a standby, for the threads that keep running across a
+//! failover.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -22,20 +23,22 @@ pub(crate) enum Registration {
     None,
 }
 
-/// Finds out how things stand whenever it is called.
+/// Checks the current state of the server's portmapper registration.
 pub(crate) type CheckRegistration = Box<dyn Fn() -> Result<Registration, Problem> + Send + Sync>;
 
+/// The lock server of a process that is active.
 pub(crate) struct Serving {
     pub(crate) server: Remote<LockServer>,
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) registration: CheckRegistration,
 }
 
+/// A shared slot that holds the lock server while this process is active.
 #[derive(Clone, Default)]
 pub(crate) struct Role(Arc<Mutex<Option<Arc<Serving>>>>);
 
 impl Role {
-    /// `None` on a standby.
+    /// The running lock server, or `None` on a standby.
     pub(crate) fn serving(&self) -> Option<Arc<Serving>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }

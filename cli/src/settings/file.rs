@@ -1,5 +1,6 @@
-//! The keys of the settings file, and what each takes.
+//! The keys of the settings file, and the parser for each key's value.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -12,81 +13,96 @@ use toml::de::DeValue;
 
 use super::reader::{Parsed, Reader, closest};
 use super::{TIMERS, Tuning};
-use crate::args::store::Unchecked;
+use crate::args::store::StoreArg;
 use crate::args::{self, Flags};
 use crate::os::text;
 
-const LARGEST_FILE: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 pub(super) fn read(path: &Path) -> anyhow::Result<(Flags, Tuning)> {
     let mut content = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut content));
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut content));
     let length = read.with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!((length as u64) < LARGEST_FILE, "{} is too large for a settings file", path.display());
+    ensure!(
+        (length as u64) < MAX_FILE_BYTES,
+        "{} is too large for a settings file",
+        path.display()
+    );
     parse(path, content)
 }
 
 pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tuning)> {
     let text = as_text(path, content)?;
-    let r = &mut Reader::new(path, &text)?;
-    let beside = |value: &DeValue<'_>| Ok(path.with_file_name("").join(filled(value)?));
+    let reader = &mut Reader::new(path, &text)?;
+    // A relative path starts from the directory of the settings file.
+    let relative_path = |value: &DeValue<'_>| Ok(path.with_file_name("").join(non_empty(value)?));
     let flags = Flags {
-        state_dir: r.take("state-dir", beside),
-        listen: r
+        state_dir: reader.take("state-dir", relative_path),
+        listen: reader
             .take_list("listen", |value| Ok(args::listen_address(string(value)?)?))
             .unwrap_or_default(),
-        port: r.take("port", |value| number(value, "a port from 0 to 65535")),
-        name: r.take("name", |value| {
+        port: reader.take("port", |value| number(value, "a port from 0 to 65535")),
+        name: reader.take("name", |value| {
             let name = string(value)?;
             check(Config::builder(name)).map(|()| name.into())
         }),
-        grace: r.take("grace", duration),
-        runtime: r.take("runtime", choice),
-        portmap: r.take("portmap", choice),
-        allow: r
+        grace: reader.take("grace", duration),
+        runtime: reader.take("runtime", choice),
+        portmap: reader.take("portmap", choice),
+        allow: reader
             .take_list("allow", |value| string(value)?.parse().map_err(|error| format!("{error}")))
             .unwrap_or_default(),
-        user: r.take("user", |value| filled(value).map(String::from)),
-        store: r.take("store", |value| filled(value).map(Unchecked::from)),
-        store_password_file: r.take("store-password-file", beside),
-        durable_locks: r.take("durable-locks", boolean),
-        lease: r.take("lease", duration),
-        on_active: r.take("on-active", |value| filled(value).map(String::from)),
-        on_standby: r.take("on-standby", |value| filled(value).map(String::from)),
-        metrics: r.take("metrics", |value| Ok(args::metrics_address(string(value)?)?)),
-        log_format: r.take("log-format", choice),
-        log_level: r.take("log-level", choice),
+        user: reader.take("user", |value| non_empty(value).map(String::from)),
+        store: reader.take("store", |value| non_empty(value).map(StoreArg::from)),
+        store_password_file: reader.take("store-password-file", relative_path),
+        durable_locks: reader.take("durable-locks", boolean),
+        lease: reader.take("lease", duration),
+        on_active: reader.take("on-active", |value| non_empty(value).map(String::from)),
+        on_standby: reader.take("on-standby", |value| non_empty(value).map(String::from)),
+        metrics: reader.take("metrics", |value| Ok(args::metrics_address(string(value)?)?)),
+        log_format: reader.take("log-format", choice),
+        log_level: reader.take("log-level", choice),
     };
+    // The core validates each value, so that the error can name its line.
     let any = || Config::builder("any");
-    let limit = |&limit: &Limit| {
-        let value = r.take(&format!("limits.{limit}"), |value| {
+    let mut limits = BTreeMap::new();
+    for &limit in Limit::ALL.iter() {
+        let value = reader.take(&format!("limits.{limit}"), |value| {
             let value = number(value, "a whole number above 0")?;
             check(any().limit(limit, value)).map(|()| value)
         });
-        Some((limit, value?))
-    };
+        if let Some(value) = value {
+            limits.insert(limit, value);
+        }
+    }
     let tuning = Tuning {
-        limits: Limit::ALL.iter().filter_map(limit).collect(),
-        nlm_versions: r.take_list("nlm-versions", |value| {
+        limits,
+        nlm_versions: reader.take_list("nlm-versions", |value| {
             let version = number(value, "1, 3 or 4")?;
             check(any().nlm_versions([version])).map(|()| version)
         }),
-        test_in_grace: r.take("test-in-grace", boolean),
-        follow_moved_clients: r.take("follow-moved-clients", boolean),
-        timers: TIMERS.map(|(name, _)| r.take(&format!("timers.{name}"), duration)),
+        test_in_grace: reader.take("test-in-grace", boolean),
+        follow_moved_clients: reader.take("follow-moved-clients", boolean),
+        timers: TIMERS.map(|(name, _)| reader.take(&format!("timers.{name}"), duration)),
     };
-    r.finish().map(|()| (flags, tuning))
+    reader.finish()?;
+    Ok((flags, tuning))
 }
 
 fn as_text(path: &Path, content: Vec<u8>) -> anyhow::Result<String> {
-    let (content, path) = (text::decode(content), path.display());
+    let content = text::decode(content);
+    let path = path.display();
     if content.contains(&0) {
         bail!("{path} looks like UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8");
     }
     let text = String::from_utf8(content).or_else(|error| {
         let before = &error.as_bytes()[..error.utf8_error().valid_up_to()];
         let line = before.split(|&byte| byte == b'\n').count();
-        bail!("{path}:{line}: this is not UTF-8, but perhaps Latin-1 or a Windows code page; save the file as UTF-8")
+        bail!(
+            "{path}:{line}: this is not UTF-8, but perhaps Latin-1 or a Windows code page; save \
+             the file as UTF-8"
+        )
     })?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -99,10 +115,11 @@ fn string<'a>(value: &'a DeValue<'_>) -> Parsed<&'a str> {
     value.as_str().ok_or_else(|| "expected text in quotes".into())
 }
 
-fn filled<'a>(value: &'a DeValue<'_>) -> Parsed<&'a str> {
-    Some(string(value)?)
-        .filter(|text| !text.is_empty())
-        .ok_or_else(|| "it is empty; leave the line out for the default".into())
+fn non_empty<'a>(value: &'a DeValue<'_>) -> Parsed<&'a str> {
+    match string(value)? {
+        "" => Err("the value is empty; remove the line to use the default".into()),
+        text => Ok(text),
+    }
 }
 
 fn boolean(value: &DeValue<'_>) -> Parsed<bool> {

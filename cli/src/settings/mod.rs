@@ -1,4 +1,5 @@
-//! The settings of `lockward serve`: its flags, over its file, over the defaults.
+//! The settings of `lockward serve`. Flags override the settings file, which overrides the
+//! defaults.
 
 mod file;
 mod reader;
@@ -14,9 +15,9 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
 
-use crate::args::store::Choice;
+use crate::args::store::StoreChoice;
 use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Portmap, Runtime, Serve};
-use crate::os::descriptors::room_for_connections;
+use crate::os::descriptors::connection_limit;
 use crate::state_dir::Location;
 
 pub(crate) const DEFAULT_LEASE: Duration = Duration::from_secs(10);
@@ -31,7 +32,7 @@ const TIMERS: [(&str, SetTimer); 5] = [
     ("resume-within", ConfigBuilder::resume_within),
 ];
 
-/// What only the file can set.
+/// The settings that have no flag, and that only the file can set.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Tuning {
     nlm_versions: Option<Vec<u32>>,
@@ -45,7 +46,7 @@ struct Tuning {
 #[derive(Debug)]
 pub(crate) struct Settings {
     pub(crate) state_dir: PathBuf,
-    /// Empty for every address.
+    /// Empty means all addresses.
     pub(crate) listen: Vec<IpAddr>,
     pub(crate) port: u16,
     pub(crate) name: String,
@@ -53,7 +54,7 @@ pub(crate) struct Settings {
     pub(crate) portmap: Portmap,
     pub(crate) allow: Vec<Subnet>,
     pub(crate) user: Option<String>,
-    pub(crate) store: Choice,
+    pub(crate) store: StoreChoice,
     pub(crate) forget_clients: bool,
     pub(crate) lease: Duration,
     pub(crate) on_active: Option<String>,
@@ -62,7 +63,7 @@ pub(crate) struct Settings {
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: LogLevel,
     /// The level came from a flag, so it overrides `RUST_LOG` too.
-    pub(crate) log_level_is_firm: bool,
+    pub(crate) ignore_rust_log: bool,
     grace: Option<Duration>,
     durable_locks: bool,
     tuning: Tuning,
@@ -78,12 +79,13 @@ impl Settings {
         let password_file = flags.store_password_file.or(file.store_password_file);
         let store = flags.store.or(file.store).map(|store| store.check(password_file.as_deref()));
         let store = store.transpose()?.unwrap_or_default();
-        let (on_active, on_standby) =
-            (flags.on_active.or(file.on_active), flags.on_standby.or(file.on_standby));
+        let on_active = flags.on_active.or(file.on_active);
+        let on_standby = flags.on_standby.or(file.on_standby);
         ensure!(
-            matches!(store, Choice::Postgres(_))
+            matches!(store, StoreChoice::Postgres(_))
                 || (flags.lease.is_none() && on_active.is_none() && on_standby.is_none()),
-            "lease, on-active and on-standby are for fail-over, which needs --store postgres://..."
+            "lease, on-active and on-standby apply only to failover, which needs --store \
+             postgres://..."
         );
         Ok(Self {
             store,
@@ -103,7 +105,7 @@ impl Settings {
             metrics: flags.metrics.or(file.metrics),
             log_format: flags.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
             log_level: flags.log_level.or(file.log_level).unwrap_or(LogLevel::Info),
-            log_level_is_firm: flags.log_level.is_some(),
+            ignore_rust_log: flags.log_level.is_some(),
             grace: flags.grace.or(file.grace),
             tuning,
         })
@@ -113,44 +115,57 @@ impl Settings {
         Location { store: self.store.clone(), name: self.name.clone() }
     }
 
-    /// For people, and so with no password.
+    /// Where the state is stored, for messages. It never includes a password.
     pub(crate) fn store_description(&self) -> String {
         match &self.store {
-            Choice::Embedded => self.state_dir.display().to_string(),
-            Choice::Memory => "memory".into(),
-            Choice::Postgres(database) => database.to_string(),
+            StoreChoice::Embedded => self.state_dir.display().to_string(),
+            StoreChoice::Memory => "memory".into(),
+            StoreChoice::Postgres(database) => database.to_string(),
         }
     }
 
-    /// What the core needs of them.
+    /// Builds the core's configuration. This also raises the process's limit on open files.
     pub(crate) fn config(&self) -> anyhow::Result<Config> {
         let Tuning { nlm_versions, test_in_grace, follow_moved_clients, timers, limits } =
             &self.tuning;
         let mut config = Config::builder(&self.name).durable_locks(self.durable_locks);
-        config = self.grace.into_iter().fold(config, ConfigBuilder::grace);
-        config = self.allow.iter().copied().fold(config, ConfigBuilder::allow);
-        config = nlm_versions.iter().cloned().fold(config, ConfigBuilder::nlm_versions);
-        config = test_in_grace.iter().copied().fold(config, ConfigBuilder::test_in_grace);
+        if let Some(grace) = self.grace {
+            config = config.grace(grace);
+        }
+        for &subnet in &self.allow {
+            config = config.allow(subnet);
+        }
+        if let Some(versions) = nlm_versions {
+            config = config.nlm_versions(versions.clone());
+        }
+        if let Some(test) = *test_in_grace {
+            config = config.test_in_grace(test);
+        }
         if let Some(follow) = *follow_moved_clients {
             config = config.follow_moved_clients(follow);
         }
         for ((_, set), length) in TIMERS.iter().zip(timers) {
-            config = length.iter().copied().fold(config, set);
+            if let Some(length) = *length {
+                config = set(config, length);
+            }
         }
-        config = limits.iter().fold(config, |config, (&limit, &value)| config.limit(limit, value));
+        for (&limit, &value) in limits {
+            config = config.limit(limit, value);
+        }
 
         let wanted = limits.get(&Limit::Connections).copied();
-        let room = room_for_connections(wanted.unwrap_or(Limit::Connections.default_value()));
+        let room = connection_limit(wanted.unwrap_or(Limit::Connections.default_value()));
         if wanted.is_some_and(|wanted| wanted > room) {
             tracing::warn!(
-                "there are file descriptors for only {room} connections; raise LimitNOFILE or ulimit -n"
+                "the limit on open files allows only {room} connections; raise LimitNOFILE or \
+                 ulimit -n"
             );
         }
         Ok(config.limit(Limit::Connections, room).build()?)
     }
 }
 
-/// Just what a settings file sets, with no defaults.
+/// Reads the values that a settings file sets, without applying defaults.
 pub(crate) fn read_file(path: &Path) -> anyhow::Result<Flags> {
     Ok(file::read(path)?.0)
 }
@@ -168,5 +183,7 @@ pub(crate) fn default_state_dir() -> anyhow::Result<PathBuf> {
     }
     let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
     let base = xdg.or_else(|| Some(env::home_dir()?.join(".local/state")));
-    Ok(base.context("there is no home folder to keep state in; give --state-dir")?.join("lockward"))
+    Ok(base
+        .context("there is no home directory to store the state in; give --state-dir")?
+        .join("lockward"))
 }

@@ -1,4 +1,4 @@
-//! Takes values out of a TOML file, and says on which line each mistake is.
+//! Takes values out of a TOML file, and reports each mistake with its line number.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,35 +7,48 @@ use anyhow::{anyhow, bail};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// The error says what was expected.
+/// A parsed value, or a message that says what was expected.
 pub(super) type Parsed<T> = Result<T, String>;
 
 pub(super) struct Reader<'a> {
     path: &'a Path,
     text: &'a str,
-    /// What has not been taken, by its dotted name, with where that is.
-    values: BTreeMap<String, (usize, Spanned<DeValue<'a>>)>,
+    /// The values that have not been taken yet, by their dotted names.
+    values: BTreeMap<String, Assignment<'a>>,
+    /// Every key that has been asked for, to suggest in place of an unknown one.
     known: Vec<String>,
-    /// Each with where it is.
-    mistakes: Vec<(usize, String)>,
+    mistakes: Vec<Mistake>,
 }
 
-/// These may be empty. Any other empty table is a mistake, which must not go unnoticed.
+struct Assignment<'a> {
+    /// The byte offset of the key in the file.
+    offset: usize,
+    value: Spanned<DeValue<'a>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Mistake {
+    /// The byte offset in the file. Mistakes are sorted by it.
+    offset: usize,
+    message: String,
+}
+
+/// The tables that may be empty. Any other empty table is reported as an unknown setting.
 const TABLES: [&str; 2] = ["timers", "limits"];
 
-/// A URL may hold a password.
+/// Cuts `text` off at the start of a URL, which may contain a password.
 fn without_url(text: &str) -> String {
     text.split_once("://").map_or(text.into(), |(start, _)| format!("{start}://..."))
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(path: &'a Path, text: &'a str) -> anyhow::Result<Self> {
-        let (values, known, mistakes) = Default::default();
-        let mut reader = Self { path, text, values, known, mistakes };
+        let mut reader =
+            Self { path, text, values: BTreeMap::new(), known: Vec::new(), mistakes: Vec::new() };
         let table = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(reader.line(at) - 1).unwrap_or_default();
-            // The parser takes a bare word for a misspelt boolean or number.
+            // The TOML parser reports unquoted text as a misspelt boolean or number, so add a hint.
             let is_bare = text
                 .get(..at)
                 .is_some_and(|before| before.rsplit('\n').take(1).any(|start| start.contains('=')))
@@ -51,13 +64,15 @@ impl<'a> Reader<'a> {
 
     fn flatten(&mut self, prefix: &str, table: DeTable<'a>) {
         for (key, value) in table {
-            let (name, span) = (format!("{prefix}{}", key.get_ref()), value.span());
+            let name = format!("{prefix}{}", key.get_ref());
+            let span = value.span();
             match value.into_inner() {
                 DeValue::Table(table) if !table.is_empty() || TABLES.contains(&&*name) => {
                     self.flatten(&format!("{name}."), table)
                 }
                 value => {
-                    _ = self.values.insert(name, (key.span().start, Spanned::new(span, value)))
+                    let value = Spanned::new(span, value);
+                    self.values.insert(name, Assignment { offset: key.span().start, value });
                 }
             }
         }
@@ -73,7 +88,7 @@ impl<'a> Reader<'a> {
 
     fn remove(&mut self, key: &str) -> Option<Spanned<DeValue<'a>>> {
         self.known.push(key.into());
-        self.values.remove(key).map(|(_, value)| value)
+        self.values.remove(key).map(|assignment| assignment.value)
     }
 
     fn read<T>(
@@ -84,13 +99,14 @@ impl<'a> Reader<'a> {
     ) -> Option<T> {
         let written =
             self.text.get(value.span()).unwrap_or_default().replace(char::is_control, " ");
-        let note = |why| {
-            self.mistakes.push((
-                value.span().start,
-                format!("{key} cannot be {}: {why}", without_url(&written)),
-            ))
-        };
-        parse(value.get_ref()).map_err(note).ok()
+        match parse(value.get_ref()) {
+            Ok(parsed) => Some(parsed),
+            Err(why) => {
+                let message = format!("{key} cannot be {}: {why}", without_url(&written));
+                self.mistakes.push(Mistake { offset: value.span().start, message });
+                None
+            }
+        }
     }
 
     pub(super) fn take<T>(
@@ -102,7 +118,8 @@ impl<'a> Reader<'a> {
         self.read(key, &value, parse)
     }
 
-    /// One value is a list of one. An empty list is a mistake, as it could mean all or nothing.
+    /// Takes a list. A single value counts as a list of one. An empty list is a mistake, because it
+    /// could mean either all or nothing.
     pub(super) fn take_list<T>(
         &mut self,
         key: &str,
@@ -112,7 +129,7 @@ impl<'a> Reader<'a> {
         match value.get_ref().as_array().map(|items| &items[..]) {
             None => self.read(key, &value, parse).map(|only| vec![only]),
             Some([]) => {
-                self.read(key, &value, |_| Err("leave the line out for the default".into()))
+                self.read(key, &value, |_| Err("remove the line to use the default".into()))
             }
             Some(items) => {
                 Some(items.iter().filter_map(|item| self.read(key, item, &parse)).collect())
@@ -120,17 +137,20 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Fails with every mistake, and every key that was not taken.
+    /// Returns an error that lists every mistake and every unknown key, if there are any.
     pub(super) fn finish(&mut self) -> anyhow::Result<()> {
-        for (key, (at, _)) in &self.values {
-            self.mistakes
-                .push((*at, format!("there is no setting {key:?}; {}", suggest(key, &self.known))));
+        for (key, assignment) in &self.values {
+            let message = format!("there is no setting {key:?}; {}", suggest(key, &self.known));
+            self.mistakes.push(Mistake { offset: assignment.offset, message });
         }
         if self.mistakes.is_empty() {
             return Ok(());
         }
         self.mistakes.sort();
-        let lines = self.mistakes.iter().map(|(at, what)| format!("{}: {what}", self.place(*at)));
+        let lines = self
+            .mistakes
+            .iter()
+            .map(|Mistake { offset, message }| format!("{}: {message}", self.place(*offset)));
         bail!(lines.collect::<Vec<_>>().join("\n"))
     }
 }
@@ -143,7 +163,7 @@ fn suggest(key: &str, known: &[String]) -> String {
     let (table, name) = split(key);
     let (tables, names): (Vec<_>, Vec<_>) = known.iter().map(|known| split(known)).unzip();
     let Some(meant) = closest(&name, &names) else {
-        return "the sample file lists those that there are".into();
+        return "the sample file lists all settings".into();
     };
     match names
         .iter()
@@ -159,6 +179,7 @@ fn suggest(key: &str, known: &[String]) -> String {
     }
 }
 
+/// The choice that is most similar to `written`, if it is similar enough to be a likely typo.
 pub(super) fn closest<'a>(written: &str, choices: &'a [String]) -> Option<&'a String> {
     let likeness = |choice: &String| strsim::jaro_winkler(&written.to_lowercase(), choice);
     choices

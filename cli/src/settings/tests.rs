@@ -83,7 +83,7 @@ fn every_mistake_gets_its_line_and_a_suggestion() {
         ("runtime = 'tokyo'", r#"did you mean "tokio"?"#),
         ("portmap = false", r#"expected one of ["auto", "system", "builtin", "off"]"#),
         ("allow = [\n'::1',\n'10.0.0.0/33']", "3: allow cannot be '10.0.0.0/33': the length"),
-        ("allow = []", "leave the line out"),
+        ("allow = []", "remove the line"),
         ("nlm-versions = [2]", "one or more of 1, 3 and 4"),
         ("test-in-grace = 'yes'", "true or false"),
         ("follow-moved-clients = 'off'", "true or false"),

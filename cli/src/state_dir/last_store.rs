@@ -1,4 +1,4 @@
-//! The file `last-store`: where the server that uses this state directory last kept its state.
+//! The file `last-store`, which records the store and the name that the server last used.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -13,7 +13,7 @@ use super::Location;
 
 const FILE: &str = "last-store";
 const VERSION: u32 = 1;
-const MOST_LEFT: usize = 100;
+const MAX_PREVIOUS_STORES: usize = 100;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LastStore {
@@ -23,12 +23,12 @@ pub(crate) struct LastStore {
     /// From the store's [`ServiceRecord`], in hexadecimal.
     service_id: String,
     migrations: u32,
-    /// The ids in the databases that this server has used before, the latest last.
+    /// The service IDs of the databases that this server has stopped using, oldest first.
     #[serde(default)]
     left: Vec<String>,
 }
 
-/// A store, without the password and the options that it takes to open a database.
+/// Identifies a store, without the password and the options that are needed to open a database.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Place {
@@ -38,7 +38,7 @@ pub(crate) enum Place {
 }
 
 impl Place {
-    /// For people.
+    /// Describes the store for messages.
     pub(super) fn describe(&self, name: &str) -> String {
         match self {
             Self::Embedded => "the embedded store".into(),
@@ -60,14 +60,14 @@ impl LastStore {
     ) -> Self {
         let service_id = id_of(service);
         let mut left = previous.map(|previous| previous.left.clone()).unwrap_or_default();
-        // An embedded store that is left gets a mark of its own.
+        // Only databases are listed. An abandoned embedded store is marked in its own file.
         if let Some(previous) = previous
             && matches!(previous.store, Place::Postgres(_))
         {
             left.push(previous.service_id.clone());
         }
         left.retain(|id| *id != service_id);
-        left.drain(..left.len().saturating_sub(MOST_LEFT));
+        left.drain(..left.len().saturating_sub(MAX_PREVIOUS_STORES));
         Self {
             left,
             version: VERSION,
@@ -92,7 +92,7 @@ impl LastStore {
         self.service_id == id_of(service) && self.migrations < service.migrations
     }
 
-    /// Whether this server has used the store with this record, and then another.
+    /// Whether this server once used the store with this record, and then switched to another.
     pub(super) fn has_left(&self, service: &ServiceRecord) -> bool {
         self.left.contains(&id_of(service))
     }
@@ -101,7 +101,8 @@ impl LastStore {
         self.store.describe(&self.name)
     }
 
-    /// `None` before the first start, and in a directory of 0.1.0.
+    /// Reads the file. Returns `None` before the first start, and in a directory from version
+    /// 0.1.0.
     pub(super) fn read(directory: &Path) -> anyhow::Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Versioned {
@@ -114,16 +115,17 @@ impl LastStore {
         };
         if serde_json::from_slice(&content).is_ok_and(|Versioned { version }| version > VERSION) {
             bail!(
-                "{} was written by a newer version of Lockward, and was left as it is; run that \
-                 version, or a later one",
+                "{} was written by a newer version of Lockward, and has not been changed; run \
+                 that version, or a later one",
                 path.display()
             );
         }
         match serde_json::from_slice::<Self>(&content) {
             Ok(last) if last.version == VERSION => Ok(Some(last)),
             _ => bail!(
-                "{} is damaged, and was left as it is. It names the store and the name that were \
-                 last used. Make sure that the settings still have those, and remove it",
+                "{} is damaged, and has not been changed. It records the store and the name that \
+                 were last used. Check that the settings still give the same store and name, and \
+                 then remove the file",
                 path.display()
             ),
         }

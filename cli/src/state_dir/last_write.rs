@@ -1,8 +1,8 @@
-//! The file `last-write`: the last write that a database has confirmed to this server, or has shown
-//! to it while it stood by.
+//! The file `last-write`, which records the position of the last database write that this server
+//! committed, or saw as a standby. A database that is behind that position has been rolled back.
 //!
-//! It is overwritten after each commit, with no sync. After a power cut it may name an earlier write,
-//! or be empty, and then shows only fewer rollbacks.
+//! The file is overwritten after each commit, without a sync. After a power failure it may be empty
+//! or hold an earlier position. That can hide a rollback, but never reports a false one.
 
 use std::fs::{self, File};
 use std::io;
@@ -37,8 +37,8 @@ impl LastWrite {
                 Ok(Self { position: Position { epoch, serial }, had_no_clients: flag == 1 })
             }
             _ => bail!(
-                "{} is damaged, or was written by a newer version of Lockward, and was left as it \
-                 is. Unless the database has been restored from a backup, remove it",
+                "{} is damaged, or was written by a newer version of Lockward, and has not been \
+                 changed. Unless the database has been restored from a backup, remove the file",
                 path.display()
             ),
         }
@@ -69,15 +69,17 @@ impl LastWrite {
     }
 }
 
-/// Lets a standby note the active server's writes, so that it too can detect a rollback.
+/// Lets a standby record the position of the active server's writes, so that the standby can also
+/// detect a rollback.
 #[derive(Debug)]
-pub(crate) struct Witness {
+pub(crate) struct PositionRecorder {
     pub(super) directory: PathBuf,
 }
 
-impl Witness {
-    /// A failing local disk must not stop a server whose store works, so errors are ignored.
-    pub(crate) fn note(&self, position: Position) {
+impl PositionRecorder {
+    /// Records `position` if it is later than the recorded one. Errors are ignored, because a
+    /// failing local disk must not stop a server whose store works.
+    pub(crate) fn record(&self, position: Position) {
         if LastWrite::read(&self.directory).is_ok_and(|last| last.position < position)
             && let Ok(file) = LastWrite::open(&self.directory)
         {

@@ -1,5 +1,5 @@
-//! The state directory remembers which store the server last used, so that a change of the store or
-//! the name neither forgets clients nor brings an abandoned table back.
+//! The state directory. It records which store the server last used, so that a change of store or
+//! name neither forgets clients nor revives an abandoned lock table.
 
 mod last_store;
 mod last_write;
@@ -19,33 +19,34 @@ use tracing::warn;
 use self::last_store::LastStore;
 pub(crate) use self::last_store::Place;
 use self::last_write::LastWrite;
-pub(crate) use self::last_write::Witness;
+pub(crate) use self::last_write::PositionRecorder;
 pub(crate) use self::stores::Loaded;
 use self::stores::Tracked;
-use crate::args::store::Choice;
+use crate::args::store::StoreChoice;
 
-/// An epoch that never has a lease, for a store that is only read.
-fn reader(database: &Database, name: &str) -> Postgres {
+/// Opens a database store for reading only. Epoch 0 never holds the lease, so no write can succeed.
+fn open_read_only(database: &Database, name: &str) -> Postgres {
     database.clone().without_claiming_names().store(name, Epoch::new(0))
 }
 
-/// Where a service's state is.
+/// Where a service's state is kept: a store, and the server's name in it.
 #[derive(Debug, Clone)]
 pub(crate) struct Location {
-    pub(crate) store: Choice,
+    pub(crate) store: StoreChoice,
     pub(crate) name: String,
 }
 
 impl Location {
     pub(crate) fn place(&self) -> Place {
         match &self.store {
-            Choice::Embedded => Place::Embedded,
-            Choice::Memory => Place::Memory,
-            Choice::Postgres(database) => Place::Postgres(database.to_string()),
+            StoreChoice::Embedded => Place::Embedded,
+            StoreChoice::Memory => Place::Memory,
+            StoreChoice::Postgres(database) => Place::Postgres(database.to_string()),
         }
     }
 
-    /// Only a database keeps states apart by their names.
+    /// Whether `place` and `name` refer to this location. The name matters only in a database,
+    /// which can hold the state of several servers.
     pub(crate) fn is(&self, place: &Place, name: &str) -> bool {
         self.place() == *place && (self.name == name || !matches!(place, Place::Postgres(_)))
     }
@@ -57,12 +58,12 @@ impl fmt::Display for Location {
     }
 }
 
-/// What a store has.
+/// Everything that was read from a store.
 #[derive(Debug)]
 pub(crate) struct Content {
     pub(crate) saved: Saved,
     pub(crate) age: Option<Duration>,
-    /// Only a database has one.
+    /// The position of the last write. Only a database has one.
     pub(crate) position: Option<Position>,
 }
 
@@ -77,7 +78,7 @@ impl Content {
     }
 }
 
-/// Why a store may not be used. Trying again does not help.
+/// The reason why the server must not use a store. A retry does not help.
 #[derive(Debug)]
 pub(crate) struct Refusal(String);
 
@@ -89,13 +90,13 @@ impl fmt::Display for Refusal {
 
 impl std::error::Error for Refusal {}
 
-/// A state directory that this process has to itself.
+/// A state directory that this process has locked.
 #[derive(Debug)]
 pub(crate) struct StateDir {
     path: PathBuf,
     lock: File,
     last: Option<LastStore>,
-    /// `--forget-clients`, until a store has been admitted.
+    /// Set by `--forget-clients`, and cleared once a store has been accepted.
     may_forget_clients: bool,
     /// What `last-write` said when this process started.
     had_no_clients: bool,
@@ -124,7 +125,7 @@ impl StateDir {
         Ok(Embedded::open_claimed(&self.path, self.lock.try_clone()?)?)
     }
 
-    /// Loads a store that no other server shares, unless using it would forget clients.
+    /// Loads an embedded or memory store. Fails if using it would forget clients.
     pub(crate) fn admit(
         &mut self,
         location: &Location,
@@ -134,7 +135,8 @@ impl StateDir {
         self.admit_content(location, store, content)
     }
 
-    /// The same for a database whose lease this server has.
+    /// Loads a database store whose lease this server holds. Fails if using it would forget
+    /// clients.
     pub(crate) fn admit_database(
         &mut self,
         location: &Location,
@@ -145,8 +147,9 @@ impl StateDir {
         Ok((Tracked { store, file: LastWrite::open(&self.path).ok() }, saved))
     }
 
-    /// Refuses at the start what [`Self::admit_database`] would refuse, so that a standby does not
-    /// find out only when it is needed. A database that cannot be read yet is left until then.
+    /// Runs the checks of [`Self::admit_database`] at startup, so that a standby does not fail only
+    /// when it has to take over. If the database cannot be read yet, the checks wait until the
+    /// takeover.
     pub(crate) fn check_database(
         &mut self,
         location: &Location,
@@ -154,31 +157,32 @@ impl StateDir {
     ) -> anyhow::Result<()> {
         if self.last.as_ref().is_some_and(|last| last.is_at(location)) {
             // Another server may get clients while this one stands by.
-            return self.note_clients(false);
+            return self.record_has_no_clients(false);
         }
-        let Ok(content) = Content::read_database(&mut reader(database, &location.name)) else {
+        let Ok(content) = Content::read_database(&mut open_read_only(database, &location.name))
+        else {
             return Ok(());
         };
         let has_departed = self.check_departure(location, &content.saved)?;
-        if self.judge(location, &content)?.is_none()
+        if self.check_staleness(location, &content)?.is_none()
             && !has_departed
             && let Some(service) = content.saved.service()
         {
-            self.remember(location, service)?;
-            self.note_clients(false)?;
+            self.record_location(location, service)?;
+            self.record_has_no_clients(false)?;
         }
         Ok(())
     }
 
-    /// `None` while `last-write` is still that of another store.
-    pub(crate) fn witness(&self, location: &Location) -> Option<Witness> {
+    /// Returns `None` while `last-write` still describes another store.
+    pub(crate) fn position_recorder(&self, location: &Location) -> Option<PositionRecorder> {
         let is_here = self.last.as_ref().is_none_or(|last| last.is_at(location));
-        is_here.then(|| Witness { directory: self.path.clone() })
+        if is_here { Some(PositionRecorder { directory: self.path.clone() }) } else { None }
     }
 
-    /// Notes whether a change of the store can do without `--forget-clients`, as the database that
-    /// was last used cannot be asked then.
-    pub(crate) fn note_clients(&mut self, has_none: bool) -> anyhow::Result<()> {
+    /// Records whether the database has no clients. A later change of store relies on this to
+    /// decide whether it needs `--forget-clients`, because the old database cannot be queried then.
+    pub(crate) fn record_has_no_clients(&mut self, has_none: bool) -> anyhow::Result<()> {
         let last = LastWrite::read(&self.path)?;
         self.had_no_clients = has_none;
         if last.had_no_clients == has_none {
@@ -187,6 +191,8 @@ impl StateDir {
         LastWrite { had_no_clients: has_none, ..last }.write_durably(&self.path)
     }
 
+    /// Checks a store's content, marks the store if it is stale, and records it as the last one
+    /// used.
     fn admit_content(
         &mut self,
         location: &Location,
@@ -194,19 +200,20 @@ impl StateDir {
         content: Content,
     ) -> anyhow::Result<Saved> {
         let has_departed = self.check_departure(location, &content.saved)?;
-        let stale =
-            self.judge(location, &content)?.or(has_departed.then_some(Staleness::Abandoned));
+        let stale = self
+            .check_staleness(location, &content)?
+            .or(has_departed.then_some(Staleness::Abandoned));
         let mut saved = content.saved;
         let service = match saved.service() {
             Some(service) if stale != Some(Staleness::Abandoned) => service.clone(),
-            // A new id keeps the store that is left behind from passing for this one.
+            // A new ID ensures that the abandoned store cannot be mistaken for this one.
             _ => {
                 let service = new_service()?;
                 saved.add_service(service.clone());
                 service
             }
         };
-        // The mark must be stored before the directory forgets the reason for it.
+        // Store the mark first, because updating `last-store` and `last-write` erases the evidence.
         if let Some(mark) = stale.map(Staleness::record) {
             store.commit(&[mark.clone(), service.put()])?;
             if let Change::Put { key, value } = mark {
@@ -223,13 +230,14 @@ impl StateDir {
                 last.describe()
             );
         }
-        self.remember(location, &service)?;
-        self.note_clients(false)?;
+        self.record_location(location, &service)?;
+        self.record_has_no_clients(false)?;
         self.may_forget_clients = false;
         Ok(saved)
     }
 
-    /// Says whether the state has been migrated away, if that is overridden.
+    /// Fails if the state has been migrated to another store. With `--forget-clients`, returns
+    /// whether it has.
     fn check_departure(&self, location: &Location, saved: &Saved) -> Result<bool, Refusal> {
         let Some(Departure { to, is_finished }) =
             saved.service().and_then(|s| s.departure.as_ref())
@@ -242,18 +250,21 @@ impl StateDir {
         Err(Refusal(if *is_finished {
             format!(
                 "the state in {location} has been migrated to {to}. Use that store and name, or \
-                 migrate the state back. To start here all the same, give --forget-clients once"
+                 migrate the state back. To start from this store anyway, give --forget-clients \
+                 once"
             )
         } else {
             format!(
                 "a migration from {location} to {to} was interrupted. Run the same `lockward \
-                 migrate` again. If the destination will never be used, give --forget-clients once"
+                 migrate` again. If the destination will never be used, give --forget-clients \
+                 once"
             )
         }))
     }
 
-    /// Says why the store's table must not be trusted, if the state directory knows a reason.
-    pub(crate) fn judge(
+    /// Returns the reason why the store's lock table must not be trusted, if the state directory
+    /// knows one. Fails if switching to this store would forget clients, unless that is allowed.
+    pub(crate) fn check_staleness(
         &self,
         location: &Location,
         content: &Content,
@@ -282,14 +293,15 @@ impl StateDir {
                 _ => String::new(),
             };
             return Err(Refusal(format!(
-                "this server last kept its state in {previous}, and clients may hold locks that only \
-                 that store knows of. Using {location} would forget them. Go back to the earlier \
-                 store and name, or move the state with `lockward migrate{flag}`. If no client holds a \
-                 lock, give --forget-clients once"
+                "this server last kept its state in {previous}, and clients may hold locks that \
+                 only that store records. Using {location} would forget them. Return to the \
+                 previous store and name, or move the state with `lockward migrate{flag}`. If no \
+                 client holds a lock, give --forget-clients once"
             ))
             .into());
         }
-        // A store that this server has never used may be that of a service which it now joins.
+        // A store that this server has never used is not stale: the server may be joining an
+        // existing service.
         let has_left_it =
             self.last.as_ref().zip(service).is_some_and(|(last, service)| last.has_left(service));
         let is_abandoned = had_clients || (has_left_it && content.saved.has_clients());
@@ -302,7 +314,7 @@ impl StateDir {
         Ok(is_behind.then_some(Staleness::RolledBack))
     }
 
-    /// True where it cannot be known.
+    /// Whether the last store had clients. Returns true if that cannot be determined.
     fn had_clients(&self, last: &LastStore, location: &Location) -> bool {
         match (&last.store, &location.store) {
             (Place::Memory, _) => false,
@@ -310,14 +322,14 @@ impl StateDir {
                 self.has_embedded_store()
                     && self.embedded_content().is_none_or(|content| content.saved.has_clients())
             }
-            (place, Choice::Postgres(database)) if *place == location.place() => {
-                !reader(database, &last.name).load().is_ok_and(|saved| !saved.has_clients())
+            (place, StoreChoice::Postgres(database)) if *place == location.place() => {
+                !open_read_only(database, &last.name).load().is_ok_and(|saved| !saved.has_clients())
             }
             (Place::Postgres(_), _) => !self.had_no_clients,
         }
     }
 
-    /// `None` if there is no embedded store, or it cannot be read.
+    /// Reads the embedded store. Returns `None` if there is none, or it cannot be read.
     fn embedded_content(&self) -> Option<Content> {
         if !self.has_embedded_store() {
             return None;
@@ -325,8 +337,8 @@ impl StateDir {
         Content::read(&mut self.embedded_store().ok()?).ok()
     }
 
-    /// 0.1.0 noted no store. If its `state.redb` has clients and is later than the store that is
-    /// now to be used, then `state.redb` was the last one.
+    /// Whether `state.redb` was the last store used. Version 0.1.0 wrote no `last-store`, so this
+    /// is assumed if `state.redb` has clients and was written later than the store at `location`.
     fn is_embedded_store_later(&self, location: &Location, content: &Content) -> bool {
         location.place() != Place::Embedded
             && self.embedded_content().is_some_and(|embedded| {
@@ -336,8 +348,8 @@ impl StateDir {
             })
     }
 
-    /// Notes that the state is at `location` from now on.
-    pub(crate) fn remember(
+    /// Records that the state is at `location` from now on.
+    pub(crate) fn record_location(
         &mut self,
         location: &Location,
         service: &ServiceRecord,
@@ -353,7 +365,8 @@ impl StateDir {
         }
         match (new.write(&self.path), &self.last) {
             (Ok(()), _) => {}
-            // A full disk must not keep a server from starting on the store that it has always used.
+            // A full disk must not keep a server from starting on the store that it has always
+            // used.
             (Err(error), last) if last.as_ref().is_none_or(|last| last.is_at(location)) => {
                 warn!("{error:#}; a change of the store or the name may go unnoticed");
             }
@@ -366,7 +379,8 @@ impl StateDir {
         Ok(())
     }
 
-    /// Marks `state.redb` itself, so that it is stale to any program, and even without `last-store`.
+    /// Marks `state.redb` itself as abandoned, so that any program sees that it is stale, even
+    /// without `last-store`.
     fn abandon_embedded_store(&self) -> anyhow::Result<()> {
         if !self.has_embedded_store() {
             return Ok(());

@@ -1,4 +1,4 @@
-//! The wrappers through which a server gets a store that the state directory has admitted.
+//! Wrappers around a store that has passed the state directory's checks.
 
 use std::fs::File;
 use std::time::Duration;
@@ -8,7 +8,8 @@ use lockward_store::{Error, Postgres, Store, Visitor};
 
 use super::last_write::LastWrite;
 
-/// A store that has been loaded already, so that a large table is read only once.
+/// A store whose first `load` returns state that was already read, so that a large lock table is
+/// read only once.
 pub(crate) struct Loaded<S> {
     store: S,
     saved: Option<Saved>,
@@ -38,10 +39,11 @@ impl<S: Store> Store for Loaded<S> {
     }
 }
 
-/// A database whose confirmed writes are noted in `last-write`.
+/// A database whose confirmed writes are recorded in `last-write`.
 pub(crate) struct Tracked {
     pub(super) store: Postgres,
-    /// A failing local disk must not stop a server whose store works.
+    /// `None` if `last-write` could not be opened. A failing local disk must not stop a server
+    /// whose store works.
     pub(super) file: Option<File>,
 }
 

@@ -13,7 +13,7 @@ use lockward_core::Procedure;
 use lockward_core::internal::{Edit, Entry};
 
 use self::host_file::HostFile;
-use self::parse::Parsed;
+use self::parse::{FileId, Parsed};
 
 /// Any content is kept byte for byte, and a change to one record touches no other line.
 pub fn host_files(content: &[u8]) {
@@ -59,10 +59,14 @@ fn meaning(files: &[Vec<u8>]) -> String {
     let read = |path: &Path| {
         let index: usize =
             path.to_str().and_then(|name| name.parse().ok()).ok_or(io::ErrorKind::NotFound)?;
-        Ok(((0, index as u64), files.get(index).cloned().ok_or(io::ErrorKind::PermissionDenied)?))
+        Ok((
+            FileId { device: 0, inode: index as u64 },
+            files.get(index).cloned().ok_or(io::ErrorKind::PermissionDenied)?,
+        ))
     };
     let mut parsed = Parsed::default();
-    let result = parsed.add("0".as_ref(), ((0, 0), files[0].clone()), &read);
+    let result =
+        parsed.add("0".as_ref(), (FileId { device: 0, inode: 0 }, files[0].clone()), &read);
     for message in parsed.warnings.iter().chain(result.as_ref().err()) {
         assert!(!message.contains(char::is_control), "not escaped: {message:?}");
     }

@@ -1,7 +1,7 @@
 //! `nfs.conf`: what its `[statd]`, `[sm-notify]` and `[lockd]` sections mean.
 //!
-//! A value that makes no sense gets a warning and its default. It does not stop the program, as
-//! a host that tells nobody of its reboot costs its peers their locks.
+//! An invalid value causes a warning, and the default is used. It does not stop the program,
+//! because a host that sends no reboot notifications costs its peers their locks.
 
 mod files;
 mod parse;
@@ -31,8 +31,8 @@ pub(super) struct Statd {
     pub(super) debug: bool,
     pub(super) port: Option<NonZeroU16>,
     pub(super) outgoing_port: Option<NonZeroU16>,
-    pub(super) name: Option<Given<String>>,
-    pub(super) folder: Option<Given<PathBuf>>,
+    pub(super) name: Option<Sourced<String>>,
+    pub(super) directory: Option<Sourced<PathBuf>>,
     pub(super) ha_callout: Option<PathBuf>,
     pub(super) no_notify: bool,
 }
@@ -44,7 +44,7 @@ pub(super) struct SmNotify {
     pub(super) retry_minutes: Option<u32>,
     pub(super) keep_state: bool,
     pub(super) outgoing_port: Option<NonZeroU16>,
-    pub(super) outgoing_address: Option<Given<String>>,
+    pub(super) outgoing_address: Option<Sourced<String>>,
     pub(super) keep_grace: bool,
 }
 
@@ -54,54 +54,62 @@ pub(super) struct Lockd {
     pub(super) udp_port: Option<NonZeroU16>,
 }
 
-/// A setting that can only be checked by using it, and the flag or the line that it came from.
+/// A setting that can be checked only by using it, with its origin for error messages.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Given<T> {
+pub(super) struct Sourced<T> {
     pub(super) value: T,
-    pub(super) by: String,
+    /// The flag, or the file and line, that the value came from.
+    pub(super) origin: String,
 }
 
-impl<T> Given<T> {
-    pub(super) fn by(flag: &str) -> impl Fn(T) -> Self {
-        move |value| Self { value, by: flag.into() }
+impl<T> Sourced<T> {
+    pub(super) fn from_flag(flag: &str) -> impl Fn(T) -> Self {
+        move |value| Self { value, origin: flag.into() }
     }
 }
 
 impl Conf {
-    /// This host's. It logs what is wrong with it.
+    /// Reads this host's `nfs.conf`, and logs a warning for each mistake in it.
     pub(super) fn load() -> anyhow::Result<Self> {
         let environment = |name: &OsStr| env::var_os(name).map(OsString::into_vec);
         let (conf, warnings) = Self::under(Path::new("/"), &environment)?;
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in warnings {
+            tracing::warn!("{warning}");
+        }
         Ok(conf)
     }
 
     fn under(root: &Path, environment: &Environment) -> anyhow::Result<(Self, Vec<String>)> {
         let parsed = files::load(root).map_err(|error| anyhow!(error))?;
-        let mut r = Reader { parsed, environment };
+        let mut reader = Reader { parsed, environment };
         let statd = Statd {
-            debug: r.debug("statd"),
-            port: r.port("statd", "port"),
-            outgoing_port: r.port("statd", "outgoing-port"),
-            name: r.given("statd", "name", text),
-            folder: r.given("statd", "state-directory-path", path),
-            ha_callout: r.take("statd", "ha-callout").map(|value| path(value.bytes)),
-            no_notify: r.flag("statd", "no-notify") == Some(true),
+            debug: reader.debug("statd"),
+            port: reader.port("statd", "port"),
+            outgoing_port: reader.port("statd", "outgoing-port"),
+            name: reader.given("statd", "name", text),
+            directory: reader.given("statd", "state-directory-path", path),
+            ha_callout: reader.take("statd", "ha-callout").map(|value| path(value.bytes)),
+            no_notify: reader.flag("statd", "no-notify") == Some(true),
         };
         let sm_notify = SmNotify {
-            debug: r.debug("sm-notify"),
-            force: r.flag("sm-notify", "force") == Some(true),
-            retry_minutes: r.read("sm-notify", "retry-time", "a number of minutes", |minutes| {
-                minutes.parse().ok()
-            }),
-            keep_state: r.flag("sm-notify", "update-state") == Some(false),
-            outgoing_port: r.port("sm-notify", "outgoing-port"),
-            outgoing_address: r.given("sm-notify", "outgoing-addr", text),
-            keep_grace: r.flag("sm-notify", "lift-grace") == Some(false),
+            debug: reader.debug("sm-notify"),
+            force: reader.flag("sm-notify", "force") == Some(true),
+            retry_minutes: reader.read(
+                "sm-notify",
+                "retry-time",
+                "a number of minutes",
+                |minutes| minutes.parse().ok(),
+            ),
+            keep_state: reader.flag("sm-notify", "update-state") == Some(false),
+            outgoing_port: reader.port("sm-notify", "outgoing-port"),
+            outgoing_address: reader.given("sm-notify", "outgoing-addr", text),
+            keep_grace: reader.flag("sm-notify", "lift-grace") == Some(false),
         };
-        let lockd =
-            Lockd { tcp_port: r.port("lockd", "port"), udp_port: r.port("lockd", "udp-port") };
-        Ok((Self { statd, sm_notify, lockd }, r.warnings()))
+        let lockd = Lockd {
+            tcp_port: reader.port("lockd", "port"),
+            udp_port: reader.port("lockd", "udp-port"),
+        };
+        Ok((Self { statd, sm_notify, lockd }, reader.warnings()))
     }
 }
 
@@ -117,12 +125,18 @@ impl Reader<'_> {
     fn take(&mut self, section: &str, key: &str) -> Option<Value> {
         let found = self.parsed.get(section, key, self.environment);
         self.parsed.values.remove(&(section.into(), key.into()));
-        found.map_err(|warning| self.parsed.warnings.push(warning)).ok()?
+        match found {
+            Ok(value) => value,
+            Err(warning) => {
+                self.parsed.warnings.push(warning);
+                None
+            }
+        }
     }
 
-    fn given<T>(&mut self, section: &str, key: &str, of: fn(Vec<u8>) -> T) -> Option<Given<T>> {
+    fn given<T>(&mut self, section: &str, key: &str, of: fn(Vec<u8>) -> T) -> Option<Sourced<T>> {
         let Value { bytes, place } = self.take(section, key)?;
-        Some(Given { value: of(bytes), by: format!("{place}: {key}") })
+        Some(Sourced { value: of(bytes), origin: format!("{place}: {key}") })
     }
 
     fn read<T>(
@@ -146,12 +160,12 @@ impl Reader<'_> {
         self.read(section, key, "yes or no", yes_or_no)
     }
 
-    /// 0 is what the sample file has for "not set".
+    /// Reads a port. 0 means "not set", as in the sample `nfs.conf`.
     fn port(&mut self, section: &str, key: &str) -> Option<NonZeroU16> {
         NonZeroU16::new(self.read(section, key, "a port from 0 to 65535", ports::parse)?)
     }
 
-    /// Any class turns the whole debug log on.
+    /// Reads the `debug` setting. Any of the log classes of nfs-utils turns the whole debug log on.
     fn debug(&mut self, section: &str) -> bool {
         const CLASSES: [&str; 5] = ["general", "call", "auth", "parse", "all"];
         let is_on = |word: &str| {
@@ -159,8 +173,11 @@ impl Reader<'_> {
             if is_class { Some(true) } else { yes_or_no(word) }
         };
         let any_is_on = |list: &str| {
-            let mut words = list.split(',').map(str::trim).filter(|word| !word.is_empty());
-            words.try_fold(false, |any, word| Some(any | is_on(word)?))
+            let mut any = false;
+            for word in list.split(',').map(str::trim).filter(|word| !word.is_empty()) {
+                any |= is_on(word)?;
+            }
+            Some(any)
         };
         let expected = "0, 1 or a list of general, call, auth, parse and all";
         self.read(section, "debug", expected, any_is_on) == Some(true)

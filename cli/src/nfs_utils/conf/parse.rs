@@ -10,8 +10,13 @@ use std::{fmt, io};
 const OURS: [&str; 4] = ["statd", "sm-notify", "lockd", "environment"];
 const MAX_INCLUDES: usize = 256;
 
-/// The same for all paths to one file.
-pub(crate) type FileId = (u64, u64);
+/// Identifies a file whichever path leads to it, so that an include loop can be detected.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct FileId {
+    pub(crate) device: u64,
+    pub(crate) inode: u64,
+}
+
 pub(crate) type ReadFile<'a> = dyn Fn(&Path) -> io::Result<(FileId, Vec<u8>)> + 'a;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -43,20 +48,23 @@ pub(crate) struct Parsed {
 enum Section {
     None,
     Ours(String),
-    /// Another program's, or one with an argument. It can still include a file.
+    /// Another program's section, or a section with an argument. It can still include a file.
     Other,
+    /// The header has no `]`, so every line up to the next header is ignored.
     Unclosed,
 }
 
 struct Parser<'a> {
     parsed: &'a mut Parsed,
     read: &'a ReadFile<'a>,
+    /// The files that are being read, from the outermost to the current one.
     open: Vec<FileId>,
     includes: usize,
 }
 
 impl Parsed {
-    /// Adds a file, and those that it includes. Only an include without end is an error.
+    /// Parses a file and the files that it includes. The only errors are an include loop and too
+    /// many includes. Other mistakes become warnings.
     pub(crate) fn add(
         &mut self,
         path: &Path,
@@ -70,7 +78,7 @@ impl Parsed {
         )
     }
 
-    /// A value, with `$NAME` replaced from the environment or else from `[environment]`.
+    /// Looks a value up. `$NAME` is replaced from the environment, or else from `[environment]`.
     pub(crate) fn get(
         &self,
         section: &str,
@@ -79,6 +87,7 @@ impl Parsed {
     ) -> Result<Option<Value>, String> {
         let Some(first) = self.values.get(&(section.into(), key.into())) else { return Ok(None) };
         let mut value = first;
+        // A chain of names that is longer than the number of values must be a loop.
         for _ in 0..=self.values.len() {
             let Some(name) = value.bytes.strip_prefix(b"$") else { return Ok(Some(value.clone())) };
             if let Some(bytes) = environment(OsStr::from_bytes(name)).filter(|set| !set.is_empty())
@@ -96,7 +105,7 @@ impl Parsed {
 
 impl Parser<'_> {
     fn file(&mut self, path: &Path, content: Vec<u8>, mut section: Section) -> Result<(), String> {
-        // Bytes, so that a comment may be in any encoding that has ASCII in it.
+        // Parse bytes and not text, so that a comment may use any encoding that extends ASCII.
         let content = crate::os::text::decode(content);
         for (number, line) in logical_lines(&content) {
             let place = Place { file: path.into(), line: number };
@@ -119,7 +128,7 @@ impl Parser<'_> {
 
     fn header(&mut self, header: &[u8], place: &Place) -> Section {
         let Some((name, _)) = split_once(header, b']') else {
-            self.warn(place, "the ] is missing, so all up to the next section is ignored");
+            self.warn(place, "the ] is missing, so everything up to the next section is ignored");
             return Section::Unclosed;
         };
         let name = lower_case(trim(name));
@@ -131,7 +140,9 @@ impl Parser<'_> {
             .ok_or("this line has no =, and is ignored")
             .and_then(|(key, value)| Ok((lower_case(trim(key)), unquote(trim(value))?)));
         match (section, parts) {
-            (Section::None, _) => self.warn(&place, "this line is in no [section], and is ignored"),
+            (Section::None, _) => {
+                self.warn(&place, "this line is outside any [section], and is ignored")
+            }
             (Section::Ours(_), Err(mistake)) => self.warn(&place, mistake),
             (Section::Unclosed, _) | (_, Err(_) | Ok((_, []))) => {}
             (_, Ok((key, path))) if key == "include" => return self.include(path, section, &place),
@@ -151,7 +162,7 @@ impl Parser<'_> {
         self.includes += 1;
         match (self.read)(&path) {
             Ok((id, _)) if self.open.contains(&id) => {
-                return Err(format!("{place}: an include loop: {path:?} is being read already"));
+                return Err(format!("{place}: an include loop: {path:?} is already being read"));
             }
             Ok(_) if self.includes > MAX_INCLUDES => {
                 return Err(format!("{place}: more than {MAX_INCLUDES} files are included"));
@@ -168,19 +179,21 @@ impl Parser<'_> {
     }
 }
 
-/// Each line with its number. One that ends in a backslash goes on in the next.
+/// Splits `content` into lines, each with its line number. A line that ends in a backslash is
+/// joined to the next.
 fn logical_lines(content: &[u8]) -> Vec<(usize, Vec<u8>)> {
     let lines = content.split(|&byte| byte == b'\n');
     let lines =
         lines.flat_map(|line| line.strip_suffix(b"\r").unwrap_or(line).split(|&b| b == b'\r'));
-    let (mut joined, mut goes_on) = (Vec::<(usize, Vec<u8>)>::new(), false);
+    let mut joined = Vec::<(usize, Vec<u8>)>::new();
+    let mut is_continued = false;
     for (index, line) in lines.enumerate() {
         let text = line.strip_suffix(b"\\").unwrap_or(line);
-        match joined.last_mut().filter(|_| goes_on) {
-            Some((_, begun)) => begun.extend(b"  ".iter().chain(text)),
-            None => joined.push((index + 1, text.into())),
+        match joined.last_mut() {
+            Some((_, begun)) if is_continued => begun.extend(b"  ".iter().chain(text)),
+            _ => joined.push((index + 1, text.into())),
         }
-        goes_on = text.len() < line.len();
+        is_continued = text.len() < line.len();
     }
     joined
 }
@@ -199,7 +212,7 @@ fn split_once(bytes: &[u8], at: u8) -> Option<(&[u8], &[u8])> {
     Some((&bytes[..index], &bytes[index + 1..]))
 }
 
-/// Also takes off what cannot be seen in pasted text, such as a no-break space.
+/// Trims white space, including invisible characters in pasted text, such as a no-break space.
 fn trim(bytes: &[u8]) -> &[u8] {
     let is_blank = |c: char| c.is_whitespace() || ['\u{200b}', '\u{feff}'].contains(&c);
     str::from_utf8(bytes).map_or(bytes.trim_ascii(), |text| text.trim_matches(is_blank).as_bytes())

@@ -146,7 +146,7 @@ fn a_mistake_is_named_with_its_line_and_changes_nothing() {
         ("[statd]\nport 662", "2: this line has no ="),
         ("[statd]\nport = \"662", "2: the closing quote is missing"),
         ("[statd\nport = 662", "1: the ] is missing"),
-        ("port = 662", "1: this line is in no [section]"),
+        ("port = 662", "1: this line is outside any [section]"),
         ("[\0s\0t\0a\0t\0d\0]\0\n\0p\0", "1: this is not text; save the file as UTF-8"),
         ("[statd]\ninclude = missing", "2: cannot include \"/etc/missing\""),
         ("[statd]\ninclude = /dev/zero", "2: cannot include \"/dev/zero\""),

@@ -6,7 +6,7 @@ use clap::Parser;
 
 use crate::nfs_utils::ports;
 
-/// Tell NFS peers that this host has rebooted
+/// Notify NFS peers that this host has rebooted
 #[derive(Debug, Parser)]
 #[command(name = "sm-notify", version = crate::nfs_utils::VERSION, args_override_self = true)]
 #[command(after_help = "Flags override the [sm-notify] section of /etc/nfs.conf.")]
@@ -15,27 +15,28 @@ pub(crate) struct Args {
     #[arg(short = 'd')]
     pub(super) debug: bool,
 
-    /// Run although this has run since the boot
+    /// Send notifications even if sm-notify has already run since the last boot
     #[arg(short = 'f')]
     pub(super) force: bool,
 
-    /// How long to keep trying; 0 is for ever [default: 15]
+    /// How long to retry unanswered notifications; 0 means forever [default: 15]
     #[arg(short = 'm', value_name = "MINUTES")]
     pub(super) retry_minutes: Option<u32>,
 
-    /// Do not raise the state number; implies -f
+    /// Do not increase the NSM state number; implies -f
     #[arg(short = 'n')]
     pub(super) keep_state: bool,
 
-    /// The port to send from [default: a reserved one]
+    /// The source port for notifications [default: a reserved port]
     #[arg(short = 'p', value_parser = |text: &str| ports::parse(text).ok_or("expected a port up to 65535"))]
     pub(super) port: Option<u16>,
 
-    /// The name to announce, and the address to send from [default: the name in each record]
+    /// The host name to announce, and the source address for notifications [default: the name in
+    /// each record]
     #[arg(short = 'v', value_name = "NAME_OR_ADDR")]
     pub(super) source: Option<String>,
 
-    /// The folder that holds state, sm and sm.bak [default: /var/lib/nfs]
+    /// The directory that holds state, sm and sm.bak [default: /var/lib/nfs]
     #[arg(short = 'P', long = "state-directory-path", value_name = "DIR")]
-    pub(super) folder: Option<PathBuf>,
+    pub(super) directory: Option<PathBuf>,
 }

@@ -1,4 +1,5 @@
-//! `sm-notify`: retires the monitor list after a boot, and runs the core's notifier on it.
+//! `sm-notify`: after a boot, moves the monitor list from `sm` to `sm.bak` and sends a reboot
+//! notification to each host in it.
 
 mod args;
 mod source;
@@ -24,7 +25,7 @@ use tracing::{error, info, warn};
 
 pub(crate) use self::args::Args;
 use self::source::Source;
-use super::conf::{Conf, Given};
+use super::conf::{Conf, Sourced};
 use super::detach::{Caller, Inherited};
 use super::directory::{self, Loaded};
 use super::log::Log;
@@ -32,8 +33,8 @@ use super::{kernel, run_as, watch};
 use crate::runtime::job::Job;
 
 const PID_FILE: &str = "/run/sm-notify.pid";
-pub(super) const NOT_AGAIN: &str =
-    "sm-notify has run since the boot, so nobody is notified; its -f overrides that";
+pub(super) const ALREADY_RAN: &str = "sm-notify has already run since the boot, so no host is \
+    notified; sm-notify -f overrides this";
 const DEFAULT_MINUTES: u32 = 15;
 
 pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
@@ -55,92 +56,113 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     log.set_debug(args.debug || conf.debug);
     let numbering =
         if args.keep_state || conf.keep_state { Numbering::Keep } else { Numbering::Raise };
-    let folder = directory::open(args.folder.map(Given::by("-P")).or(statd.folder))?;
-    // Other folders belong to clusters, which move them between hosts without a boot.
-    if directory::is_built_in(&folder)
-        && !is_first_since_boot()
+    let directory =
+        directory::open(args.directory.map(Sourced::from_flag("-P")).or(statd.directory))?;
+    // As in nfs-utils, only the default directory is limited to one run per boot. Other directories
+    // belong to clusters, which move them between hosts without a reboot.
+    if directory::is_built_in(&directory)
+        && !is_first_run_since_boot()
         && !(args.force || conf.force || numbering == Numbering::Keep)
     {
-        info!("{NOT_AGAIN}");
+        info!("{ALREADY_RAN}");
         return Ok(ExitCode::SUCCESS);
     }
 
-    let mut folder = folder.retire()?;
-    let saved = folder.load()?;
+    let mut directory = directory.retire()?;
+    let saved = directory.load()?;
     if saved.monitors() == 0 {
-        check_none_stranded(&folder)?;
-        info!("there is nobody to notify");
+        check_no_records_skipped(&directory)?;
+        info!("there are no hosts to notify");
         if !conf.keep_grace {
             kernel::end_grace();
         }
         return Ok(ExitCode::SUCCESS);
     }
-    // A new number stops an earlier run, so first make sure that this one can take over.
-    let source = Source::find(args.source.map(Given::by("-v")).or(conf.outgoing_address))?;
+    // A new state number stops any earlier run, so first check that this run can take over.
+    let source = Source::find(args.source.map(Sourced::from_flag("-v")).or(conf.outgoing_address))?;
     let port = args.port.map_or(conf.outgoing_port, NonZeroU16::new);
     let sockets = source.try_bind(port)?;
-    let (store, state) = Loaded::number(folder.clone(), saved, numbering)?;
+    let (store, state) = Loaded::with_state_number(directory.clone(), saved, numbering)?;
     let sockets = sockets.or_else(|_taken| source.bind_when_free(port))?;
 
     let caller = if args.debug { Caller::Attached } else { Caller::fork(inherited)? };
-    directory::become_owner(&folder)?;
-    let patience = match args.retry_minutes.or(conf.retry_minutes).unwrap_or(DEFAULT_MINUTES) {
+    directory::become_owner(&directory)?;
+    let retry_for = match args.retry_minutes.or(conf.retry_minutes).unwrap_or(DEFAULT_MINUTES) {
         0 => Duration::MAX,
         minutes => Duration::from_mins(minutes.into()),
     };
-    let config = Config::builder("sm-notify").notify_for(patience).build()?;
+    let config = Config::builder("sm-notify").notify_for(retry_for).build()?;
     let driver = Driver::new(sockets, store, |saved, seed, now| {
         let notifier = Notifier::new(&config, saved, source.name(), seed, now);
-        info!("telling {} host(s) of state {state}", notifier.unreached().len());
+        info!("notifying {} host(s) of state {state}", notifier.unreached().len());
         log.progress().set_length(notifier.unreached().len() as u64);
         notifier
     })?;
-    let unreached = notify(driver, &folder, caller, log)?;
+    let unreached = notify(driver, &directory, caller, log)?;
 
-    if folder.state_number().is_ok_and(|now| now.is_some_and(|now| now != state)) {
-        info!("a later run has taken the hosts over");
+    if directory.state_number().is_ok_and(|now| now.is_some_and(|now| now != state)) {
+        info!("a later run of sm-notify has taken over the remaining hosts");
     } else if !unreached.is_empty() {
-        unreached.iter().for_each(|host| warn!("not reached: {host}"));
-        let (count, path) = (unreached.len(), folder.path().display());
-        error!("{count} host(s) stay in {path}/sm.bak, and are tried again at the next boot");
+        for host in &unreached {
+            warn!("not reached: {host}");
+        }
+        let count = unreached.len();
+        let path = directory.path().display();
+        error!("{count} host(s) remain in {path}/sm.bak, and will be retried at the next boot");
         return Ok(ExitCode::FAILURE);
     }
-    check_none_stranded(&folder).map(|()| ExitCode::SUCCESS)
+    check_no_records_skipped(&directory).map(|()| ExitCode::SUCCESS)
 }
 
-fn check_none_stranded(folder: &NfsFolder) -> anyhow::Result<()> {
-    let count = folder.stranded();
+/// Fails if some record files could not be read or moved, so that their hosts may have been missed.
+fn check_no_records_skipped(directory: &NfsFolder) -> anyhow::Result<()> {
+    let count = directory.stranded();
     anyhow::ensure!(
         count == 0,
-        "the host(s) of {count} file(s) may not have been told; mend those, and run this with -n"
+        "the host(s) in {count} file(s) may not have been notified; fix those files, and run \
+         sm-notify -n"
     );
     Ok(())
 }
 
-/// Leaves a file that lasts until the next boot. A second notice without one would cost this
-/// host the locks that it has taken since, so any failure counts as "no".
-pub(super) fn is_first_since_boot() -> bool {
+/// Whether this is the first run since the boot. Creates a file that lasts until the next boot.
+///
+/// A second notification without a reboot would cost this host the locks that it has taken since
+/// the first. So any failure to create the file counts as "no".
+pub(super) fn is_first_run_since_boot() -> bool {
     let created = File::options().write(true).create_new(true).mode(0o600).open(PID_FILE);
-    if let Some(error) = created.as_ref().err().filter(|e| e.kind() != io::ErrorKind::AlreadyExists)
-    {
-        warn!("cannot create {PID_FILE}: {error}");
+    match created {
+        Ok(mut file) => {
+            _ = writeln!(file, "{}", process::id());
+            true
+        }
+        Err(error) => {
+            if error.kind() != io::ErrorKind::AlreadyExists {
+                warn!("cannot create {PID_FILE}: {error}");
+            }
+            false
+        }
     }
-    created.map(|mut file| _ = writeln!(file, "{}", process::id())).is_ok()
 }
 
-/// Runs until the notices end or a signal stops them, and gives the hosts not reached.
+/// Sends notifications until all have ended or a signal arrives. Returns the hosts not reached.
 fn notify(
     driver: Driver<Notifier>,
-    folder: &NfsFolder,
+    directory: &NfsFolder,
     caller: Caller,
     log: &Log,
 ) -> anyhow::Result<Vec<Name>> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;
-    let (notifier, waiting) = (driver.handle(), signals.handle());
+    let notifier = driver.handle();
+    let signal_loop = signals.handle();
     let mut ends = notifier.events(|event| matches!(event, Event::NoticesEnded { .. }));
-    thread::Builder::new().spawn(move || ends.next().inspect(|_| waiting.close()))?;
+    thread::Builder::new().spawn(move || {
+        if ends.next().is_some() {
+            signal_loop.close();
+        }
+    })?;
     let watcher = notifier.clone();
-    watch::state(folder.clone(), move |state| {
+    watch::state(directory.clone(), move |state| {
         watcher.post(move |notifier, now| notifier.set_state_number(now, state));
     });
     caller.release()?;
@@ -159,7 +181,7 @@ fn notify(
     Ok(unreached?)
 }
 
-/// Only if standard error is a terminal.
+/// Shows a progress bar, if standard error is a terminal.
 fn show_progress(bar: ProgressBar, notifier: Handle<Notifier>) -> anyhow::Result<()> {
     bar.set_style(ProgressStyle::with_template(
         "{bar:30} {pos} of {len} reached {elapsed} {wide_msg}",

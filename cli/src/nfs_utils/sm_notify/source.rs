@@ -1,4 +1,4 @@
-//! Where notices come from: `-v` and `-p`.
+//! The source name, address and port of reboot notifications: `-v` and `-p`.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU16;
@@ -9,27 +9,32 @@ use anyhow::{Context, anyhow};
 use lockward_sys::internal::Found;
 use lockward_sys::{BindError, Sockets};
 
-use crate::nfs_utils::conf::Given;
+use crate::nfs_utils::conf::Sourced;
 use crate::nfs_utils::ports;
 
-/// How long an earlier run gets to let go of the port, once it has been told to stop.
+/// How long to wait for an earlier `sm-notify` to release the port, once it has been told to stop.
 const HANDOVER: Duration = Duration::from_secs(3);
 
 pub(super) struct Source {
     /// The name to announce, if one was asked for.
     name: Option<String>,
     addresses: Vec<IpAddr>,
-    /// What to say before a failure.
+    /// The prefix for error messages.
     context: String,
 }
 
 impl Source {
-    pub(super) fn find(given: Option<Given<String>>) -> anyhow::Result<Self> {
-        let Some(Given { value, by }) = given else {
+    pub(super) fn find(given: Option<Sourced<String>>) -> anyhow::Result<Self> {
+        let Some(Sourced { value, origin }) = given else {
             let addresses = vec![Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
-            return Ok(Self { name: None, addresses, context: "cannot send notices".into() });
+            return Ok(Self {
+                name: None,
+                addresses,
+                context: "cannot send reboot notifications".into(),
+            });
         };
-        let (found, context) = (Found::look_up(&value), format!("{by} {value:?}"));
+        let found = Found::look_up(&value);
+        let context = format!("{origin} {value:?}");
         let (name, mut addresses) = match value.parse() {
             Ok(address) => {
                 let nameless =
@@ -47,7 +52,7 @@ impl Source {
         self.name.as_deref()
     }
 
-    /// The inner error is that the port is taken, which may pass.
+    /// Binds the sockets. The inner error means that the port is in use, which may be temporary.
     pub(super) fn try_bind(
         &self,
         port: Option<NonZeroU16>,
@@ -66,13 +71,14 @@ impl Source {
     }
 }
 
-/// Binds the first address of each family that can be bound. One is enough, as a host may have
-/// no IPv6, but not if its port is taken: peers of that family would go untold.
+/// Binds the first usable address of each IP family. One family is enough, because a host may have
+/// no IPv6. But a port in use is an error, because peers of that family would not be notified.
 fn bind_each_family(
     addresses: &[IpAddr],
     port: Option<NonZeroU16>,
 ) -> anyhow::Result<Result<Sockets, BindError>> {
-    let (mut sockets, mut bound) = (Sockets::default(), Vec::<IpAddr>::new());
+    let mut sockets = Sockets::default();
+    let mut bound = Vec::<IpAddr>::new();
     let mut failure = None;
     for &address in addresses {
         if bound.iter().any(|other| other.is_ipv4() == address.is_ipv4()) {
@@ -88,9 +94,11 @@ fn bind_each_family(
             Err(error) => failure = failure.or(Some(error)),
         }
     }
-    match (bound.is_empty(), failure) {
-        (false, _) => Ok(Ok(sockets)),
-        (true, Some(error)) => Err(error.into()),
-        (true, None) => Err(anyhow!("the name does not resolve")),
+    if !bound.is_empty() {
+        return Ok(Ok(sockets));
+    }
+    match failure {
+        Some(error) => Err(error.into()),
+        None => Err(anyhow!("the name does not resolve")),
     }
 }

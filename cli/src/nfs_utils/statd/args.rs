@@ -20,23 +20,24 @@ pub(crate) struct Args {
     #[arg(short = 'd', long)]
     pub(super) no_syslog: bool,
 
-    /// The port to listen on [default: that of the service "status", else any]
+    /// The port to listen on [default: the port of "status" in /etc/services, else any free port]
     #[arg(short, long, value_parser = port, allow_hyphen_values = true)]
     pub(super) port: Option<NonZeroU16>,
 
-    /// The port that sm-notify sends from
+    /// The source port for sm-notify's notifications
     #[arg(short, long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
     pub(super) outgoing_port: Option<NonZeroU16>,
 
-    /// The name that sm-notify announces, and sends from
+    /// The host name that sm-notify announces, and whose address it sends from
     #[arg(short, long)]
     pub(super) name: Option<String>,
 
-    /// The folder that holds state, sm and sm.bak [default: /var/lib/nfs]
+    /// The directory that holds state, sm and sm.bak [default: /var/lib/nfs]
     #[arg(short = 'P', long, value_name = "DIR")]
     pub(super) state_directory_path: Option<PathBuf>,
 
-    /// A program to run for each change to the monitor list, and for each reboot notice
+    /// A program to run for each change to the monitor list, and for each reboot notification
+    /// received
     #[arg(short = 'H', long, value_name = "PROGRAM")]
     pub(super) ha_callout: Option<PathBuf>,
 
@@ -44,7 +45,7 @@ pub(crate) struct Args {
     #[arg(short = 'L', long)]
     pub(super) no_notify: bool,
 
-    /// Only run sm-notify
+    /// Run sm-notify and nothing else
     #[arg(short = 'N', long)]
     pub(super) notify_mode: bool,
 
@@ -52,7 +53,7 @@ pub(crate) struct Args {
     #[arg(short = 'T', long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
     pub(super) nlm_port: Option<NonZeroU16>,
 
-    /// Its UDP port, if that is another
+    /// The UDP port of the kernel's lock manager, if it differs from --nlm-port
     #[arg(short = 'U', long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
     pub(super) nlm_udp_port: Option<NonZeroU16>,
 
@@ -64,7 +65,7 @@ pub(crate) struct Args {
     #[arg(short, short_alias = '?', long, action = ArgAction::Help)]
     help: (),
 
-    /// nfs-utils ignores these.
+    /// Extra arguments, which nfs-utils ignores.
     #[arg(hide = true)]
     pub(super) others: Vec<OsString>,
 }

@@ -1,4 +1,4 @@
-//! Runs the HA callout, each run on a thread of its own.
+//! Runs the high-availability callout program (`-H`), each run on its own thread.
 
 use std::ffi::OsStr;
 use std::io;
@@ -14,10 +14,10 @@ use lockward_sys::internal::Workers;
 
 use crate::os::child;
 
-/// Half of what the kernel waits for the reply to SM_MON.
+/// Half of the time that the kernel waits for the reply to SM_MON.
 const TIME_LIMIT: Duration = Duration::from_secs(30);
-/// Any host can cause a run, so failures are reported only this often.
-const QUIET_FOR: Duration = Duration::from_mins(1);
+/// The least time between two warnings. Any host can trigger a callout, and could flood the log.
+const WARNING_INTERVAL: Duration = Duration::from_mins(1);
 
 struct Program {
     path: PathBuf,
@@ -26,9 +26,12 @@ struct Program {
 
 pub(super) fn install(monitor: &Handle<StatusMonitor>, path: PathBuf) {
     let program = Arc::new(Program { path, last_warning: Mutex::default() });
-    let (handle, workers) = (monitor.clone(), Workers::default());
+    let handle = monitor.clone();
+    let workers = Workers::default();
     let start = move |callout: Callout| {
-        let (id, program, reporter) = (callout.id(), program.clone(), handle.clone());
+        let id = callout.id();
+        let program = program.clone();
+        let reporter = handle.clone();
         let end = move |monitor: &mut StatusMonitor, now| monitor.callout_ended(now, id);
         let queued = workers.run(move || {
             program.run(&callout);
@@ -52,17 +55,19 @@ impl Program {
     }
 
     fn may_warn(&self) -> bool {
-        self.last_warning.lock().is_ok_and(|mut last| {
-            let is_due = last.is_none_or(|at| at.elapsed() >= QUIET_FOR);
-            *last = if is_due { Some(Instant::now()) } else { *last };
-            is_due
-        })
+        let Ok(mut last) = self.last_warning.lock() else { return false };
+        let is_due = last.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL);
+        if is_due {
+            *last = Some(Instant::now());
+        }
+        is_due
     }
 }
 
 fn run(path: &Path, arguments: &[&OsStr]) -> io::Result<ExitStatus> {
-    // As in nfs-utils, a bare name is a file in the state folder, and is not looked for in PATH.
+    // As in nfs-utils, a bare name is a file in the state directory. PATH is not searched.
     let mut command = Command::new(Path::new(".").join(path));
-    child::run_for(TIME_LIMIT, command.args(arguments))?
-        .ok_or_else(|| io::Error::other(format!("it was killed after {TIME_LIMIT:?}")))
+    child::run_with_timeout(TIME_LIMIT, command.args(arguments))?.ok_or_else(|| {
+        io::Error::other(format!("it timed out, and was killed after {TIME_LIMIT:?}"))
+    })
 }

@@ -27,17 +27,17 @@ use tracing::{error, info, warn};
 pub(crate) use self::args::Args;
 use self::notify::Notify;
 use self::pid_file::PidFile;
-use super::conf::{Conf, Given};
+use super::conf::{Conf, Sourced};
 use super::detach::{Caller, Inherited};
 use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, ports, run_as, watch};
-use crate::os::descriptors::room_for_connections;
+use crate::os::descriptors::connection_limit;
 use crate::runtime::job::Job;
 
-/// What is left to do once the flags and `nfs.conf` have been weighed.
+/// The settings for serving, after the flags and `nfs.conf` have been merged.
 struct Settings {
-    folder: NfsFolder,
+    directory: NfsFolder,
     port: Option<NonZeroU16>,
     callout: Option<PathBuf>,
     /// `None` with `--no-notify`.
@@ -50,8 +50,12 @@ pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Ok(args) => run_as(c"rpc.statd", |log| run(args, log, inherited)),
         Err(error) => {
             _ = error.print();
-            // nfs-utils takes an unknown flag for a request for help.
-            ExitCode::from(u8::from(error.kind() == ErrorKind::ValueValidation))
+            // nfs-utils treats an unknown flag as a request for help, and exits with 0.
+            if error.kind() == ErrorKind::ValueValidation {
+                ExitCode::FAILURE
+            } else {
+                ExitCode::SUCCESS
+            }
         }
     }
 }
@@ -63,21 +67,26 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     }
     let Conf { statd: conf, lockd, .. } = Conf::load()?;
     log.set_debug(shows_all || conf.debug);
-    args.others.iter().for_each(|other| warn!("the argument {other:?} is ignored"));
+    for other in &args.others {
+        warn!("the argument {other:?} is ignored");
+    }
 
-    let (port, outgoing_port) =
-        (args.port.or(conf.port), args.outgoing_port.or(conf.outgoing_port));
-    if let Some(port) = port.filter(|_| port == outgoing_port) {
-        error!("the port and the outgoing port must differ, and both are {port}");
+    let port = args.port.or(conf.port);
+    let outgoing_port = args.outgoing_port.or(conf.outgoing_port);
+    if let Some(port) = port
+        && Some(port) == outgoing_port
+    {
+        error!("the port and the outgoing port must differ, but both are {port}");
         return Ok(ExitCode::from(255));
     }
-    let by_flag = args.state_directory_path.map(Given::by("-P"));
+    let by_flag = args.state_directory_path.map(Sourced::from_flag("-P"));
     let is_by_flag = by_flag.is_some();
-    let folder = directory::open(by_flag.or(conf.folder))?;
+    let directory = directory::open(by_flag.or(conf.directory))?;
     let name = args.name.or(conf.name.map(|name| name.value));
-    let notify = Notify::new(folder.path(), args.foreground, name.as_deref(), outgoing_port);
-    // sm-notify guards only the default folder, and a restart of ours is no reboot.
-    let notify = if is_by_flag && !directory::is_built_in(&folder) {
+    let notify = Notify::new(directory.path(), args.foreground, name.as_deref(), outgoing_port);
+    // sm-notify limits itself to one run per boot only in the default directory. For another
+    // directory, apply that limit here, because a restart of statd is not a reboot.
+    let notify = if is_by_flag && !directory::is_built_in(&directory) {
         notify.once_per_boot()
     } else {
         notify
@@ -92,50 +101,56 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     }
     warn_of_tcp_wrappers();
     kernel::set_ports(args.nlm_port.or(lockd.tcp_port), args.nlm_udp_port.or(lockd.udp_port));
-    let is_told_not_to = env::var("RPC_STATD_NO_NOTIFY")
+    let is_disabled_by_environment = env::var("RPC_STATD_NO_NOTIFY")
         .is_ok_and(|value| value.trim().parse::<i64>().is_ok_and(|number| number > 0));
+    let no_notify = args.no_notify || conf.no_notify || is_disabled_by_environment;
     let settings = Settings {
         port,
         callout: args.ha_callout.or(conf.ha_callout),
-        notify: (!(args.no_notify || conf.no_notify || is_told_not_to)).then_some(notify),
-        folder,
+        notify: if no_notify { None } else { Some(notify) },
+        directory,
     };
     let caller = if args.foreground { Caller::Attached } else { Caller::fork(inherited)? };
     serve(settings, caller, log).map(|()| ExitCode::SUCCESS)
 }
 
 fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
-    let Settings { mut folder, port, callout, notify } = settings;
+    let Settings { mut directory, port, callout, notify } = settings;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;
-    let pid_file = PidFile::open(folder.owner())?;
-    // Before sm-notify picks a port, which could be one of these.
+    let (uid, gid) = directory.owner();
+    let pid_file = PidFile::open(uid, gid)?;
+    // Bind before sm-notify runs, or it could pick one of these ports.
     let sockets = bind(port)?;
     let addresses: Vec<_> = sockets.addresses().collect();
     let notifying = notify.as_ref().and_then(Notify::begin);
 
-    let saved = folder.load()?;
+    let saved = directory.load()?;
     let monitors = saved.monitors();
-    let (store, state) = Loaded::number(folder.clone(), saved, Numbering::Keep)?;
+    let (store, state) = Loaded::with_state_number(directory.clone(), saved, Numbering::Keep)?;
     let config = Config::builder("rpc.statd")
-        .limit(Limit::Connections, room_for_connections(Limit::Connections.default_value()))
+        .limit(Limit::Connections, connection_limit(Limit::Connections.default_value()))
         .build()?;
-    directory::become_owner(&folder)?;
+    directory::become_owner(&directory)?;
 
     let driver = Driver::new(sockets, store, |saved, seed, now| {
         StatusMonitor::new(&config, saved, seed, now)
     })?;
     let monitor = driver.handle();
-    notify::see_out(|| notifying);
+    notify::reap_in_background(|| notifying);
     if let Some(program) = callout {
         callout::install(&monitor, program);
     }
     if let Some(notify) = notify.clone().map(Notify::forced) {
         let crashes = monitor.events(|event| matches!(event, Event::CrashSimulated { .. }));
-        thread::Builder::new().spawn(move || crashes.for_each(|_| notify.clone().again()))?;
+        thread::Builder::new().spawn(move || {
+            for _ in crashes {
+                notify.clone().rerun();
+            }
+        })?;
     }
     let watcher = monitor.clone();
-    watch::retirement(&folder, move || watcher.post(StatusMonitor::store_again));
-    watch::state(folder, move |state| {
+    watch::retirement(&directory, move || watcher.post(StatusMonitor::store_again));
+    watch::state(directory, move |state| {
         monitor.post(move |monitor, now| monitor.set_state_number(now, state))
     });
     let registered = rpcbind::register(StatusMonitor::PROGRAMS, addresses.iter().copied())?;
@@ -147,13 +162,19 @@ fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
 
     for signal in signals.forever() {
         match signal {
-            SIGUSR1 => notify.clone().into_iter().for_each(Notify::again),
+            SIGUSR1 => {
+                if let Some(notify) = &notify {
+                    notify.clone().rerun();
+                }
+            }
             SIGUSR2 => log.set_debug(false),
             _ => break,
         }
     }
     drop(registered);
-    running.stop().inspect(|()| info!("stopped"))
+    running.stop()?;
+    info!("stopped");
+    Ok(())
 }
 
 fn bind(port: Option<NonZeroU16>) -> anyhow::Result<Sockets> {
@@ -164,12 +185,16 @@ fn bind(port: Option<NonZeroU16>) -> anyhow::Result<Sockets> {
         }
     }?;
     if !ports::call_from_reserved(&mut sockets, Ipv4Addr::LOCALHOST.into())? {
-        warn!("we have no reserved port, so the kernel will not believe our news of reboots");
+        warn!(
+            "cannot bind a reserved port, so the kernel will reject this program's reports of \
+             peer reboots"
+        );
     }
     Ok(sockets)
 }
 
-/// Debian's nfs-utils obeys that file, so an administrator may be relying on it.
+/// Warns if `/etc/hosts.deny` has a rule for statd. Debian's nfs-utils obeys that file and this
+/// program does not, so an administrator may be relying on it.
 fn warn_of_tcp_wrappers() {
     let is_about_us = |rule: &Vec<String>| {
         let rule = rule.join(" ").to_ascii_lowercase();
@@ -177,6 +202,6 @@ fn warn_of_tcp_wrappers() {
         daemons.split([',', ' ']).any(|daemon| ["statd", "all"].contains(&daemon))
     };
     if ports::words_of("/etc/hosts.deny").iter().any(is_about_us) {
-        warn!("/etc/hosts.deny does not apply to this program; use a firewall in its place");
+        warn!("/etc/hosts.deny does not apply to this program; use a firewall instead");
     }
 }

@@ -1,4 +1,4 @@
-//! Runs `sm-notify`, which is this very executable, as a process of its own.
+//! Runs `sm-notify` as a child process, by starting this executable under that name.
 
 use std::ffi::OsString;
 use std::num::NonZeroU16;
@@ -12,6 +12,7 @@ use tracing::{info, warn};
 use crate::nfs_utils::sm_notify;
 use crate::os::privileges;
 
+/// The command line for `sm-notify`.
 #[derive(Debug, Clone)]
 pub(super) struct Notify {
     arguments: Vec<OsString>,
@@ -20,15 +21,21 @@ pub(super) struct Notify {
 
 impl Notify {
     pub(super) fn new(
-        folder: &Path,
+        directory: &Path,
         foreground: bool,
         name: Option<&str>,
         port: Option<NonZeroU16>,
     ) -> Self {
-        let mut arguments = vec!["-P".into(), folder.into()];
-        arguments.extend(foreground.then(|| "-d".into()));
-        arguments.extend(name.map(|name| format!("-v={name}").into()));
-        arguments.extend(port.map(|port| format!("-p={port}").into()));
+        let mut arguments = vec!["-P".into(), directory.into()];
+        if foreground {
+            arguments.push("-d".into());
+        }
+        if let Some(name) = name {
+            arguments.push(format!("-v={name}").into());
+        }
+        if let Some(port) = port {
+            arguments.push(format!("-p={port}").into());
+        }
         Self { arguments, once_per_boot: false }
     }
 
@@ -41,7 +48,7 @@ impl Notify {
         Self { once_per_boot: false, ..self }
     }
 
-    /// Becomes `sm-notify`, or says why not.
+    /// Replaces this process with `sm-notify`. Returns only on failure.
     pub(super) fn exec(&self) -> io::Error {
         self.command().exec()
     }
@@ -52,37 +59,42 @@ impl Notify {
         command
     }
 
-    /// Returns once the records are retired and the state number is raised. It does not wait for
-    /// the hosts, as those that answer need us for their reclaims.
+    /// Starts `sm-notify`, and returns once it has moved the records to `sm.bak` and raised the
+    /// state number. Does not wait for the notifications, because notified hosts need statd to be
+    /// running when they reclaim.
     pub(super) fn begin(&self) -> Option<Child> {
-        if self.once_per_boot && !sm_notify::is_first_since_boot() {
-            info!("{}", sm_notify::NOT_AGAIN);
+        if self.once_per_boot && !sm_notify::is_first_run_since_boot() {
+            info!("{}", sm_notify::ALREADY_RAN);
             return None;
         }
         let begin = || -> io::Result<Child> {
             let mut child = self.command().stdout(Stdio::piped()).spawn()?;
-            child
-                .stdout
-                .take()
-                .map(|mut output| io::copy(&mut output, &mut io::sink()))
-                .transpose()?;
+            // sm-notify closes its standard output when it has reached that point.
+            if let Some(mut output) = child.stdout.take() {
+                io::copy(&mut output, &mut io::sink())?;
+            }
             Ok(child)
         };
         begin().inspect_err(|error| warn!("cannot run sm-notify: {error}")).ok()
     }
 
-    /// Runs it again, after we have dropped our privileges.
-    pub(super) fn again(self) {
-        see_out(move || {
-            privileges::pass_on(privileges::BIND_RESERVED_PORTS);
+    /// Runs `sm-notify` again, after statd has dropped its privileges.
+    pub(super) fn rerun(self) {
+        reap_in_background(move || {
+            privileges::make_ambient(privileges::BIND_RESERVED_PORTS);
             self.begin()
         });
     }
 }
 
-/// Waits for an `sm-notify` on a thread, so that it leaves no zombie. It logs its own trouble.
-pub(super) fn see_out(child: impl FnOnce() -> Option<Child> + Send + 'static) {
-    let wait = || child().map(|mut child| child.wait());
+/// Calls `child` on a new thread and waits there for the `sm-notify` that it returns, so that no
+/// zombie remains. `sm-notify` logs its own errors.
+pub(super) fn reap_in_background(child: impl FnOnce() -> Option<Child> + Send + 'static) {
+    let wait = || {
+        if let Some(mut child) = child() {
+            _ = child.wait();
+        }
+    };
     if let Err(error) = thread::Builder::new().name("sm-notify".into()).spawn(wait) {
         warn!("cannot start a thread for sm-notify: {error}");
     }

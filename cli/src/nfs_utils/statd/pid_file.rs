@@ -1,4 +1,4 @@
-//! The file in which init scripts find our process.
+//! The PID file, in which init scripts find this process.
 
 use std::fs::File;
 use std::io::Write;
@@ -10,18 +10,18 @@ use nix::libc::O_NOFOLLOW;
 
 const PATH: &str = "/run/rpc.statd.pid";
 
-/// Opened while we are root, and written only once we are registered: of two that start at once,
-/// the loser must leave it alone.
+/// The PID file, opened while we are root but not written yet. It is written only after we have
+/// registered with rpcbind: if two daemons start at once, the one that loses must not change it.
 #[derive(Debug)]
 pub(super) struct PidFile(Option<File>);
 
-/// Empties the file when dropped, since by then we may not remove it.
+/// Empties the PID file when dropped. By then we no longer have the privileges to remove it.
 #[derive(Debug)]
 pub(super) struct Written(Option<File>);
 
 impl PidFile {
-    /// An ordinary user who may not have one does without.
-    pub(super) fn open((uid, gid): (u32, u32)) -> anyhow::Result<Self> {
+    /// Opens the PID file. If that fails for a user other than root, statd runs without one.
+    pub(super) fn open(uid: u32, gid: u32) -> anyhow::Result<Self> {
         match File::options()
             .write(true)
             .create(true)
@@ -42,15 +42,19 @@ impl PidFile {
     }
 
     pub(super) fn write(self) -> anyhow::Result<Written> {
-        let write =
-            |mut file: &File| file.set_len(0).and_then(|()| writeln!(file, "{}", process::id()));
-        self.0.iter().try_for_each(write).context(format!("cannot write {PATH}"))?;
+        if let Some(mut file) = self.0.as_ref() {
+            let context = || format!("cannot write {PATH}");
+            file.set_len(0).with_context(context)?;
+            writeln!(file, "{}", process::id()).with_context(context)?;
+        }
         Ok(Written(self.0))
     }
 }
 
 impl Drop for Written {
     fn drop(&mut self) {
-        self.0.iter().for_each(|file| _ = file.set_len(0));
+        if let Some(file) = &self.0 {
+            _ = file.set_len(0);
+        }
     }
 }
