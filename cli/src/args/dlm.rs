@@ -27,7 +27,7 @@ pub(crate) enum Command {
             the command cannot be run."
     )]
     Run(Run),
-    /// Show the cluster as one node sees it, and that node's locks
+    /// Show the cluster's status as one node sees it, and that node's locks
     Status(Status),
     /// Used internally by a node to supervise its --on-recover command
     #[command(hide = true)]

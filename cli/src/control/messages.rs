@@ -26,8 +26,8 @@ pub(super) enum Target {
     Host(String),
     File(String),
     Address(IpAddr),
-    /// Used only for a combination of conditions. An older server rejects this variant and frees
-    /// nothing, where it would ignore an extra field and free too much.
+    /// Used only for a combination of conditions, so that an older server rejects the request and
+    /// frees nothing.
     Matching {
         host: Option<String>,
         file: Option<String>,

@@ -18,7 +18,7 @@ use crate::runtime::remote::Remote;
 /// A state machine that is set up but not running yet.
 pub(crate) struct Job<M: Machine> {
     run: Box<dyn FnOnce() -> anyhow::Result<()> + Send>,
-    /// Blocks for the next event. Returns it with the total number of events dropped so far.
+    /// Waits for the next event. Returns it with the total number of events dropped so far.
     next_event: Box<dyn FnMut() -> Option<(M::Event, u64)> + Send>,
     remote: Remote<M>,
     stop: Box<dyn Fn()>,

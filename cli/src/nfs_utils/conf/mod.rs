@@ -115,7 +115,7 @@ impl Conf {
 
 type Environment = dyn Fn(&OsStr) -> Option<Vec<u8>>;
 
-/// Takes each setting out, so that only unknown ones are left.
+/// Removes each setting as it is read, so that only unknown settings are left at the end.
 struct Reader<'a> {
     parsed: Parsed,
     environment: &'a Environment,
