@@ -2,7 +2,9 @@
 //! reach a build of Lockward.
 
 mod cluster;
-mod server;
+mod nlm;
+mod rpc;
+mod state;
 
 use std::path::Path;
 use std::process::Command;
@@ -22,7 +24,7 @@ pub struct Bug {
 pub const SEEDS_FOR_A_BUG: u64 = 5000;
 
 pub fn bugs() -> impl Iterator<Item = &'static Bug> {
-    server::BUGS.iter().chain(cluster::BUGS)
+    [state::BUGS, rpc::BUGS, nlm::BUGS, cluster::BUGS].into_iter().flatten()
 }
 
 pub fn workspace() -> &'static Path {

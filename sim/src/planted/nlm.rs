@@ -1,4 +1,4 @@
-//! Bugs in the lock server.
+//! Bugs in NLM.
 
 use super::Bug;
 
@@ -8,12 +8,6 @@ pub(super) const BUGS: &[Bug] = &[
         file: "nlm/manager.rs",
         right: ".map(|()| Admission::AfterWrite(id));",
         wrong: ".and_then(|()| take(&mut shared.table, requester.owner_on(id))).map(Admission::Now);",
-    },
-    Bug {
-        name: "there is no replay cache",
-        file: "rpc/endpoint.rs",
-        right: "self.replies.insert(self.now, fingerprint, results);",
-        wrong: "",
     },
     Bug {
         name: "grace ends on the first reclaim",
@@ -28,12 +22,6 @@ pub(super) const BUGS: &[Bug] = &[
         wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter), } let Grant",
     },
     Bug {
-        name: "refusing a grant's second copy frees the lock",
-        file: "rpc/client.rs",
-        right: "call.refused && call.void_copies == call.copies",
-        wrong: "call.refused",
-    },
-    Bug {
         name: "a late notice frees the locks taken since the reboot",
         file: "nlm/recovery.rs",
         right: "free_client(id, NonZeroI32::new(state))",
@@ -46,76 +34,16 @@ pub(super) const BUGS: &[Bug] = &[
         wrong: "",
     },
     Bug {
-        name: "the state number is not raised",
-        file: "nsm/state.rs",
-        right: "next_number(number).wrapping_add(step) & i32::MAX",
-        wrong: "number",
-    },
-    Bug {
-        name: "only the first of the readers that wait is served",
-        file: "state/table/pending_grants.rs",
-        right: "self.signals.push_back(Signal::Granted(waiter));",
-        wrong: "self.signals.push_back(Signal::Granted(waiter)); if true { return; }",
-    },
-    Bug {
-        name: "a shared grant is sent again while its owner waits to upgrade",
-        file: "state/table/pending_grants.rs",
-        right: "self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled)",
-        wrong: "self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled && claim.mode != Mode::Shared)",
-    },
-    Bug {
-        name: "a saved table is not voided at the start",
-        file: "storage/durability/commit.rs",
-        right: "self.queue.add([Header::delete()]);",
-        wrong: "self.queue.add([source.header(self.table_clock.read(self.now)).put()]);",
-    },
-    Bug {
-        name: "an answer leaves before its change is stored",
-        file: "storage/durability/messages.rs",
-        right: "self.phase.may_have_header()",
-        wrong: "self.phase == super::Phase::Invalidating",
-    },
-    Bug {
-        name: "the replay cache does not outlive a restart",
-        file: "server/persistence.rs",
-        right: "self.io.replies.set_key(header.reply_key);",
-        wrong: "",
-    },
-    Bug {
         name: "a refusal frees a lock whose grant an earlier run had sent",
         file: "nlm/grants.rs",
         right: "rpc.doubt(call);",
         wrong: "",
     },
     Bug {
-        name: "the table of a restored copy is trusted",
-        file: "storage/durability/startup.rs",
-        right: "saved.staleness().is_some()",
-        wrong: "saved.staleness() == Some(crate::Staleness::RolledBack)",
-    },
-    Bug {
         name: "a stale store with no host brings no grace period",
         file: "nlm/recovery.rs",
         right: "hosts > 0 || shared.stale.is_some()",
         wrong: "hosts > 0",
-    },
-    Bug {
-        name: "lost commits are not written again, but for the hosts",
-        file: "storage/durability/commit.rs",
-        right: "self.queue.add(source.table_records().chain([source.unnotified_record()]));",
-        wrong: "self.queue.add([source.unnotified_record()]);",
-    },
-    Bug {
-        name: "lost commits are not written again, but for the locks",
-        file: "server/persistence.rs",
-        right: "put));\n        records.extend(monitored_clients(self.nlm, self.nsm));",
-        wrong: "put));",
-    },
-    Bug {
-        name: "a server answers after its lease has ended",
-        file: "server/mod.rs",
-        right: "self.serves_until.is_some_and(|until| until <= now)",
-        wrong: "self.serves_until.is_some_and(|until| until + CHECK_STORE_AFTER <= now)",
     },
     Bug {
         name: "an owner is the same at every address of the server",
@@ -139,18 +67,6 @@ pub(super) const BUGS: &[Bug] = &[
         name: "locks stay with a server address that is gone",
         file: "nlm/addresses.rs",
         right: "table.replace_server_address(id, old, route.local);",
-        wrong: "",
-    },
-    Bug {
-        name: "no notification leaves once the address that was called is gone",
-        file: "nsm/notifications.rs",
-        right: "route: route.with_any_source(), our_name: 0",
-        wrong: "route, our_name: 0",
-    },
-    Bug {
-        name: "a notification has no name that FreeBSD can match",
-        file: "nsm/service.rs",
-        right: "names.push(Name::new(local.to_string().as_bytes()));",
         wrong: "",
     },
     Bug {
@@ -212,11 +128,5 @@ pub(super) const BUGS: &[Bug] = &[
         file: "nlm/handler.rs",
         right: "self.grants.cancel(&mut self.io.storage, &mut self.io.client, table, waiter);",
         wrong: "table.keep(waiter);",
-    },
-    Bug {
-        name: "a grant leaves before its lock is stored",
-        file: "storage/durability/messages.rs",
-        right: "self.queue.hold(Message::Checkpoint(token));",
-        wrong: "self.reached_checkpoints.push_back(token);",
     },
 ];

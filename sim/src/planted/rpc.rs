@@ -1,0 +1,36 @@
+//! Bugs in RPC and NSM.
+
+use super::Bug;
+
+pub(super) const BUGS: &[Bug] = &[
+    Bug {
+        name: "there is no replay cache",
+        file: "rpc/endpoint.rs",
+        right: "self.replies.insert(self.now, fingerprint, results);",
+        wrong: "",
+    },
+    Bug {
+        name: "refusing a grant's second copy frees the lock",
+        file: "rpc/client.rs",
+        right: "call.refused && call.void_copies == call.copies",
+        wrong: "call.refused",
+    },
+    Bug {
+        name: "the state number is not raised",
+        file: "nsm/state.rs",
+        right: "next_number(number).wrapping_add(step) & i32::MAX",
+        wrong: "number",
+    },
+    Bug {
+        name: "no notification leaves once the address that was called is gone",
+        file: "nsm/notifications.rs",
+        right: "route: route.with_any_source(), our_name: 0",
+        wrong: "route, our_name: 0",
+    },
+    Bug {
+        name: "a notification has no name that FreeBSD can match",
+        file: "nsm/service.rs",
+        right: "names.push(Name::new(local.to_string().as_bytes()));",
+        wrong: "",
+    },
+];
