@@ -1,4 +1,5 @@
-//! A node on each runtime, in one cluster, on real sockets and a file.
+//! Lock guards in a two-node cluster: one node on each runtime, with real sockets and a file
+//! arbiter.
 
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
@@ -13,17 +14,21 @@ use lockward_tests::peer::{PATIENCE, until};
 use tempfile::TempDir;
 use tokio::time::timeout;
 
-use crate::stage::{disk, id};
+use crate::fixture::{disk, id};
 
-struct Recorder(Sender<Invalidation>, Sender<Replay>);
+/// An application that forwards its callbacks to the test.
+struct Recorder {
+    invalidations: Sender<Invalidation>,
+    replays: Sender<Replay>,
+}
 
 impl Application for Recorder {
     fn invalidate(&mut self, what: Invalidation) {
-        _ = self.0.send(what);
+        _ = self.invalidations.send(what);
     }
 
     fn replay(&mut self, replay: Replay) {
-        _ = self.1.send(replay);
+        _ = self.replays.send(replay);
     }
 }
 
@@ -34,38 +39,47 @@ fn config(node: u32) -> Config {
 struct Pair {
     on_mio: lockward_mio::dlm::Cluster,
     on_tokio: lockward_tokio::dlm::Cluster,
-    handles: (
-        lockward_mio::Handle<lockward_mio::dlm::Member>,
-        lockward_tokio::Handle<lockward_mio::dlm::Member>,
-    ),
+    mio_handle: lockward_mio::Handle<lockward_mio::dlm::Member>,
+    tokio_handle: lockward_tokio::Handle<lockward_mio::dlm::Member>,
     invalidations: Receiver<Invalidation>,
     replays: Receiver<Replay>,
     tokio: tokio::runtime::Runtime,
-    _folder: TempDir,
+    _directory: TempDir,
 }
 
 impl Pair {
     fn start() -> Self {
-        let (folder, tokio) = (TempDir::new().unwrap(), tokio::runtime::Runtime::new().unwrap());
-        let arbiter = || FileArbiter::open(folder.path().join("arbiter")).unwrap();
-        let ((invalidated, invalidations), (replayed, replays)) =
-            (mpsc::channel(), mpsc::channel());
-        let (first, on_mio) =
-            lockward_mio::dlm::join(config(1), arbiter(), Recorder(invalidated, replayed)).unwrap();
+        let directory = TempDir::new().unwrap();
+        let tokio = tokio::runtime::Runtime::new().unwrap();
+        let arbiter = || FileArbiter::open(directory.path().join("arbiter")).unwrap();
+        let (invalidation_sender, invalidations) = mpsc::channel();
+        let (replay_sender, replays) = mpsc::channel();
+        let recorder = Recorder { invalidations: invalidation_sender, replays: replay_sender };
+        let (first, on_mio) = lockward_mio::dlm::join(config(1), arbiter(), recorder).unwrap();
         let (second, on_tokio) =
             tokio.block_on(async { lockward_tokio::dlm::join(config(2), arbiter(), ()) }).unwrap();
-        let handles = (first.handle(), second.handle());
+        let mio_handle = first.handle();
+        let tokio_handle = second.handle();
         thread::spawn(|| first.run());
         tokio.spawn(second.run());
-        let count = || handles.0.call(|member, _| member.node().status().members.len()).unwrap();
+        let count = || mio_handle.call(|member, _| member.node().status().members.len()).unwrap();
         until("both have joined", || (count() == 2).then_some(()));
-        Self { on_mio, on_tokio, handles, invalidations, replays, tokio, _folder: folder }
+        Self {
+            on_mio,
+            on_tokio,
+            mio_handle,
+            tokio_handle,
+            invalidations,
+            replays,
+            tokio,
+            _directory: directory,
+        }
     }
 }
 
 impl Drop for Pair {
     fn drop(&mut self) {
-        self.handles.0.stop();
+        self.mio_handle.stop();
     }
 }
 
@@ -92,7 +106,8 @@ fn a_guard_hears_a_bast_converts_and_hands_over_with_an_invalidation_and_a_great
 
 #[test]
 fn a_future_that_is_dropped_withdraws_its_request() {
-    let (pair, moment) = (Pair::start(), Duration::from_millis(50));
+    let pair = Pair::start();
+    let moment = Duration::from_millis(50);
     let mut reader = pair.on_mio.lock(disk(), ProtectedRead, Wait::Forever).unwrap();
     pair.tokio.block_on(async {
         assert!(
@@ -111,7 +126,7 @@ fn a_stopped_node_loses_its_guards_and_its_locks_wait_for_a_replay_that_succeeds
     let pair = Pair::start();
     let mut lost =
         pair.tokio.block_on(pair.on_tokio.lock(disk(), Exclusive, Wait::Forever)).unwrap();
-    pair.handles.1.stop();
+    pair.tokio_handle.stop();
     assert_eq!((pair.tokio.block_on(lost.notice()), lost.is_held()), (Notice::Lost, false));
     let late = pair.tokio.block_on(pair.on_tokio.lock(Resource::journal(1), Null, Wait::Forever));
     assert_eq!(late.err(), Some(Refusal::Leaving));
@@ -129,9 +144,10 @@ fn a_stopped_node_loses_its_guards_and_its_locks_wait_for_a_replay_that_succeeds
 
 #[test]
 fn a_guard_knows_by_the_clock_that_it_is_lost_while_its_node_hangs() {
-    let (pair, (wake, asleep)) = (Pair::start(), mpsc::channel::<()>());
+    let pair = Pair::start();
+    let (wake, asleep) = mpsc::channel::<()>();
     let mut guard = pair.on_mio.lock(disk(), Exclusive, Wait::Forever).unwrap();
-    pair.handles.0.post(move |_, _| _ = asleep.recv());
+    pair.mio_handle.post(move |_, _| _ = asleep.recv());
     until("the lease runs out", || (!guard.is_held()).then_some(()));
     drop(wake);
     assert_eq!(guard.notice(PATIENCE), Some(Notice::Lost));
@@ -139,11 +155,12 @@ fn a_guard_knows_by_the_clock_that_it_is_lost_while_its_node_hangs() {
 
 #[test]
 fn a_file_that_is_damaged_newer_or_something_else_is_refused_untouched() {
-    let folder = TempDir::new().unwrap();
-    let path = folder.path().join("arbiter");
+    let directory = TempDir::new().unwrap();
+    let path = directory.path().join("arbiter");
     let join = || lockward_mio::dlm::join(config(1), FileArbiter::open(&path).unwrap(), ());
     let (driver, cluster) = join().unwrap();
-    let (handle, running) = (driver.handle(), thread::spawn(|| driver.run()));
+    let handle = driver.handle();
+    let running = thread::spawn(|| driver.run());
     drop(cluster.lock(disk(), Null, Wait::Forever));
     cluster.leave();
     handle.stop();

@@ -1,6 +1,7 @@
-//! The cluster lock manager: stories on a virtual clock, and guards on real sockets.
+//! Tests of the cluster lock manager: scenarios on a virtual clock, and lock guards on real
+//! sockets.
 
+mod fixture;
 mod guards;
 mod locks;
 mod membership;
-mod stage;

@@ -1,43 +1,57 @@
-//! What a node needs of its arbiter and its application, and what it tells the users of locks.
+//! What a node asks its arbiter and its application to do, and what it reports to lock users.
 
 use core::time::Duration;
 
-use super::{LockId, Mode, NodeId, Question, Resource, Token};
+use super::id::{LockId, Token};
+use super::journal::Journal;
+use super::membership::Question;
+use super::mode::Mode;
+use super::resource::Resource;
 use crate::base::range::Range;
 use crate::base::time::Time;
 
-/// From [`Node::poll_action`](super::Node::poll_action). Carry them out in order.
+/// Work for the node's driver, from [`Node::poll_action`](super::Node::poll_action). Carry out the
+/// actions in order.
 ///
-/// Exhaustive on purpose: whoever missed a kind would break the promise.
+/// The enum is exhaustive on purpose: a driver that ignored a variant would break mutual exclusion.
 #[derive(Debug, Clone)]
 pub enum Action {
-    /// Put this to the arbiter without blocking the loop, and give the node
-    /// [its ruling](super::Node::answer). A question that fails needs no answer.
+    /// Send this request to the arbiter without blocking the event loop, and pass the response to
+    /// [`Node::answer`](super::Node::answer). A request that fails needs no answer.
     Ask(Question),
-    /// Locks and replays are safe before this moment, and no longer unless another of these comes.
-    /// A node that is frozen cannot say that they are lost, so look at the clock too.
+    /// The lease expiry: locks and journal replays are valid before this time, unless a later
+    /// `SafeUntil` extends it. A frozen node cannot report that its locks are lost, so check the
+    /// clock as well.
     SafeUntil(Time),
-    /// News for the user of a lock.
+    /// Deliver a notification to the user of a lock.
     Tell(LockId, Notice),
-    /// What is cached may be stale.
+    /// Invalidate cached data, which may be stale.
     Invalidate(Invalidation),
     /// Replay a dead node's journal, and then call [`Node::replayed`](super::Node::replayed).
     Replay(Journal),
-    /// Stop that replay: this node is no longer a member, and another will begin it again.
+    /// Stop replaying this journal. This node is no longer a member, and another member will
+    /// restart the replay.
     Abandon(Journal),
 }
 
-/// News of a lock. Each request gets one `Granted` or `Refused`, unless it is unlocked or lost.
+/// A lock notification: a completion AST, a blocking AST (BAST), or the loss of the lock.
+///
+/// Each request gets one `Granted` or `Refused`, unless the lock is first unlocked or lost.
+#[doc(alias = "notification")]
+#[doc(alias = "AST")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Notice {
-    /// It is held in this mode from now on.
+    /// The lock is now held in this mode.
     Granted(Grant),
-    /// A new lock has ended with this. After a conversion, the lock is held as it was.
+    /// The request failed. After a failed conversion, the lock is still held in its old mode. After
+    /// a failed first request, the lock no longer exists.
     Refused(Refusal),
-    /// A BAST: somebody waits for this mode, and the lock is in the way. Nothing is taken away.
+    /// A blocking AST (BAST): this lock blocks a request for the given mode. The lock is not
+    /// revoked.
+    #[doc(alias = "BAST")]
     Wanted(Mode),
-    /// The node is to leave the cluster, and waits for this lock to be released.
+    /// The node is leaving the cluster, and is waiting for this lock to be released.
     Leaving,
     /// The node is no longer a member. Stop using the resource at once.
     Lost,
@@ -47,29 +61,29 @@ pub enum Notice {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Grant {
-    /// How.
+    /// The granted mode.
     pub mode: Mode,
-    /// New with each request, but for a conversion down.
+    /// The fencing token. Each grant has a new token, except a down-conversion.
     pub token: Token,
 }
 
-/// Why a request has failed.
+/// Why a lock request or a conversion failed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
-    /// It would have had to wait.
+    /// The request would have had to wait, and was made with [`Wait::Never`].
     #[error("the lock is taken")]
     Busy,
-    /// It has waited as long as it was to.
-    #[error("the lock was not granted in time")]
+    /// The request was not granted before its timeout.
+    #[error("timed out waiting for the lock")]
     TimedOut,
     /// This conversion and another would wait for each other.
     #[error("the conversion would deadlock")]
     Deadlock,
-    /// Its user has withdrawn it.
+    /// The user cancelled the request.
     #[error("the request was cancelled")]
     Cancelled,
-    /// The node has 100,000 locks and requests, or 1,000 for this resource.
+    /// The node already has 100,000 locks and requests, or 1,000 on this resource.
     #[error("this node has too many locks")]
     TooMany,
     /// The lock to convert was lost, or was never held.
@@ -84,45 +98,25 @@ pub enum Refusal {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Wait {
-    /// For no other user (NOQUEUE), and for at most a lease to hear from the master.
+    /// Do not wait for other users (NOQUEUE). Wait at most one lease period for the master's reply.
     Never,
-    /// As long as [`ConfigBuilder::lock_timeout`](super::ConfigBuilder::lock_timeout) says.
+    /// Wait as long as [`ConfigBuilder::lock_timeout`](super::ConfigBuilder::lock_timeout) says.
     #[default]
     Default,
-    /// This long.
+    /// Wait this long.
     For(Duration),
-    /// Through any change of master, and any time in which the node is no member.
+    /// Wait without a timeout, even across changes of master and while the node is not a member.
     Forever,
 }
 
-/// What a writer may have changed. It comes before any grant that depends on it.
+/// A cache invalidation: the data that a writer may have changed. An invalidation arrives before
+/// any grant that depends on it.
 ///
-/// Exhaustive on purpose: a cache that missed a kind would be stale.
+/// The enum is exhaustive on purpose: a cache that ignored a variant would serve stale data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Invalidation {
     /// These bytes of one resource.
     Part(Resource, Range),
-    /// Anything: the view has changed, so word of a release may have been lost.
+    /// All resources. The view has changed, so a writer's invalidation may have been lost.
     Everything,
-}
-
-/// The journal of a node that has died.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Journal {
-    pub(super) node: NodeId,
-    /// The epoch of its death, which tells one death from the next.
-    pub(super) since: u64,
-}
-
-impl Journal {
-    /// Whose it is.
-    pub fn node(self) -> NodeId {
-        self.node
-    }
-
-    /// Greater than every token that the dead node had, and less than that of whoever gets its
-    /// locks. Raise a fence to this before replaying.
-    pub fn token(self) -> Token {
-        Token::new(self.since, 0)
-    }
 }

@@ -3,9 +3,9 @@
 use core::net::SocketAddr;
 use core::time::Duration;
 
-use super::NodeId;
+use super::id::NodeId;
 
-/// Who a node is, and its timers. Give all nodes of a cluster the same timers.
+/// A node's identity and timers. Give all nodes of a cluster the same timers.
 #[derive(Debug, Clone)]
 pub struct Config {
     pub(super) id: NodeId,
@@ -17,7 +17,7 @@ pub struct Config {
     pub(super) lock_timeout: Duration,
 }
 
-/// From [`Config::builder`].
+/// Builds a [`Config`]. Start with [`Config::builder`].
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct ConfigBuilder {
@@ -30,36 +30,37 @@ pub struct ConfigBuilder {
     lock_timeout: Duration,
 }
 
-/// Why settings cannot work.
+/// Why a node's settings are invalid.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ConfigError {
-    /// The address is unspecified.
-    #[error("the other nodes must dial this one's address, so it cannot be {0}")]
+    /// The address is a wildcard, such as `0.0.0.0`.
+    #[error("the other nodes must connect to this node's address, so it cannot be {0}")]
     NoAddress(SocketAddr),
-    /// The lease is out of its bounds.
+    /// The lease period is too short or too long.
     #[error("the lease must be from 100 ms to 1 hour, and is {0:?}")]
     Lease(Duration),
-    /// A peer would be suspect after one late renewal.
+    /// The renewal interval is too short, or so long that one late renewal would make a peer
+    /// suspect.
     #[error("renew-every must be from 10 ms to half the lease, and is {0:?}")]
     RenewEvery(Duration),
-    /// A peer would be dead before it is suspect.
+    /// A peer would be declared dead before it became suspect.
     #[error("dead-after must be longer than the lease, and is {0:?}")]
     DeadAfter(Duration),
 }
 
 impl Config {
-    /// For the node with this id, which the others reach at `address`. The usual port is 7600.
+    /// Starts from the defaults. The other nodes connect to this node at `address`, usually on port
+    /// 7600.
     pub fn builder(id: NodeId, address: SocketAddr) -> ConfigBuilder {
-        let [lease, bast_timeout, lock_timeout] = [5, 10, 30].map(Duration::from_secs);
         ConfigBuilder {
             id,
             address,
-            lease,
+            lease: Duration::from_secs(5),
             renew_every: None,
             dead_after: None,
-            bast_timeout,
-            lock_timeout,
+            bast_timeout: Duration::from_secs(10),
+            lock_timeout: Duration::from_secs(30),
         }
     }
 
@@ -68,7 +69,7 @@ impl Config {
         self.address
     }
 
-    /// The same settings with another port, such as the one that the system has picked for 0.
+    /// Replaces the port, for example with the one that the system assigned for port 0.
     #[doc(hidden)]
     #[must_use]
     pub fn with_port(mut self, port: u16) -> Self {
@@ -78,33 +79,34 @@ impl Config {
 }
 
 impl ConfigBuilder {
-    /// How long a node stays a member without reaching the arbiter, and how long a peer is silent
-    /// before it is suspect. 5 s unless set.
+    /// How long a node stays a member without reaching the arbiter, and how long a peer may be
+    /// silent before it is suspect. Default: 5 seconds.
     pub fn lease(mut self, length: Duration) -> Self {
         self.lease = length;
         self
     }
 
-    /// How often peers get a LEASE_RENEW. 0.4 leases unless set.
+    /// How often the node sends LEASE_RENEW to its peers. Default: 0.4 lease periods.
     pub fn renew_every(mut self, interval: Duration) -> Self {
         self.renew_every = Some(interval);
         self
     }
 
-    /// How long two members may not hear each other before one is put out. 3 leases unless set,
-    /// and less than 2 counts as 2.
+    /// How long two members may be out of contact before one of them is evicted. A value below 2
+    /// lease periods is raised to 2. Default: 3 lease periods.
     pub fn dead_after(mut self, silence: Duration) -> Self {
         self.dead_after = Some(silence);
         self
     }
 
-    /// How long a holder may ignore a BAST before that is reported. 10 s unless set.
+    /// How long a holder may ignore a blocking AST (BAST) before the master reports the holder.
+    /// Default: 10 seconds.
     pub fn bast_timeout(mut self, length: Duration) -> Self {
         self.bast_timeout = length;
         self
     }
 
-    /// How long [`Wait::Default`](super::Wait::Default) waits. 30 s unless set.
+    /// How long [`Wait::Default`](super::Wait::Default) waits. Default: 30 seconds.
     pub fn lock_timeout(mut self, length: Duration) -> Self {
         self.lock_timeout = length;
         self
@@ -124,7 +126,8 @@ impl ConfigBuilder {
         } else if dead_after <= lease {
             Err(ConfigError::DeadAfter(dead_after))
         } else {
-            // By then all who cannot hear a node have told the arbiter, so the larger side wins.
+            // After two lease periods, every member that has lost contact with a node has told the
+            // arbiter. The arbiter can then evict the smaller side of a partition.
             let dead_after = dead_after.max(2 * lease);
             Ok(Config { id, address, lease, renew_every, dead_after, bast_timeout, lock_timeout })
         }

@@ -3,19 +3,24 @@
 use core::fmt;
 use core::net::SocketAddr;
 
-use super::{Mode, NodeId, Resource};
+use super::id::NodeId;
+use super::mode::Mode;
+use super::resource::Resource;
 
-/// Something that has happened in a node. Events only inform, and `Display` gives a line for a log.
+/// Something that has happened in a node. Events are only informational. `Display` gives a log
+/// line.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// This node has a lease, and becomes a member once it has a link to each that there is.
+    /// This node has a lease, and becomes a member once it is connected to every current member.
     #[non_exhaustive]
     Waiting,
-    /// This node has become a member, and holds nothing.
+    /// This node has become a member. It holds no locks yet.
     #[non_exhaustive]
     Joined,
-    /// This node has stopped being a member against its will, and tries to join again.
+    /// This node's lease has expired or was revoked. The node is no longer a member, and tries to
+    /// rejoin.
+    #[doc(alias = "lease expired")]
     #[non_exhaustive]
     Lapsed {
         /// How many locks were lost.
@@ -24,93 +29,95 @@ pub enum Event {
     /// This node has left, and can be stopped.
     #[non_exhaustive]
     Left {
-        /// Otherwise its lease has lapsed first, or the arbiter has not answered.
+        /// Whether the node left cleanly. False if its lease expired first, or if the arbiter did
+        /// not answer.
         in_order: bool,
     },
-    /// Another node that is alive has this one's id. This one keeps trying to join.
+    /// Another live node has this node's id. This node keeps trying to join.
     #[non_exhaustive]
     IdTaken {
-        /// Where the other listens.
+        /// The other node's address.
         by: SocketAddr,
     },
-    /// There is a new view.
+    /// The node has installed a new view of the membership.
     #[non_exhaustive]
     ViewChanged {
-        /// Its number.
+        /// The view's number.
         epoch: u64,
-        /// Who keeps the table.
+        /// The member that keeps the lock table.
         master: NodeId,
-        /// How many members it has.
+        /// The number of members.
         members: usize,
     },
-    /// A member has been silent for a lease.
+    /// A member has sent nothing for one lease period.
     #[non_exhaustive]
     Suspected {
-        /// Which.
+        /// The silent member.
         node: NodeId,
     },
-    /// A suspect has been heard again.
+    /// A suspect member is responding again.
     #[non_exhaustive]
     HeardAgain {
-        /// Which.
+        /// The member that was suspect.
         node: NodeId,
     },
-    /// A node's lease has run out. Its locks stay until its journal has been replayed.
+    /// A node's lease has expired. Its locks stay held until its journal has been replayed.
     #[non_exhaustive]
     Died {
-        /// Which.
+        /// The dead node.
         node: NodeId,
     },
     /// A dead node's journal has been replayed, and its locks are free.
     #[non_exhaustive]
     Recovered {
-        /// Which.
+        /// The dead node.
         node: NodeId,
     },
-    /// A holder is still in the way, long after its BAST. Only the master reports this.
+    /// A holder still blocks other requests after the BAST timeout. Only the master reports this
+    /// event.
     #[non_exhaustive]
     BastIgnored {
         /// The holder's node.
         node: NodeId,
-        /// What it holds.
+        /// The locked resource.
         resource: Resource,
-        /// How.
+        /// The mode in which the node holds the resource.
         mode: Mode,
     },
-    /// A connection was closed for what came over it.
+    /// A connection was closed because of a protocol error.
     #[non_exhaustive]
     Rejected {
-        /// Its other end.
+        /// The remote address.
         peer: SocketAddr,
-        /// Why.
+        /// The protocol error.
         fault: Fault,
     },
 }
 
-/// What was wrong with a connection.
+/// The protocol error for which a connection was closed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Fault {
     /// The magic number is wrong.
-    #[error("it does not speak the DLM protocol")]
+    #[error("the peer does not speak the DLM protocol")]
     Magic,
     /// The version is not 1.
-    #[error("it speaks version {0} of the DLM protocol, and this node version 1")]
+    #[error("the peer speaks version {0} of the DLM protocol, but this node speaks version 1")]
     Version(u16),
     /// A message is longer than allowed, or too short for its type.
-    #[error("a message has the wrong length, {0}")]
+    #[error("a message has an invalid length of {0} bytes")]
     Length(u32),
     /// A mode is not one of the six.
-    #[error("there is no mode {0}")]
+    #[error("a message has the unknown lock mode {0}")]
     Mode(u8),
-    /// It has not shown itself to be a member.
-    #[error("it is not a member of this cluster")]
+    /// The peer has not identified itself as a member.
+    #[error("the peer is not a member of this cluster")]
     Stranger,
-    /// A member has stated other locks than it counts, or more than a node may have.
-    #[error("its locks do not add up")]
+    /// A member's lock count does not match the locks that it reported, or exceeds the limit.
+    #[error("the peer's lock count does not match its locks, or exceeds the limit")]
     Miscount,
-    /// It has stopped reading.
-    #[error("it does not read what it is sent")]
+    /// The peer has stopped reading.
+    #[error("the peer has stopped reading")]
     Stalled,
 }
 
@@ -121,23 +128,23 @@ impl fmt::Display for Event {
             Self::Lapsed { locks } => {
                 write!(f, "this node's lease has ended, and {locks} lock(s) are lost")
             }
-            Self::Waiting => write!(f, "this node joins once it has reached every member"),
+            Self::Waiting => write!(f, "this node will join once it is connected to every member"),
             Self::Left { in_order: true } => write!(f, "this node has left the cluster"),
             Self::Left { .. } => {
-                write!(f, "this node has given up, and the others may take it for dead")
+                write!(f, "this node could not leave cleanly, so the others may declare it dead")
             }
-            Self::IdTaken { by } => write!(f, "the node at {by} has this id, and is alive"),
+            Self::IdTaken { by } => write!(f, "the node at {by} is running with the same id"),
             Self::ViewChanged { epoch, master, members } => {
                 write!(f, "view {epoch} has {members} member(s), and node {master} is master")
             }
-            Self::Suspected { node } => write!(f, "node {node} is silent"),
-            Self::HeardAgain { node } => write!(f, "node {node} is heard again"),
+            Self::Suspected { node } => write!(f, "node {node} is not responding"),
+            Self::HeardAgain { node } => write!(f, "node {node} is responding again"),
             Self::Died { node } => {
                 write!(f, "node {node} is dead, and its journal must be replayed")
             }
-            Self::Recovered { node } => write!(f, "the journal of node {node} is done"),
+            Self::Recovered { node } => write!(f, "the journal of node {node} has been replayed"),
             Self::BastIgnored { node, resource, mode } => {
-                write!(f, "node {node} keeps \"{resource}\" in {mode} while others wait")
+                write!(f, "node {node} still holds \"{resource}\" in {mode} mode while others wait")
             }
             Self::Rejected { peer, fault } => {
                 write!(f, "closed the connection with {peer}: {fault}")

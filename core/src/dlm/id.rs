@@ -1,13 +1,13 @@
-//! The numbers that name nodes, locks and grants.
+//! Identifiers of nodes, locks and grants.
 
 use core::fmt;
 use core::str::FromStr;
 
-/// A node's number, from 1 to 64. The member with the lowest is the master.
+/// A node's id, from 1 to 64. The member with the lowest id is the master.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(u8);
 
-/// A number is not a [`NodeId`].
+/// The error for a value that is not a valid [`NodeId`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("expected a node id from 1 to 64")]
 #[non_exhaustive]
@@ -16,12 +16,16 @@ pub struct NodeIdError;
 impl NodeId {
     pub(super) const COUNT: usize = 64;
 
-    /// The id with this number.
+    /// Checks that `number` is from 1 to 64.
     pub fn new(number: u32) -> Result<Self, NodeIdError> {
-        (1..=Self::COUNT as u32).contains(&number).then_some(Self(number as u8)).ok_or(NodeIdError)
+        if (1..=Self::COUNT as u32).contains(&number) {
+            Ok(Self(number as u8))
+        } else {
+            Err(NodeIdError)
+        }
     }
 
-    /// Its number.
+    /// The id as a number.
     pub fn get(self) -> u32 {
         self.0.into()
     }
@@ -41,22 +45,24 @@ impl fmt::Display for NodeId {
     }
 }
 
-/// One user's lock on one node, from the request until the release.
+/// Identifies one user's lock on one node, from the request until the release.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LockId(pub(super) u64);
 
-/// A fencing token. Of two grants whose modes are incompatible, the later has the greater one, so
-/// a disk or a database that remembers the greatest can refuse a holder that has lost its lock.
+/// A fencing token. Of two grants with incompatible modes, the later grant has the greater token. A
+/// disk or database that remembers the greatest token can therefore refuse a holder that has lost
+/// its lock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Token(u64);
 
 impl Token {
-    /// The wire has no field for it. But an epoch has one master, which numbers all that it sends.
+    /// Derives a token from the header of a grant, because the protocol has no field for tokens.
+    /// Each epoch has one master, which numbers its messages in order, so tokens always increase.
     pub(super) fn new(epoch: u64, seq: u32) -> Self {
         Self(epoch << 32 | u64::from(seq))
     }
 
-    /// Its number, which also fits an `i64`.
+    /// The token as a number, which also fits in an `i64`.
     pub fn get(self) -> u64 {
         self.0
     }

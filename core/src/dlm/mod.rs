@@ -1,9 +1,14 @@
-//! The cluster lock manager: nodes that share a disk lock it among themselves, with no lock server.
+//! The distributed lock manager (DLM): nodes that share a disk coordinate access to it among
+//! themselves, with no lock server.
 //!
-//! A [`Node`] is one more [`Machine`](crate::Machine). It speaks the MXFS DLM protocol to its peers,
-//! and asks an *arbiter* who those are. Beside the usual outputs it has [`Action`]s, which are for
-//! the arbiter and the application. The runtimes turn them into guards; this is a cluster of one,
-//! by hand:
+//! A [`Node`] is a [`Machine`](crate::Machine) that speaks the MXFS DLM protocol to its peers. An
+//! *arbiter*, which is a shared record with compare-and-swap and a clock, decides which nodes are
+//! members. Each version of the membership is a *view*, numbered by its *epoch*. The member with
+//! the lowest id is the *master*, and keeps the lock table. A *user* is whatever holds or requests
+//! one lock on a node.
+//!
+//! Besides the usual outputs, a node produces [`Action`]s for the arbiter and the application. The
+//! runtimes turn these into lock guards. This example drives a one-node cluster by hand:
 //!
 //! ```
 //! use std::time::Duration;
@@ -11,15 +16,17 @@
 //! use lockward_core::{Seed, Time};
 //!
 //! let config = Config::builder("1".parse()?, "192.0.2.1:7600".parse()?).build()?;
-//! let (mut node, now) = (Node::new(config, Seed::from([7; 16]), Time::ZERO), Time::ZERO);
+//! let now = Time::ZERO;
+//! let mut node = Node::new(config, Seed::from([7; 16]), now);
 //! let lock = node.lock(now, Resource::named("counter"), Mode::Exclusive, Wait::Forever);
 //!
-//! let (mut record, mut is_held) = (None, false);
+//! let mut record = None;
+//! let mut is_held = false;
 //! while let Some(action) = node.poll_action() {
 //!     match action {
 //!         Action::Ask(question) => {
 //!             let (next, ruling) = question.rule(record.as_deref(), Duration::ZERO)?;
-//!             record = Some(next); // A real arbiter swaps it in only if nobody else has.
+//!             record = Some(next); // A real arbiter stores this with compare-and-swap.
 //!             node.answer(now, ruling);
 //!         }
 //!         Action::Tell(id, Notice::Granted(_)) => is_held = id == lock,
@@ -31,29 +38,31 @@
 //! ```
 
 mod action;
+mod arbiter_client;
 mod config;
 mod event;
 mod id;
+mod journal;
 mod links;
+mod lock_table;
 mod master;
 mod membership;
 mod mode;
 mod node;
 mod outbox;
-mod queues;
 mod replays;
 mod resource;
-mod roster;
 mod status;
 mod users;
 mod wire;
 
-pub use action::{Action, Grant, Invalidation, Journal, Notice, Refusal, Wait};
+pub use action::{Action, Grant, Invalidation, Notice, Refusal, Wait};
 pub use config::{Config, ConfigBuilder, ConfigError};
 pub use event::{Event, Fault};
 pub use id::{LockId, NodeId, NodeIdError, Token};
+pub use journal::Journal;
+pub use membership::{Question, Ruling};
 pub use mode::{Mode, ModeError};
 pub use node::Node;
 pub use resource::Resource;
-pub use roster::{Question, Ruling};
 pub use status::{Counters, LockStatus, MemberStatus, Phase, Status};

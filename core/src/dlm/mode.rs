@@ -1,28 +1,28 @@
-//! The six modes, and what follows from which of them go together.
+//! The six lock modes, their compatibility, and conversion deadlock detection.
 
 use alloc::vec;
 use alloc::vec::Vec;
 use core::fmt;
 use core::str::FromStr;
 
-/// How a resource is held. `Display` and `FromStr` use the two letters.
+/// A lock mode. `Display` and `FromStr` use the two-letter abbreviations.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Mode {
-    /// NL: keeps nobody out.
+    /// NL: blocks no other mode.
     Null,
-    /// CR: reads, while others may write.
+    /// CR: read access, while others may write.
     ConcurrentRead,
-    /// CW: writes, while others may too.
+    /// CW: write access, while others may also write.
     ConcurrentWrite,
-    /// PR: reads, while nobody writes. The usual shared lock.
+    /// PR: read access, while nobody writes. This is the usual shared lock.
     ProtectedRead,
-    /// PW: writes, while others may only read with CR.
+    /// PW: write access, while others may only read with CR.
     ProtectedWrite,
-    /// EX: keeps all but NL out.
+    /// EX: blocks every mode except NL.
     Exclusive,
 }
 
-/// Text is not a [`Mode`].
+/// The error for text that is not the abbreviation of a [`Mode`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("expected NL, CR, CW, PR, PW or EX")]
 #[non_exhaustive]
@@ -39,7 +39,7 @@ impl Mode {
         Self::Exclusive,
     ];
 
-    /// Whether two users may hold one resource in these modes.
+    /// Whether two users may hold one resource in these modes at the same time.
     pub fn is_compatible_with(self, other: Self) -> bool {
         use Mode::*;
         match (self, other) {
@@ -50,7 +50,8 @@ impl Mode {
         }
     }
 
-    /// The weakest mode that keeps out all that either does.
+    /// The weakest mode that blocks everything that either mode blocks. CW and PR are the only two
+    /// modes of which neither covers the other.
     pub(super) fn join(self, other: Self) -> Self {
         use Mode::*;
         match (self, other) {
@@ -59,10 +60,12 @@ impl Mode {
         }
     }
 
+    /// Whether this mode is at least as strong as `other`.
     pub(super) fn covers(self, other: Self) -> bool {
         self.join(other) == self
     }
 
+    /// Whether this mode allows writing: CW, PW or EX.
     pub(super) fn writes(self) -> bool {
         self.covers(Self::ConcurrentWrite)
     }
@@ -88,17 +91,17 @@ impl fmt::Display for Mode {
 
 /// A set of modes.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Modes(u8);
+pub(super) struct ModeSet(u8);
 
-impl Modes {
-    /// Says whether it is new.
+impl ModeSet {
+    /// Adds `mode`, and returns whether the set lacked it.
     pub(super) fn insert(&mut self, mode: Mode) -> bool {
         let before = self.0;
         self.0 |= 1 << mode as u8;
         self.0 != before
     }
 
-    pub(super) fn keep_only(&mut self, others: Self) {
+    pub(super) fn intersect(&mut self, others: Self) {
         self.0 &= others.0;
     }
 
@@ -111,12 +114,7 @@ impl Modes {
     }
 }
 
-impl FromIterator<Mode> for Modes {
-    fn from_iter<I: IntoIterator<Item = Mode>>(modes: I) -> Self {
-        Self(modes.into_iter().fold(0, |bits, mode| bits | 1 << mode as u8))
-    }
-}
-
+/// A holder's request to change its mode.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Conversion {
     pub(super) from: Mode,
@@ -124,9 +122,12 @@ pub(super) struct Conversion {
 }
 
 impl Conversion {
-    /// Whether it would wait, through any of the `others` that are waiting, for itself.
+    /// Whether this conversion would deadlock: whether it waits, directly or through a chain of the
+    /// `others`, for a conversion that in turn waits for this one.
     pub(super) fn closes_cycle(self, others: impl Iterator<Item = Self>) -> bool {
-        let (mut unseen, mut wanted) = (others.collect::<Vec<_>>(), vec![self.to]);
+        // A depth-first search of the wait-for graph.
+        let mut unseen: Vec<_> = others.collect();
+        let mut wanted = vec![self.to];
         while let Some(mode) = wanted.pop() {
             for blocker in unseen.extract_if(.., |other| !other.from.is_compatible_with(mode)) {
                 if !self.from.is_compatible_with(blocker.to) {
@@ -154,7 +155,7 @@ mod tests {
     }
 
     #[test]
-    fn a_join_keeps_out_just_what_either_mode_does() {
+    fn a_join_blocks_exactly_what_either_mode_blocks() {
         for (a, b) in Mode::ALL.into_iter().flat_map(|a| Mode::ALL.map(|b| (a, b))) {
             for other in Mode::ALL {
                 let fits_both = a.is_compatible_with(other) && b.is_compatible_with(other);

@@ -1,70 +1,88 @@
-//! What is locked.
+//! The names of lockable resources.
 
 use core::fmt;
 
 use siphasher::sip128::SipHasher13;
 
-/// Something to lock: 32 bytes that match exactly or not at all. So an extent does not conflict
-/// with its inode, nor with an extent that begins elsewhere.
+/// The name of something to lock: 32 bytes that are compared exactly. An extent therefore conflicts
+/// neither with its inode nor with an extent that begins at another block.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Resource {
-    fields: [u8; FIELDS],
+    /// Little-endian volume (8 bytes), inode (8), first block (8) and allocation group (4), or a
+    /// name.
+    fields: [u8; FIELD_BYTES],
     kind: u8,
 }
 
-const FIELDS: usize = 28;
+const FIELD_BYTES: usize = 28;
 const INODE: u8 = 1;
 const EXTENT: u8 = 2;
 const ALLOCATION_GROUP: u8 = 3;
 const JOURNAL: u8 = 4;
 const SUPERBLOCK: u8 = 5;
-/// These two are our own.
+/// `NAME` and `LONG_NAME` are Lockward's extensions. MXFS defines only the kinds above.
 const NAME: u8 = 128;
 const LONG_NAME: u8 = 129;
-/// How much of a long name stands before its hash.
-const PREFIX: usize = FIELDS - 16;
+/// How many bytes of a long name are kept in front of its 16-byte hash.
+const PREFIX_BYTES: usize = FIELD_BYTES - 16;
+
+/// The numeric fields of an MXFS resource. Each kind leaves the fields that it does not use at
+/// zero.
+#[derive(Default)]
+struct Location {
+    volume: u64,
+    inode: u64,
+    first_block: u64,
+    group: u32,
+}
 
 impl Resource {
-    /// Whatever the nodes agree to call so. A name of more than 28 bytes is hashed to 128 bits.
+    /// A resource with any name that the nodes agree on. A name of more than 28 bytes is hashed to
+    /// 128 bits.
     pub fn named(name: impl AsRef<[u8]>) -> Self {
-        let (name, mut fields) = (name.as_ref(), [0; FIELDS]);
-        fields.iter_mut().zip(name).for_each(|(field, byte)| *field = *byte);
-        if name.len() <= FIELDS && !name.ends_with(&[0]) {
+        let name = name.as_ref();
+        let mut fields = [0; FIELD_BYTES];
+        let length = name.len().min(FIELD_BYTES);
+        fields[..length].copy_from_slice(&name[..length]);
+        // A trailing zero byte would look like padding, so such a name is hashed too.
+        if name.len() <= FIELD_BYTES && !name.ends_with(&[0]) {
             return Self { fields, kind: NAME };
         }
-        fields[PREFIX..].copy_from_slice(&SipHasher13::new().hash(name).as_bytes());
+        fields[PREFIX_BYTES..].copy_from_slice(&SipHasher13::new().hash(name).as_bytes());
         Self { fields, kind: LONG_NAME }
     }
 
     /// A file of a volume.
     pub fn inode(volume: u64, inode: u64) -> Self {
-        Self::of(INODE, [volume, inode, 0], 0)
+        Self::of(INODE, Location { volume, inode, ..Location::default() })
     }
 
     /// The extent of a file that begins at a block.
     pub fn extent(volume: u64, inode: u64, first_block: u64) -> Self {
-        Self::of(EXTENT, [volume, inode, first_block], 0)
+        Self::of(EXTENT, Location { volume, inode, first_block, group: 0 })
     }
 
     /// An allocation group of a volume.
     pub fn allocation_group(volume: u64, group: u32) -> Self {
-        Self::of(ALLOCATION_GROUP, [volume, 0, 0], group)
+        Self::of(ALLOCATION_GROUP, Location { volume, group, ..Location::default() })
     }
 
     /// The journal of a volume.
     pub fn journal(volume: u64) -> Self {
-        Self::of(JOURNAL, [volume, 0, 0], 0)
+        Self::of(JOURNAL, Location { volume, ..Location::default() })
     }
 
     /// The superblock of a volume.
     pub fn superblock(volume: u64) -> Self {
-        Self::of(SUPERBLOCK, [volume, 0, 0], 0)
+        Self::of(SUPERBLOCK, Location { volume, ..Location::default() })
     }
 
-    fn of(kind: u8, numbers: [u64; 3], group: u32) -> Self {
-        let mut fields = [0; FIELDS];
-        fields[..24].copy_from_slice(numbers.map(u64::to_le_bytes).as_flattened());
-        fields[24..].copy_from_slice(&group.to_le_bytes());
+    fn of(kind: u8, location: Location) -> Self {
+        let mut fields = [0; FIELD_BYTES];
+        fields[..8].copy_from_slice(&location.volume.to_le_bytes());
+        fields[8..16].copy_from_slice(&location.inode.to_le_bytes());
+        fields[16..24].copy_from_slice(&location.first_block.to_le_bytes());
+        fields[24..].copy_from_slice(&location.group.to_le_bytes());
         Self { fields, kind }
     }
 
@@ -74,26 +92,28 @@ impl Resource {
 
     pub(super) fn to_bytes(self) -> [u8; 32] {
         let mut bytes = [0; 32];
-        bytes[..FIELDS].copy_from_slice(&self.fields);
-        bytes[FIELDS] = self.kind;
+        bytes[..FIELD_BYTES].copy_from_slice(&self.fields);
+        bytes[FIELD_BYTES] = self.kind;
         bytes
     }
 }
 
-/// A name is escaped, and a long one is cut short.
+/// Escapes names, and abbreviates long names.
 impl fmt::Display for Resource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let number = |at: usize, length: usize| {
             self.fields[at..at + length].iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte))
         };
-        let [volume, inode, block, group] =
-            [number(0, 8), number(8, 8), number(16, 8), number(24, 4)];
+        let volume = number(0, 8);
+        let inode = number(8, 8);
+        let block = number(16, 8);
+        let group = number(24, 4);
         match self.kind {
             NAME => {
                 let length = self.fields.iter().rposition(|&byte| byte != 0).map_or(0, |at| at + 1);
                 write!(f, "{}", self.fields[..length].escape_ascii())
             }
-            LONG_NAME => write!(f, "{}...{group:08x}", self.fields[..PREFIX].escape_ascii()),
+            LONG_NAME => write!(f, "{}...{group:08x}", self.fields[..PREFIX_BYTES].escape_ascii()),
             INODE => write!(f, "inode:{volume}/{inode}"),
             EXTENT => write!(f, "extent:{volume}/{inode}/{block}"),
             ALLOCATION_GROUP => write!(f, "group:{volume}/{group}"),

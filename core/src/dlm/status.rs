@@ -1,47 +1,52 @@
-//! How a node is, for an operator.
+//! A node's status and counters, for operators.
 
 use alloc::vec::Vec;
 use core::net::SocketAddr;
 
-use super::{Event, Grant, LockId, Mode, NodeId, Notice, Refusal, Resource};
+use super::action::{Grant, Notice, Refusal};
+use super::event::Event;
+use super::id::{LockId, NodeId};
+use super::mode::Mode;
+use super::resource::Resource;
 use crate::api::counters::Histogram;
 
-/// From [`Node::status`](super::Node::status).
+/// A snapshot of a node's state, from [`Node::status`](super::Node::status).
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// This node.
+    /// This node's id.
     pub id: NodeId,
-    /// Where it stands.
+    /// The node's progress in joining or leaving the cluster.
     pub phase: Phase,
-    /// Where another node that is alive has this one's id.
+    /// The address of another live node with the same id.
+    #[doc(alias = "duplicate id")]
     pub rival: Option<SocketAddr>,
-    /// The number of its view, or 0 if it has no lease.
+    /// The number of the node's view, or 0 if the node has no lease.
     pub epoch: u64,
-    /// By id, so the master is first.
+    /// The members in order of id, so the master is first.
     pub members: Vec<MemberStatus>,
-    /// The dead nodes whose journals are not done.
+    /// The dead nodes whose journals still need replay.
     pub recovering: Vec<NodeId>,
-    /// How many locks its users hold.
+    /// How many locks this node's users hold.
     pub held: usize,
-    /// How many of their requests wait.
+    /// How many requests of this node's users are waiting.
     pub waiting: usize,
 }
 
-/// Where a node stands.
+/// A node's progress in joining or leaving the cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
-    /// It has no lease, or has yet to reach every member.
+    /// The node has no lease, or is not yet connected to every member.
     Joining,
-    /// It is a member, but cannot ask for locks: it has no link to the master, or the journal of
-    /// its last run is not done.
+    /// The node is a member, but cannot request locks: it has no connection to the master, or the
+    /// journal of its previous run still needs replay.
     Syncing,
-    /// It has stated its locks to the master, and can ask for more.
+    /// The node has reported its locks to the master, and can request more.
     Ready,
-    /// It waits for its users to release their locks, or for the arbiter.
+    /// The node is waiting for its users to release their locks, or for the arbiter.
     Leaving,
-    /// It has left or stopped.
+    /// The node has left or has been stopped.
     Left,
 }
 
@@ -49,13 +54,13 @@ pub enum Phase {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MemberStatus {
-    /// Which.
+    /// The member's id.
     pub id: NodeId,
-    /// Where it listens.
+    /// The address on which the member listens.
     pub address: SocketAddr,
-    /// Whether this node has a link to it, or is it.
+    /// Whether this node is connected to the member. Always true for this node itself.
     pub is_linked: bool,
-    /// Whether it has been silent for a lease.
+    /// Whether the member has been silent for one lease period.
     pub is_suspect: bool,
 }
 
@@ -63,13 +68,13 @@ pub struct MemberStatus {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LockStatus {
-    /// Which.
+    /// The lock's id.
     pub id: LockId,
-    /// On what.
+    /// The resource that is locked or requested.
     pub resource: Resource,
-    /// What is held, if anything is.
+    /// The current grant, if the lock is held.
     pub held: Option<Grant>,
-    /// What is waited for, if anything is.
+    /// The requested mode, if a request is waiting.
     pub wanted: Option<Mode>,
 }
 
@@ -77,7 +82,7 @@ pub struct LockStatus {
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Counters {
-    /// From a request until its grant, for each that was granted.
+    /// The time from request to grant, for each granted request.
     pub grant_durations: Histogram,
     /// Requests refused as [`Refusal::Busy`].
     pub busy: u64,
@@ -85,47 +90,47 @@ pub struct Counters {
     pub timed_out: u64,
     /// Conversions refused as deadlocks.
     pub deadlocks: u64,
-    /// Requests that have ended in any other way.
+    /// Requests refused for any other reason.
     pub other_refusals: u64,
-    /// BASTs given to this node's users.
+    /// Blocking ASTs (BASTs) delivered to this node's users.
     pub basts: u64,
-    /// BASTs that this node, as master, has seen ignored.
+    /// BASTs that holders ignored while this node was master.
     pub basts_ignored: u64,
-    /// Times that its lease has ended against its will.
+    /// How often this node has lost its lease.
     pub lapses: u64,
-    /// Locks lost by that.
+    /// Locks lost together with a lease.
     pub locks_lost: u64,
-    /// Views that it has been a member of.
+    /// Views that this node has installed.
     pub views: u64,
-    /// Deaths of nodes that it has seen.
+    /// Node deaths that this node has seen.
     pub deaths: u64,
-    /// Connections closed for what came over them.
+    /// Connections closed because of a protocol error.
     pub rejected: u64,
-    /// Questions that the arbiter has not answered in time.
+    /// Requests to the arbiter that timed out.
     pub unanswered: u64,
 }
 
 impl Counters {
     pub(super) fn count_notice(&mut self, notice: Notice) {
-        *match notice {
-            Notice::Refused(Refusal::Busy) => &mut self.busy,
-            Notice::Refused(Refusal::TimedOut) => &mut self.timed_out,
-            Notice::Refused(Refusal::Deadlock) => &mut self.deadlocks,
-            Notice::Refused(_) => &mut self.other_refusals,
-            Notice::Wanted(_) => &mut self.basts,
-            Notice::Lost => &mut self.locks_lost,
-            Notice::Granted(_) | Notice::Leaving => return,
-        } += 1;
+        match notice {
+            Notice::Refused(Refusal::Busy) => self.busy += 1,
+            Notice::Refused(Refusal::TimedOut) => self.timed_out += 1,
+            Notice::Refused(Refusal::Deadlock) => self.deadlocks += 1,
+            Notice::Refused(_) => self.other_refusals += 1,
+            Notice::Wanted(_) => self.basts += 1,
+            Notice::Lost => self.locks_lost += 1,
+            Notice::Granted(_) | Notice::Leaving => {}
+        }
     }
 
     pub(super) fn count_event(&mut self, event: &Event) {
-        *match event {
-            Event::Lapsed { .. } => &mut self.lapses,
-            Event::ViewChanged { .. } => &mut self.views,
-            Event::Died { .. } => &mut self.deaths,
-            Event::BastIgnored { .. } => &mut self.basts_ignored,
-            Event::Rejected { .. } => &mut self.rejected,
-            _ => return,
-        } += 1;
+        match event {
+            Event::Lapsed { .. } => self.lapses += 1,
+            Event::ViewChanged { .. } => self.views += 1,
+            Event::Died { .. } => self.deaths += 1,
+            Event::BastIgnored { .. } => self.basts_ignored += 1,
+            Event::Rejected { .. } => self.rejected += 1,
+            _ => {}
+        }
     }
 }

@@ -24,13 +24,13 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a dead node's locks are freed before its journal is done",
         file: "dlm/master.rs",
-        right: "self.queues.reset(|node| view.is_recovering(node));",
-        wrong: "self.queues.reset(|_| false);",
+        right: "self.table.reset(|node| view.is_recovering(node));",
+        wrong: "self.table.reset(|_| false);",
     },
     Bug {
         name: "a new master grants before the old one's journal is done",
         file: "dlm/master.rs",
-        right: "self.queues.is_frozen = !self.unknown.is_empty();",
+        right: "self.table.is_frozen = !self.nodes_with_unknown_locks.is_empty();",
         wrong: "",
     },
     Bug {
@@ -40,21 +40,21 @@ pub(super) const BUGS: &[Bug] = &[
         wrong: "header.epoch > view.epoch",
     },
     Bug {
-        name: "a member that is put out leaves the view before its lease has ended",
-        file: "dlm/roster/mod.rs",
-        right: "seat.expires <= now",
-        wrong: "seat.expires <= now || seat.is_barred",
+        name: "a member that is evicted leaves the view before its lease has ended",
+        file: "dlm/membership/mod.rs",
+        right: "lease.expires <= now",
+        wrong: "lease.expires <= now || lease.is_evicted",
     },
     Bug {
-        name: "a node gives up a lock while it has a request out",
-        file: "dlm/users/line.rs",
-        right: "if let Some(asked) = &mut self.asked {",
-        wrong: "if let Some(asked) = self.asked.as_mut().filter(|_| needed == self.granted) {",
+        name: "a node gives up a lock while it has a request in flight",
+        file: "dlm/users/local_resource.rs",
+        right: "if let Some(in_flight) = &mut self.in_flight {",
+        wrong: "if let Some(in_flight) = self.in_flight.as_mut().filter(|_| needed == self.granted) {",
     },
     Bug {
         name: "a release during a change of view invalidates nothing",
         file: "dlm/node/routing.rs",
-        right: "Session::Open(false)",
-        wrong: "Session::Open(true)",
+        right: "Session::Open { has_had_grant: false }",
+        wrong: "Session::Open { has_had_grant: true }",
     },
 ];
