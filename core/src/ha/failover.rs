@@ -1,51 +1,55 @@
-//! The order in which a standby becomes the active server, and the active server a standby.
+//! The failover sequence: the order in which a standby becomes the active server, and the active
+//! server becomes a standby.
 //!
-//! A driver does two jobs at once. It carries each [`Request`] to the arbiter, and it carries out
-//! each [`Step`]. Steps may take long, and renewals must not wait for them.
+//! A driver does two jobs concurrently. It sends each lease [`Request`] to the arbiter, and it
+//! carries out each [`Step`]. A step may take a long time, and lease renewals must not wait for it.
 
 use core::time::Duration;
 
 use crate::base::time::Time;
 use crate::ha::lease::{Answer, Epoch, Lease, Request, Term};
 
-/// One thing for the driver to do. It reports the end with [`Failover::finish_step`].
+/// One step of a failover. The driver carries it out, and then calls [`Failover::finish_step`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
     /// Open the ports, load the store in the [epoch](Failover::epoch), and build the server.
     Load,
-    /// Give this host the service's address.
+    /// Add the service's IP address to this host.
     TakeAddress,
-    /// Run the server until the end of the [term](Failover::term), and tell it of each renewal.
+    /// Run the server until the end of the [term](Failover::term), and tell the server of each
+    /// renewal.
     Serve,
-    /// Drop the server that was loaded, if there is one. It has never run.
+    /// Drop the loaded server, if there is one. That server has never run.
     Discard,
-    /// Have the server stop answering and begin its last write. Do not wait for that write.
+    /// Make the server stop answering and begin its last write. Do not wait for that write.
     BeginStop,
-    /// Take the service's address from this host, if it has it.
+    /// Remove the service's IP address from this host, if the host has it.
     ReleaseAddress,
     /// Wait for the server's last write, and close the ports.
     FinishStop,
-    /// Nothing: this server has become a standby.
+    /// No work is needed. Reports that this server has become a standby.
     StandBy,
-    /// End the process. It has no lease, and no request that could bring one.
+    /// End the process. The server has no lease, and no request in flight that could acquire one.
     Exit,
 }
 
 /// How a [`Step`] has ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum StepOutcome {
-    /// It has been carried out.
+    /// The step succeeded.
     Done,
-    /// It has failed. If this server was becoming active, it lets another try.
+    /// The step failed. If this server was becoming active, it releases the lease so that another
+    /// server can try.
     Failed,
 }
 
-/// When a server takes the service's address.
+/// Whether a server takes the service's IP address before or after it opens its ports.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum AddressOrder {
-    /// The usual order. A client that finds the address with its ports closed backs off for seconds.
+    /// The usual order. A client that reaches the address while the ports are closed backs off for
+    /// several seconds.
     AfterPorts,
-    /// For a server that binds that very address, which must then exist first.
+    /// For a server that binds the service address itself, which must then exist first.
     BeforePorts,
 }
 
@@ -58,23 +62,26 @@ impl AddressOrder {
     }
 }
 
-/// An earlier process may have died while this host had the address.
+/// The steps at startup. An earlier process may have died while this host had the address.
 const START: &[Step] = &[Step::ReleaseAddress];
+/// The steps that undo an unfinished activation.
 const ABORT: &[Step] = &[Step::Discard, Step::ReleaseAddress];
-/// The address goes before the last write is waited for, since that write may hang.
+/// The steps that stop an active server. The address is released before waiting for the last write,
+/// because that write may hang.
 const DEACTIVATE: &[Step] = &[Step::BeginStop, Step::ReleaseAddress, Step::FinishStop];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Standby,
-    /// With the steps that are left.
+    /// Becoming active, with the steps that remain.
     Activating(Epoch, &'static [Step]),
     Active(Epoch),
-    /// The same. The lease is renewed meanwhile, so that the last write is not fenced.
+    /// Becoming a standby, with the steps that remain. The lease is still renewed, so that the
+    /// store does not fence the last write.
     Deactivating(&'static [Step]),
 }
 
-/// One of several servers that share a store.
+/// The failover state machine of one of several servers that share a store.
 #[derive(Debug)]
 pub struct Failover {
     lease: Lease,
@@ -85,7 +92,7 @@ pub struct Failover {
 }
 
 impl Failover {
-    /// A server that has just started, and asks for leases of this `length`.
+    /// Creates the state of a server that has just started, and requests leases of this `length`.
     pub fn new(length: Duration, order: AddressOrder, now: Time) -> Self {
         Self {
             lease: Lease::new(length, now),
@@ -96,31 +103,33 @@ impl Failover {
         }
     }
 
-    /// What to ask the arbiter now. Each request must get one [`Self::answer`], at the latest after
-    /// [`Self::patience`].
+    /// The request to send to the arbiter now, if any. Each request must get one [`Self::answer`],
+    /// at the latest after [`Self::patience`].
     pub fn poll_request(&mut self, now: Time) -> Option<Request> {
-        if self.leaves_lease_to_others() {
+        if self.must_not_acquire() {
             return None;
         }
         self.lease.poll(now)
     }
 
-    /// A lease that this server cannot use at once would only keep another server waiting.
-    fn leaves_lease_to_others(&self) -> bool {
+    /// Whether to refrain from acquiring the lease. A lease that this server cannot use at once
+    /// would only keep another server waiting.
+    fn must_not_acquire(&self) -> bool {
         self.lease.is_standby() && (self.stage != Stage::Standby || self.is_stopping)
     }
 
-    /// How long to wait for the arbiter.
+    /// The timeout for a request to the arbiter.
     pub fn patience(&self) -> Duration {
         self.lease.patience()
     }
 
-    /// Takes the answer to the request that is out.
+    /// Handles the answer to the request in flight.
     pub fn answer(&mut self, now: Time, answer: Answer) {
         self.lease.answer(now, answer);
     }
 
-    /// The next step, unless one is running. After it, call [`Self::poll_request`] again.
+    /// The next step, unless a step is still running. Afterwards, call [`Self::poll_request`]
+    /// again.
     pub fn poll_step(&mut self, now: Time) -> Option<Step> {
         if self.is_step_running {
             return None;
@@ -135,7 +144,7 @@ impl Failover {
             let may_serve = self.term(now).is_some() && !self.is_stopping;
             match self.stage {
                 Stage::Standby if self.is_stopping => {
-                    // An Acquire that was out at the stop may have succeeded.
+                    // An Acquire that was in flight at the stop may have succeeded.
                     self.lease.resign(now);
                     return self.lease.is_standby().then_some(Step::Exit);
                 }
@@ -166,7 +175,7 @@ impl Failover {
         }
     }
 
-    /// Takes the outcome of the step that is running.
+    /// Reports the outcome of the running step.
     pub fn finish_step(&mut self, outcome: StepOutcome) {
         self.is_step_running = false;
         if outcome == StepOutcome::Failed && matches!(self.stage, Stage::Activating(..)) {
@@ -174,7 +183,7 @@ impl Failover {
         }
     }
 
-    /// The epoch in which this server is active, or is becoming so.
+    /// The epoch in which this server is active, or is becoming active.
     pub fn epoch(&self) -> Option<Epoch> {
         match self.stage {
             Stage::Activating(epoch, _) | Stage::Active(epoch) => Some(epoch),
@@ -182,19 +191,20 @@ impl Failover {
         }
     }
 
-    /// For how long the server may answer.
+    /// The lease term, during which the server may answer clients.
     pub fn term(&self, now: Time) -> Option<Term> {
         self.lease.term(now)
     }
 
-    /// The server of this epoch has been deposed, as it heard of a renewal a moment too late.
+    /// Reports that the server of `epoch` has fenced itself, because a renewal reached it too late.
     pub fn server_deposed(&mut self, now: Time, epoch: Epoch) {
         if self.epoch() == Some(epoch) {
             self.lease.resign(now);
         }
     }
 
-    /// Leads to [`Step::Exit`]. The lease is given up, so that a standby need not wait for its end.
+    /// Starts a shutdown, which ends with [`Step::Exit`]. The lease is released, so that a standby
+    /// need not wait for it to expire.
     pub fn stop(&mut self) {
         self.is_stopping = true;
     }
@@ -206,7 +216,7 @@ impl Failover {
 
     /// When to poll for a request and for a step again, if nothing else happens.
     pub fn deadline(&self) -> Option<Time> {
-        if self.leaves_lease_to_others() { None } else { self.lease.deadline() }
+        if self.must_not_acquire() { None } else { self.lease.deadline() }
     }
 }
 

@@ -1,9 +1,9 @@
-//! A lease by which one of several servers is the active one.
+//! A lease that elects one of several servers as the active server.
 //!
-//! An *arbiter*, such as a database, judges the lease by its own clock, and numbers each new holder
-//! with a greater [`Epoch`]. A [`Lease`] is one contender's side of that: it says what to ask and
-//! when, and until when its holder may act. It needs clocks to run at about the same rate, but not
-//! to agree.
+//! An *arbiter*, such as a database, times the lease by its own clock, and gives each new holder a
+//! greater [`Epoch`]. A [`Lease`] is one candidate's side of this election: it says which request
+//! to send and when, and until when the holder may act. The clocks must run at about the same rate,
+//! but need not show the same time.
 //!
 //! ```
 //! use std::time::Duration;
@@ -24,20 +24,22 @@ use core::time::Duration;
 
 use crate::base::time::{Time, earliest};
 
-/// How soon a standby notices that the lease was given up, or that the arbiter is back.
-const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
+/// How soon a standby notices that the lease was released, or that the arbiter is back.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Names one holder's time with a lease. A store must refuse writes from any but the latest.
+/// A fencing token that numbers one holder's possession of a lease. A store must refuse writes from
+/// every epoch but the latest.
+#[doc(alias = "fencing token")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(u64);
 
 impl Epoch {
-    /// The epoch with this number. Only an arbiter has a reason to make one.
+    /// Creates a candidate without the lease, whose first request is due at once.
     pub fn new(number: u64) -> Self {
         Self(number)
     }
 
-    /// Its number.
+    /// The epoch as a number.
     pub fn get(self) -> u64 {
         self.0
     }
@@ -49,47 +51,48 @@ impl fmt::Display for Epoch {
     }
 }
 
-/// What the arbiter is to do, in one atomic step. Exhaustive, as it must understand them all.
+/// A lease operation, which the arbiter must apply atomically. The enum is exhaustive, because an
+/// arbiter must implement every operation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Request {
-    /// If the lease has run out, begin a new epoch that lasts this long.
+    /// If the lease has expired, begin a new epoch.
     Acquire {
-        /// From the moment at which the arbiter acts.
+        /// How long the lease lasts, from the moment at which the arbiter acts.
         length: Duration,
     },
-    /// If this is still the latest epoch, make it last this long.
+    /// If `epoch` is still the latest epoch, extend the lease.
     Renew {
-        /// Ours.
+        /// The requester's epoch.
         epoch: Epoch,
-        /// From the moment at which the arbiter acts.
+        /// How long the lease lasts, from the moment at which the arbiter acts.
         length: Duration,
     },
-    /// If this is still the latest epoch, end it for good, so that another may begin at once.
+    /// If `epoch` is still the latest epoch, end it permanently, so that another may begin at once.
     Release {
-        /// Ours.
+        /// The requester's epoch.
         epoch: Epoch,
     },
 }
 
-/// How a [`Request`] has ended.
+/// The result of a [`Request`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Answer {
-    /// The lease is ours, in this epoch.
+    /// The requester holds the lease, in this epoch.
     Held(Epoch),
-    /// It is not ours.
+    /// The requester does not hold the lease.
     NotHeld,
-    /// The arbiter did not answer. It may have acted, or may yet.
+    /// The arbiter did not answer. It may have applied the request, or may still apply it.
     Unknown,
 }
 
-/// The right to act.
+/// The period in which a lease holder may act.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Term {
-    /// To be checked by the store with each write.
+    /// The fencing token, which the store must check with each write.
     pub epoch: Epoch,
-    /// Before this moment, no other contender can have begun to act.
+    /// The end of the term. No other candidate can begin to act before this time.
     pub until: Time,
 }
 
@@ -97,106 +100,119 @@ pub struct Term {
 enum Role {
     Standby,
     Holder(Term),
-    Leaving(Epoch),
+    Releasing(Epoch),
 }
 
-/// One contender for a lease.
+/// A request that the arbiter has not answered yet.
+#[derive(Debug, Clone, Copy)]
+struct InFlight {
+    request: Request,
+    sent_at: Time,
+}
+
+/// One candidate's state in the election for a lease.
 #[derive(Debug)]
 pub struct Lease {
     length: Duration,
     role: Role,
-    /// The request that is out, and when it was made.
-    asked: Option<(Request, Time)>,
-    ask_at: Time,
+    in_flight: Option<InFlight>,
+    next_request_at: Time,
 }
 
 impl Lease {
     /// A contender that has nothing yet, and asks at once.
     pub fn new(length: Duration, now: Time) -> Self {
-        Self { length, role: Role::Standby, asked: None, ask_at: now }
+        Self { length, role: Role::Standby, in_flight: None, next_request_at: now }
     }
 
-    /// What to ask the arbiter now. Each request must get one [`Self::answer`], at the latest after
-    /// [`Self::patience`].
+    /// The request to send to the arbiter now, if any. Each request must get one [`Self::answer`],
+    /// at the latest after [`Self::patience`].
     pub fn poll(&mut self, now: Time) -> Option<Request> {
         if let Role::Holder(term) = self.role
             && term.until <= now
         {
-            // It may have been renewed without our hearing of it, and then nobody else could take it.
+            // Release the lease explicitly. The arbiter may have applied a renewal whose answer was
+            // lost, and that would keep the other candidates waiting.
             self.resign(now);
         }
-        if self.asked.is_some() || now < self.ask_at {
+        if self.in_flight.is_some() || now < self.next_request_at {
             return None;
         }
         let request = match self.role {
             Role::Standby => Request::Acquire { length: self.length },
             Role::Holder(Term { epoch, .. }) => Request::Renew { epoch, length: self.length },
-            Role::Leaving(epoch) => Request::Release { epoch },
+            Role::Releasing(epoch) => Request::Release { epoch },
         };
-        self.asked = Some((request, now));
+        self.in_flight = Some(InFlight { request, sent_at: now });
         Some(request)
     }
 
-    /// Has a holder's next [`Self::poll`] renew, for one whose arbiter has more to say than that.
+    /// Makes a holder's next [`Self::poll`] renew ahead of schedule. A cluster node uses this,
+    /// because its renewals also carry membership changes.
     #[cfg(feature = "dlm")]
     pub(crate) fn renew_now(&mut self, now: Time) {
         if let Role::Holder(_) = self.role {
-            self.ask_at = self.ask_at.min(now);
+            self.next_request_at = self.next_request_at.min(now);
         }
     }
 
-    /// How long to wait for the arbiter. That leaves time for a second try within a term.
+    /// The timeout for a request to the arbiter. Short enough to allow a retry within one term.
+    #[doc(alias = "timeout")]
     pub fn patience(&self) -> Duration {
         self.length / 3
     }
 
-    /// Takes the answer to the request that is out.
+    /// Handles the answer to the request in flight.
     pub fn answer(&mut self, now: Time, answer: Answer) {
-        let Some((request, asked_at)) = self.asked.take() else { return };
-        self.ask_at = now + ASK_AGAIN_AFTER.min(self.length / 10);
+        let Some(InFlight { request, sent_at }) = self.in_flight.take() else { return };
+        self.next_request_at = now + POLL_INTERVAL.min(self.length / 10);
         match (self.role, request, answer) {
             (_, Request::Release { .. }, _) => {
-                // So that a server which cannot serve lets another try.
-                (self.role, self.ask_at) = (Role::Standby, now + self.length / 2);
+                // Back off, so that a server which cannot serve lets another server acquire the
+                // lease.
+                self.role = Role::Standby;
+                self.next_request_at = now + self.length / 2;
             }
-            (Role::Leaving(_), ..) => self.ask_at = now,
+            (Role::Releasing(_), ..) => self.next_request_at = now,
             (Role::Holder(term), ..) if term.until <= now => self.resign(now),
             (_, _, Answer::Held(epoch)) => {
-                // The arbiter's time began after we asked. A tenth is left for clocks that drift.
-                self.role = Role::Holder(Term {
-                    epoch,
-                    until: asked_at + (self.length - self.length / 10),
-                });
-                self.ask_at = asked_at + self.length / 5;
+                // The arbiter started the lease after the request was sent, so counting from
+                // `sent_at` is safe. A tenth of the length is a margin for clock drift.
+                self.role =
+                    Role::Holder(Term { epoch, until: sent_at + (self.length - self.length / 10) });
+                self.next_request_at = sent_at + self.length / 5;
             }
             (_, _, Answer::NotHeld) => self.role = Role::Standby,
             (_, _, Answer::Unknown) => {}
         }
     }
 
-    /// The right to act, if we have it. Once an epoch has lost it, that epoch never has it again.
+    /// The current term, if this candidate may act. An epoch whose term has ended never gets
+    /// another.
     pub fn term(&self, now: Time) -> Option<Term> {
         let Role::Holder(term) = self.role else { return None };
         (now < term.until).then_some(term)
     }
 
-    /// Gives the lease up. The holder must have stopped acting.
+    /// Releases the lease. The holder must already have stopped acting.
+    #[doc(alias = "release")]
     pub fn resign(&mut self, now: Time) {
         if let Role::Holder(term) = self.role {
-            (self.role, self.ask_at) = (Role::Leaving(term.epoch), now);
+            self.role = Role::Releasing(term.epoch);
+            self.next_request_at = now;
         }
     }
 
-    /// Whether it has no lease, and no request that could bring one. It can then be dropped without
-    /// making others wait.
+    /// Whether this candidate has no lease, and no request in flight that could acquire one. It can
+    /// then be dropped without making other candidates wait.
     pub fn is_standby(&self) -> bool {
-        matches!((self.role, self.asked), (Role::Standby, None))
+        matches!(self.role, Role::Standby) && self.in_flight.is_none()
     }
 
     /// When to call [`Self::poll`] again.
     pub fn deadline(&self) -> Option<Time> {
         let ends = if let Role::Holder(term) = self.role { Some(term.until) } else { None };
-        earliest([ends, self.asked.is_none().then_some(self.ask_at)])
+        earliest([ends, self.in_flight.is_none().then_some(self.next_request_at)])
     }
 }
 
@@ -241,7 +257,7 @@ mod tests {
     }
 
     #[test]
-    fn resigning_outlasts_a_renewal_that_is_out() {
+    fn a_renewal_in_flight_does_not_undo_resigning() {
         let mut lease = held();
         lease.poll(at(2));
         lease.resign(at(2));
