@@ -1,4 +1,4 @@
-//! How the core tells its embedder of an end that must not be missed, as an event may be.
+//! Completion callbacks. Unlike events, they are never dropped.
 
 use alloc::boxed::Box;
 use core::fmt;

@@ -1,4 +1,5 @@
-//! Names that peers choose. They are bytes, and are escaped whenever they are shown.
+//! Host names and file handles. Peers choose these bytes, so they are escaped whenever they are
+//! shown.
 
 use core::fmt;
 use core::net::IpAddr;
@@ -9,10 +10,13 @@ use smallvec::SmallVec;
 
 use crate::base::net::Route;
 
-/// The longest name, file handle, owner or cookie that the protocols carry.
+/// The longest name, file handle, owner handle or cookie that NLM and NSM carry.
 pub(crate) const MAX_OPAQUE: usize = 1024;
 
-/// What a host calls itself. Not always UTF-8; `Display` escapes all but printable ASCII.
+/// A host's name, such as NLM's `caller_name` or NSM's `mon_name`. Not always UTF-8. `Display`
+/// escapes everything except printable ASCII.
+#[doc(alias = "caller_name")]
+#[doc(alias = "mon_name")]
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Bytes);
 
@@ -26,54 +30,58 @@ impl Name {
         &self.0
     }
 
-    /// The name as text, if it is fit for a resolver or a command line: letters, digits, `.`, `-`
-    /// and `_`, starting with a letter or a digit.
+    /// The name as text, if it is safe to pass to a resolver or on a command line: letters, digits,
+    /// `.`, `-` and `_`, starting with a letter or a digit.
     pub fn as_host_name(&self) -> Option<&str> {
-        let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
-        let fit = self.0.first().is_some_and(u8::is_ascii_alphanumeric)
+        let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
+        let is_valid = self.0.first().is_some_and(u8::is_ascii_alphanumeric)
             && self.0.len() <= 254
-            && self.0.iter().all(plain);
-        str::from_utf8(&self.0).ok().filter(|_| fit)
+            && self.0.iter().all(is_allowed);
+        if is_valid { str::from_utf8(&self.0).ok() } else { None }
     }
 
-    /// Whether it is [a host name](Self::as_host_name) or an IP address, which may end in the
-    /// number of an interface. Neither can be a path or an option.
+    /// Whether the name is [a host name](Self::as_host_name) or an IP address, with an optional
+    /// scope id. Neither can be mistaken for a path or a command-line option.
     pub(crate) fn is_of_a_host(&self) -> bool {
         self.as_host_name().is_some() || self.as_route().is_some()
     }
 
-    /// The address that the name spells out, if it does.
+    /// The IP address, if the name is an address literal.
     pub(crate) fn as_address(&self) -> Option<IpAddr> {
         self.as_route().map(|route| route.peer)
     }
 
-    /// The same with its interface, which Linux gives for a link-local peer, as in `fe80::1%2`.
+    /// The route to the IP address, if the name is an address literal. Includes the scope id, which
+    /// Linux appends for a link-local peer, as in `fe80::1%2`.
     pub(crate) fn as_route(&self) -> Option<Route> {
         let text = str::from_utf8(&self.0).ok()?;
         let (address, scope) = text.split_once('%').unwrap_or((text, "0"));
-        let (address, scope) = (address.parse::<IpAddr>().ok()?, scope.parse().ok()?);
+        let address = address.parse::<IpAddr>().ok()?;
+        let scope = scope.parse().ok()?;
         Some(Route { scope, ..Route::to(address.to_canonical()) })
     }
 
-    /// The first label, of a name that has more.
+    /// The short host name, or `None` if the name has no domain or is an IP address.
     pub(crate) fn without_domain(&self) -> Option<Self> {
         let label = first_label(&self.0);
         let has_domain = (1..self.0.len()).contains(&label.len()) && self.as_address().is_none();
         has_domain.then(|| Self::new(label))
     }
 
-    /// Whether they differ at most in case and a last dot.
+    /// Whether the two names are equal, ignoring case and a trailing dot.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.likeness(&other.0) == Some(Likeness::Same)
     }
 
-    /// The first label in lower case, which all names with any [`Likeness`] have in common.
+    /// The first label in lower case. Two names with any [`Likeness`] have the same stem.
     pub(crate) fn stem(&self) -> Self {
         Self(first_label(&self.0).to_ascii_lowercase().into())
     }
 
+    /// How closely this name matches `other`, or `None` if they name different hosts.
     pub(crate) fn likeness(&self, other: &[u8]) -> Option<Likeness> {
-        let [ours, theirs] = [&self.0, other].map(|name| name.strip_suffix(b".").unwrap_or(name));
+        let ours = without_trailing_dot(&self.0);
+        let theirs = without_trailing_dot(other);
         if ours.eq_ignore_ascii_case(theirs) {
             Some(Likeness::Same)
         } else if first_label(ours).eq_ignore_ascii_case(theirs)
@@ -86,15 +94,19 @@ impl Name {
     }
 }
 
+fn without_trailing_dot(name: &[u8]) -> &[u8] {
+    name.strip_suffix(b".").unwrap_or(name)
+}
+
 fn first_label(name: &[u8]) -> &[u8] {
     name.split(|&byte| byte == b'.').next().unwrap_or(name)
 }
 
-/// How close two host names are, ignoring case.
+/// How closely two host names match, ignoring case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Likeness {
     Same,
-    /// Only one of the two has a domain.
+    /// The short names are equal, and only one of the two names has a domain.
     ButForDomain,
 }
 
@@ -116,9 +128,10 @@ impl fmt::Debug for Name {
     }
 }
 
-/// A client machine: the name that it gives, and the address that it calls from.
+/// A client machine, identified by its `caller_name` and its source address.
 ///
-/// Neither is enough alone. Clones share a name, and clients behind one NAT share an address.
+/// Neither is enough alone: cloned machines share a name, and clients behind one NAT share an
+/// address.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Host {
     pub(crate) address: IpAddr,
@@ -126,12 +139,12 @@ pub struct Host {
 }
 
 impl Host {
-    /// The caller name in its requests.
+    /// The `caller_name` in the host's requests.
     pub fn name(&self) -> &Name {
         &self.name
     }
 
-    /// The source address of its requests.
+    /// The source address of the host's requests.
     pub fn address(&self) -> IpAddr {
         self.address
     }
@@ -143,7 +156,7 @@ impl fmt::Display for Host {
     }
 }
 
-/// An NFS file handle. `Display` shows it in hexadecimal, and `FromStr` reads that.
+/// An NFS file handle. `Display` and `FromStr` use hexadecimal.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileHandle(SmallVec<[u8; 64]>);
 
@@ -159,7 +172,7 @@ impl FileHandle {
     }
 }
 
-/// Text is not a [`FileHandle`].
+/// The error for text that is not a [`FileHandle`] in hexadecimal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("expected a file handle, as pairs of hexadecimal digits")]
 #[non_exhaustive]
@@ -168,7 +181,7 @@ pub struct FileHandleError;
 impl FromStr for FileHandle {
     type Err = FileHandleError;
 
-    /// A leading `0x` and colons, as packet decoders print them, are skipped.
+    /// Ignores a leading `0x` and any colons, which packet decoders print.
     fn from_str(text: &str) -> Result<Self, FileHandleError> {
         let digits = text.strip_prefix("0x").unwrap_or(text).replace(':', "");
         let (pairs, []) = digits.as_bytes().as_chunks() else { return Err(FileHandleError) };
@@ -181,6 +194,7 @@ impl FromStr for FileHandle {
     }
 }
 
+/// Decodes two hexadecimal digits.
 pub(crate) fn hex_byte(high: u8, low: u8) -> Option<u8> {
     let digit = |digit| char::from(digit).to_digit(16);
     Some((digit(high)? << 4 | digit(low)?) as u8)
@@ -188,7 +202,10 @@ pub(crate) fn hex_byte(high: u8, low: u8) -> Option<u8> {
 
 impl fmt::Display for FileHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        for byte in &self.0 {
+            write!(f, "{byte:02x}")?;
+        }
+        Ok(())
     }
 }
 

@@ -1,13 +1,13 @@
-//! Addresses and streams, as a machine sees them.
+//! Addresses and connection ids, as a state machine sees them.
 
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
-/// How messages travel.
+/// The transport protocol of an RPC message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Transport {
     /// One message in each datagram.
     Udp,
-    /// Messages as marked records in a stream.
+    /// Messages in a byte stream, with RPC record marking.
     Tcp,
 }
 
@@ -20,10 +20,10 @@ impl Transport {
     }
 }
 
-/// Both ends of a datagram or a stream.
+/// The local and the remote address of a datagram or a connection.
 ///
-/// Clients accept a reply or a grant only from the address that they called, so the local end
-/// matters as much as the peer.
+/// Clients accept a reply or a grant only from the address that they called, so the local address
+/// matters as much as the peer's.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Path {
     local: SocketAddr,
@@ -31,18 +31,18 @@ pub struct Path {
 }
 
 impl Path {
-    /// Joins two ends. An IPv4-mapped address becomes its IPv4 address.
+    /// Creates a path. An IPv4-mapped IPv6 address is converted to its IPv4 address.
     pub fn new(local: SocketAddr, peer: SocketAddr) -> Self {
         Self { local: canonical(local), peer: canonical(peer) }
     }
 
-    /// Our end. In an output, port 0 and an unspecified address each leave the choice to the
-    /// runtime. In an input, port 0 marks a socket that is there only for replies to our calls.
+    /// The local address. In an output, port 0 and a wildcard address each leave the choice to the
+    /// runtime. In an input, port 0 marks a socket that only receives replies to our own calls.
     pub fn local(&self) -> SocketAddr {
         self.local
     }
 
-    /// The other end.
+    /// The remote address.
     pub fn peer(&self) -> SocketAddr {
         self.peer
     }
@@ -63,6 +63,7 @@ fn canonical(address: SocketAddr) -> SocketAddr {
     }
 }
 
+/// The wildcard address of the same family as `address`.
 pub(crate) fn unspecified_like(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
@@ -70,22 +71,22 @@ pub(crate) fn unspecified_like(address: IpAddr) -> IpAddr {
     }
 }
 
-/// A [`Path`] without ports: the way back to a host.
+/// A [`Path`] without ports: the addresses for a callback to a host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Route {
     pub(crate) peer: IpAddr,
     pub(crate) local: IpAddr,
-    /// The interface of a link-local peer, else 0.
+    /// The scope id (interface index) of a link-local peer, otherwise 0.
     pub(crate) scope: u32,
 }
 
 impl Route {
-    /// From whichever local address the system picks.
+    /// The route to `peer` from whichever local address the system picks.
     pub(crate) fn to(peer: IpAddr) -> Self {
         Self { peer, local: unspecified_like(peer), scope: 0 }
     }
 
-    /// To the same peer, from whichever local address the system picks.
+    /// The route to the same peer from whichever local address the system picks.
     pub(crate) fn with_any_source(self) -> Self {
         Self { local: unspecified_like(self.peer), ..self }
     }
@@ -99,7 +100,7 @@ impl Route {
     }
 }
 
-/// Names one TCP connection. An id is never used for a second connection.
+/// Identifies one TCP connection. An id is never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamId {
     dialled: bool,
@@ -107,8 +108,8 @@ pub struct StreamId {
 }
 
 impl StreamId {
-    /// The id for a connection that the runtime accepted, from a counter of its own. It never
-    /// equals the id of one that the machine asked for.
+    /// The id of a connection that the runtime accepted, where `serial` comes from the runtime's
+    /// own counter. Never equal to the id of an outgoing connection.
     pub fn accepted(serial: u64) -> Self {
         Self { dialled: false, serial }
     }

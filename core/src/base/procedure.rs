@@ -11,13 +11,14 @@ pub(crate) const PORTMAP_PORT: u16 = 111;
 /// Each program and version that a lock server can serve.
 pub(crate) const LOCK_SERVER_PROGRAMS: &[(u32, u32)] = &[(NLM, 1), (NLM, 3), (NLM, 4), (NSM, 1)];
 
+/// The procedure names in order of their numbers. `-` marks a number that has no standard name.
 const NLM_NAMES: &str = "NULL TEST LOCK CANCEL UNLOCK GRANTED \
     TEST_MSG LOCK_MSG CANCEL_MSG UNLOCK_MSG GRANTED_MSG \
     TEST_RES LOCK_RES CANCEL_RES UNLOCK_RES GRANTED_RES \
     - - - - SHARE UNSHARE NM_LOCK FREE_ALL";
 const NSM_NAMES: &str = "NULL SM_STAT SM_MON SM_UNMON SM_UNMON_ALL SM_SIMU_CRASH SM_NOTIFY";
 
-/// What an RPC call asks for.
+/// An RPC procedure: the program, version and procedure number of a call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Procedure {
     pub(crate) program: u32,
@@ -46,7 +47,7 @@ impl Procedure {
         self.number
     }
 
-    /// The protocol's name for it, such as `LOCK_MSG`, if it belongs to NLM or NSM.
+    /// The procedure's name, such as `LOCK_MSG`, if it belongs to NLM or NSM.
     pub fn name(self) -> Option<&'static str> {
         let names = match self.program {
             NLM => NLM_NAMES,

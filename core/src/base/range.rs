@@ -1,8 +1,8 @@
-//! What can be locked, and how.
+//! Byte ranges, lock modes and share reservations.
 
 use core::fmt;
 
-/// Some bytes of a file: at least one, and perhaps all up to its end.
+/// A non-empty byte range of a file, which may extend to the end of the file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Range {
     pub(crate) first: u64,
@@ -13,7 +13,8 @@ impl Range {
     /// The whole file, however far it grows.
     pub const ALL: Self = Self { first: 0, last: u64::MAX };
 
-    /// `length` bytes from `offset`. A length of 0, or one that overflows, reaches the end.
+    /// `length` bytes from `offset`. A length of 0 means to the end of the file, as in NLM. So does
+    /// a length that overflows.
     pub fn new(offset: u64, length: u64) -> Self {
         let last = length.checked_sub(1).map_or(u64::MAX, |more| offset.saturating_add(more));
         Self { first: offset, last }
@@ -24,7 +25,7 @@ impl Range {
         self.first
     }
 
-    /// The number of bytes, or 0 if the range reaches the end.
+    /// The number of bytes, or 0 if the range extends to the end of the file.
     pub fn length(self) -> u64 {
         if self.last == u64::MAX { 0 } else { self.last - self.first + 1 }
     }
@@ -33,16 +34,17 @@ impl Range {
         self.first <= other.last && other.first <= self.last
     }
 
-    /// One byte more on each side, so as to overlap its neighbours.
+    /// The range with one more byte on each side, so that it overlaps adjacent ranges.
     pub(crate) fn widened(self) -> Self {
         Self { first: self.first.saturating_sub(1), last: self.last.saturating_add(1) }
     }
 
+    /// The smallest range that contains both ranges.
     pub(crate) fn hull(self, other: Self) -> Self {
         Self { first: self.first.min(other.first), last: self.last.max(other.last) }
     }
 
-    /// What is left before and after `hole`, which must overlap this range.
+    /// The parts of this range before and after `hole`, which must overlap this range.
     pub(crate) fn around(self, hole: Self) -> [Option<Self>; 2] {
         [
             (self.first < hole.first).then(|| Self { last: hole.first - 1, ..self }),
@@ -60,7 +62,7 @@ impl fmt::Display for Range {
     }
 }
 
-/// The kind of a byte-range lock. `Exclusive` is the greater.
+/// The mode of a byte-range lock. `Exclusive` compares greater than `Shared`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Mode {
     /// A read lock, which other read locks may overlap.
@@ -72,7 +74,7 @@ pub enum Mode {
 impl Mode {
     pub(crate) const ALL: [Self; 2] = [Self::Exclusive, Self::Shared];
 
-    /// The modes in which another owner's lock is in the way.
+    /// The modes that conflict with this mode when another owner holds them.
     pub(crate) fn rivals(self) -> &'static [Self] {
         match self {
             Self::Shared => &[Self::Exclusive],
@@ -90,7 +92,7 @@ impl fmt::Display for Mode {
     }
 }
 
-/// Uses of a file that a share reservation wants for itself, or denies to others.
+/// The access that a share reservation requests for itself, or denies to others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Access {
     /// Neither reading nor writing.
@@ -99,14 +101,14 @@ pub enum Access {
     Read = 1,
     /// Writing.
     Write = 2,
-    /// Both.
+    /// Reading and writing.
     ReadWrite = 3,
 }
 
 impl Access {
     pub(crate) const ALL: [Self; 4] = [Self::None, Self::Read, Self::Write, Self::ReadWrite];
 
-    fn meets(self, other: Self) -> bool {
+    fn intersects(self, other: Self) -> bool {
         self as u8 & other as u8 != 0
     }
 }
@@ -119,17 +121,17 @@ pub struct Share {
 }
 
 impl Share {
-    /// A reservation that wants `access` and keeps other owners from `deny`.
+    /// A reservation that requests `access`, and denies `deny` to other owners.
     pub fn new(access: Access, deny: Access) -> Self {
         Self { access, deny }
     }
 
-    /// What it wants for itself.
+    /// The access that the reservation requests.
     pub fn access(self) -> Access {
         self.access
     }
 
-    /// What it denies to others.
+    /// The access that the reservation denies to other owners.
     pub fn deny(self) -> Access {
         self.deny
     }
@@ -138,7 +140,8 @@ impl Share {
         Access::ALL.into_iter().flat_map(|access| Access::ALL.map(|deny| Self { access, deny }))
     }
 
+    /// Whether either reservation denies an access that the other requests.
     pub(crate) fn conflicts(self, other: Self) -> bool {
-        self.access.meets(other.deny) || self.deny.meets(other.access)
+        self.access.intersects(other.deny) || self.deny.intersects(other.access)
     }
 }

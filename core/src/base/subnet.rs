@@ -1,25 +1,26 @@
-//! A block of addresses.
+//! IP networks in CIDR notation.
 
 use core::fmt;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use core::str::FromStr;
 
-/// The addresses that start with the same bits, such as `192.0.2.0/24`. Without a length, it is
-/// one address.
+/// An IP network in CIDR notation, such as `192.0.2.0/24`. Without a prefix length, it is a single
+/// address.
+#[doc(alias = "CIDR")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Subnet {
     address: IpAddr,
     length: u32,
 }
 
-/// Why text is not a [`Subnet`].
+/// Why text is not a valid [`Subnet`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SubnetError {
-    /// What comes before the slash is no IP address.
+    /// The text before the slash is not an IP address.
     #[error("expected an IP address or a network, such as 192.0.2.0/24 or 2001:db8::/32")]
     Address,
-    /// What comes after it is no number of bits that the address has.
+    /// The text after the slash is not a valid prefix length for the address.
     #[error("the length after the / must be from 0 to 32, or to 128 for IPv6")]
     Length,
 }
@@ -30,9 +31,10 @@ impl Subnet {
         Self { address: IpAddr::V6(Ipv6Addr::LOCALHOST), length: 128 },
     ];
 
-    /// An IPv4-mapped address counts as its IPv4 address.
+    /// Whether `address` is in this network. An IPv4-mapped IPv6 address counts as its IPv4
+    /// address.
     pub fn contains(self, address: IpAddr) -> bool {
-        let alike = match (self.address, address.to_canonical()) {
+        let common_bits = match (self.address, address.to_canonical()) {
             (IpAddr::V4(ours), IpAddr::V4(theirs)) => {
                 (ours.to_bits() ^ theirs.to_bits()).leading_zeros()
             }
@@ -41,7 +43,7 @@ impl Subnet {
             }
             _ => return false,
         };
-        alike >= self.length
+        common_bits >= self.length
     }
 }
 
@@ -49,14 +51,22 @@ impl FromStr for Subnet {
     type Err = SubnetError;
 
     fn from_str(text: &str) -> Result<Self, SubnetError> {
-        let (written, length) = text.split_once('/').map_or((text, None), |(a, l)| (a, Some(l)));
+        let (written, prefix) = match text.split_once('/') {
+            Some((address, prefix)) => (address, Some(prefix)),
+            None => (text, None),
+        };
         let written: IpAddr = written.parse().map_err(|_| SubnetError::Address)?;
         let bits = |address: IpAddr| if address.is_ipv4() { 32 } else { 128 };
-        let length = length.map_or(Ok(bits(written)), str::parse::<u32>).ok();
+        let written_length: u32 = match prefix {
+            Some(prefix) => prefix.parse().map_err(|_| SubnetError::Length)?,
+            None => bits(written),
+        };
+        // An IPv4-mapped network is stored as IPv4, which removes 96 bits from its prefix.
         let address = written.to_canonical();
-        let length = length.and_then(|length| length.checked_sub(bits(written) - bits(address)));
-        let length = length.filter(|&length| length <= bits(address)).ok_or(SubnetError::Length)?;
-        Ok(Self { address, length })
+        match written_length.checked_sub(bits(written) - bits(address)) {
+            Some(length) if length <= bits(address) => Ok(Self { address, length }),
+            _ => Err(SubnetError::Length),
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-/// A fixed seed, so that a failure comes back on every run.
+/// A configuration with a fixed seed, so that a failure is reproduced on every run.
 pub(crate) fn cases(cases: u32) -> ProptestConfig {
     ProptestConfig {
         cases,

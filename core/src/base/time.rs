@@ -1,13 +1,13 @@
-//! The core's own notion of time, and an ordered queue of deadlines.
+//! The core's time type, and an ordered queue of deadlines.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use core::ops::Add;
 use core::time::Duration;
 
-/// A moment on a monotonic clock, in nanoseconds since any starting point.
+/// A point on a monotonic clock, in nanoseconds since an arbitrary start.
 ///
-/// The core never reads a clock: every input comes with a `Time`. One that is earlier than the
-/// last counts as the last.
+/// The core never reads a clock: every input comes with a `Time`. A time that is earlier than the
+/// previous input's is treated as equal to the previous input's.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
 
@@ -15,7 +15,7 @@ impl Time {
     /// The clock's starting point.
     pub const ZERO: Self = Self(0);
 
-    /// The time that has passed since `earlier`, or zero if that is later.
+    /// The time that has passed since `earlier`, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
@@ -35,7 +35,7 @@ pub(crate) fn earliest<const N: usize>(deadlines: [Option<Time>; N]) -> Option<T
     deadlines.into_iter().flatten().min()
 }
 
-/// At most one deadline for each key.
+/// A timer queue with at most one deadline for each key.
 #[derive(Debug)]
 pub(crate) struct Timers<K> {
     by_time: BTreeSet<(Time, K)>,
@@ -56,7 +56,7 @@ impl<K: Ord + Copy> Timers<K> {
         self.by_time.insert((at, key));
     }
 
-    /// Sets the deadline, unless the key has an earlier one.
+    /// Sets the deadline, unless the key already has an earlier deadline.
     pub(crate) fn set_no_later(&mut self, key: K, at: Time) {
         if self.by_key.get(&key).is_none_or(|&old| at < old) {
             self.set(key, at);
@@ -69,10 +69,12 @@ impl<K: Ord + Copy> Timers<K> {
         }
     }
 
+    /// The earliest deadline.
     pub(crate) fn next(&self) -> Option<Time> {
         self.by_time.first().map(|&(at, _)| at)
     }
 
+    /// Removes and returns the key with the earliest deadline, if that deadline has passed.
     pub(crate) fn pop_due(&mut self, now: Time) -> Option<K> {
         let &(_, key) = self.by_time.first().filter(|&&(at, _)| at <= now)?;
         self.cancel(key);

@@ -2,10 +2,11 @@
 
 use alloc::vec::Vec;
 
-/// The bytes are cut short, or a field is out of its bounds.
+/// The input is truncated, or a field is out of bounds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Malformed;
 
+/// Decodes XDR from the front of a byte slice.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Reader<'a>(&'a [u8]);
 
@@ -14,11 +15,13 @@ impl<'a> Reader<'a> {
         Self(bytes)
     }
 
+    /// The bytes that have not been read.
     pub(crate) fn rest(self) -> &'a [u8] {
         self.0
     }
 
-    /// `N` must be a multiple of four.
+    /// Reads fixed-length opaque data (RFC 4506, section 4.9). `N` must be a multiple of four,
+    /// because no padding is skipped.
     pub(crate) fn fixed<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
         let (head, rest) = self.0.split_first_chunk().ok_or(Malformed)?;
         self.0 = rest;
@@ -37,12 +40,13 @@ impl<'a> Reader<'a> {
         self.fixed().map(u64::from_be_bytes)
     }
 
-    /// Any value but 0 is true, as it is to the C libraries.
+    /// Reads a boolean. Any value other than 0 is true, as in the C libraries.
     pub(crate) fn bool(&mut self) -> Result<bool, Malformed> {
         Ok(self.u32()? != 0)
     }
 
-    /// A string or a variable opaque of at most `max` bytes.
+    /// Reads a string or variable-length opaque data of at most `max` bytes (RFC 4506, section
+    /// 4.10).
     pub(crate) fn opaque(&mut self, max: usize) -> Result<&'a [u8], Malformed> {
         let length = self.u32()? as usize;
         if length > max {
@@ -54,14 +58,16 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The number of zero bytes that bring `length` to a multiple of four.
 fn padding(length: usize) -> usize {
     length.wrapping_neg() % 4
 }
 
 /// Appends XDR to a buffer.
 pub(crate) trait Writer {
-    /// The length must be a multiple of four.
+    /// Writes fixed-length opaque data. The length must be a multiple of four.
     fn fixed(&mut self, bytes: &[u8]) -> &mut Self;
+    /// Writes a string or variable-length opaque data: the length, the bytes and the padding.
     fn opaque(&mut self, bytes: &[u8]) -> &mut Self;
 
     fn u32(&mut self, value: u32) -> &mut Self {

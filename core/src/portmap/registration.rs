@@ -1,4 +1,5 @@
-//! One entry of a portmapper, and the calls that ask rpcbind about it.
+//! One entry of a portmapper, and the rpcbind calls that add, remove and list entries (RFC 1833,
+//! section 2).
 
 use alloc::vec::Vec;
 use core::fmt;
@@ -13,8 +14,11 @@ use crate::rpc::question::Question;
 
 const GETTIME: u32 = 6;
 const GETSTAT: u32 = 12;
+/// How many procedures an `rpcb_stat` has call counts for.
+const RPCBSTAT_HIGHPROC: usize = 13;
 
-/// Where one version of a program listens, over one transport and address family.
+/// A portmapper entry: where one version of a program listens, for one transport and address
+/// family.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Registration {
     pub(super) program: u32,
@@ -24,29 +28,30 @@ pub struct Registration {
 }
 
 impl Registration {
-    /// `address` is what the program has bound, and may be unspecified. It stands for one family,
-    /// so a socket that takes both IPv4 and IPv6 needs an entry for each.
+    /// Creates an entry. `address` is the address that the program has bound, and may be a
+    /// wildcard. An entry covers one address family, so a dual-stack socket needs one entry for
+    /// IPv4 and one for IPv6.
     pub fn new(program: u32, version: u32, transport: Transport, address: SocketAddr) -> Self {
         Self { program, version, transport, address }
     }
 
-    /// The entries for each (program, version) that serves both UDP and TCP at the addresses
-    /// which it has `bound`, all on one port. IPv4 comes first.
+    /// The entries for each (program, version) in `programs`, which serve both UDP and TCP at the
+    /// `bound` addresses, all on one port. The IPv4 entries come first.
     pub fn all(programs: &[(u32, u32)], bound: impl IntoIterator<Item = SocketAddr>) -> Vec<Self> {
-        let (bound, mut all): (Vec<_>, _) = (bound.into_iter().collect(), Vec::new());
+        let bound: Vec<_> = bound.into_iter().collect();
+        let mut all = Vec::new();
         for netid in Netid::ALL {
             let mut of_family =
                 bound.iter().filter(|bound| unspecified_like(bound.ip()) == netid.family);
-            let Some(&(mut address)) = of_family.next() else { continue };
-            // There is room for one address, and the unspecified one means "the one you called".
+            let Some(mut address) = of_family.next().copied() else { continue };
+            // An entry holds only one address. For several, register the wildcard, which stands for
+            // whichever address the client called.
             if of_family.next().is_some() {
                 address.set_ip(netid.family);
             }
-            all.extend(
-                programs
-                    .iter()
-                    .map(|&(p, version)| Self::new(p, version, netid.transport, address)),
-            );
+            for &(program, version) in programs {
+                all.push(Self::new(program, version, netid.transport, address));
+            }
         }
         all
     }
@@ -71,14 +76,15 @@ impl Registration {
         self.address
     }
 
-    /// Asks rpcbind to add this. It says no if it has another address for the same program,
-    /// version, transport and family.
+    /// The RPCBPROC_SET call that adds this entry. rpcbind refuses if it has another address for
+    /// the same program, version, transport and family.
     #[doc(hidden)]
     pub fn set(&self, xid: u32) -> Question<bool> {
         self.change(xid, SET)
     }
 
-    /// Asks rpcbind to remove this. It says no to all but root and the user who added it.
+    /// The RPCBPROC_UNSET call that removes this entry. rpcbind accepts it only from root, or from
+    /// the user who added the entry.
     #[doc(hidden)]
     pub fn unset(&self, xid: u32) -> Question<bool> {
         self.change(xid, UNSET)
@@ -90,18 +96,19 @@ impl Registration {
         Question::new(xid, rpcbind(number), &args, |results| Reader::new(results).bool())
     }
 
-    /// Asks the program itself whether it is there, with its NULL procedure.
+    /// A call to the registered program's NULL procedure, to check that the program is running.
     #[doc(hidden)]
     pub fn ping(&self, xid: u32) -> Question<()> {
         let procedure = Procedure { program: self.program, version: self.version, number: 0 };
         Question::new(xid, procedure, &[], |_| Ok(()))
     }
 
-    /// Asks rpcbind for all that it has over UDP and TCP.
+    /// The RPCBPROC_DUMP call, which here returns only the UDP and TCP entries.
     #[doc(hidden)]
     pub fn list(xid: u32) -> Question<Vec<Self>> {
         Question::new(xid, rpcbind(DUMP), &[], |results| {
-            let (mut r, mut found) = (Reader::new(results), Vec::new());
+            let mut r = Reader::new(results);
+            let mut found = Vec::new();
             while r.bool()? {
                 found.extend(Rpcb::read(&mut r)?.registration());
             }
@@ -109,13 +116,14 @@ impl Registration {
         })
     }
 
-    /// Asks rpcbind for the time, which hardly any program does.
+    /// The RPCBPROC_GETTIME call, which hardly any other program makes.
     #[doc(hidden)]
     pub fn time(xid: u32) -> Question<()> {
         Question::new(xid, rpcbind(GETTIME), &[], |_| Ok(()))
     }
 
-    /// Asks rpcbind how often it has been asked for the [time](Self::time).
+    /// The RPCBPROC_GETSTAT call, which here returns how many [GETTIME](Self::time) calls rpcbind
+    /// has had.
     #[doc(hidden)]
     pub fn count_time_calls(xid: u32) -> Question<u32> {
         // GETSTAT gives statistics for versions 2, 3 and 4 in turn (RFC 1833, section 2.1).
@@ -130,7 +138,7 @@ impl Registration {
         Netid::new(self.transport, self.address.ip())
     }
 
-    /// Writes it as an [`Rpcb`].
+    /// Encodes this entry as an [`Rpcb`].
     pub(super) fn write<'w>(&self, w: &'w mut Vec<u8>, owner: &[u8]) -> &'w mut Vec<u8> {
         w.u32(self.program).u32(self.version).opaque(self.netid().name().as_bytes());
         w.opaque(lookup::format_address(self.address).as_bytes()).opaque(owner)
@@ -141,23 +149,28 @@ fn rpcbind(number: u32) -> Procedure {
     Procedure { program: PORTMAP, version: 3, number }
 }
 
-/// Reads one `rpcb_stat`, and gives its count of calls for each procedure.
-fn read_call_counts(r: &mut Reader<'_>) -> Result<[u32; 13], Malformed> {
-    let mut counts = [0; 13];
+/// Reads one `rpcb_stat` (RFC 1833, section 2.1), and returns its call count for each procedure.
+fn read_call_counts(r: &mut Reader<'_>) -> Result<[u32; RPCBSTAT_HIGHPROC], Malformed> {
+    let mut counts = [0; RPCBSTAT_HIGHPROC];
     for count in &mut counts {
         *count = r.u32()?;
     }
-    let (_sets, _unsets) = (r.u32()?, r.u32()?);
-    // The lists of lookups and of remote calls. Each item is some numbers and a netid.
-    for numbers in [4, 6] {
-        while r.bool()? {
-            for _ in 0..numbers {
-                r.u32()?;
-            }
-            r.opaque(MAX_STRING)?;
-        }
-    }
+    let _setinfo = r.u32()?;
+    let _unsetinfo = r.u32()?;
+    skip_stat_list(r, 4)?; // `addrinfo`: lookups.
+    skip_stat_list(r, 6)?; // `rmtinfo`: remote calls.
     Ok(counts)
+}
+
+/// Skips a linked list whose items each have `integers` 32-bit fields and then a netid.
+fn skip_stat_list(r: &mut Reader<'_>, integers: usize) -> Result<(), Malformed> {
+    while r.bool()? {
+        for _ in 0..integers {
+            r.u32()?;
+        }
+        r.opaque(MAX_STRING)?;
+    }
+    Ok(())
 }
 
 impl fmt::Display for Registration {
@@ -177,18 +190,19 @@ impl fmt::Display for Registration {
     }
 }
 
-/// A transport over an address family.
+/// A network id: a transport and an address family, such as `udp6`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Netid {
-    /// The family's unspecified address.
+    /// The wildcard address of the family.
     pub(super) family: IpAddr,
     pub(super) transport: Transport,
 }
 
 impl Netid {
-    /// In order.
+    /// Every netid, in ascending order.
     pub(super) const ALL: [Self; 4] = {
-        let (v4, v6) = (IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED));
+        let v4 = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+        let v6 = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
         [
             Self { family: v4, transport: Transport::Udp },
             Self { family: v4, transport: Transport::Tcp },
@@ -211,7 +225,7 @@ impl Netid {
     }
 }
 
-/// An entry as rpcbind's calls carry it.
+/// The `rpcb` structure, in which rpcbind's calls carry an entry (RFC 1833, section 2.1).
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Rpcb<'a> {
     pub(super) program: u32,
@@ -222,16 +236,21 @@ pub(super) struct Rpcb<'a> {
 
 impl<'a> Rpcb<'a> {
     pub(super) fn read(r: &mut Reader<'a>) -> Result<Self, Malformed> {
-        let (program, version) = (r.u32()?, r.u32()?);
-        let mut string = || r.opaque(MAX_STRING);
-        let (netid, address, _owner) = (string()?, string()?, string()?);
-        Ok(Self { program, version, netid, address })
+        let rpcb = Self {
+            program: r.u32()?,
+            version: r.u32()?,
+            netid: r.opaque(MAX_STRING)?,
+            address: r.opaque(MAX_STRING)?,
+        };
+        let _owner = r.opaque(MAX_STRING)?;
+        Ok(rpcb)
     }
 
-    /// `None` for a transport other than UDP and TCP, or an address with no port.
+    /// The entry that this structure describes. `None` for a transport other than UDP and TCP, or
+    /// for an address without a port.
     pub(super) fn registration(&self) -> Option<Registration> {
-        let (netid, (host, port)) =
-            (Netid::parse(self.netid)?, lookup::split_address(self.address)?);
+        let netid = Netid::parse(self.netid)?;
+        let (host, port) = lookup::split_address(self.address)?;
         let ip = host.parse().ok().filter(|&ip| unspecified_like(ip) == netid.family);
         let address = SocketAddr::new(ip.unwrap_or(netid.family), port);
         Some(Registration::new(self.program, self.version, netid.transport, address))

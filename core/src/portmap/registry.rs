@@ -1,4 +1,4 @@
-//! What is registered, and who may change it.
+//! The portmapper's table of registrations, and who may change each registration.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -9,14 +9,15 @@ use super::registration::Netid;
 use crate::api::limits::{Limit, Limits};
 use crate::api::outcome::Refusal;
 
-/// Who made a registration.
+/// The owner of a registration.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Registrant {
-    /// The program that the portmapper is part of. Not even root can displace it, so the kernel's
-    /// lock manager cannot take over from ours unnoticed.
+    /// The program that embeds the portmapper. Not even root can replace its entries, so the
+    /// kernel's lock manager cannot take over from Lockward's unnoticed.
     Embedder,
+    /// A local user, by uid.
     User(u32),
-    /// Somebody on an unreserved loopback port.
+    /// A caller on an unprivileged loopback port.
     Unknown,
 }
 
@@ -27,7 +28,7 @@ impl Registrant {
         self == owner || self == Self::Embedder || (self == Self::ROOT && owner != Self::Embedder)
     }
 
-    /// As rpcbind shows it.
+    /// The owner string, as rpcbind shows it.
     pub(super) fn name(self) -> String {
         match self {
             Self::Embedder | Self::ROOT => "superuser".into(),
@@ -37,8 +38,16 @@ impl Registrant {
     }
 }
 
+/// Ordered by program first, so that the entries of one program are adjacent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    program: u32,
+    version: u32,
+    netid: Netid,
+}
+
 #[derive(Debug, Default)]
-pub(super) struct Registry(BTreeMap<(u32, u32, Netid), (Registration, Registrant)>);
+pub(super) struct Registry(BTreeMap<Key, (Registration, Registrant)>);
 
 impl Registry {
     pub(super) fn all(&self) -> impl Iterator<Item = &(Registration, Registrant)> {
@@ -46,15 +55,16 @@ impl Registry {
     }
 
     pub(super) fn of_program(&self, program: u32) -> impl Iterator<Item = Registration> {
-        let from_first = self.0.range((program, 0, Netid::ALL[0])..);
-        from_first.map_while(move |(key, &(found, _))| (key.0 == program).then_some(found))
+        let from_first = self.0.range(Key { program, version: 0, netid: Netid::ALL[0] }..);
+        from_first.map_while(move |(key, &(found, _))| (key.program == program).then_some(found))
     }
 
     pub(super) fn find(&self, program: u32, version: u32, netid: Netid) -> Option<Registration> {
-        self.0.get(&(program, version, netid)).map(|&(found, _)| found)
+        self.0.get(&Key { program, version, netid }).map(|&(found, _)| found)
     }
 
-    /// Another version will do: its server tells the caller which versions there are.
+    /// Finds this version of the program, or else any other version. The server of another version
+    /// then tells the caller which versions it supports.
     pub(super) fn find_nearest(
         &self,
         program: u32,
@@ -66,9 +76,11 @@ impl Registry {
     }
 
     pub(super) fn replace(&mut self, new: Registration, by: Registrant) {
-        self.0.insert((new.program, new.version, new.netid()), (new, by));
+        let key = Key { program: new.program, version: new.version, netid: new.netid() };
+        self.0.insert(key, (new, by));
     }
 
+    /// Adds an entry. Repeating an identical entry succeeds, and a different address is a conflict.
     pub(super) fn set(
         &mut self,
         limits: &Limits,
@@ -84,18 +96,21 @@ impl Registry {
         Ok(())
     }
 
-    /// Removes all of them or none. Removing nothing succeeds.
+    /// Removes the entries for all of `netids`, or none if `by` may not remove one of them.
+    /// Succeeds if there is nothing to remove.
     pub(super) fn unset(
         &mut self,
         (program, version): (u32, u32),
         netids: &[Netid],
         by: Registrant,
     ) -> Result<(), Refusal> {
-        let keys = || netids.iter().map(|&netid| (program, version, netid));
+        let keys = || netids.iter().map(|&netid| Key { program, version, netid });
         if !keys().filter_map(|key| self.0.get(&key)).all(|&(_, owner)| by.may_remove(owner)) {
             return Err(Refusal::NotAllowed);
         }
-        keys().for_each(|key| _ = self.0.remove(&key));
+        for key in keys() {
+            self.0.remove(&key);
+        }
         Ok(())
     }
 }
