@@ -9,7 +9,7 @@ use crate::base::name::{MAX_OPAQUE, Name};
 use crate::base::procedure::{LOCK_SERVER_PROGRAMS, NLM, PORTMAP_PORT};
 use crate::base::subnet::Subnet;
 
-/// Checked settings for a [`LockServer`](crate::LockServer).
+/// Validated settings for a [`LockServer`](crate::LockServer).
 ///
 /// ```
 /// use std::time::Duration;
@@ -39,24 +39,27 @@ pub struct Config {
     pub(crate) nlm_versions: NlmVersions,
 }
 
+/// The NLM versions that are served.
 #[derive(Debug, Clone)]
 pub(crate) struct NlmVersions(Vec<u32>);
 
 impl NlmVersions {
     const ALL: [u32; 3] = [1, 3, 4];
 
+    /// Checks that `version` is served. Otherwise returns the range of versions for PROG_MISMATCH.
     pub(crate) fn check(&self, version: u32) -> Result<(), RpcError> {
         if self.0.contains(&version) {
             return Ok(());
         }
-        let (low, high) = (self.0.iter().min(), self.0.iter().max());
-        Err(RpcError::VersionMismatch { low: *low.unwrap_or(&0), high: *high.unwrap_or(&0) })
+        let low = self.0.iter().copied().min().unwrap_or(0);
+        let high = self.0.iter().copied().max().unwrap_or(0);
+        Err(RpcError::VersionMismatch { low, high })
     }
 }
 
 impl Config {
-    /// Starts from the defaults. `name` goes into our reboot notices, and should be the name
-    /// under which clients mount this server.
+    /// Starts from the defaults. `name` is sent as `mon_name` in reboot notifications, and should
+    /// be the name under which clients mount this server.
     pub fn builder(name: impl AsRef<[u8]>) -> ConfigBuilder {
         ConfigBuilder(Self {
             name: Name::new(name.as_ref()),
@@ -76,12 +79,13 @@ impl Config {
         })
     }
 
-    /// Those of [`LockServer::PROGRAMS`](crate::LockServer::PROGRAMS) that these settings leave on, for the portmapper.
+    /// The programs and versions to register with the portmapper: those in
+    /// [`LockServer::PROGRAMS`](crate::LockServer::PROGRAMS) that these settings enable.
     pub fn programs(&self) -> Vec<(u32, u32)> {
-        let is_on = |&(program, version): &(u32, u32)| {
+        let is_enabled = |&(program, version): &(u32, u32)| {
             program != NLM || self.nlm_versions.check(version).is_ok()
         };
-        LOCK_SERVER_PROGRAMS.iter().copied().filter(is_on).collect()
+        LOCK_SERVER_PROGRAMS.iter().copied().filter(is_enabled).collect()
     }
 }
 
@@ -97,8 +101,8 @@ impl ConfigBuilder {
         self
     }
 
-    /// Lets TEST say "free" during grace, although a reclaim may yet prove that false.
-    /// Default: it answers DENIED_GRACE_PERIOD unless it sees a conflict.
+    /// Lets TEST report a range as free during the grace period, although a later reclaim may lock
+    /// it. Default: off, so TEST answers DENIED_GRACE_PERIOD unless it finds a conflict.
     pub fn test_in_grace(mut self, allowed: bool) -> Self {
         self.0.test_in_grace = allowed;
         self
@@ -112,54 +116,58 @@ impl ConfigBuilder {
         self
     }
 
-    /// Stores every change before its answer leaves, so that a crash needs no grace period either.
-    /// Default: the table is stored only at [`Input::Stop`](crate::Input::Stop).
+    /// Stores every change before its reply is sent, so that even a crash needs no grace period.
+    /// Default: off, so the lock table is stored only at [`Input::Stop`](crate::Input::Stop).
     pub fn durable_locks(mut self, durable: bool) -> Self {
         self.0.durable_locks = durable;
         self
     }
 
-    /// After this long down, the stored table is given up for a grace period, as clients may have
-    /// rebooted unheard. Zero never uses it. Default: 10 minutes.
+    /// The longest downtime after which the server resumes from the stored lock table. After a
+    /// longer downtime it runs a grace period instead, because it may have missed clients' reboot
+    /// notifications. Zero means never resume. Default: 10 minutes.
     pub fn resume_within(mut self, down: Duration) -> Self {
         self.0.resume_within = down;
         self
     }
 
-    /// How long a host stays on record with nothing held or awaited. Default: 5 minutes.
+    /// How long a host stays monitored while it has no locks, shares or blocked requests. Default:
+    /// 5 minutes.
     pub fn forget_after(mut self, idle: Duration) -> Self {
         self.0.forget_after = idle;
         self
     }
 
-    /// How long to go on telling a silent host of our restart. Default: 15 minutes.
+    /// How long to retry the reboot notification to a host that does not answer. Default: 15
+    /// minutes.
     pub fn notify_for(mut self, length: Duration) -> Self {
         self.0.notify_for = length;
         self
     }
 
-    /// How long a reply is kept for repeats of its call. Default: 2 minutes.
+    /// How long the reply cache (duplicate request cache) keeps a reply for retransmissions of its
+    /// call. Default: 2 minutes.
     pub fn replay_for(mut self, age: Duration) -> Self {
         self.0.replay_for = age;
         self
     }
 
-    /// How long a connection may go without a whole message. Its locks outlive it.
-    /// Default: 6 minutes.
+    /// How long a connection may go without a complete message before it is closed. Closing a
+    /// connection frees no locks. Default: 6 minutes.
     pub fn close_idle_after(mut self, idle: Duration) -> Self {
         self.0.close_idle_after = idle;
         self
     }
 
-    /// Where clients' portmappers listen. Real ones use 111, the default; another port lets
-    /// tests play a client without root.
+    /// The port of clients' portmappers. Real clients use 111, the default. Another port lets a
+    /// test act as a client without root.
     pub fn portmapper_port(mut self, port: u16) -> Self {
         self.0.portmapper_port = port;
         self
     }
 
-    /// Takes calls only from this subnet and the others that are given. Loopback is no exception.
-    /// Default: from anywhere.
+    /// Adds a subnet to the allow list. Once the list has an entry, calls from all other addresses
+    /// are dropped, even from loopback. Default: calls are accepted from anywhere.
     pub fn allow(mut self, subnet: Subnet) -> Self {
         self.0.allowed.push(subnet);
         self
@@ -189,8 +197,10 @@ impl ConfigBuilder {
             return Err(ConfigError::NlmVersions);
         }
         for &limit in Limit::ALL {
-            // An everyday call must fit, and the lock table counts in 32 bits.
-            let (least, most) = (if limit == Limit::MessageBytes { 512 } else { 1 }, 1 << 29);
+            // An ordinary call must fit in a message.
+            let least = if limit == Limit::MessageBytes { 512 } else { 1 };
+            // The lock table counts in 32 bits.
+            let most = 1 << 29;
             let value = self.0.limits[limit];
             if !(least..=most).contains(&value) {
                 return Err(ConfigError::LimitRange { limit, value, least, most });
@@ -200,7 +210,7 @@ impl ConfigBuilder {
     }
 }
 
-/// Why settings were refused.
+/// Why the settings are invalid.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ConfigError {
@@ -208,19 +218,19 @@ pub enum ConfigError {
     #[error("the server's name must have 1 to {MAX_OPAQUE} bytes, not {length}")]
     #[non_exhaustive]
     NameLength {
-        /// Its length in bytes.
+        /// The name's length in bytes.
         length: usize,
     },
-    /// No version of NLM is served, or one that does not exist.
+    /// The list of NLM versions is empty, or has an unsupported version.
     #[error("the NLM versions must be one or more of 1, 3 and 4")]
     NlmVersions,
     /// A limit is too small to work with, or too large.
     #[error("the limit {limit} must be from {least} to {most}, not {value}")]
     #[non_exhaustive]
     LimitRange {
-        /// Which one.
+        /// The limit.
         limit: Limit,
-        /// What it was set to.
+        /// The value that was set.
         value: usize,
         /// The smallest value allowed.
         least: usize,

@@ -1,6 +1,6 @@
-//! Plain counts of what a machine has done since it started, for metrics.
+//! Counters of what a machine has done since it started, for metrics.
 //!
-//! Every label is a fixed word. None holds anything that a peer has sent.
+//! Every label is a fixed word. No label contains anything that a peer has sent.
 
 use alloc::collections::BTreeMap;
 use core::time::Duration;
@@ -11,11 +11,12 @@ use crate::api::nlm_status::status_of;
 use crate::api::outcome::{Discard, Outcome, Refusal};
 use crate::base::procedure::{NLM, NSM, Procedure};
 
-/// How many procedure numbers NLM has. One more row takes those that are unknown.
+/// How many procedure numbers NLM has. One extra row counts the unknown procedures.
 const PROCEDURES: usize = 24;
 
-/// The ends that a call can have without being run.
-const UNRUN: [&str; 3] = ["replayed", "rejected", "dropped"];
+/// The result labels of calls that were not executed.
+const NOT_EXECUTED: [&str; 3] = ["replayed", "rejected", "dropped"];
+/// The result labels of NLM calls, in the order of their status codes.
 const NLM_STATUSES: [&str; 10] = [
     "granted",
     "denied",
@@ -30,7 +31,7 @@ const NLM_STATUSES: [&str; 10] = [
 ];
 const NSM_RESULTS: [&str; 2] = ["ok", "refused"];
 
-/// From [`LockServer::counters`](crate::LockServer::counters).
+/// A server's counters, from [`LockServer::counters`](crate::LockServer::counters).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Counters {
@@ -38,23 +39,23 @@ pub struct Counters {
     pub nlm: Requests,
     /// NSM calls, as `ok` or `refused`.
     pub nsm: Requests,
-    /// Grants to waiters that have ended.
+    /// Completed GRANTED callbacks, by result.
     pub grants: Grants,
-    /// From a waiter's turn until its grant has ended.
+    /// The time from granting a waiter's lock until its GRANTED callback has ended.
     pub grant_durations: Histogram,
-    /// Notices of our restart that a host has taken.
+    /// Our reboot notifications that a host has acknowledged.
     pub notices_delivered: u64,
-    /// Notices of our restart that were never answered.
+    /// Our reboot notifications that were never acknowledged.
     pub notices_given_up: u64,
-    /// From the first notice of a restart until one is delivered.
+    /// The time from the first reboot notification after a restart until each delivery.
     pub notice_durations: Histogram,
     /// Reboots that known hosts have announced.
     pub reboots: u64,
-    /// Locks that those have freed.
+    /// Locks freed because their hosts rebooted.
     pub locks_freed_by_reboots: u64,
     /// Locks that an operator has freed.
     pub locks_cleared: u64,
-    /// Whether it went on from the table of an earlier run.
+    /// Whether the server resumed from the lock table of an earlier run.
     pub resumed: bool,
     /// Grace periods begun.
     pub grace_periods: u64,
@@ -62,26 +63,26 @@ pub struct Counters {
     pub reclaims_granted: u64,
     /// Reclaims that were refused. Their applications are not told.
     pub reclaims_refused: u64,
-    /// Waits that would have closed a cycle.
+    /// Blocking requests that were refused because waiting would deadlock.
     pub deadlocks: u64,
-    /// Repeated calls that were answered from the replay cache.
+    /// Retransmitted calls that were answered from the reply cache.
     pub replay_hits: u64,
     /// Calls and connections from networks that are not allowed.
     pub turned_away: u64,
-    /// From asking for a write until the store has reported on it.
+    /// The time from requesting a write until the store has reported its result.
     pub write_durations: Histogram,
     /// Writes that have failed.
     pub writes_failed: u64,
-    /// Whether it started from a [stale](crate::Staleness) store.
+    /// Whether the server started from a [stale](crate::Staleness) store.
     pub started_stale: bool,
-    /// Times that the store has lost confirmed writes while it ran.
+    /// How often the store has lost confirmed writes while the server was running.
     pub store_rollbacks: u64,
     /// Signs that a client may lose a lock, or leave one behind.
     pub warnings: Warnings,
     limits: BTreeMap<Limit, u64>,
 }
 
-/// How often each [`Event`] that warns of a client has happened.
+/// Counts of the [`Event`]s that warn of a problem with a client.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Warnings {
@@ -99,30 +100,32 @@ pub struct Warnings {
     pub notice_rerouted: u64,
 }
 
-/// How grants to waiters have ended. See [`Delivery`].
+/// How GRANTED callbacks have ended. See [`Delivery`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Grants {
-    /// The client took it.
+    /// The client accepted the grant.
     pub accepted: u64,
-    /// The client refused every copy.
+    /// The client refused every transmission.
     pub refused: u64,
-    /// The client refused one copy, and may have taken another.
+    /// The client refused one transmission, and may have accepted another.
     pub in_doubt: u64,
-    /// The client said nothing.
+    /// The client did not reply.
     pub unanswered: u64,
-    /// It could not be sent, and the client stopped asking.
+    /// The grant could not be sent, and the client stopped polling.
     pub undeliverable: u64,
-    /// It was no longer needed: the client asked again or unlocked, or the lock was freed.
+    /// The callback was no longer needed: the client repeated its LOCK or unlocked, or the lock was
+    /// freed.
     pub withdrawn: u64,
 }
 
-/// The calls to one program.
+/// Counts and durations of the calls to one RPC program.
 #[derive(Debug, Clone)]
 pub struct Requests {
     program: u32,
     results: &'static [&'static str],
-    counts: [[u64; UNRUN.len() + NLM_STATUSES.len()]; PROCEDURES + 1],
+    /// One row for each procedure. The columns are [`NOT_EXECUTED`], followed by `results`.
+    counts: [[u64; NOT_EXECUTED.len() + NLM_STATUSES.len()]; PROCEDURES + 1],
     durations: Histogram,
 }
 
@@ -131,20 +134,21 @@ impl Requests {
         Self { program, results, counts: Default::default(), durations: Histogram::default() }
     }
 
-    /// Each procedure and result that there has been, with its count. A call that was not run is
-    /// `replayed`, `rejected` or `dropped`, and a procedure that has no name is `UNKNOWN`.
+    /// The procedure name, result and count of each combination that has occurred. A call that was
+    /// not executed has the result `replayed`, `rejected` or `dropped`. A procedure without a name
+    /// is `UNKNOWN`.
     pub fn counts(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
         (0..).zip(&self.counts).flat_map(|(number, counts)| {
             let procedure = Procedure::new(self.program, 0, number).name().unwrap_or("UNKNOWN");
-            let results = UNRUN.iter().chain(self.results).zip(counts);
+            let results = NOT_EXECUTED.iter().chain(self.results).zip(counts);
             results
                 .filter(|(_, count)| **count > 0)
                 .map(move |(result, count)| (procedure, *result, *count))
         })
     }
 
-    /// From the input that brought a call until the one that ended it. So a call that waits for
-    /// neither the store nor a gate takes no time.
+    /// The time from the input that brought a call until the input that completed it. A call that
+    /// waits for neither the store nor a gate therefore has a duration of zero.
     pub fn durations(&self) -> &Histogram {
         &self.durations
     }
@@ -154,11 +158,11 @@ impl Requests {
             Outcome::Replayed => 0,
             Outcome::Rejected(_) => 1,
             Outcome::Dropped(_) => 2,
-            _ => UNRUN.len() + result,
+            _ => NOT_EXECUTED.len() + result,
         };
-        // Only a call that is not run can be for a procedure that does not exist.
+        // An executed call always has a known procedure, so skip the slow name lookup for it.
         let is_unknown =
-            column < UNRUN.len() && Procedure::new(self.program, 0, number).name().is_none();
+            column < NOT_EXECUTED.len() && Procedure::new(self.program, 0, number).name().is_none();
         let row = if is_unknown { PROCEDURES } else { PROCEDURES.min(number as usize) };
         self.counts[row][column] += 1;
         self.durations.add(took);
@@ -189,25 +193,25 @@ const BOUNDS_IN_MICROS: [u64; 12] = [
 
 impl Histogram {
     pub(crate) fn add(&mut self, duration: Duration) {
-        let over =
+        let exceeded =
             BOUNDS_IN_MICROS.iter().take_while(|&&bound| duration > Duration::from_micros(bound));
-        self.counts[over.count()] += 1;
+        self.counts[exceeded.count()] += 1;
         self.sum = self.sum.saturating_add(duration);
     }
 
-    /// Each bucket's upper bound, and how many lie between that and the bound before.
-    /// The last has no bound.
+    /// Each bucket's upper bound, and the number of durations between the previous bound and that
+    /// bound. The last bucket has no upper bound.
     pub fn buckets(&self) -> impl Iterator<Item = (Option<Duration>, u64)> {
         let bounds = BOUNDS_IN_MICROS.into_iter().map(Duration::from_micros).map(Some);
         bounds.chain([None]).zip(self.counts)
     }
 
-    /// How many there have been.
+    /// The number of durations recorded.
     pub fn count(&self) -> u64 {
         self.counts.iter().sum()
     }
 
-    /// All of them together.
+    /// The sum of all durations recorded.
     pub fn sum(&self) -> Duration {
         self.sum
     }

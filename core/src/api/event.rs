@@ -1,4 +1,4 @@
-//! What a machine tells its user.
+//! The events that a machine reports, and their log lines.
 
 use alloc::vec::Vec;
 use core::fmt;
@@ -14,295 +14,311 @@ use crate::base::range::{Mode, Range};
 
 /// Something that happened in a machine.
 ///
-/// Events only inform: the server is correct whether or not anybody reads them. `Display` gives
-/// one line for a log, with everything that a peer sent escaped.
+/// Events are only informational: the server is correct whether or not anybody reads them.
+/// `Display` gives one log line, in which everything that a peer sent is escaped.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// A call has ended. Each call gives exactly one of these.
+    /// An RPC call has completed. Each call produces exactly one such event.
     #[non_exhaustive]
     Request {
-        /// Who called.
+        /// The caller's address.
         peer: SocketAddr,
-        /// The user id that it claimed, if it sent AUTH_UNIX credentials.
+        /// The user id that the caller claimed, if it sent AUTH_UNIX credentials.
         uid: Option<u32>,
-        /// What it asked for.
+        /// The procedure that was called.
         procedure: Procedure,
-        /// What came of it.
+        /// How the call ended.
         outcome: Outcome,
     },
-    /// Something that was not a call was thrown away.
+    /// Input that was not a call was dropped.
     #[non_exhaustive]
     Discarded {
-        /// Who sent it.
+        /// The sender's address.
         peer: SocketAddr,
-        /// Why.
+        /// Why the input was dropped.
         reason: Discard,
     },
     /// A limit took effect other than by refusing or dropping a call.
     #[non_exhaustive]
     LimitReached {
-        /// Who is affected.
+        /// The affected peer.
         peer: IpAddr,
-        /// Which limit.
+        /// The limit that was reached.
         limit: Limit,
     },
     /// A host was given a lock, at once or after waiting.
     LockGranted(Lock),
-    /// We have stopped telling a waiter about its lock, other than because it spoke first.
+    /// The GRANTED callback to a waiter has ended. Not reported if the waiter's own next request
+    /// made the callback unnecessary.
     #[non_exhaustive]
     GrantEnded {
         /// The lock.
         lock: Lock,
-        /// What the waiter said.
+        /// How the waiter responded.
         delivery: Delivery,
     },
-    /// The result of a _MSG call was not sent, as the client's lock manager could not be reached.
+    /// The result of a _MSG call was not sent, because the client's lock manager could not be
+    /// reached.
     #[non_exhaustive]
     ResultUndelivered {
         /// The client.
         peer: IpAddr,
     },
-    /// A host's record is on disk, so it will be told of a restart.
+    /// A host is now monitored: its record is on disk, so it will be notified of a restart.
+    #[doc(alias = "monitored")]
     #[non_exhaustive]
     HostRecorded {
         /// The host.
         host: Host,
     },
-    /// An idle host's record was removed.
+    /// An idle host is no longer monitored, and its record was removed.
+    #[doc(alias = "unmonitored")]
     #[non_exhaustive]
     HostForgotten {
         /// The host.
         host: Host,
     },
-    /// A host announced a reboot.
+    /// A host sent a reboot notification (SM_NOTIFY).
     #[non_exhaustive]
     HostRebooted {
         /// The host.
         host: Host,
-        /// Its new state number.
+        /// The host's new NSM state number.
         state_number: i32,
-        /// What it lost.
+        /// What the host lost.
         freed: Freed,
     },
-    /// A host gave up all that it had, with FREE_ALL.
+    /// A host released its locks and shares with FREE_ALL.
     #[non_exhaustive]
     HostFreed {
         /// The host.
         host: Host,
-        /// What it lost.
+        /// What the host lost.
         freed: Freed,
     },
-    /// An operator has freed what a host had, or a part of it.
+    /// An operator has freed some or all of a host's locks, waiters and shares.
     #[non_exhaustive]
     Cleared {
         /// The host.
         host: Host,
-        /// What it lost.
+        /// What the host lost.
         freed: Freed,
     },
-    /// A reboot notice or FREE_ALL fitted no host, or several, and changed nothing.
+    /// A reboot notification or FREE_ALL matched no host, or several hosts, and changed nothing.
     #[non_exhaustive]
     NoticeIgnored {
-        /// The name in it.
+        /// The host name in the message.
         name: Name,
-        /// Who sent it.
+        /// The sender's address.
         from: IpAddr,
         /// How many known hosts call from that address.
         hosts_at_address: usize,
     },
-    /// A reboot notice has reached a [`StatusMonitor`](crate::statd::StatusMonitor).
+    /// A [`StatusMonitor`](crate::statd::StatusMonitor) has received a reboot notification.
+    #[doc(alias = "SM_NOTIFY")]
     #[non_exhaustive]
     NoticeHeard {
-        /// The name in it.
+        /// The `mon_name` in the notification.
         name: Name,
-        /// Who sent it.
+        /// The sender's address.
         from: IpAddr,
-        /// The host's new state number.
+        /// The host's new NSM state number.
         state_number: i32,
     },
-    /// A `StatusMonitor` has put a host on its list, on disk.
+    /// A `StatusMonitor` has added a host to its monitor list on disk.
     #[non_exhaustive]
     MonitorAdded {
         /// The host, as it was given to SM_MON.
         name: Name,
     },
-    /// A `StatusMonitor` has taken a host off its list.
+    /// A `StatusMonitor` has removed a host from its monitor list.
     #[non_exhaustive]
     MonitorRemoved {
         /// The host, as it was given to SM_MON.
         name: Name,
     },
-    /// A `StatusMonitor` cannot monitor a host, so the lock manager will refuse its locks.
+    /// A `StatusMonitor` cannot monitor a host, so the lock manager will refuse that host's locks.
     #[non_exhaustive]
     MonitorRefused {
         /// The host, as it was given to SM_MON.
         name: Name,
-        /// Why not.
+        /// Why the host cannot be monitored.
         reason: Refusal,
     },
-    /// SM_SIMU_CRASH has emptied a `StatusMonitor`'s list. Its hosts are now to be notified.
+    /// SM_SIMU_CRASH has emptied a `StatusMonitor`'s list. The hosts that were on the list must now
+    /// be notified.
     #[non_exhaustive]
     CrashSimulated,
-    /// We have stopped telling a local lock manager that a host which it monitors has rebooted.
+    /// The callback that tells a local lock manager of a monitored host's reboot has ended.
     #[non_exhaustive]
     MonitorCalled {
         /// The host, as it was given to SM_MON.
         name: Name,
-        /// Whether the lock manager took the call.
+        /// How the lock manager responded.
         delivery: Delivery,
     },
-    /// The server goes on from the table of an earlier run, with no grace period.
+    /// The server has resumed from the lock table of an earlier run, with no grace period.
     #[non_exhaustive]
     Resumed {
-        /// How many locks it has.
+        /// The number of locks.
         locks: usize,
-        /// How many blocked requests.
+        /// The number of blocked requests.
         waiters: usize,
-        /// How many share reservations.
+        /// The number of share reservations.
         shares: usize,
         /// The time since that run's last write.
         down_for: Duration,
     },
-    /// There is a stored table, but the server starts as after a crash.
+    /// The stored lock table is too old to resume from, so the server starts as after a crash.
     #[non_exhaustive]
     TableTooOld {
         /// The time since the last write, if the store can tell.
         down_for: Option<Duration>,
     },
-    /// The time given to [`serve_until`](crate::LockServer::serve_until) has passed, so the server
-    /// answers no more.
+    /// The server's lease has expired, and the server has fenced itself. The time given to
+    /// [`serve_until`](crate::LockServer::serve_until) has passed, so the server no longer answers.
+    #[doc(alias = "lease expired")]
+    #[doc(alias = "fenced")]
     #[non_exhaustive]
     Deposed,
-    /// Only reclaims are granted from now on.
+    /// The grace period has begun. Only reclaims are granted until it ends.
     #[non_exhaustive]
     GraceBegan {
         /// How many NLM hosts may reclaim.
         hosts: usize,
-        /// How long they have.
+        /// The length of the grace period.
         length: Duration,
     },
-    /// A program on this host has lost a lock or a share, and does not know.
+    /// A reclaim was refused. An application on the client has lost a lock or a share, and is not
+    /// told.
     #[non_exhaustive]
     ReclaimRefused {
         /// The host.
         host: Host,
         /// The file.
         file: FileHandle,
-        /// Why.
+        /// Why the reclaim was refused.
         reason: Refusal,
     },
-    /// New locks are granted again.
+    /// The grace period has ended, and new locks are granted again.
     #[non_exhaustive]
     GraceEnded {
-        /// How many hosts reclaimed nothing, and have lost the right to.
+        /// How many hosts reclaimed nothing, and have lost the right to reclaim.
         lapsed: usize,
     },
-    /// A host's status monitor has taken the news of our restart.
+    /// A host's status monitor has acknowledged our reboot notification (SM_NOTIFY).
     #[non_exhaustive]
     NoticeDelivered {
-        /// Who was told.
+        /// The notified host.
         to: Recipient,
     },
-    /// A host's status monitor never answered. It may still believe that it holds locks.
+    /// A host's status monitor never acknowledged our reboot notification. The host may still
+    /// believe that it holds locks.
     #[non_exhaustive]
     NoticeGivenUp {
-        /// Who was not told.
+        /// The host that was not notified.
         to: Recipient,
     },
-    /// The first look-up of a host that is owed a notice has failed. It will be tried again.
+    /// The first DNS lookup of a host that must be notified has failed. The lookup will be retried.
     #[non_exhaustive]
     NameUnresolved {
         /// The host.
         name: Name,
     },
-    /// A [`Notifier`](crate::statd::Notifier) has nothing more to do.
+    /// A [`Notifier`](crate::statd::Notifier) has finished sending reboot notifications.
     #[non_exhaustive]
     NoticesEnded {
         /// How many hosts have not replied.
         unreached: usize,
     },
-    /// A write failed. New hosts, and with durable locks all changes, are refused until one succeeds.
+    /// A write to the store failed. Until a write succeeds, new hosts are refused. With durable
+    /// locks, all changes are refused.
     #[non_exhaustive]
     StoreFailed,
-    /// A test of the way back to a host has failed, or has succeeded after a failure.
+    /// A check of the callback path to a host has failed, or has succeeded after a failure.
     #[non_exhaustive]
     WayBackChanged {
         /// The host.
         host: Host,
-        /// What the test has found.
+        /// The result of the check.
         way_back: WayBack,
     },
-    /// A waiter got its lock only by asking again, as our grant did not reach it.
+    /// A waiter got its lock only by repeating its LOCK, because the GRANTED callback did not reach
+    /// it.
     #[non_exhaustive]
     GrantedByPolling {
         /// The lock.
         lock: Lock,
     },
-    /// Grace has ended, and a host has reclaimed nothing through some of the addresses of ours that
-    /// it had used. If it held locks there, it still believes that it does.
+    /// The grace period has ended, and a host has reclaimed nothing through some of the server
+    /// addresses that it had used. If the host held locks there, it still believes that it holds
+    /// them.
     #[non_exhaustive]
     ReclaimMissing {
         /// The host.
         host: Host,
-        /// Those addresses.
+        /// The server addresses through which nothing was reclaimed.
         server_addresses: Vec<IpAddr>,
-        /// Whether it has reclaimed through another.
+        /// Whether the host has reclaimed through another server address.
         is_partial: bool,
     },
-    /// A host's state number has changed with no reboot notification. Its earlier locks stay.
+    /// A host's NSM state number has changed with no reboot notification. Its earlier locks stay
+    /// held.
     #[non_exhaustive]
     StateNumberChanged {
         /// The host.
         host: Host,
-        /// Its new state number.
+        /// The host's new NSM state number.
         state_number: i32,
-        /// How many locks it took with another number.
+        /// How many locks the host took with another state number.
         locks: usize,
     },
-    /// An UNLOCK has freed nothing, while the same name and owner hold that range at another
-    /// address. Nothing shows that the two addresses are one client, so the lock stays.
+    /// An UNLOCK freed nothing, although the same `caller_name` and owner hold that range from
+    /// another client address. Nothing shows that the two addresses are one client, so the lock
+    /// stays held.
     #[non_exhaustive]
     UnlockIgnored {
         /// The host that holds the lock.
         holder: Host,
-        /// The owner's number for its process.
+        /// The client's id for the process that holds the lock.
         svid: i32,
         /// The file.
         file: FileHandle,
-        /// Who sent the UNLOCK.
+        /// The source address of the UNLOCK.
         from: IpAddr,
-        /// The address of ours that both have called.
+        /// The server address that both client addresses have called.
         server_address: IpAddr,
     },
-    /// The address that a host called is no longer ours, so it is notified from another.
+    /// The server address that a host used is no longer on this machine, so the reboot notification
+    /// is sent from another address.
     #[non_exhaustive]
     NoticeRerouted {
         /// The host's address.
         to: IpAddr,
-        /// The address that it called.
+        /// The server address that the host used.
         server_address: IpAddr,
     },
-    /// A host has called a new address of ours, and the one that it used before is gone. What its
-    /// owners had at the old address is theirs at the new one.
+    /// A host has called a new server address, and the server address that it used before is gone.
+    /// The host's owners keep at the new address what they had at the old address.
     #[non_exhaustive]
     ServerAddressReplaced {
         /// The host.
         host: Host,
         /// The address that is gone.
         old: IpAddr,
-        /// The address that it calls now.
+        /// The address that the host calls now.
         new: IpAddr,
     },
-    /// The store may be out of date, so the server starts as after a crash. A client that it does
-    /// not list is told of the restart only if that client calls during grace.
+    /// The store may be out of date, so the server starts as after a crash. A client that the store
+    /// does not list is notified of the restart only if that client calls during the grace period.
     #[non_exhaustive]
     StoreStale {
-        /// Why.
+        /// Why the store may be out of date.
         reason: Staleness,
     },
-    /// The store has lost confirmed writes under the running server, which now writes all its
-    /// state again.
+    /// The store has lost confirmed writes while the server was running. The server now writes all
+    /// its state again.
     #[non_exhaustive]
     StoreRolledBack,
     /// After [`Self::StoreRolledBack`], the store has all the state again.
@@ -339,29 +355,37 @@ impl fmt::Display for Event {
             Self::ResultUndelivered { peer } => {
                 write!(f, "a result was not sent: the lock manager of {peer} cannot be reached")
             }
-            Self::HostRecorded { host } => write!(f, "{host} is on record"),
-            Self::HostForgotten { host } => write!(f, "{host} was idle and is forgotten"),
+            Self::HostRecorded { host } => write!(f, "{host} is now monitored"),
+            Self::HostForgotten { host } => write!(f, "{host} was idle and is no longer monitored"),
             Self::HostRebooted { host, state_number, freed } => {
                 write!(f, "{host} rebooted (state {state_number}); freed {freed}")
             }
             Self::HostFreed { host, freed } => write!(f, "{host} sent FREE_ALL; freed {freed}"),
             Self::Cleared { host, freed } => write!(f, "an operator freed {freed} of {host}"),
             Self::NoticeIgnored { name, from, .. } => {
-                write!(f, "ignored a reboot of {name:?} told by {from}: it fits no single host")
+                write!(
+                    f,
+                    "ignored a reboot notification for {name:?} from {from}: it does not match exactly one host"
+                )
             }
             Self::NoticeHeard { name, from, state_number } => {
-                write!(f, "{from} says that {name:?} has rebooted (state {state_number})")
+                write!(f, "{from} reports that {name:?} has rebooted (state {state_number})")
             }
             Self::MonitorAdded { name } => write!(f, "{name:?} is monitored"),
             Self::MonitorRemoved { name } => write!(f, "{name:?} is no longer monitored"),
             Self::MonitorRefused { name, reason } => write!(f, "cannot monitor {name:?}: {reason}"),
-            Self::CrashSimulated => f.write_str("a crash is simulated: nobody is monitored now"),
+            Self::CrashSimulated => {
+                f.write_str("simulated a crash (SM_SIMU_CRASH): the monitor list is now empty")
+            }
             Self::MonitorCalled { name, delivery } => {
-                write!(f, "the call to a local lock manager about {name:?} was {delivery}")
+                write!(
+                    f,
+                    "the callback to a local lock manager about the reboot of {name:?} was {delivery}"
+                )
             }
             Self::Resumed { locks, waiters, shares, down_for } => write!(
                 f,
-                "going on with {locks} lock(s), {waiters} waiter(s) and {shares} share(s), stored {} s ago",
+                "resuming with {locks} lock(s), {waiters} waiter(s) and {shares} share(s), stored {} s ago",
                 down_for.as_secs()
             ),
             Self::TableTooOld { down_for: Some(down) } => {
@@ -370,9 +394,9 @@ impl fmt::Display for Event {
             Self::TableTooOld { down_for: None } => {
                 f.write_str("the stored locks are not used, as their age is unknown")
             }
-            Self::Deposed => {
-                f.write_str("the lease was not renewed in time, so this server answers no more")
-            }
+            Self::Deposed => f.write_str(
+                "the lease was not renewed in time, so this server has stopped answering",
+            ),
             Self::GraceBegan { hosts, length } => {
                 write!(f, "grace began: {hosts} host(s) have {length:?} to reclaim their locks")
             }
@@ -382,13 +406,16 @@ impl fmt::Display for Event {
             Self::GraceEnded { lapsed } => {
                 write!(f, "grace ended; {lapsed} host(s) reclaimed nothing")
             }
-            Self::NoticeDelivered { to } => write!(f, "{to} was told of our restart"),
-            Self::NoticeGivenUp { to } => write!(f, "gave up telling {to} of our restart"),
+            Self::NoticeDelivered { to } => write!(f, "{to} was notified of our restart"),
+            Self::NoticeGivenUp { to } => write!(f, "gave up notifying {to} of our restart"),
             Self::NameUnresolved { name } => {
-                write!(f, "cannot tell {name:?} of our restart yet: its name does not resolve")
+                write!(f, "cannot notify {name:?} of our restart yet: its name does not resolve")
             }
             Self::NoticesEnded { unreached } => {
-                write!(f, "the notices have ended, with {unreached} host(s) not reached")
+                write!(
+                    f,
+                    "finished sending reboot notifications; {unreached} host(s) were not reached"
+                )
             }
             Self::StoreStale { reason } => {
                 write!(f, "the store may be out of date, so its locks are not used: {reason}")
@@ -399,14 +426,14 @@ impl fmt::Display for Event {
             Self::StoreRewritten => f.write_str("the store has all hosts and locks again"),
             Self::StoreFailed => f.write_str("a write to the store failed"),
             Self::WayBackChanged { host, way_back } => match way_back {
-                WayBack::Open => write!(f, "the status monitor of {host} answers now"),
+                WayBack::Open => write!(f, "the status monitor of {host} is answering again"),
                 WayBack::Blocked => write!(
                     f,
-                    "the way back to {host} is blocked: its status monitor does not answer, so it would not hear of our restart"
+                    "the callback path to {host} is blocked: its status monitor does not answer, so it would not be notified of our restart"
                 ),
                 WayBack::OtherMonitor => write!(
                     f,
-                    "the way back to {host} leads to another machine's status monitor, so it would not hear of our restart"
+                    "the callback path to {host} leads to another machine's status monitor, so it would not be notified of our restart"
                 ),
             },
             Self::GrantedByPolling { lock } => {
@@ -426,7 +453,7 @@ impl fmt::Display for Event {
             }
             Self::StateNumberChanged { host, state_number, locks } => write!(
                 f,
-                "the state number of {host} has changed to {state_number} with no reboot notification; {locks} earlier lock(s) stay"
+                "the state number of {host} has changed to {state_number} with no reboot notification; {locks} earlier lock(s) stay held"
             ),
             Self::UnlockIgnored { holder, svid, file, from, .. } => write!(
                 f,
@@ -434,7 +461,7 @@ impl fmt::Display for Event {
             ),
             Self::NoticeRerouted { to, server_address } => write!(
                 f,
-                "{to} called {server_address}, which is no longer our address, so it is told of our restart from another"
+                "{to} called {server_address}, which is no longer our address, so it is notified of our restart from another address"
             ),
             Self::ServerAddressReplaced { host, old, new } => {
                 write!(f, "{host} now calls {new} in place of {old}, and keeps its locks")
@@ -443,29 +470,32 @@ impl fmt::Display for Event {
     }
 }
 
-/// Whether a host would hear of our restart, as SM_STAT to its address has shown.
+/// The state of the callback path to a host: whether the host would receive our reboot
+/// notification, as tested by an SM_STAT call to its address.
+#[doc(alias = "callback path")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WayBack {
-    /// Its status monitor answers.
+    /// The host's status monitor answers.
     Open,
-    /// Its portmapper or its status monitor does not answer.
+    /// The host's portmapper or status monitor does not answer.
     Blocked,
-    /// A status monitor answers, but never with the host's state number. That of a NAT router does.
+    /// A status monitor answers, but never with the host's state number. It may belong to a NAT
+    /// router.
     OtherMonitor,
 }
 
-/// A byte-range lock, as a host asked for it.
+/// A byte-range lock, as a host requested it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Lock {
-    /// The machine that asked.
+    /// The client that requested the lock.
     pub host: Host,
-    /// Its number for the process that asked.
+    /// The client's id for the process that requested the lock.
     pub svid: i32,
     /// The file.
     pub file: FileHandle,
-    /// The bytes.
+    /// The byte range.
     pub range: Range,
     /// Shared or exclusive.
     pub mode: Mode,
@@ -478,20 +508,20 @@ impl fmt::Display for Lock {
     }
 }
 
-/// How a call of ours ended.
+/// How a callback to a peer ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Delivery {
-    /// The peer took it.
+    /// The peer accepted the call.
     Accepted,
-    /// The peer refused every copy that was sent. A refused grant is undone.
+    /// The peer refused every transmission of the call. A refused grant is undone.
     Refused,
-    /// The peer refused one copy, but may have taken another whose answer was lost. Such a grant
-    /// keeps its lock.
+    /// The peer refused one transmission, but may have accepted another whose reply was lost. The
+    /// lock of such a grant stays held.
     InDoubt,
-    /// No answer came. Such a grant keeps its lock.
+    /// No reply arrived. The lock of such a grant stays held.
     Unanswered,
-    /// A grant could not be sent, and its waiter has stopped asking. Such a grant is undone.
+    /// A grant could not be sent, and the waiter has stopped polling. Such a grant is undone.
     Undeliverable,
 }
 
@@ -500,14 +530,16 @@ impl fmt::Display for Delivery {
         f.write_str(match self {
             Self::Accepted => "accepted",
             Self::Refused => "refused",
-            Self::InDoubt => "refused once, but perhaps accepted before",
+            Self::InDoubt => "refused, but an earlier transmission may have been accepted",
             Self::Unanswered => "never answered",
-            Self::Undeliverable => "undone, as it could not be sent and the client stopped asking",
+            Self::Undeliverable => {
+                "undone, because it could not be sent and the client stopped polling"
+            }
         })
     }
 }
 
-/// How much was taken out of the lock table.
+/// How much was removed from the lock table.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Freed {
@@ -526,13 +558,13 @@ impl fmt::Display for Freed {
     }
 }
 
-/// A status monitor that we tell of our restart.
+/// The status monitor to which a reboot notification is sent.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Recipient {
-    /// That of the hosts at an address.
+    /// The status monitor of the hosts at this address.
     Address(IpAddr),
-    /// That of a host which a local lock manager named in SM_MON.
+    /// The status monitor of a host that a local lock manager named in SM_MON.
     Name(Name),
 }
 

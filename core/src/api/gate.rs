@@ -1,4 +1,5 @@
-//! The embedding server's say in each request. See [`LockServer::set_gate`](crate::LockServer::set_gate).
+//! The authorization hook, through which the embedding server allows or refuses each request. See
+//! [`LockServer::set_gate`](crate::LockServer::set_gate).
 
 use alloc::vec::Vec;
 use core::net::SocketAddr;
@@ -6,23 +7,25 @@ use core::net::SocketAddr;
 pub use crate::base::credentials::Credentials;
 use crate::base::range::{Mode, Share};
 
-/// A request about a file, before it is run.
+/// An authorization request: describes a client's request for a file before it is executed.
+#[doc(alias = "authorization request")]
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Inquiry<'a> {
-    /// What to pass to [`LockServer::decide`](crate::LockServer::decide) after [`Verdict::Later`].
+    /// The id to pass to [`LockServer::decide`](crate::LockServer::decide) after
+    /// [`Verdict::Later`].
     pub ticket: Ticket,
     /// The file handle, as the client sent it.
     pub handle: &'a [u8],
-    /// Who asks.
+    /// The client's address.
     pub peer: SocketAddr,
-    /// Who it claims to be, or `None` with AUTH_NONE.
+    /// Who the client claims to be, or `None` with AUTH_NONE.
     pub credentials: Option<Credentials<'a>>,
-    /// What it asks for.
+    /// The requested operation.
     pub action: Action,
 }
 
-/// What a request would do.
+/// The operation that an [`Inquiry`] asks to authorize.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Action {
@@ -32,32 +35,35 @@ pub enum Action {
     Lock(Mode),
     /// Take or reclaim a share reservation.
     Share(Share),
-    /// Give up a lock, a wait or a share. If this is refused, the client's lock stays.
+    /// Unlock, cancel a blocked request, or release a share. If this is refused, the client's lock
+    /// stays held.
     Release,
 }
 
-/// Names an [`Inquiry`] that is still to be decided.
+/// The id of a pending authorization: an [`Inquiry`] that has not been decided yet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub(crate) u64);
 
-/// The answer to an [`Inquiry`].
+/// An authorization decision: the answer to an [`Inquiry`].
+#[doc(alias = "authorization decision")]
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// Run it, with the handle as the file's identity.
+    /// Execute the request, with the file handle as the file's identity.
     Allow,
-    /// Run it on the file with this identity. All handles of a file must get the same one, which
-    /// is also the file's name in [`local`](crate::local) requests.
+    /// Execute the request on the file with this identity. All handles of one file must map to the
+    /// same identity, which also names the file in [`local`](crate::local) requests.
     AllowAs(Vec<u8>),
-    /// Do not run it.
+    /// Refuse the request.
     Refuse(Veto),
-    /// The verdict will come through [`LockServer::decide`](crate::LockServer::decide). Only the
-    /// same owner's later requests for the same handle wait behind this one. After 30 seconds they
-    /// are all dropped, and the client sends them again, so give up on a look-up by then.
+    /// The decision will come through [`LockServer::decide`](crate::LockServer::decide). Only the
+    /// same owner's later requests for the same handle wait behind this request. After 30 seconds
+    /// they are all dropped and the client retransmits them, so time out any lookup by then.
     Later,
 }
 
-/// Why the embedding server refuses a request.
+/// The reason for a denied authorization: why the embedding server refuses a request.
+#[doc(alias = "denial reason")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Veto {
@@ -68,6 +74,6 @@ pub enum Veto {
     #[error("the file system is read-only")]
     ReadOnly,
     /// FAILED: any other reason, such as a lack of permission.
-    #[error("the embedding server said no")]
+    #[error("the embedding server denied the request")]
     Failed,
 }

@@ -1,12 +1,12 @@
-//! The bounds on what peers can make a machine keep.
+//! Resource limits: the bounds on what peers can make a machine store or do.
 
 use core::fmt;
 use core::ops::{Index, IndexMut};
 
 macro_rules! limits {
     ($($(#[$doc:meta])* $limit:ident, $name:literal, $default:expr;)*) => {
-        /// A bound on memory or work. Each is a setting, and passing it gives an event that
-        /// names it.
+        /// A bound on memory or work. Each limit is a setting, and reaching a limit produces an
+        /// event that names it.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[non_exhaustive]
         pub enum Limit {
@@ -17,14 +17,14 @@ macro_rules! limits {
             /// Every limit.
             pub const ALL: &[Self] = &[$(Self::$limit),*];
 
-            /// The value that holds unless it is set.
+            /// The limit's default value.
             pub const fn default_value(self) -> usize {
                 match self {
                     $(Self::$limit => $default,)*
                 }
             }
 
-            /// Its name in logs and settings, such as `locks-per-host`.
+            /// The limit's name in logs and settings, such as `locks-per-host`.
             pub const fn name(self) -> &'static str {
                 match self {
                     $(Self::$limit => $name,)*
@@ -34,14 +34,14 @@ macro_rules! limits {
     };
 }
 
-/// One sender gets this part of [`Limit::NameLookups`].
+/// One sender may use [`Limit::NameLookups`] divided by this number.
 pub(crate) const SHARE_OF_LOOKUPS: usize = 16;
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
 limits! {
-    /// Locks, waiters and shares in all.
+    /// Locks, waiters and shares in total.
     Locks, "locks", 1_000_000;
     /// Locks, waiters and shares of one host.
     LocksPerHost, "locks-per-host", 100_000;
@@ -49,11 +49,11 @@ limits! {
     LocksPerFile, "locks-per-file", 100_000;
     /// Blocked requests for one file.
     WaitersPerFile, "waiters-per-file", 10_000;
-    /// Known hosts in all.
+    /// Known hosts in total.
     Hosts, "hosts", 100_000;
     /// Known hosts that share a source address.
     HostsPerAddress, "hosts-per-address", 10_000;
-    /// Addresses of ours through which one host takes locks.
+    /// Server addresses through which one host takes locks.
     AddressesPerHost, "addresses-per-host", 64;
     /// Entries that local lock managers have added with SM_MON.
     Monitors, "monitors", 100_000;
@@ -61,21 +61,23 @@ limits! {
     Connections, "connections", 10_000;
     /// The size of one RPC message.
     MessageBytes, "message-bytes", 8 * KIB;
-    /// Replies that one connection has not read, before we stop reading from it.
+    /// Bytes of replies that a peer has not read, before the server stops reading from its
+    /// connection.
     UnreadBytes, "unread-bytes", MIB;
-    /// The replay cache, which forgets its oldest replies to stay within this.
+    /// The size of the reply cache, which evicts its oldest replies to stay within this limit.
     ReplayBytes, "replay-bytes", 16 * MIB;
-    /// Calls that cannot be answered yet, such as those that wait for the store.
+    /// Bytes of calls that cannot be answered yet, such as calls that wait for the store.
     DeferredBytes, "deferred-bytes", 32 * MIB;
-    /// Requests that wait for the embedder's gate. One address gets a quarter of them.
+    /// Requests that wait for the embedder's authorization. One address may use a quarter of the
+    /// limit.
     Inquiries, "inquiries", 4096;
-    /// Writes that the store has not reported on, before SM_MON is refused.
+    /// Writes that the store has not completed, beyond which SM_MON is refused.
     PendingWrites, "pending-writes", 10_000;
-    /// Results of _MSG calls that wait for their client's port to be found.
+    /// Results of _MSG calls that wait for the lookup of their client's port.
     UnsentResults, "unsent-results", 10_000;
     /// Reboot notifications, and requests from a client's other address, that wait for a lookup.
     NameLookups, "name-lookups", 256;
-    /// Entries of the built-in portmapper, beyond which callers can add none.
+    /// Entries in the built-in portmapper, beyond which callers cannot add more.
     Registrations, "registrations", 512;
     /// Locks and shares that one host reclaims after it has missed a grace period.
     LateReclaims, "late-reclaims", 1024;
@@ -92,13 +94,14 @@ impl fmt::Display for Limit {
 pub(crate) struct Limits([usize; Limit::ALL.len()]);
 
 impl Limits {
-    /// Whether `count` things are within the limit.
+    /// Checks that `count` is within the limit.
     pub(crate) fn check(&self, limit: Limit, count: usize) -> Result<(), Limit> {
         if count <= self[limit] { Ok(()) } else { Err(limit) }
     }
 
-    /// Whether there is room for one more, for a peer that has `by_peer` of the `in_all`. It gets
-    /// only one of `parts` parts of the limit, so that it cannot keep out all others.
+    /// Checks that there is room for one more item from a peer that has `by_peer` of the `in_all`
+    /// items. A peer may use only the limit divided by `parts`, so that it cannot starve the other
+    /// peers.
     pub(crate) fn check_part(
         &self,
         limit: Limit,

@@ -3,7 +3,8 @@
 use super::gate::Veto;
 use super::outcome::{Outcome, Refusal};
 
-/// An NLM status.
+/// An NLM status. The variants are in the order of their codes on the wire, from 0 (GRANTED) to 9
+/// (FAILED).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Status {
     Granted,
@@ -18,6 +19,7 @@ pub(crate) enum Status {
     Failed,
 }
 
+/// The status with which NLM reports `outcome`.
 pub(crate) fn status_of(outcome: Outcome) -> Status {
     match outcome {
         Outcome::Done => Status::Granted,
@@ -28,7 +30,7 @@ pub(crate) fn status_of(outcome: Outcome) -> Status {
         Outcome::Refused(Refusal::Vetoed(Veto::StaleHandle)) => Status::StaleHandle,
         Outcome::Refused(Refusal::Vetoed(Veto::ReadOnly)) => Status::ReadOnly,
         Outcome::Refused(Refusal::Vetoed(Veto::Failed)) => Status::Failed,
-        // Also a refused reclaim: DENIED_GRACE_PERIOD would invite the client to try for ever.
+        // This includes a refused reclaim: DENIED_GRACE_PERIOD would invite endless retries.
         _ => Status::Denied,
     }
 }

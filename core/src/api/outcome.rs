@@ -5,21 +5,21 @@ use core::fmt;
 use crate::api::gate::Veto;
 use crate::api::limits::Limit;
 
-/// The one end of a call that reached a machine.
+/// How an incoming call ended. Each call has exactly one outcome.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// It was carried out. For TEST: the range is free.
+    /// The call succeeded. For TEST, the range is free.
     Done,
-    /// The lock is taken, and the caller now waits for it.
+    /// The lock conflicts with another, and the caller now waits for it.
     Blocked,
-    /// It was understood, and the answer is no.
+    /// The call was valid, but was refused.
     Refused(Refusal),
-    /// It repeats an earlier call, and got that call's reply without being run.
+    /// The call was a retransmission. It was answered from the reply cache, and not executed again.
     Replayed,
-    /// It got an RPC error.
+    /// The call was answered with an RPC error.
     Rejected(RpcError),
-    /// It got no reply.
+    /// The call got no reply.
     Dropped(Discard),
 }
 
@@ -29,7 +29,7 @@ impl fmt::Display for Outcome {
             Self::Done => f.write_str("done"),
             Self::Blocked => f.write_str("blocked"),
             Self::Refused(why) => write!(f, "refused: {why}"),
-            Self::Replayed => f.write_str("a repeat, answered from the replay cache"),
+            Self::Replayed => f.write_str("a retransmission, answered from the reply cache"),
             Self::Rejected(why) => write!(f, "rejected: {why}"),
             Self::Dropped(why) => write!(f, "dropped: {why}"),
         }
@@ -42,50 +42,50 @@ impl From<Result<(), Refusal>> for Outcome {
     }
 }
 
-/// Why the answer to a request is no.
+/// Why a request was refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
-    /// Another owner's lock or share is in the way.
-    #[error("another owner is in the way")]
+    /// Another owner holds a conflicting lock or share.
+    #[error("it conflicts with another owner")]
     Conflict,
     /// Waiting would close a cycle of owners that wait for each other.
-    #[error("waiting would be a deadlock")]
+    #[error("waiting would cause a deadlock")]
     Deadlock,
-    /// Only reclaims are taken during the grace period.
+    /// Only reclaims are accepted during the grace period.
     #[error("the grace period has not ended")]
     Grace,
-    /// A reclaim came outside a grace period.
-    #[error("a reclaim outside the grace period")]
+    /// A reclaim arrived outside a grace period.
+    #[error("the reclaim arrived outside the grace period")]
     LateReclaim,
-    /// A reclaim came from a host that is not on record, or that let a grace period pass.
-    #[error("a reclaim from a host with no right to one")]
+    /// A reclaim came from a host that is not monitored, or that missed an earlier grace period.
+    #[error("the host was not monitored, or missed an earlier grace period")]
     NotOnRecord,
-    /// A limit would be passed.
+    /// A limit would be exceeded.
     #[error("the limit {0} is reached")]
     Limit(Limit),
-    /// What had to be stored first could not be.
+    /// The request depended on a write to the store, which failed.
     #[error("the store has failed")]
     StoreFailed,
-    /// CANCEL came too late: the owner has the lock.
+    /// CANCEL arrived too late: the owner already has the lock.
     #[error("the lock is already granted")]
     AlreadyGranted,
-    /// A grant, or the result of a call, came although we wait for none.
-    #[error("nothing waits for it")]
+    /// A grant or the result of a call arrived, but matches no pending request.
+    #[error("it matches no pending request")]
     NotAwaited,
-    /// The procedure is only for callers on this host, or for privileged ones there.
-    #[error("the caller is not allowed to ask this")]
+    /// The procedure is only for local callers, or only for privileged local callers.
+    #[error("the caller is not allowed to make this call")]
     NotAllowed,
-    /// SM_MON named something that cannot be a host.
-    #[error("that is no host name")]
+    /// The name in SM_MON is not a valid host name.
+    #[error("the name is not a valid host name")]
     BadName,
     /// SM_MON or SM_STAT named a host that the resolver does not know.
     #[error("the name does not resolve")]
     UnknownName,
     /// The portmapper was given a transport or an address that it cannot serve.
-    #[error("that is no UDP or TCP address")]
+    #[error("the address is not a UDP or TCP address")]
     BadAddress,
-    /// The embedding server's gate said no.
+    /// The embedding server's authorization hook refused the request.
     #[error(transparent)]
     Vetoed(Veto),
     /// A local wait was cancelled, or its owner, client or file was freed.
@@ -109,34 +109,34 @@ impl From<Limit> for Refusal {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Discard {
-    /// It is not an RPC message.
+    /// The input is not an RPC message.
     #[error("not an RPC message")]
     Malformed,
-    /// It comes from a network that is not allowed.
-    #[error("its network is not allowed")]
+    /// The sender's network is not on the allow list.
+    #[error("the sender's network is not allowed")]
     NotAllowed,
-    /// It is a reply, and no call of ours waits for it.
-    #[error("a reply that no call waits for")]
+    /// The message is a reply that matches no outgoing call.
+    #[error("a reply that matches no pending call")]
     StrayReply,
-    /// It is a call, sent to a socket that only takes replies.
-    #[error("a call to a port that serves nothing")]
+    /// The message is a call, but was sent to a socket that only receives replies.
+    #[error("a call to a port that only receives replies")]
     WrongPort,
-    /// It repeats a call that is not answered yet.
-    #[error("a repeat of a call that still waits")]
+    /// The message is a retransmission of a call that has not been answered yet.
+    #[error("a retransmission of a call that is still in progress")]
     InProgress,
-    /// Its host rebooted while it waited.
-    #[error("its host has rebooted since")]
+    /// The client rebooted while its call was waiting.
+    #[error("the client rebooted while the call was waiting")]
     HostRebooted,
-    /// The embedding server's gate gave no verdict in time.
-    #[error("the embedding server gave no verdict in time")]
+    /// The embedding server's authorization hook did not decide in time.
+    #[error("the embedding server did not authorize or deny the request in time")]
     Undecided,
-    /// Its answer would have to wait for a store that is failing or far behind.
+    /// The reply would have to wait for a store that is failing or far behind.
     #[error("the store is failing or far behind")]
     StoreBehind,
-    /// Its connection ended in the middle of it.
+    /// The connection ended in the middle of the message.
     #[error("the connection ended in the middle of a message")]
     CutShort,
-    /// A limit would be passed. The caller may try again.
+    /// A limit would be exceeded. The caller may retry.
     #[error("the limit {0} is reached")]
     Limit(Limit),
 }
@@ -151,10 +151,10 @@ pub enum RpcError {
     /// The credentials cannot be decoded.
     #[error("bad credentials")]
     BadCredentials,
-    /// The credentials are of a kind that is not taken. We take AUTH_NONE and AUTH_UNIX.
-    #[error("that kind of credentials is not accepted")]
+    /// The authentication flavor is not supported. Only AUTH_NONE and AUTH_UNIX are accepted.
+    #[error("the authentication flavor is not supported")]
     RejectedCredentials,
-    /// The program is not served there.
+    /// The program is not served on this port.
     #[error("no such program")]
     ProgramUnavailable,
     /// The program is served, but not in that version.

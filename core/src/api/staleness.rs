@@ -1,4 +1,4 @@
-//! Why a store cannot be trusted to be the latest.
+//! Why a store may be out of date.
 
 use core::fmt;
 
@@ -25,7 +25,9 @@ impl fmt::Display for Staleness {
             Self::Copy => "it is a copy, such as a restored backup",
             Self::RolledBack => "it has lost writes that it had confirmed",
             Self::Promoted => "an asynchronous replica has been promoted since its last write",
-            Self::Abandoned => "the service has used another store or name since",
+            Self::Abandoned => {
+                "the service has used another store or name since it last used this one"
+            }
         })
     }
 }

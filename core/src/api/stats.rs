@@ -1,17 +1,17 @@
-//! Plain numbers about a running server.
+//! Statistics of a running server.
 
 use crate::api::event::Event;
 use crate::api::outcome::Outcome;
 
-/// What a server holds now, and what it has seen since it started.
+/// What a server holds now, and what it has counted since it started.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Byte-range locks held, with those whose grant is still on its way.
+    /// Byte-range locks held, including those whose GRANTED callback is still in progress.
     pub locks: usize,
     /// Blocked requests.
     pub waiters: usize,
-    /// Share reservations. Equal ones of one owner count once.
+    /// Share reservations. Identical reservations of one owner count once.
     pub shares: usize,
     /// Known hosts.
     pub hosts: usize,
@@ -19,17 +19,17 @@ pub struct Stats {
     pub monitors: usize,
     /// Accepted TCP connections that are open.
     pub connections: usize,
-    /// Calls of ours that have not ended.
+    /// Outgoing RPC calls in progress.
     pub outgoing_calls: usize,
-    /// The size of the replay cache.
+    /// The size of the reply cache in bytes.
     pub replay_bytes: usize,
-    /// Calls that have ended, in any way.
+    /// Incoming calls that have ended, with any outcome.
     pub requests: u64,
     /// Messages that got no reply.
     pub dropped: u64,
     /// Times that a limit took effect.
     pub limits_reached: u64,
-    /// Reboot notices that fitted no single host.
+    /// Reboot notifications that did not match exactly one host.
     pub notices_ignored: u64,
 }
 
