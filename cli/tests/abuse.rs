@@ -85,7 +85,8 @@ impl Target {
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         assert!(peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() < MEMORY_CAP_KIB);
         assert!(self.server.stop().success());
-        assert!(self.server.log().lines().count() < 100);
+        // Each kind of event gets 20 lines a minute, and a slow run meets more kinds.
+        assert!(self.server.log().lines().count() < 300);
     }
 }
 

@@ -125,7 +125,7 @@ fn an_unwritable_directory_is_named() {
     for (state, action) in [(directory, "write to"), (&inside, "create")] {
         let (server, _home) = serve_unprivileged(&["--state-dir", state.to_str().unwrap()], None);
         let expected =
-            format!("cannot {action} the state folder {}: Permission denied", state.display());
+            format!("cannot {action} the state directory {}: Permission denied", state.display());
         assert!(server.failure().contains(&expected));
     }
 }
@@ -144,7 +144,7 @@ fn a_second_server_on_one_directory_is_refused_and_the_first_keeps_running() {
     let state = tempdir().unwrap();
     let first = serve(&state, &[]);
     let port = first.port();
-    assert!(serve(&state, &[]).failure().contains("another server is using the state folder"));
+    assert!(serve(&state, &[]).failure().contains("another server is using the state directory"));
     assert!(probe(port).wait().success());
 }
 

@@ -5,6 +5,7 @@ mod records;
 
 use std::fs;
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use lockward_core::Staleness;
 use lockward_store::{Embedded, Error, Store};
@@ -12,19 +13,27 @@ use tempfile::TempDir;
 
 use self::records::{contents, holding, put};
 
+/// A child process has the open files of every test from its fork until its exec, and with them the
+/// lock on their directories. So the tests take turns.
+static TURN: Mutex<()> = Mutex::new(());
+
 /// A temporary directory with the state directory `state`, whose store holds host 1.
-struct Disk(TempDir);
+struct Disk {
+    root: TempDir,
+    _turn: MutexGuard<'static, ()>,
+}
 
 impl Disk {
     fn new() -> (Self, Embedded) {
-        let disk = Self(TempDir::new().unwrap());
+        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        let disk = Self { root: TempDir::new().unwrap(), _turn: turn };
         let mut store = disk.open("state");
         store.commit(&[put(1, 3)]).unwrap();
         (disk, store)
     }
 
     fn open(&self, name: &str) -> Embedded {
-        Embedded::open(self.0.path().join(name)).unwrap()
+        Embedded::open(self.root.path().join(name)).unwrap()
     }
 
     fn staleness(&self, name: &str) -> Option<Staleness> {
@@ -32,7 +41,7 @@ impl Disk {
     }
 
     fn sh(&self, script: &str) {
-        let status = Command::new("sh").args(["-ec", script]).current_dir(&self.0).status();
+        let status = Command::new("sh").args(["-ec", script]).current_dir(&self.root).status();
         assert!(status.unwrap().success(), "{script}");
     }
 }
@@ -120,13 +129,13 @@ fn an_open_store_reports_once_that_its_file_is_gone_and_starts_a_new_one() {
             assert!(matches!(result, Err(Error::RolledBack { .. })), "{accident}: {result:?}");
             store.commit(&[put(3, 3)]).unwrap();
             store.verify().unwrap();
-            let second = Embedded::open(disk.0.path().join("state"));
+            let second = Embedded::open(disk.root.path().join("state"));
             assert!(matches!(second, Err(Error::InUse { .. })), "{accident}");
             drop(store);
 
             let expected = holding([put(3, 3), Staleness::RolledBack.record()]);
             assert_eq!(contents(&mut disk.open("state")), expected, "{accident}");
-            let kept = fs::exists(disk.0.path().join("state/state.redb.replaced"));
+            let kept = fs::exists(disk.root.path().join("state/state.redb.replaced"));
             assert_eq!(kept.unwrap(), keeps_replacement, "{accident}");
             if accident.contains("elsewhere") {
                 assert!(disk.staleness("elsewhere").is_some());

@@ -82,7 +82,7 @@ fn tshark_decodes_every_procedure_in_every_version() {
             open(Transport::Udp).call(call);
         }
         drop(server);
-        lab.serve("--portmap off").await_line("was told of our restart");
+        lab.serve("--portmap off").await_line("was notified of our restart");
 
         let seen = capture.finish();
         let mut expected = vec!["V2 GETPORT Call".to_owned(), "V1 NOTIFY Call".to_owned()];

@@ -218,20 +218,20 @@ fn a_linux_client_keeps_its_lock_while_the_address_moves() {
         assert_eq!((newcomer.ask("try write 0 1"), waiter.poll()), ("EAGAIN".into(), None));
         assert_eq!([holder.ask("try unlock 0 1"), waiter.answer()], ["ok"; 2]);
         assert!(
-            second.log().contains("going on with 1 lock(s), 1 waiter(s)")
+            second.log().contains("resuming with 1 lock(s), 1 waiter(s)")
                 && !second.log().contains("grace")
         );
 
         let first = a.serve(flags);
         a.reconnect();
         assert!(second.stop().success());
-        first.await_line("going on with 2 lock(s)");
+        first.await_line("resuming with 2 lock(s)");
         assert_eq!(holder.ask("try write 0 1"), "EAGAIN");
 
         let second = b.serve(flags);
         a.cut("front");
         drop(first);
-        second.await_line("192.0.2.12 was told of our restart");
+        second.await_line("192.0.2.12 was notified of our restart");
         assert_eq!(holder.ask("try write 0 1"), "EAGAIN");
         assert!(second.log().contains("grace ended"));
     });

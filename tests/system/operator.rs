@@ -82,7 +82,7 @@ fn a_million_locks_are_listed_in_little_memory_and_outlive_a_restart() {
         assert!(server.stop().success());
         let stopped = stopping.elapsed();
         let server = lab.serve("--portmap off");
-        server.await_line("going on with 999000 lock(s)");
+        server.await_line("resuming with 999000 lock(s)");
         assert_eq!(client().ask(LOCK, whole().of(0u64.to_be_bytes())), Denied);
         let (whole, peak) = (stopping.elapsed(), peak(server.pid()) >> 10);
         println!(

@@ -146,7 +146,7 @@ fn a_client_behind_a_firewall_or_nat_is_warned_of_and_its_waiter_gets_its_turn()
         guest.mount("192.0.2.1:/export", "vers=3");
         let holder = guest.holder("file");
         assert_eq!(holder.ask("try write 0 1"), "ok");
-        server.await_line(r#"the way back to "one" at 192.0.2.11 is blocked"#);
+        server.await_line(r#"the callback path to "one" at 192.0.2.11 is blocked"#);
         assert!(command(lab, "hosts").ends_with("blocked"));
         let rival = |svid| on_locked_file(lab, whole().by(svid).waiting());
         let [first, second] = [rival(1), rival(2)];
@@ -166,7 +166,7 @@ fn a_client_behind_a_firewall_or_nat_is_warned_of_and_its_waiter_gets_its_turn()
         assert_eq!(other.ask(LOCK, first.clone()), Status::Granted);
         waiter.tell("wait write 0 0");
         await_locks(lab, 2);
-        server.await_line(r#"the way back to "one" at 192.0.2.50 leads to another machine"#);
+        server.await_line(r#"the callback path to "one" at 192.0.2.50 leads to another machine"#);
         other.ask(UNLOCK, first);
         until("the rival has the lock", || {
             (other.ask(LOCK, Ask { block: false, ..second.clone() }) == Status::Granted)
@@ -226,7 +226,8 @@ fn a_mount_on_the_servers_own_host_takes_the_registration_until_it_ends() {
         guest.run("rpcbind; lockward serve >/tmp/log 2>&1 &");
         await_log("registered with rpcbind");
         guest.run("mount.nfs 192.0.2.1:/export /mnt -o vers=3");
-        let cause = r#"That is the kernel's, which the NFSv3 mount on "/mnt" has started"#;
+        let cause =
+            r#"That is the kernel's lock manager, which the NFSv3 mount on "/mnt" has started"#;
         await_log(cause);
         assert!(guest.run("lockward status; [ $? = 5 ]").contains(cause));
         guest.run("umount /mnt");

@@ -91,7 +91,7 @@ fn on_a_terminal_it_shows_progress_and_names_the_hosts_not_reached() {
         let mut terminal = spawn(&format!("env TERM=xterm script -qefc '{command}' /dev/null"));
         let shows = |text: &str| until(text, || terminal.log().contains(text).then_some(()));
         shows("1 of 4 reached");
-        shows("cannot tell \"late\" of our restart yet");
+        shows("cannot notify \"late\" of our restart yet");
         sh("echo 192.0.2.13 late >>/etc/hosts");
         shows("2 of 4 reached");
         assert_eq!([by_ipv6, late].map(|peer| peer.responder().notices().len()), [2, 2]);

@@ -40,7 +40,7 @@ fn a_server_that_wakes_after_its_lease_steps_down_and_one_in_grace_stays_in_grac
             suspendable(lab, &format!("serve --portmap off --lease 3600 --store {}", url(&[5432])));
         assert_eq!((lock(&alone, "b", 0), lock(&leased, "a", 0)), (Grace, Granted));
         sh("touch /run/suspended");
-        leased.await_line("answers no more");
+        leased.await_line("has stopped answering");
         assert_eq!([(); 2].map(|()| lock(&alone, "b", 0)), [Grace; 2]);
     });
 }

@@ -43,6 +43,8 @@ impl Bug {
             .args(self.file.starts_with("dlm/").then_some("--dlm"))
             .current_dir(&copy)
             .env("CARGO_TARGET_DIR", "target")
+            // Each bug changes only a line.
+            .env("CARGO_INCREMENTAL", "1")
             .output()?;
         let printed = String::from_utf8_lossy(&output.stderr);
         match printed.lines().find(|line| line.starts_with("seed ")) {
