@@ -1,27 +1,32 @@
-//! A call that is run later, with its arguments kept as bytes.
+//! A call that waits for the gate's verdict, for a write of its host's record, or for a name
+//! lookup.
 
 use alloc::boxed::Box;
 
-use super::wire::{Op, Request};
+use super::wire::{NlmRequest, Op};
 use crate::api::gate::Verdict;
 use crate::api::outcome::RpcError;
 use crate::rpc::{Endpoint, IncomingCall};
 
 #[derive(Debug)]
-pub(super) struct Deferred {
+pub(super) struct DeferredCall {
     pub(super) incoming: IncomingCall,
+    /// The encoded arguments. A decoded request borrows from its buffer, so it cannot be kept.
     pub(super) args: Box<[u8]>,
     pub(super) verdict: Verdict,
-    /// It has been carried out, and only its answer is left.
-    pub(super) is_taken: bool,
+    /// The call has been executed, and only its reply is waiting.
+    pub(super) is_executed: bool,
 }
 
-pub(super) fn read<'a>(incoming: &IncomingCall, args: &'a [u8]) -> Result<Request<'a>, RpcError> {
-    Request::read(incoming.procedure.version, incoming.procedure.number, args)
+pub(super) fn decode<'a>(
+    incoming: &IncomingCall,
+    args: &'a [u8],
+) -> Result<NlmRequest<'a>, RpcError> {
+    NlmRequest::read(incoming.procedure.version, incoming.procedure.number, args)
 }
 
-impl Deferred {
-    /// `None` if there is no room, in which case the call has been dropped.
+impl DeferredCall {
+    /// Returns `None`, and drops the call, if the limit on deferred calls has been reached.
     pub(super) fn new(
         io: &mut Endpoint,
         incoming: IncomingCall,
@@ -32,20 +37,23 @@ impl Deferred {
             incoming: io.defer(incoming, args.len())?,
             args: args.into(),
             verdict,
-            is_taken: false,
+            is_executed: false,
         })
     }
 
     fn op(&self) -> Option<Op<'_>> {
-        read(&self.incoming, &self.args).ok().map(|request| request.op)
+        decode(&self.incoming, &self.args).ok().map(|request| request.op)
     }
 
-    /// Whether it takes something for a run of its host before the one numbered `state`. Nobody
-    /// would release that.
+    /// Whether the call would acquire a lock or share for a boot other than the one with the state
+    /// number `state`, where 0 means unknown. Such a call is dropped when its host reboots, because
+    /// no process would ever release what it acquired.
     pub(super) fn predates(&self, state: i32) -> bool {
         match self.op() {
             Some(Op::Lock(args)) => state == 0 || args.state != state,
-            op => matches!(op, Some(Op::Share { .. })),
+            // SHARE carries no state number.
+            Some(Op::Share { .. }) => true,
+            _ => false,
         }
     }
 
@@ -53,7 +61,8 @@ impl Deferred {
         self.op().is_some_and(|op| op.is_reclaim())
     }
 
-    pub(super) fn is_about(&self, file: &[u8]) -> bool {
+    /// Whether the gate has allowed the call, and `file` is its file's identity in the lock table.
+    pub(super) fn is_for_file(&self, file: &[u8]) -> bool {
         match &self.verdict {
             Verdict::Allow => self.op().and_then(|op| op.subject()).is_some_and(|s| s.file == file),
             Verdict::AllowAs(identity) => identity == file,

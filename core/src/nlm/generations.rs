@@ -1,12 +1,13 @@
-//! Keeps the replay cache from confirming, what a host's reboot or an operator has freed.
+//! Reply cache generations, which keep the cache from confirming a lock that has been released by a
+//! reboot or by an operator.
 //!
-//! A client that starts its xids afresh may send the very same bytes as before. Only a LOCK's
-//! state number would differ, so requests without one are told apart by a count of reboots.
+//! A rebooted client may reuse its xids, and so send exactly the same bytes as before. The reply
+//! cache would take that for a retransmission and answer GRANTED, without taking the lock. So the
+//! cache also compares a generation, which advances whenever the host's locks are released for it.
 
 use alloc::boxed::Box;
 use alloc::vec;
 use alloc::vec::Vec;
-use core::mem;
 use core::net::IpAddr;
 
 use super::wire::Op;
@@ -15,35 +16,39 @@ use crate::base::name::Host;
 use crate::base::random::HashKey;
 use crate::storage::records::table::put_generations;
 
-/// Hosts share counts, since an unmonitored one is forgotten with its last lock. At worst, a late
-/// copy of another host's request is run again.
-const COUNTS: usize = 1 << 12;
+/// The size of the hash table of counters. They cannot be kept in the host entries, because an
+/// unmonitored host is forgotten with its last lock. After a hash collision, at worst a late
+/// retransmission from the other host is executed again.
+const SLOTS: usize = 1 << 12;
 
-/// What has freed a host's locks.
+/// Why a host's locks were released.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Cause {
+pub(crate) enum ReleaseCause {
+    /// A reboot notification, or FREE_ALL.
     Reboot,
+    /// An operator's command.
     Cleared,
 }
 
 #[derive(Debug)]
 pub(crate) struct Generations {
     pub(crate) key: HashKey,
-    /// By [`Cause`].
+    /// In each slot, one counter for each [`ReleaseCause`]. This is also the stored layout.
     counts: Box<[[u16; 2]]>,
+    /// The counters have changed since [`Self::take_change`] was last called.
     has_changed: bool,
 }
 
 impl Generations {
     pub(super) fn new(key: HashKey) -> Self {
-        Self { key, counts: vec![[0; 2]; COUNTS].into(), has_changed: false }
+        Self { key, counts: vec![[0; 2]; SLOTS].into(), has_changed: false }
     }
 
     fn index(&self, address: IpAddr, name: &[u8]) -> usize {
-        (self.key.stable_hash(address, [name, &[]]) % COUNTS as u64) as usize
+        (self.key.stable_hash(address, [name, &[]]) % SLOTS as u64) as usize
     }
 
-    pub(crate) fn advance(&mut self, cause: Cause, host: &Host) {
+    pub(crate) fn advance(&mut self, cause: ReleaseCause, host: &Host) {
         let count =
             &mut self.counts[self.index(host.address, host.name.as_bytes())][cause as usize];
         *count = count.wrapping_add(1);
@@ -54,21 +59,34 @@ impl Generations {
         put_generations(&self.counts)
     }
 
+    /// Returns the record to store, if the counters have changed since the last call.
     pub(crate) fn take_change(&mut self) -> Option<Change> {
-        mem::take(&mut self.has_changed).then(|| self.record())
+        if !self.has_changed {
+            return None;
+        }
+        self.has_changed = false;
+        Some(self.record())
     }
 
     pub(crate) fn restore(&mut self, saved: Vec<(u32, [u16; 2])>) {
         for (index, counts) in saved {
-            self.counts[index as usize % COUNTS] = counts;
+            self.counts[index as usize % SLOTS] = counts;
         }
     }
 
-    /// Always 0 for a release: a late copy of one must never run again.
+    /// The generation under which the reply to `op` is cached.
+    ///
+    /// Only LOCK and SHARE have a generation other than 0. A late retransmission of a release must
+    /// never be executed again, because it could release a newer lock.
     pub(super) fn of_request(&self, peer: IpAddr, op: &Op<'_>) -> u16 {
-        let (Op::Lock(_) | Op::Share { .. }, Some(name)) = (op, op.caller()) else { return 0 };
+        let name = match op {
+            Op::Lock(args) => args.lock.subject.caller,
+            Op::Share { subject, .. } => subject.caller,
+            _ => return 0,
+        };
         let [reboots, clearings] = self.counts[self.index(peer, name)];
         match *op {
+            // The state number in the arguments already differs after a reboot.
             Op::Lock(args) if args.monitored && args.state != 0 => clearings,
             _ => reboots.wrapping_add(clearings),
         }

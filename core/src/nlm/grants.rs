@@ -1,17 +1,30 @@
-//! Telling a waiter that its turn has come, and settling its offer by what it says or fails to say.
+//! The GRANTED callback, which tells a waiting client that it has the lock (XNFS, NLM_GRANTED).
 //!
-//! An offer is undone only when its owner certainly does not believe in it: every copy of the grant
-//! was refused, or none has left, or the owner has cancelled by CANCEL_MSG.
+//! When a waiter's turn comes, the table reserves the lock as a pending grant. The callback is sent
+//! once that reservation would survive a restart. The outcome settles the pending grant:
+//!
+//! | outcome | effect |
+//! |---|---|
+//! | the client accepts | [`Table::accept`]: the owner holds the lock |
+//! | the client may have accepted | [`Table::keep`]: the owner holds the lock |
+//! | the client has certainly not accepted | [`Table::retract`]: the next waiter gets its turn |
+//!
+//! Retracting a grant that the client has accepted would give the lock two holders. So a timeout
+//! alone never retracts a grant that was sent. A grant is retracted only if every transmission was
+//! refused, or none was sent, or the owner has cancelled with CANCEL_MSG.
+//!
+//! Sending is always optional: Linux, FreeBSD and macOS repeat a blocking LOCK at least every 30 s,
+//! and such a poll also finds the lock. `ambiguous_grants` relies on that.
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::time::Duration;
 
+use super::ambiguous_grants;
 use super::callbacks::target_of;
+use super::expiring_map::ExpiringWaitMap;
 use super::grant_key::GrantKey;
-use super::mounts;
-use super::recent::{LONG_PARTITION, Recent, TWO_POLLS};
 use super::wire::{self, Form, Status};
 use crate::api::event::{Delivery, Event, Lock};
 use crate::api::events::Events;
@@ -22,86 +35,105 @@ use crate::base::procedure::NLM;
 use crate::base::random::Random;
 use crate::base::time::{Time, Timers, earliest};
 use crate::base::xdr::Writer;
-use crate::rpc::RpcClient;
 use crate::rpc::{
     Answer, Auth, CallId, Completion, Endpoint, IncomingCall, ReplySource, Request, RetryPolicy,
-    Target, Xid,
+    RpcClient, Target, Xid,
 };
 use crate::state::table::{BootId, Table, WaiterId};
-use crate::storage::Durability;
-use crate::storage::Release;
 use crate::storage::records::table::Grant;
+use crate::storage::{Durability, Release};
 
-/// A waiting client asks again every 30 s, and so finds its lock. More attempts would only serve a
-/// forged request, whose source address is some third party's.
-const UDP_PATIENCE: RetryPolicy =
+/// Linux, FreeBSD and macOS all poll within 30 s. This is two such intervals and a margin.
+pub(super) const TWO_POLLS: Duration = Duration::from_secs(65);
+/// How long a client is assumed to keep waiting while a network partition hides its polls.
+pub(super) const LONG_PARTITION: Duration = Duration::from_mins(15);
+
+/// A waiting client polls within 30 s, and so finds its lock. Further attempts would only help a
+/// request with a forged source address to direct traffic at a third party.
+const UDP_RETRY_POLICY: RetryPolicy =
     RetryPolicy { fast_for: Duration::from_secs(30), give_up_after: Duration::from_secs(30) };
-/// This client is real, and a late refusal from it still frees the lock for others.
-const TCP_PATIENCE: RetryPolicy =
+/// A TCP client's address is not forged, and even a late refusal releases the lock for others.
+const TCP_RETRY_POLICY: RetryPolicy =
     RetryPolicy { fast_for: Duration::from_mins(1), give_up_after: Duration::from_mins(15) };
-/// Even a waiter that has missed its polls gets this long for its portmapper to answer.
-const LEAST_CHANCE: Duration = Duration::from_secs(10);
-/// A poll that comes sooner after the grant has only crossed it.
-const CROSSING: Duration = Duration::from_secs(1);
+/// Even a waiter that has missed its polls gets this long for its portmapper to reply.
+const MIN_DELIVERY_TIME: Duration = Duration::from_secs(10);
+/// A poll that arrives within this time of the grant has probably crossed it on the network, and is
+/// no sign of a blocked callback path.
+const CROSSING_WINDOW: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// In the queue, or waiting for the store to have its offer.
+enum CallbackStage {
+    /// The waiter is queued, or its pending grant is not durable yet.
     Waiting,
-    Calling {
-        call: CallId,
-        since: Time,
-    },
-    /// Nothing is sent. The offer stays for the owner's next request.
+    /// The RPC client is looking up the client's port, or is transmitting the grant.
+    Calling { call: CallId, since: Time },
+    /// The grant is deliberately not sent. It stays pending until the owner's next request.
     NotSent,
-    /// The same, after a call that has ended.
+    /// The call has ended. If that did not settle the grant, the owner's next request will.
     Unconfirmed,
 }
 
+/// The callback for one waiter, from its BLOCKED reply until the table has settled its grant.
 #[derive(Debug)]
-struct Pending {
+struct GrantCallback {
     grant: Grant,
-    stage: Stage,
-    /// The time and the state number of the owner's latest LOCK.
-    asked_at: Time,
+    stage: CallbackStage,
+    /// When the owner's latest LOCK arrived.
+    requested_at: Time,
+    /// The state number in the owner's latest LOCK.
     boot: BootId,
-    /// An earlier grant for this wait has failed, and the owner has asked again.
+    /// An earlier grant for the same request has failed, and the owner has polled since.
     has_failed_before: bool,
-    /// Another mount's process would take its grant too. That one may go on waiting after it has
-    /// lost its place in the table, so this lasts as long as the wait.
-    has_had_twin: bool,
-    /// No more copies may leave, so a later run must not know how to send one.
-    is_muted: bool,
-    /// An earlier run may have sent it, and the owner may have taken that copy.
+    /// A process on another mount would also accept this grant. That process may keep waiting after
+    /// its waiter has left the table, so the flag is never cleared.
+    was_ambiguous: bool,
+    /// The grant must not be transmitted any more. Its record is deleted, so that the server does
+    /// not send it after a restart either.
+    is_suppressed: bool,
+    /// The grant was restored from the store. The previous server run may have sent it, and the
+    /// owner may have accepted it.
     is_resumed: bool,
 }
 
-impl Pending {
+impl GrantCallback {
     fn new(now: Time, grant: Grant) -> Self {
         Self {
             grant,
-            stage: Stage::Waiting,
-            asked_at: now,
+            stage: CallbackStage::Waiting,
+            requested_at: now,
             boot: None,
             has_failed_before: false,
-            has_had_twin: false,
-            is_muted: false,
+            was_ambiguous: false,
+            is_suppressed: false,
             is_resumed: false,
         }
     }
 }
 
+/// A LOCK that is being answered with BLOCKED.
 #[derive(Debug)]
-pub(super) struct Grants {
-    pending: BTreeMap<WaiterId, Pending>,
-    calls: BTreeMap<CallId, WaiterId>,
-    /// When each offer is undone, unless its owner may have heard of it by then.
-    give_up: Timers<WaiterId>,
-    /// Grants that have lately been refused or left unanswered, with their waiters' state numbers.
-    failed: Recent<BootId>,
-    withheld: Recent<()>,
+pub(super) struct BlockedLock {
+    pub(super) lock: Lock,
+    /// The arguments of GRANTED, without the cookie.
+    pub(super) grant_args: Vec<u8>,
+    pub(super) boot: BootId,
 }
 
+/// The callbacks of all NLM waiters.
+#[derive(Debug)]
+pub(super) struct Grants {
+    callbacks: BTreeMap<WaiterId, GrantCallback>,
+    calls: BTreeMap<CallId, WaiterId>,
+    /// When each pending grant is retracted, unless it has been sent by then.
+    retract_at: Timers<WaiterId>,
+    /// Grants that were recently refused or unanswered, with the state numbers of their waiters.
+    failed: ExpiringWaitMap<BootId>,
+    /// The [`GrantKey`]s for which no grant may be sent.
+    withheld: ExpiringWaitMap<()>,
+}
+
+/// Interprets the status with which a client answers a grant. DENIED_GRACE_PERIOD means that the
+/// client is not ready yet (XNFS, NLM_GRANTED_RES). BLOCKED is not a valid answer.
 pub(super) fn answer_in(status: Status) -> Option<Answer> {
     match status {
         Status::Granted => Some(Answer::Yes),
@@ -111,8 +143,9 @@ pub(super) fn answer_in(status: Status) -> Option<Answer> {
     }
 }
 
-/// Each transmission of a grant has its xid as its cookie, so that a GRANTED_RES, which is a call of
-/// its own, says which transmission it answers.
+/// Writes a transmission's xid as its cookie. A GRANTED_RES is a separate call with its own xid, so
+/// only the cookie shows which transmission it answers. The cookie need not be that of the LOCK
+/// (XNFS, NLM_GRANTED).
 fn write_cookie(w: &mut Vec<u8>, xid: Xid) {
     w.opaque(&xid.0.to_be_bytes());
 }
@@ -124,32 +157,33 @@ pub(super) fn xid_in_cookie(cookie: &[u8]) -> Option<Xid> {
 impl Grants {
     pub(super) fn new(random: &mut Random) -> Self {
         Self {
-            pending: BTreeMap::new(),
+            callbacks: BTreeMap::new(),
             calls: BTreeMap::new(),
-            give_up: Timers::default(),
-            failed: Recent::new(random.hash_key()),
-            withheld: Recent::new(random.hash_key()),
+            retract_at: Timers::default(),
+            failed: ExpiringWaitMap::new(random.hash_key()),
+            withheld: ExpiringWaitMap::new(random.hash_key()),
         }
     }
 
-    /// Notes how to tell a waiter of its lock. `args` are those of GRANTED, less the cookie.
-    pub(super) fn expect(
+    /// Records how to call a waiter back. This is called for a new waiter, and again for each poll.
+    pub(super) fn register_waiter(
         &mut self,
         now: Time,
         storage: &mut Durability,
         waiter: WaiterId,
         incoming: &IncomingCall,
-        (lock, args): (Lock, Vec<u8>),
-        boot: BootId,
+        blocked: BlockedLock,
     ) {
+        let BlockedLock { lock, grant_args: args, boot } = blocked;
         let procedure = match Form::of(incoming.procedure.number) {
             Form::Call => wire::GRANTED,
             Form::Message => wire::GRANTED_MSG,
         };
         let Target { route, local_port, transport, version, .. } = target_of(incoming);
-        let has_had_twin = self.pending.get(&waiter).is_some_and(|earlier| earlier.has_had_twin);
+        let was_ambiguous =
+            self.callbacks.get(&waiter).is_some_and(|earlier| earlier.was_ambiguous);
         let has_failed_before = self.take_failure(route.peer, || args.clone()) == Some(boot)
-            || self.pending.get(&waiter).is_some_and(|earlier| earlier.has_failed_before);
+            || self.callbacks.get(&waiter).is_some_and(|earlier| earlier.has_failed_before);
         let grant = Grant {
             lock,
             route,
@@ -161,30 +195,40 @@ impl Grants {
             is_cancelled: false,
         };
         storage.store_table_change(|| grant.put(waiter.0));
-        self.pending.insert(
+        self.callbacks.insert(
             waiter,
-            Pending { boot, has_failed_before, has_had_twin, ..Pending::new(now, grant) },
+            GrantCallback {
+                boot,
+                has_failed_before,
+                was_ambiguous,
+                ..GrantCallback::new(now, grant)
+            },
         );
     }
 
-    /// Says whether another process would take this waiter's grant.
-    pub(super) fn note_twins(&mut self, table: &Table, waiter: WaiterId) -> bool {
-        let twins = mounts::twins_of(table, waiter);
-        let transport_of = |pending: &Pending| pending.grant.transport;
-        let ours = self.pending.get(&waiter).map(transport_of);
-        for twin in &twins {
-            // A wait of an earlier boot is over once it has left the table.
-            if self.pending.get(twin).map(transport_of) != ours {
-                for id in [twin, &waiter] {
-                    self.pending.entry(*id).and_modify(|pending| pending.has_had_twin = true);
+    /// Returns whether another waiter's process would accept this waiter's grant. If that waiter
+    /// uses the other transport, both are marked as ambiguous for as long as they wait.
+    pub(super) fn check_ambiguity(&mut self, table: &Table, waiter: WaiterId) -> bool {
+        let others = ambiguous_grants::ambiguous_waiters(table, waiter);
+        let transport_of = |callback: &GrantCallback| callback.grant.transport;
+        let own_transport = self.callbacks.get(&waiter).map(transport_of);
+        for other in &others {
+            // With the same transport, the two waiters are from different boots. The earlier boot's
+            // process is gone, so that ambiguity ends when its waiter leaves the table.
+            if self.callbacks.get(other).map(transport_of) == own_transport {
+                continue;
+            }
+            for id in [other, &waiter] {
+                if let Some(callback) = self.callbacks.get_mut(id) {
+                    callback.was_ambiguous = true;
                 }
             }
         }
-        !twins.is_empty()
+        !others.is_empty()
     }
 
-    /// Forgets that a grant with these arguments has lately failed. If one has, gives the state
-    /// number of its waiter.
+    /// If a grant with these arguments has recently failed, forgets that failure and returns the
+    /// state number of its waiter.
     pub(super) fn take_failure(
         &mut self,
         peer: IpAddr,
@@ -193,60 +237,65 @@ impl Grants {
         self.failed.remove(peer, args)
     }
 
-    /// A process would take the grants that `taken` describes for its own, although they are not.
-    /// None of them is sent, and their own waiters find their locks by polling.
-    pub(super) fn withhold(&mut self, until: Time, taken: GrantKey<'_>) {
-        self.withheld.insert(until, taken.route.peer, &taken.describe(), ());
+    /// Sends no grant with this key until the given time, because the wrong process would accept
+    /// it. The right process gets its lock by polling.
+    pub(super) fn withhold(&mut self, until: Time, key: GrantKey<'_>) {
+        self.withheld.insert(until, key.route.peer, &key.encode(), ());
     }
 
-    pub(super) fn stop_withholding(&mut self, taken: GrantKey<'_>) {
-        self.withheld.remove(taken.route.peer, || taken.describe());
+    pub(super) fn stop_withholding(&mut self, key: GrantKey<'_>) {
+        self.withheld.remove(key.route.peer, || key.encode());
     }
 
-    /// Whether this waiter's grant should have reached it by now.
+    /// Whether this waiter's grant should have reached the client by now.
     pub(super) fn is_overdue(&self, now: Time, waiter: WaiterId) -> bool {
-        self.pending.get(&waiter).is_some_and(|pending| match pending.stage {
-            _ if pending.is_muted || pending.grant.is_cancelled => false,
-            Stage::Calling { since, .. } => now.since(since) >= CROSSING,
-            Stage::Unconfirmed => true,
-            Stage::Waiting | Stage::NotSent => false,
-        })
+        let Some(callback) = self.callbacks.get(&waiter) else { return false };
+        if callback.is_suppressed || callback.grant.is_cancelled {
+            return false;
+        }
+        match callback.stage {
+            CallbackStage::Calling { since, .. } => now.since(since) >= CROSSING_WINDOW,
+            CallbackStage::Unconfirmed => true,
+            CallbackStage::Waiting | CallbackStage::NotSent => false,
+        }
     }
 
     pub(super) fn restore(&mut self, now: Time, waiter: WaiterId, grant: Grant) {
-        self.pending.insert(waiter, Pending::new(now, grant));
+        self.callbacks.insert(waiter, GrantCallback::new(now, grant));
     }
 
+    /// The records from which a later server run can send the grants.
     pub(super) fn records(&self) -> impl Iterator<Item = Change> {
-        let wanted = self.pending.iter().filter(|(_, pending)| !pending.is_muted);
-        wanted.map(|(waiter, pending)| pending.grant.put(waiter.0))
+        let wanted = self.callbacks.iter().filter(|(_, callback)| !callback.is_suppressed);
+        wanted.map(|(waiter, callback)| callback.grant.put(waiter.0))
     }
 
-    /// Sends the grants that an earlier run had begun. Their owners may have taken a copy of that
-    /// run's, so no refusal frees these locks.
+    /// Continues the grants that the previous server run had begun. A client that has accepted a
+    /// grant refuses its retransmission, so a refusal does not release these locks.
     pub(super) fn resume(
         &mut self,
         events: &mut Events,
         storage: &mut Durability,
         table: &mut Table,
     ) {
-        for pending in self.pending.values_mut() {
-            // The earlier run may have served on another port.
-            pending.grant.local_port = 0;
+        for callback in self.callbacks.values_mut() {
+            // The previous run may have listened on another port.
+            callback.grant.local_port = 0;
         }
         for waiter in table.unanswered_grants() {
-            match self.pending.get_mut(&waiter) {
-                Some(pending) if pending.grant.is_cancelled => table.retract(waiter),
-                Some(pending) => {
-                    pending.is_resumed = true;
-                    self.grant(events, storage, waiter);
+            match self.callbacks.get_mut(&waiter) {
+                Some(callback) if callback.grant.is_cancelled => table.retract(waiter),
+                Some(callback) => {
+                    callback.is_resumed = true;
+                    self.on_pending_grant(events, storage, waiter);
                 }
+                // The grant was suppressed, possibly after the client had received it.
                 None => table.keep(waiter),
             }
         }
     }
 
-    /// The host now reaches us at `new`, so its grants must come from there.
+    /// Makes the host's grants come from the server address `new`, which has replaced `old`.
     pub(super) fn replace_server_address(
         &mut self,
         storage: &mut Durability,
@@ -254,22 +303,30 @@ impl Grants {
         old: IpAddr,
         new: IpAddr,
     ) {
-        for (waiter, Pending { grant, is_muted, .. }) in &mut self.pending {
-            if grant.route.local == old && grant.lock.host == *host && !*is_muted {
+        for (waiter, GrantCallback { grant, is_suppressed, .. }) in &mut self.callbacks {
+            if grant.route.local == old && grant.lock.host == *host && !*is_suppressed {
                 grant.route.local = new;
                 storage.store_table_change(|| grant.put(waiter.0));
             }
         }
     }
 
-    /// The waiter's turn has come. It is told once the store has that.
-    pub(super) fn grant(&self, events: &mut Events, storage: &mut Durability, waiter: WaiterId) {
-        if let Some(pending) = self.pending.get(&waiter) {
-            events.report(Event::LockGranted(pending.grant.lock.clone()));
+    /// Handles a new pending grant. The callback is [sent](Self::send) once storage has reached the
+    /// checkpoint that this requests.
+    pub(super) fn on_pending_grant(
+        &self,
+        events: &mut Events,
+        storage: &mut Durability,
+        waiter: WaiterId,
+    ) {
+        if let Some(callback) = self.callbacks.get(&waiter) {
+            events.report(Event::LockGranted(callback.grant.lock.clone()));
             storage.checkpoint(waiter.0);
         }
     }
 
+    /// Starts the callback for a pending grant that is now durable, unless the grant is suppressed,
+    /// ambiguous or withheld.
     pub(super) fn send(
         &mut self,
         now: Time,
@@ -277,22 +334,24 @@ impl Grants {
         table: &mut Table,
         waiter: WaiterId,
     ) {
-        let has_twin = self.note_twins(table, waiter);
-        let Some(pending) = self.pending.get_mut(&waiter) else { return };
-        self.give_up.set(waiter, (pending.asked_at + TWO_POLLS).max(now + LEAST_CHANCE));
-        let key @ GrantKey { route, transport, .. } = GrantKey::of(&pending.grant);
-        if pending.is_muted
-            || has_twin
-            || pending.has_had_twin
-            || self.withheld.contains(route.peer, || key.describe())
+        let is_ambiguous = self.check_ambiguity(table, waiter);
+        let Some(callback) = self.callbacks.get_mut(&waiter) else { return };
+        self.retract_at
+            .set(waiter, (callback.requested_at + TWO_POLLS).max(now + MIN_DELIVERY_TIME));
+        let key = GrantKey::of(&callback.grant);
+        let GrantKey { route, transport, .. } = key;
+        if callback.is_suppressed
+            || is_ambiguous
+            || callback.was_ambiguous
+            || self.withheld.contains(route.peer, || key.encode())
         {
-            pending.stage = Stage::NotSent;
+            callback.stage = CallbackStage::NotSent;
             if table.was_grant_sent(waiter) {
                 table.keep(waiter);
             }
             return;
         }
-        let Grant { local_port, version, procedure, args, .. } = pending.grant.clone();
+        let Grant { local_port, version, procedure, args, .. } = callback.grant.clone();
         let target = Target {
             route,
             local_port,
@@ -304,8 +363,8 @@ impl Grants {
         let completion =
             Completion::Question(|results| answer_in(wire::read_status(results).ok()?));
         let retry_policy = match transport {
-            Transport::Udp => UDP_PATIENCE,
-            Transport::Tcp => TCP_PATIENCE,
+            Transport::Udp => UDP_RETRY_POLICY,
+            Transport::Tcp => TCP_RETRY_POLICY,
         };
         let call = rpc.start(Request {
             target,
@@ -313,35 +372,38 @@ impl Grants {
             args,
             write_prefix: Some(write_cookie),
             auth: Auth::Root,
-            // The offer is stored by now, and a message that waited for the store could not be withdrawn.
+            // The pending grant is already durable. Also, a message that is queued behind a commit
+            // could not be withdrawn.
             release: Release::Immediately,
             completion,
             retry_policy,
         });
         self.calls.insert(call, waiter);
-        pending.stage = Stage::Calling { call, since: now };
-        if pending.is_resumed {
+        callback.stage = CallbackStage::Calling { call, since: now };
+        if callback.is_resumed {
             rpc.doubt(call);
         }
     }
 
-    /// The host that a call goes to, if the call is a grant.
+    /// The host that `call` goes to, if `call` is a grant.
     pub(super) fn host_called_by(&self, call: CallId) -> Option<&Host> {
-        Some(&self.pending.get(self.calls.get(&call)?)?.grant.lock.host)
+        Some(&self.callbacks.get(self.calls.get(&call)?)?.grant.lock.host)
     }
 
-    /// Forgets the grant and ends its call. Says whether it had one.
+    /// Forgets a waiter's callback, and cancels its RPC call. Returns whether a call was in
+    /// progress.
     fn remove(&mut self, storage: &mut Durability, rpc: &mut RpcClient, waiter: WaiterId) -> bool {
-        let Some(pending) = self.pending.remove(&waiter) else { return false };
+        let Some(callback) = self.callbacks.remove(&waiter) else { return false };
         storage.store_table_change(|| Grant::delete(waiter.0));
-        self.give_up.cancel(waiter);
-        let Stage::Calling { call, .. } = pending.stage else { return false };
+        self.retract_at.cancel(waiter);
+        let CallbackStage::Calling { call, .. } = callback.stage else { return false };
         self.calls.remove(&call);
         rpc.cancel(call);
         true
     }
 
-    /// A copy sent from now on could be taken for the grant of a later wait, so none is.
+    /// Handles the end of a waiter or pending grant. Retransmission stops at once, because the
+    /// client could match a retransmission to a later request for the same range.
     pub(super) fn withdraw(
         &mut self,
         events: &mut Events,
@@ -354,18 +416,27 @@ impl Grants {
         }
     }
 
-    pub(super) fn mute(&mut self, storage: &mut Durability, rpc: &mut RpcClient, waiter: WaiterId) {
-        if let Some(pending) = self.pending.get_mut(&waiter) {
-            pending.is_muted = true;
-            if let Stage::Calling { call, .. } = pending.stage {
+    /// Stops all further transmissions of a waiter's grant. A reply to an earlier transmission
+    /// still counts.
+    pub(super) fn suppress(
+        &mut self,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        waiter: WaiterId,
+    ) {
+        if let Some(callback) = self.callbacks.get_mut(&waiter) {
+            callback.is_suppressed = true;
+            if let CallbackStage::Calling { call, .. } = callback.stage {
                 rpc.mute(call);
             }
             storage.store_table_change(|| Grant::delete(waiter.0));
         }
     }
 
-    /// A CANCEL_MSG has crossed the grant. macOS ignores the status of CANCEL, and refuses every
-    /// grant from then on, so the offer is undone unless an acceptance still arrives.
+    /// Handles a CANCEL_MSG that has crossed the grant on the network.
+    ///
+    /// macOS ignores the status of CANCEL_MSG, and refuses a grant that crosses it. So the pending
+    /// grant is retracted, unless an acceptance is already on its way.
     pub(super) fn cancel(
         &mut self,
         storage: &mut Durability,
@@ -373,8 +444,8 @@ impl Grants {
         table: &mut Table,
         waiter: WaiterId,
     ) {
-        match self.pending.get_mut(&waiter) {
-            Some(Pending { stage: Stage::Calling { call, .. }, grant, .. }) => {
+        match self.callbacks.get_mut(&waiter) {
+            Some(GrantCallback { stage: CallbackStage::Calling { call, .. }, grant, .. }) => {
                 grant.is_cancelled = true;
                 rpc.mute(*call);
                 table.set_cancelled(waiter);
@@ -384,6 +455,7 @@ impl Grants {
         }
     }
 
+    /// Tells the table which grants have just been transmitted for the first time.
     pub(super) fn note_sent(&self, rpc: &mut RpcClient, table: &mut Table) {
         while let Some(call) = rpc.poll_asked() {
             if let Some(&waiter) = self.calls.get(&call) {
@@ -392,75 +464,86 @@ impl Grants {
         }
     }
 
+    /// If `call` was a grant, settles the pending grant according to how the call has ended.
     pub(super) fn call_ended(
         &mut self,
         now: Time,
         events: &mut Events,
         table: &mut Table,
-        (call, delivery): (CallId, Delivery),
+        call: CallId,
+        delivery: Delivery,
     ) {
         let Some(waiter) = self.calls.remove(&call) else { return };
-        let Some(pending) = self.pending.get_mut(&waiter) else { return };
-        if let Stage::Calling { since, .. } = pending.stage {
+        let Some(callback) = self.callbacks.get_mut(&waiter) else { return };
+        if let CallbackStage::Calling { since, .. } = callback.stage {
             let took = now.since(since);
             events.counters.grant_durations.add(took);
         }
-        pending.stage = Stage::Unconfirmed;
-        if pending.grant.is_cancelled && delivery != Delivery::Accepted {
+        callback.stage = CallbackStage::Unconfirmed;
+        if callback.grant.is_cancelled && delivery != Delivery::Accepted {
             events.counters.grants.withdrawn += 1;
-            return table.retract(waiter);
-        }
-        if delivery == Delivery::Unanswered && !table.was_grant_sent(waiter) {
-            // No copy has left. The owner's next poll, or the lack of two, settles the offer.
+            table.retract(waiter);
             return;
         }
-        events.report(Event::GrantEnded { lock: pending.grant.lock.clone(), delivery });
+        if delivery == Delivery::Unanswered && !table.was_grant_sent(waiter) {
+            // Nothing was transmitted. The owner's next poll or the retraction timer settles the
+            // pending grant.
+            return;
+        }
+        events.report(Event::GrantEnded { lock: callback.grant.lock.clone(), delivery });
         match delivery {
             Delivery::Accepted => {
-                // Until its LOCK is answered, the process would accept a shared grant as well.
+                // If the owner also has a shared waiter for this range, the process that has just
+                // got the exclusive lock could accept that waiter's grant too.
                 table.end_weaker_wait(waiter);
-                return table.accept(waiter);
+                table.accept(waiter);
+                return;
             }
-            // The owner does want the lock, so another machine refuses for it: a NAT router's own
-            // lock manager. If the offer were undone each time, the owner would starve.
-            Delivery::Refused if pending.has_failed_before => {
-                self.give_up.set_no_later(waiter, pending.asked_at + TWO_POLLS);
-                return table.set_grant_sent(waiter, false);
+            Delivery::Refused if callback.has_failed_before => {
+                // The owner keeps polling, so it does want the lock. The refusals come from another
+                // machine, such as a NAT router's own lock manager. Retracting the grant each time
+                // would starve the owner, so the grant waits for its next poll.
+                self.retract_at.set_no_later(waiter, callback.requested_at + TWO_POLLS);
+                table.set_grant_sent(waiter, false);
+                return;
             }
             Delivery::Refused => table.retract(waiter),
-            // It stays an offer, which a CANCEL_MSG can still undo.
-            _ if pending.grant.procedure == wire::GRANTED_MSG && !pending.is_muted => return,
-            _ => table.keep(waiter),
+            // In all other cases the client may have accepted the grant.
+            _ => {
+                if callback.grant.procedure == wire::GRANTED_MSG && !callback.is_suppressed {
+                    // The grant stays pending, so that a CANCEL_MSG can still retract it.
+                    return;
+                }
+                table.keep(waiter);
+            }
         }
-        let Grant { route, args, .. } = &pending.grant;
-        self.failed.insert(now + TWO_POLLS, route.peer, args, pending.boot);
+        let Grant { route, args, .. } = &callback.grant;
+        self.failed.insert(now + TWO_POLLS, route.peer, args, callback.boot);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        earliest([self.give_up.next(), self.failed.deadline(), self.withheld.deadline()])
+        earliest([self.retract_at.next(), self.failed.deadline(), self.withheld.deadline()])
     }
 
-    /// Takes their turn from waiters that no grant can have reached, and that have missed two polls.
+    /// Retracts the pending grants that cannot have reached their owners, if those owners have
+    /// missed two polls.
     pub(super) fn on_timer(&mut self, io: &mut Endpoint, table: &mut Table) {
-        self.failed.expire(io.now());
-        self.withheld.expire(io.now());
-        while let Some(waiter) = self.give_up.pop_due(io.now()) {
-            if let Some(pending) = self.pending.get(&waiter)
-                && !table.was_grant_sent(waiter)
-            {
-                let (lock, delivery) = (pending.grant.lock.clone(), Delivery::Undeliverable);
-                io.events.report(Event::GrantEnded { lock, delivery });
-                // If its process is alive after all, it still waits, unknown to the table.
-                let twin = GrantKey::of(&pending.grant).over_other_transport();
-                self.withheld.insert(
-                    io.now() + LONG_PARTITION,
-                    twin.route.peer,
-                    &twin.describe(),
-                    (),
-                );
-                self.remove(&mut io.storage, &mut io.client, waiter);
-                table.retract(waiter);
+        let now = io.now();
+        self.failed.expire(now);
+        self.withheld.expire(now);
+        while let Some(waiter) = self.retract_at.pop_due(now) {
+            let Some(callback) = self.callbacks.get(&waiter) else { continue };
+            if table.was_grant_sent(waiter) {
+                continue;
             }
+            let lock = callback.grant.lock.clone();
+            io.events.report(Event::GrantEnded { lock, delivery: Delivery::Undeliverable });
+            // The process may be alive behind a partition. It then still waits without a waiter in
+            // the table, and would accept a grant for the mount with the other transport.
+            let key = GrantKey::of(&callback.grant).over_other_transport();
+            self.withheld.insert(now + LONG_PARTITION, key.route.peer, &key.encode(), ());
+            self.remove(&mut io.storage, &mut io.client, waiter);
+            table.retract(waiter);
         }
     }
 }

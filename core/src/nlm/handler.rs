@@ -1,33 +1,33 @@
-//! Translates each procedure, in all its versions and forms, for the manager and back.
+//! Executes each NLM procedure, in all versions and in both the synchronous and the _MSG form.
+//!
+//! Version 4 has the same semantics as version 3 (RFC 1813, section 6.2), so XNFS is cited for all
+//! versions. [`Handler`] has more methods in `ambiguous_grants` and `multihomed`.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 
-use super::grant_key::GrantKey;
-use super::grants::{self, Grants};
-use super::manager::{Admission, LockFlags, Manager, Requester};
+use super::grants::{self, BlockedLock, Grants};
+use super::manager::{AcquireRequest, Admission, AdmittedLock, Deferral, Manager, Requester};
 use super::mounts;
-use super::recent::{LONG_PARTITION, TWO_POLLS};
-use super::wire::{self, Alock, Form, LockArgs, Op, Request, Subject};
+
+use super::wire::{self, Form, LockArgs, NlmLock, NlmRequest, Op, Subject};
 use crate::api::event::{Event, Lock};
 use crate::api::gate::Verdict;
 use crate::api::nlm_status::status_of;
 use crate::api::outcome::{Outcome, Refusal};
 use crate::base::name::{FileHandle, Host, Name};
-use crate::base::net::Route;
 use crate::base::range::{Mode, Share};
 use crate::base::xdr;
 use crate::rpc::{Endpoint, IncomingCall};
-use crate::state::SharedState;
-use crate::state::TestFailure;
 use crate::state::table::{ClientId, Locked, OnConflict, Protocol, Span};
+use crate::state::{SharedState, TestFailure};
 
-/// A longer owner handle is left out of a TEST reply. Linux has no room for it, and F_GETLK would
-/// fail with EIO.
+/// A longer owner handle is left out of a TEST reply. The Linux client cannot decode it, and would
+/// fail F_GETLK with EIO.
 const MAX_OWNER_IN_REPLY: usize = 100;
 
-/// One call, and all that it may act on.
+/// One call, and the state that it may change.
 pub(super) struct Handler<'a> {
     pub(super) io: &'a mut Endpoint,
     pub(super) shared: &'a mut SharedState,
@@ -36,208 +36,143 @@ pub(super) struct Handler<'a> {
     pub(super) incoming: &'a IncomingCall,
     /// The calling host, if it is known.
     pub(super) client: Option<ClientId>,
+    /// The gate's verdict on the call, or [`Verdict::Allow`] if there is no gate.
     pub(super) verdict: &'a Verdict,
     pub(super) progress: Progress<'a>,
 }
 
-/// What has happened to a call before this run of it.
+/// How far a call has come. A deferred call goes through the handler again when it is resumed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Progress<'a> {
-    Nothing,
-    /// The caller's name has been looked up, and has these addresses.
+    /// The call has not been executed, and has not just waited for a name lookup.
+    New,
+    /// The caller's name has been looked up, and resolves to these addresses.
     Resolved(&'a [IpAddr]),
-    /// It has been carried out, and the write that its answer waited for has ended.
-    Taken,
+    /// The call has been executed, and the write that its reply waited for has ended.
+    Executed,
 }
 
+/// The result of a call that has succeeded, and can be answered now.
+pub(super) const DONE: Admission<Outcome> = Admission::Now(Outcome::Done);
+
 impl<'a> Handler<'a> {
-    /// Runs the request, and writes its results unless it has to wait for the store.
+    /// Runs the request. Writes its results to `results`, unless the call must be deferred.
     pub(super) fn run(
         mut self,
-        request: &Request<'_>,
+        request: &NlmRequest<'_>,
         results: &mut Vec<u8>,
     ) -> Admission<Outcome> {
-        self.adopt(&request.op);
-        self.note_wait(&request.op);
-        // An UNLOCK or a CANCEL must not overtake the LOCK that it is meant to undo.
+        self.adopt_restored_locks(&request.op);
+        self.stop_ambiguous_grants(&request.op);
+        // All of a host's calls wait for the write of its record. Otherwise an UNLOCK or a CANCEL
+        // could overtake the deferred LOCK that it is meant to undo.
         if let Some(client) = self.client
             && self.manager.hosts.is_being_recorded(client)
         {
-            return Admission::AfterWrite(client);
+            return Admission::Deferred(Deferral::RunAfterWrite(client));
         }
-        let done = |()| Admission::Now(Outcome::Done);
-        let decision = match request.op {
-            _ if let &Verdict::Refuse(veto) = self.verdict => Err(Refusal::Vetoed(veto)),
-            _ if self.progress == Progress::Taken => match self.client {
-                Some(id) if !self.manager.hosts.has_write_failed(id) => Ok(done(())),
-                _ => {
-                    // The call gets no answer and comes again, and equal shares stack.
-                    if let Op::Share { subject, share, .. } = request.op {
-                        self.unshare(subject, share);
-                    }
-                    Err(Refusal::StoreFailed)
-                }
-            },
-            Op::Null => Ok(done(())),
-            Op::Test(lock, mode) => return Admission::Now(self.test(request, lock, mode, results)),
-            _ if self.must_look_up_reclaimer(&request.op) => Ok(Admission::AfterLookup),
-            _ if self.is_held_at_other_address(&request.op) => Ok(done(())),
-            _ if let Err(refusal) = self.find_right(&request.op) => Err(refusal),
-            Op::Lock(args) => self.lock(args),
-            Op::Cancel(lock, mode) => self.cancel(lock, mode).map(done),
-            Op::Unlock(lock) => Ok(self.unlock(lock).map(|()| Outcome::Done)),
-            Op::Share { subject, share, reclaim } => {
-                let who =
-                    (self.requester(subject), LockFlags { reclaim, monitored: true, boot: None });
-                let file = self.file(subject);
-                let admission = self.manager.share(
-                    self.shared,
-                    self.io.now(),
-                    &mut self.io.storage,
-                    who,
-                    file,
-                    share,
-                );
-                admission.map(|admission| admission.map(|()| Outcome::Done))
-            }
-            Op::Unshare(subject, share) => {
-                self.unshare(subject, share);
-                Ok(done(()))
-            }
-            Op::FreeAll(name) => {
-                self.manager.free_all(
-                    &mut self.shared.table,
-                    &mut self.io.events,
-                    self.incoming.origin.peer(),
-                    name,
-                );
-                Ok(done(()))
-            }
-            Op::GrantedResult(status) => {
-                let peer = self.incoming.origin.peer();
-                if let Some(answer) = grants::answer_in(status)
-                    && let Some(xid) = grants::xid_in_cookie(request.cookie)
-                    && self.io.client.answer(peer, xid, answer)
-                {
-                    Ok(done(()))
-                } else {
-                    Err(Refusal::NotAwaited)
-                }
-            }
-            Op::Granted | Op::OtherResult => Err(Refusal::NotAwaited),
+        let result = if let &Verdict::Refuse(veto) = self.verdict {
+            Err(Refusal::Vetoed(veto))
+        } else if self.progress == Progress::Executed {
+            self.finish_late_reclaim(&request.op)
+        } else if let Op::Test(lock, mode) = request.op {
+            // TEST writes its own results, because they may include a holder.
+            return Admission::Now(self.test(request, lock, mode, results));
+        } else {
+            self.execute(request)
         };
-        let decision = decision.unwrap_or_else(|refusal| Admission::Now(Outcome::Refused(refusal)));
-        if let Admission::Now(outcome) = decision {
+        let admission = result.unwrap_or_else(|refusal| Admission::Now(Outcome::Refused(refusal)));
+        if let Admission::Now(outcome) = admission {
             request.write_results(results, status_of(outcome), None);
-            if let Some(subject) = request.op.subject().filter(|_| request.op.is_reclaim()) {
+            if request.op.is_reclaim()
+                && let Some(subject) = request.op.subject()
+            {
                 self.report_reclaim(subject, outcome);
             }
         }
-        decision
+        admission
     }
 
-    fn unshare(&mut self, subject: Subject<'_>, share: Share) {
-        let file = self.file(subject);
-        if let Some(owner) = self.requester(subject).owner() {
-            self.shared.table.unshare(owner, file, share);
+    /// Executes any procedure other than TEST.
+    fn execute(&mut self, request: &NlmRequest<'_>) -> Result<Admission<Outcome>, Refusal> {
+        if request.op.is_reclaim() {
+            if self.must_look_up_reclaimer(&request.op) {
+                return Ok(Admission::Deferred(Deferral::RunAfterLookup));
+            }
+            if self.is_held_at_other_address(&request.op) {
+                return Ok(DONE);
+            }
+            self.inherit_reclaim_right(&request.op)?;
         }
+        match request.op {
+            Op::Lock(args) => return self.lock(args),
+            Op::Unlock(lock) => return Ok(self.unlock(lock)),
+            Op::Share { subject, share, reclaim } => return self.share(subject, share, reclaim),
+            Op::Cancel(lock, mode) => self.cancel(lock, mode)?,
+            Op::Unshare(subject, share) => self.unshare(subject, share),
+            Op::FreeAll(name) => {
+                let from = self.incoming.origin.peer();
+                self.manager.free_all(&mut self.shared.table, &mut self.io.events, from, name);
+            }
+            Op::GrantedResult(status) => self.granted_result(request.cookie, status)?,
+            Op::Granted | Op::OtherResult => return Err(Refusal::NotAwaited),
+            Op::Null | Op::Test(..) => {}
+        }
+        Ok(DONE)
     }
 
-    fn adopt(&mut self, op: &Op<'_>) {
+    /// Finishes a late reclaim that is already in the table, now that its write has ended.
+    fn finish_late_reclaim(&mut self, op: &Op<'_>) -> Result<Admission<Outcome>, Refusal> {
+        if let Some(id) = self.client
+            && !self.manager.hosts.has_write_failed(id)
+        {
+            return Ok(DONE);
+        }
+        // The call gets no reply, so the client retransmits it. Repeating a LOCK is harmless, but
+        // shares are counted, so a SHARE must be undone first.
+        if let Op::Share { subject, share, .. } = *op {
+            self.unshare(subject, share);
+        }
+        Err(Refusal::StoreFailed)
+    }
+
+    /// Gives the calling owner any locks that were restored for it without a transport or a
+    /// version.
+    fn adopt_restored_locks(&mut self, op: &Op<'_>) {
         if self.manager.has_owners_without_protocol
             && let Some(owner) = op.subject().and_then(|subject| self.requester(subject).owner())
         {
-            mounts::adopt(&mut self.shared.table, owner);
+            mounts::adopt_restored_locks(&mut self.shared.table, owner);
         }
     }
 
-    /// A client waits from the moment that it sends a blocking LOCK: also while the request waits
-    /// for the store, and after DENIED_GRACE_PERIOD. It matches a grant by svid, file and range, so
-    /// no grant may now leave that has those and is for another mode or another owner.
-    fn note_wait(&mut self, op: &Op<'_>) {
-        let Op::Lock(LockArgs { block: true, reclaim: false, lock, mode, .. }) = *op else {
-            return;
-        };
-        let (requester, span, now) =
-            (self.requester(lock.subject), self.span(&lock, mode), self.io.now());
-        for mode in Mode::ALL {
-            if self.shared.grace.is_on()
-                && let Some(owner) = requester.owner()
-                && let Some(waiter) =
-                    self.shared.table.pending_grant_of(owner, Span { mode, ..span })
-                && self.manager.is_offer_of_earlier_boot(&self.shared.table, waiter)
-            {
-                self.grants.mute(&mut self.io.storage, &mut self.io.client, waiter);
-            }
-        }
-        let SharedState { table, grace, .. } = &mut *self.shared;
-        let hosts = &self.manager.hosts;
-        let (route, own) = (requester.route, grant_key(requester, &lock));
-        let twin = own.over_other_transport();
-
-        if let Some(owner) = requester.owner()
-            && table.has_any_pending_grants()
-        {
-            mounts::silence_weaker_offer(table, owner, span);
-            mounts::silence_twin_offers(table, owner, span);
-        }
-        // Outside grace the table has this wait, and sees the danger itself.
-        if grace.is_on() {
-            self.grants.withhold(now + LONG_PARTITION, twin);
-        } else {
-            self.grants.stop_withholding(twin);
-        }
-        // The process may have left a wait behind at another address of its client.
-        for id in hosts.directory.also_at(route.peer) {
-            let Host { address: peer, name } = &hosts[id].host;
-            if name.as_bytes() == requester.host {
-                for key in [own, twin] {
-                    self.grants.withhold(
-                        now + TWO_POLLS,
-                        GrantKey { route: Route { peer: *peer, ..route }, ..key },
-                    );
-                }
-                mounts::end_waits_left_behind(table, requester.owner_on(id), span);
-                mounts::silence_offers(table, requester.owner_on(id), span);
-                mounts::silence_twin_offers(table, requester.owner_on(id), span);
-            }
-        }
-    }
-
-    /// A blocking LOCK is about to get DENIED_GRACE_PERIOD from the replay cache. That may be an
-    /// earlier run's answer, and then this is all that shows the wait.
-    pub(super) fn note_replayed_wait(self, LockArgs { lock, mode, .. }: LockArgs<'_>) {
-        let (requester, span) = (self.requester(lock.subject), self.span(&lock, mode));
-        let twin = grant_key(requester, &lock).over_other_transport();
-        self.grants.withhold(self.io.now() + LONG_PARTITION, twin);
-        if let Some(owner) = requester.owner() {
-            mounts::silence_twin_offers(&mut self.shared.table, owner, span);
-        }
-    }
-
-    /// Answers a call while nothing can be stored, or gives `None` if it must get no answer. Only
-    /// what a client can do without is refused: it would not send a refused release, reclaim or
-    /// wait again. With a gate, the identity of the file is not known here.
+    /// Handles a call while the store is too far behind to take more changes. Returns `None` if the
+    /// call must be dropped, so that the client retransmits it.
+    ///
+    /// Only a non-blocking request for a new lock or share is refused, since a client would not
+    /// repeat a refused release, reclaim or wait. The gate is not asked here, so with a gate the
+    /// file's identity in the table is unknown.
     pub(super) fn run_without_store(
         mut self,
-        request: &Request<'_>,
+        request: &NlmRequest<'_>,
         has_gate: bool,
         results: &mut Vec<u8>,
     ) -> Option<Outcome> {
-        self.adopt(&request.op);
-        // The result of a _MSG call would wait for the store.
+        self.adopt_restored_locks(&request.op);
+        // A _RES call would be queued until the next commit.
         if Form::of(self.incoming.procedure.number) == Form::Message {
             return None;
         }
         match request.op {
-            // FreeBSD takes every status but DENIED for "unlocked", so TEST is never refused.
+            // FreeBSD reads DENIED_NOLOCKS in a TEST reply as "unlocked", so TEST is never refused.
             Op::Test(lock, mode) if !has_gate => {
                 return Some(self.test(request, lock, mode, results));
             }
             Op::Lock(LockArgs { block: false, reclaim: false, lock, mode, .. }) => {
-                // Linux repeats a granted LOCK if it hears of a restart meanwhile. After a refusal
-                // it would never release the lock.
-                let (table, span) = (&self.shared.table, self.span(&lock, mode));
+                // Linux repeats a granted LOCK if it is notified of a server restart meanwhile. If
+                // the repeat were refused, Linux would never release the lock.
+                let table = &self.shared.table;
+                let span = self.span(&lock, mode);
                 let may_hold =
                     |owner| if has_gate { table.knows(owner) } else { table.holds(owner, span) };
                 if self.requester(lock.subject).owner().is_some_and(may_hold) {
@@ -252,12 +187,16 @@ impl<'a> Handler<'a> {
         Some(outcome)
     }
 
+    /// Counts a reclaim, and reports it if it was refused.
     fn report_reclaim(&mut self, subject: Subject<'_>, outcome: Outcome) {
         let reason = match outcome {
-            // It gets no answer, and comes again.
+            // The call gets no reply. It is counted when the client retransmits it.
             Outcome::Refused(Refusal::StoreFailed) => return,
             Outcome::Refused(reason) => reason,
-            _ => return self.io.events.counters.reclaims_granted += 1,
+            _ => {
+                self.io.events.counters.reclaims_granted += 1;
+                return;
+            }
         };
         self.io.events.counters.reclaims_refused += 1;
         let host = Host { address: self.incoming.origin.peer(), name: Name::new(subject.caller) };
@@ -268,171 +207,139 @@ impl<'a> Handler<'a> {
         });
     }
 
-    fn requester<'s>(&self, subject: Subject<'s>) -> Requester<'s> {
-        let Subject { caller: host, owner, svid, .. } = subject;
+    pub(super) fn requester<'s>(&self, subject: Subject<'s>) -> Requester<'s> {
+        let Subject { caller: caller_name, owner: owner_handle, svid, .. } = subject;
         let origin = self.incoming.origin;
         // Only versions 1, 3 and 4 get this far.
         let protocol = Protocol {
             transport: origin.transport(),
             version: self.incoming.procedure.version as u8,
         };
-        Requester { route: origin.path.route(), host, client: self.client, svid, owner, protocol }
+        Requester {
+            route: origin.path.route(),
+            caller_name,
+            client: self.client,
+            svid,
+            owner_handle,
+            protocol,
+        }
     }
 
-    /// The file's identity in the table.
-    fn file<'s>(&self, subject: Subject<'s>) -> &'s [u8]
+    /// The file's identity in the table: the file handle, unless the gate has supplied another.
+    pub(super) fn file<'s>(&self, subject: Subject<'s>) -> &'s [u8]
     where
         'a: 's,
     {
         if let Verdict::AllowAs(identity) = self.verdict { identity } else { subject.file }
     }
 
-    fn span<'s>(&self, lock: &Alock<'s>, mode: Mode) -> Span<'s>
+    pub(super) fn span<'s>(&self, lock: &NlmLock<'s>, mode: Mode) -> Span<'s>
     where
         'a: 's,
     {
         Span { file: self.file(lock.subject), range: lock.range(), mode }
     }
 
+    /// TEST: reports one lock that conflicts with the described lock, if there is any.
     fn test(
         &self,
-        request: &Request<'_>,
-        lock: Alock<'_>,
+        request: &NlmRequest<'_>,
+        lock: NlmLock<'_>,
         mode: Mode,
         results: &mut Vec<u8>,
     ) -> Outcome {
-        let (outcome, holder) = match self
-            .shared
-            .test_failure(self.requester(lock.subject).owner(), self.span(&lock, mode))
-        {
-            None => (Outcome::Done, None),
-            Some(TestFailure::Grace) => (Outcome::Refused(Refusal::Grace), None),
-            Some(TestFailure::Lock(holder)) => (Outcome::Refused(Refusal::Conflict), Some(holder)),
-        };
-        let holder = holder.map(|holder| {
-            let name = holder.owner.name;
-            let owner = if name.len() <= MAX_OWNER_IN_REPLY { name } else { &[] };
-            wire::Holder {
-                mode: holder.mode,
-                svid: holder.owner.number,
-                owner,
-                range: holder.range,
+        let owner = self.requester(lock.subject).owner();
+        let mut holder = None;
+        let outcome = match self.shared.test_failure(owner, self.span(&lock, mode)) {
+            None => Outcome::Done,
+            Some(TestFailure::Grace) => Outcome::Refused(Refusal::Grace),
+            Some(TestFailure::Lock(conflict)) => {
+                let handle = conflict.owner.name;
+                holder = Some(wire::Holder {
+                    mode: conflict.mode,
+                    svid: conflict.owner.number,
+                    owner: if handle.len() <= MAX_OWNER_IN_REPLY { handle } else { &[] },
+                    range: conflict.range,
+                });
+                Outcome::Refused(Refusal::Conflict)
             }
-        });
+        };
         request.write_results(results, status_of(outcome), holder);
         outcome
     }
 
-    /// Whether this is a reclaim that may come from another address of a host that has the right.
-    fn must_look_up_reclaimer(&self, op: &Op<'_>) -> bool {
-        op.is_reclaim()
-            && self.progress == Progress::Nothing
-            // Another lookup would only lead to another write.
-            && !self.client.is_some_and(|id| self.manager.hosts.has_write_failed(id))
-            && op.subject().is_some_and(|subject| {
-                (self.manager.may_reclaim_as_namesake(self.requester(subject))
-                    || !self.other_addresses_holding(op).is_empty())
-                    && Name::new(subject.caller).as_host_name().is_some()
-            })
-    }
-
-    /// The addresses at which a namesake of the reclaiming owner holds all that it reclaims.
-    fn other_addresses_holding(&self, op: &Op<'_>) -> Vec<IpAddr> {
-        let Op::Lock(LockArgs { reclaim: true, lock, mode, .. }) = *op else { return Vec::new() };
-        let (requester, span) = (self.requester(lock.subject), self.span(&lock, mode));
-        let mut holders =
-            self.manager.same_named(&self.shared.table, requester, span.file, span.range);
-        holders.retain(|&owner| self.manager.has_notified && self.shared.table.holds(owner, span));
-        holders.iter().map(|owner| self.manager.hosts[owner.client].host.address).collect()
-    }
-
-    /// A notification that comes late makes a client reclaim what it holds. If that were refused,
-    /// the client would never reclaim the lock again.
-    fn is_held_at_other_address(&self, op: &Op<'_>) -> bool {
-        let Progress::Resolved(addresses) = self.progress else { return false };
-        addresses.contains(&self.incoming.origin.peer())
-            && self.other_addresses_holding(op).iter().any(|holder| addresses.contains(holder))
-    }
-
-    fn find_right(&mut self, op: &Op<'_>) -> Result<(), Refusal> {
-        if let Progress::Resolved(addresses) = self.progress
-            && let Some(subject) = op.subject()
-            && op.is_reclaim()
-            && let requester = self.requester(subject)
-            && self.manager.may_reclaim_as_namesake(requester)
-        {
-            self.client = self.manager.share_right(
-                &mut self.shared.table,
-                self.io.now(),
-                requester,
-                addresses,
-            )?;
-        }
-        Ok(())
-    }
-
+    /// LOCK and NM_LOCK. A blocking request that conflicts is answered with BLOCKED, and gets a
+    /// GRANTED callback later (XNFS, NLM_LOCK).
     fn lock(&mut self, args: LockArgs<'_>) -> Result<Admission<Outcome>, Refusal> {
-        let LockArgs { lock: alock, mode, block, reclaim, state, monitored } = args;
-        let (requester, boot) = (self.requester(alock.subject), NonZeroI32::new(state));
-        let how = if block { OnConflict::Wait } else { OnConflict::Refuse };
-        let span = self.span(&alock, mode);
+        let LockArgs { lock: wire_lock, mode, block, reclaim, state, monitored } = args;
+        let now = self.io.now();
+        let requester = self.requester(wire_lock.subject);
+        let boot = NonZeroI32::new(state);
+        let span = self.span(&wire_lock, mode);
+        let on_conflict = if block { OnConflict::Wait } else { OnConflict::Refuse };
+        // If this LOCK is a poll, it settles the owner's pending grant, so look that up first.
         let pending_grant =
             requester.owner().and_then(|owner| self.shared.table.pending_grant_of(owner, span));
-        let who = (requester, LockFlags { reclaim, monitored, boot });
-        let admission =
-            self.manager.lock(self.shared, self.io.now(), &mut self.io.storage, who, span, how)?;
-        Ok(admission.map(|(client, locked)| {
-            let lock = Lock {
-                host: self.manager.hosts[client].host.clone(),
-                svid: alock.subject.svid,
-                file: FileHandle::new(alock.subject.file),
-                range: alock.range(),
-                mode,
-            };
-            let args = || grant_arguments(&alock, mode);
-            match locked {
-                Locked::Now => {
-                    if block && mode == Mode::Exclusive {
-                        // Until our answer arrives, this wait would take a shared grant for its
-                        // own, and so downgrade the lock. A thread that does wait polls again.
-                        let shared = Span { mode: Mode::Shared, ..span };
-                        self.shared
-                            .table
-                            .end_wait_unless_grant_sent(requester.owner_on(client), shared);
-                    }
-                    let has_failed =
-                        self.grants.take_failure(requester.route.peer, args) == Some(boot);
-                    let is_overdue =
-                        pending_grant.is_some_and(|id| self.grants.is_overdue(self.io.now(), id));
-                    if block && !reclaim && (has_failed || is_overdue) {
-                        self.io.events.report(Event::GrantedByPolling { lock: lock.clone() });
-                    }
-                    self.io.events.report(Event::LockGranted(lock));
-                    Outcome::Done
-                }
-                Locked::Later(waiter) => {
-                    self.grants.expect(
-                        self.io.now(),
-                        &mut self.io.storage,
-                        waiter,
-                        self.incoming,
-                        (lock, args()),
-                        boot,
-                    );
-                    self.grants.note_twins(&self.shared.table, waiter);
-                    Outcome::Blocked
-                }
-            }
-        }))
+
+        let request = AcquireRequest { requester, reclaim, monitored, boot };
+        let admission = self.manager.lock(
+            self.shared,
+            now,
+            &mut self.io.storage,
+            request,
+            span,
+            on_conflict,
+        )?;
+        let AdmittedLock { client, locked } = match admission {
+            Admission::Now(admitted) => admitted,
+            Admission::Deferred(reason) => return Ok(Admission::Deferred(reason)),
+        };
+
+        let lock = Lock {
+            host: self.manager.hosts[client].host.clone(),
+            svid: wire_lock.subject.svid,
+            file: FileHandle::new(wire_lock.subject.file),
+            range: wire_lock.range(),
+            mode,
+        };
+        let grant_args = || grant_arguments(&wire_lock, mode);
+        if let Locked::Later(waiter) = locked {
+            let blocked = BlockedLock { lock, grant_args: grant_args(), boot };
+            self.grants.register_waiter(now, &mut self.io.storage, waiter, self.incoming, blocked);
+            self.grants.check_ambiguity(&self.shared.table, waiter);
+            return Ok(Admission::Now(Outcome::Blocked));
+        }
+
+        if block && mode == Mode::Exclusive {
+            // Until the reply arrives, this request would accept a shared grant for the same range,
+            // and so downgrade the lock. If another thread really is waiting for the shared lock,
+            // it polls again.
+            let shared = Span { mode: Mode::Shared, ..span };
+            self.shared.table.end_wait_unless_grant_sent(requester.owner_on(client), shared);
+        }
+        // A client that has to poll for its lock points to a blocked callback path.
+        let has_failed = self.grants.take_failure(requester.route.peer, grant_args) == Some(boot);
+        let is_overdue = pending_grant.is_some_and(|id| self.grants.is_overdue(now, id));
+        if block && !reclaim && (has_failed || is_overdue) {
+            self.io.events.report(Event::GrantedByPolling { lock: lock.clone() });
+        }
+        self.io.events.report(Event::LockGranted(lock));
+        Ok(DONE)
     }
 
-    fn cancel(&mut self, lock: Alock<'_>, mode: Mode) -> Result<(), Refusal> {
-        let (requester, span) = (self.requester(lock.subject), self.span(&lock, mode));
-        // If this owner asks for the same lock again, that is a new wait and no poll.
+    /// CANCEL: removes the waiter that has this owner, range and mode.
+    ///
+    /// With no such waiter, XNFS (NLM_CANCEL) allows both GRANTED and DENIED. FreeBSD takes DENIED
+    /// to mean that it holds the lock, so CANCEL is denied only if that is true.
+    fn cancel(&mut self, lock: NlmLock<'_>, mode: Mode) -> Result<(), Refusal> {
+        let requester = self.requester(lock.subject);
+        let span = self.span(&lock, mode);
+        // If the owner requests the same lock again, that is a new request and not a poll.
         self.grants.take_failure(requester.route.peer, || grant_arguments(&lock, mode));
-        let (Some(owner), table) = (requester.owner(), &mut self.shared.table) else {
-            return Ok(());
-        };
+        let Some(owner) = requester.owner() else { return Ok(()) };
+        let table = &mut self.shared.table;
+        // macOS ignores the status of CANCEL_MSG, so DENIED would leave it with a lock that it
+        // never releases.
         if Form::of(self.incoming.procedure.number) == Form::Message
             && let Some(waiter) = table.pending_grant_of(owner, span)
             && table.was_grant_sent(waiter)
@@ -443,53 +350,64 @@ impl<'a> Handler<'a> {
         table.cancel(owner, span)
     }
 
-    /// An UNLOCK that frees nothing may come from another address of the client that holds the
-    /// range. It may also come from a clone, so it counts only if the name resolves to both.
-    fn unlock(&mut self, lock: Alock<'_>) -> Admission<()> {
-        let (requester, file, range) =
-            (self.requester(lock.subject), self.file(lock.subject), lock.range());
-        let Self { manager, io, .. } = self;
-        if self.progress == Progress::Nothing
-            && requester.owner().is_some_and(|owner| {
-                manager.unlock(&mut self.shared.table, &mut io.events, owner, file, range)
-            })
+    /// UNLOCK: releases the owner's locks in the range. It succeeds even if there are none.
+    fn unlock(&mut self, lock: NlmLock<'_>) -> Admission<Outcome> {
+        // After a name lookup, the sender's own locks have already been dealt with.
+        if self.progress == Progress::New
+            && let Some(owner) = self.requester(lock.subject).owner()
         {
-            return Admission::Now(());
-        }
-        for owner in manager.same_named(&self.shared.table, requester, file, range) {
-            let holder = &manager.hosts[owner.client];
-            let addresses = match self.progress {
-                Progress::Resolved(addresses) => addresses,
-                _ if holder.host.name.as_host_name().is_some() => return Admission::AfterLookup,
-                _ => &[],
-            };
-            if holder.boot_changed_at > self.incoming.arrived {
-                // The client has rebooted during the lookup, so these may be a new process's locks.
-                continue;
-            }
-            if addresses.contains(&holder.host.address) && addresses.contains(&requester.route.peer)
-            {
-                manager.unlock(&mut self.shared.table, &mut io.events, owner, file, range);
-            } else {
-                io.events.report(Event::UnlockIgnored {
-                    holder: holder.host.clone(),
-                    svid: owner.number,
-                    file: FileHandle::new(lock.subject.file),
-                    from: requester.route.peer,
-                    server_address: requester.route.local,
-                });
+            let file = self.file(lock.subject);
+            let table = &mut self.shared.table;
+            if self.manager.unlock(table, &mut self.io.events, owner, file, lock.range()) {
+                return DONE;
             }
         }
-        Admission::Now(())
+        self.unlock_at_other_addresses(lock)
+    }
+
+    /// SHARE: takes a share reservation on a whole file, as Windows does when it opens a file.
+    ///
+    /// XNFS (NLM_FREE_ALL) describes shares as non-monitored. The host is monitored all the same,
+    /// since only a monitored host may reclaim.
+    fn share(
+        &mut self,
+        subject: Subject<'_>,
+        share: Share,
+        reclaim: bool,
+    ) -> Result<Admission<Outcome>, Refusal> {
+        let requester = self.requester(subject);
+        let request = AcquireRequest { requester, reclaim, monitored: true, boot: None };
+        let file = self.file(subject);
+        let now = self.io.now();
+        let admission =
+            self.manager.share(self.shared, now, &mut self.io.storage, request, file, share)?;
+        Ok(admission.map(|()| Outcome::Done))
+    }
+
+    /// UNSHARE: undoes one SHARE with the same modes (XNFS, NLM_UNSHARE). Windows takes several
+    /// shares under one owner, and releases them one at a time.
+    fn unshare(&mut self, subject: Subject<'_>, share: Share) {
+        let file = self.file(subject);
+        if let Some(owner) = self.requester(subject).owner() {
+            self.shared.table.unshare(owner, file, share);
+        }
+    }
+
+    /// GRANTED_RES: a client's answer to a GRANTED_MSG (XNFS, NLM_GRANTED_RES).
+    fn granted_result(&mut self, cookie: &[u8], status: wire::Status) -> Result<(), Refusal> {
+        if let Some(answer) = grants::answer_in(status)
+            && let Some(xid) = grants::xid_in_cookie(cookie)
+            && self.io.client.answer(self.incoming.origin.peer(), xid, answer)
+        {
+            Ok(())
+        } else {
+            Err(Refusal::NotAwaited)
+        }
     }
 }
 
-fn grant_key<'a>(requester: Requester<'_>, lock: &Alock<'a>) -> GrantKey<'a> {
-    let (route, transport, svid) = (requester.route, requester.protocol.transport, requester.svid);
-    GrantKey { route, transport, svid, handle: lock.subject.file, range: lock.range() }
-}
-
-/// The arguments of GRANTED, less the cookie.
-fn grant_arguments(lock: &Alock<'_>, mode: Mode) -> Vec<u8> {
+/// The arguments of GRANTED, without the cookie. They repeat the lock exactly as it was requested
+/// (XNFS, NLM_GRANTED), because clients match a grant by those values.
+fn grant_arguments(lock: &NlmLock<'_>, mode: Mode) -> Vec<u8> {
     xdr::encode(|w| wire::write_test(w, lock, mode))
 }

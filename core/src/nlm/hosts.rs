@@ -1,4 +1,14 @@
-//! The hosts that we know, and what the disk says of each.
+//! The known hosts, and the writes of their records.
+//!
+//! A host is added by its first lock, waiter or share. Its record is written in three ways:
+//!
+//! - [`Hosts::monitor`] and [`Hosts::record_late_reclaim`] start a write that the host's calls wait
+//!   for. A host has at most one such write in flight.
+//! - [`Hosts::update_record`] stores a change on a best-effort basis.
+//! - [`Hosts::revoke_reclaim_rights`] repeats its write until that succeeds.
+//!
+//! A host that holds nothing is removed at once if it has no record, and otherwise after
+//! `forget_after`.
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, VecDeque};
@@ -8,9 +18,9 @@ use core::time::Duration;
 
 use slotmap::SecondaryMap;
 
-use super::directory::Directory;
-use super::entry::{Entry, ReclaimStatus, Recording};
-use super::reclaims::Right;
+use super::host_directory::HostDirectory;
+use super::host_entry::{HostEntry, ReclaimStatus, RecordWrite};
+use super::reclaims::ReclaimRight;
 use crate::api::config::Config;
 use crate::api::event::Event;
 use crate::api::events::Events;
@@ -24,19 +34,36 @@ use crate::state::table::{BootId, ClientId, Table};
 use crate::storage::Durability;
 use crate::storage::records::{HostRecord, LateReclaim};
 
+/// A write of a host's record that the host's calls wait for.
+#[derive(Debug)]
+struct HostWrite {
+    write: WriteId,
+    host: ClientId,
+}
+
+/// A host that has been removed, and whose probes and lookups have yet to be stopped.
+#[derive(Debug)]
+pub(super) struct RemovedHost {
+    pub(super) id: ClientId,
+    pub(super) address: IpAddr,
+}
+
+/// All hosts that the server knows, by their ids in the lock table.
 #[derive(Debug)]
 pub(crate) struct Hosts {
     limits: Limits,
     forget_after: Duration,
-    entries: SecondaryMap<ClientId, Entry>,
-    pub(crate) directory: Directory,
-    writes: VecDeque<(WriteId, ClientId)>,
+    entries: SecondaryMap<ClientId, HostEntry>,
+    pub(crate) directory: HostDirectory,
+    /// Oldest first.
+    writes: VecDeque<HostWrite>,
+    /// When to check whether each host can be forgotten.
     idle: Timers<ClientId>,
-    /// Hosts that have been written off, until the disk says so too.
-    written_off: BTreeSet<ClientId>,
-    write_off_write: Option<WriteId>,
-    /// Hosts that have just been removed, with their addresses.
-    removed: Vec<(ClientId, IpAddr)>,
+    /// The hosts whose right to reclaim has been revoked, until the revocation is stored.
+    unstored_revocations: BTreeSet<ClientId>,
+    /// The write in flight for `unstored_revocations`.
+    revocation_write: Option<WriteId>,
+    removed: Vec<RemovedHost>,
 }
 
 impl Hosts {
@@ -45,11 +72,11 @@ impl Hosts {
             limits: config.limits,
             forget_after: config.forget_after,
             entries: SecondaryMap::new(),
-            directory: Directory::default(),
+            directory: HostDirectory::default(),
             writes: VecDeque::new(),
             idle: Timers::default(),
-            written_off: BTreeSet::new(),
-            write_off_write: None,
+            unstored_revocations: BTreeSet::new(),
+            revocation_write: None,
             removed: Vec::new(),
         }
     }
@@ -58,16 +85,16 @@ impl Hosts {
         self.entries.len()
     }
 
-    pub(crate) fn get(&self, id: ClientId) -> Option<&Entry> {
+    pub(crate) fn get(&self, id: ClientId) -> Option<&HostEntry> {
         self.entries.get(id)
     }
 
-    /// `None` if the client is not an NLM host.
+    /// The name and address of a client, or `None` if the client is not an NLM host.
     pub(crate) fn host(&self, id: ClientId) -> Option<&Host> {
         self.get(id).map(|entry| &entry.host)
     }
 
-    /// How many of the hosts that may reclaim have this standing.
+    /// How many monitored hosts have this reclaim status.
     pub(crate) fn count(&self, reclaim_status: ReclaimStatus) -> usize {
         let entries = self.entries.values();
         entries
@@ -75,15 +102,16 @@ impl Hosts {
             .count()
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &Entry)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &HostEntry)> {
         self.entries.iter()
     }
 
-    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (ClientId, &mut Entry)> {
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (ClientId, &mut HostEntry)> {
         self.entries.iter_mut()
     }
 
-    /// Takes a saved host, whatever the limits are by now.
+    /// Adds a stored host. The limits do not apply, as they may have been lowered since it was
+    /// stored.
     pub(super) fn restore(
         &mut self,
         now: Time,
@@ -94,11 +122,12 @@ impl Hosts {
         let id = table.add_stored_client(Box::new(host.clone()), record.boot);
         self.directory.insert(&host, id);
         self.directory.set_name_addresses(&host, id, &[], &record.name_addresses);
-        self.entries.insert(id, Entry::new(now, host, record));
+        self.entries.insert(id, HostEntry::new(now, host, record));
         self.idle.set(id, now + self.forget_after);
         id
     }
 
+    /// Adds a new host, which is not monitored yet.
     pub(super) fn add(
         &mut self,
         now: Time,
@@ -112,32 +141,35 @@ impl Hosts {
         Ok(id)
     }
 
-    /// The host's name resolves to these addresses, one of which is its own.
+    /// Notes the addresses that the host's name resolves to, which include the host's own address.
     pub(super) fn set_name_addresses(&mut self, id: ClientId, addresses: &[IpAddr]) {
-        const MOST_KEPT: usize = 16;
-        let Entry { host, record, .. } = &mut self.entries[id];
-        let kept = addresses[..addresses.len().min(MOST_KEPT)].to_vec();
+        const MAX_NAME_ADDRESSES: usize = 16;
+        let HostEntry { host, record, .. } = &mut self.entries[id];
+        let kept = addresses[..addresses.len().min(MAX_NAME_ADDRESSES)].to_vec();
         self.directory.set_name_addresses(host, id, &record.name_addresses, &kept);
         record.name_addresses = kept;
     }
 
+    /// Whether the host's calls must wait for a write of its record.
     pub(super) fn is_being_recorded(&self, id: ClientId) -> bool {
-        self[id].recording == Recording::Writing
+        self[id].record_write == RecordWrite::Writing
     }
 
     pub(super) fn has_write_failed(&self, id: ClientId) -> bool {
-        self[id].recording == Recording::Failed
+        self[id].record_write == RecordWrite::Failed
     }
 
+    /// Whether the stored record is known to have this route, and this state number if one is
+    /// given.
     pub(super) fn is_recorded_for(&self, id: ClientId, route: Route, boot: BootId) -> bool {
-        let Entry { record, durable_routes, durable_boot, .. } = &self[id];
+        let HostEntry { record, durable_routes, durable_boot, .. } = &self[id];
         record.routes[..*durable_routes].contains(&route)
             && (boot.is_none() || boot == *durable_boot)
     }
 
-    /// Asks for the record that lets us tell the host, over `route`, of a restart, and know which
-    /// of its runs then reclaims.
-    pub(super) fn record(
+    /// Starts the write that makes the host monitored. After a restart, the route lets the server
+    /// notify the host, and the state number shows which of the host's boots is reclaiming.
+    pub(super) fn monitor(
         &mut self,
         now: Time,
         storage: &mut Durability,
@@ -146,7 +178,7 @@ impl Hosts {
         boot: BootId,
     ) -> Result<(), Refusal> {
         let entry = &mut self.entries[id];
-        if entry.recording == Recording::Failed {
+        if entry.record_write == RecordWrite::Failed {
             return Err(Refusal::StoreFailed);
         }
         if !entry.record.routes.contains(&route) {
@@ -164,21 +196,24 @@ impl Hosts {
 
     fn write_record(&mut self, storage: &mut Durability, id: ClientId) {
         let entry = &mut self.entries[id];
-        entry.recording = Recording::Writing;
-        self.writes.push_back((storage.store([entry.record.put(&entry.host)]), id));
+        entry.record_write = RecordWrite::Writing;
+        let write = storage.store([entry.record.put(&entry.host)]);
+        self.writes.push_back(HostWrite { write, host: id });
     }
 
-    pub(super) fn most_late_reclaims(&self) -> usize {
+    pub(super) fn max_late_reclaims(&self) -> usize {
         self.limits[Limit::LateReclaims]
     }
 
+    /// Checks that the limits allow the host's record to take this late reclaim and its route.
     pub(super) fn check_room_for_late_reclaim(
         &self,
         id: ClientId,
         route: Route,
         wanted: &LateReclaim,
     ) -> Result<(), Refusal> {
-        let (entry, record) = (&self[id], &self[id].record);
+        let entry = &self[id];
+        let record = &entry.record;
         if !record.routes.contains(&route) {
             self.limits.check(Limit::AddressesPerHost, record.routes.len() + 1)?;
         }
@@ -188,8 +223,8 @@ impl Hosts {
         Ok(())
     }
 
-    /// Asks for the record that lets the host reclaim this after a further restart, and gives it no
-    /// other right. Says whether that needs a write.
+    /// Makes the host's record allow this reclaim after a further restart, without giving a lapsed
+    /// host any other right. Returns whether a write has been started.
     pub(super) fn record_late_reclaim(
         &mut self,
         now: Time,
@@ -201,7 +236,7 @@ impl Hosts {
         if !self[id].record.lapsed {
             let is_new = !self.is_recorded_for(id, route, None);
             if is_new {
-                self.record(now, storage, id, route, None)?;
+                self.monitor(now, storage, id, route, None)?;
             }
             return Ok(is_new);
         }
@@ -218,14 +253,14 @@ impl Hosts {
         if entry.are_late_reclaims_stored {
             return Ok(false);
         }
-        if entry.recording == Recording::Failed {
+        if entry.record_write == RecordWrite::Failed {
             return Err(Refusal::StoreFailed);
         }
         self.write_record(storage, id);
         Ok(true)
     }
 
-    /// The host calls over `route` what it used to call at the address `old`.
+    /// Replaces the host's route to the server address `old` with `route`.
     pub(super) fn replace_route(
         &mut self,
         storage: &mut Durability,
@@ -234,21 +269,26 @@ impl Hosts {
         route: Route,
     ) {
         let entry = &mut self.entries[id];
-        for recorded in entry.record.routes.iter_mut().filter(|recorded| recorded.local == old) {
-            *recorded = route;
+        for recorded in &mut entry.record.routes {
+            if recorded.local == old {
+                *recorded = route;
+            }
         }
-        for address in entry.unreclaimed.iter_mut().filter(|address| **address == old) {
-            *address = route.local;
+        for address in &mut entry.unreclaimed_addresses {
+            if *address == old {
+                *address = route.local;
+            }
         }
-        // Nothing waits for this write. Until it is stored the old route serves, as a notification
-        // that cannot leave from its address is sent from another.
+        // No call waits for this write. Until it is stored the old route still works, because a
+        // reboot notification that cannot be sent from its server address is sent from another.
         self.update_record(storage, id);
     }
 
-    /// Forgets the reboot notifications that SM_STAT has yet to confirm, as the locks that they would
-    /// free were lost with the table. A reclaim from Linux has no state number, so a confirmation
-    /// would free what the host's new boot has reclaimed.
-    pub(super) fn drop_announcements(&mut self, storage: &mut Durability) {
+    /// Forgets the reboot notifications that SM_STAT has not confirmed yet.
+    ///
+    /// The locks that they would release were lost with the table. And a reclaim from Linux has no
+    /// state number, so a later confirmation would release what the host's new boot has reclaimed.
+    pub(super) fn drop_unconfirmed_notifications(&mut self, storage: &mut Durability) {
         let mut changes = Vec::new();
         for entry in self.entries.values_mut() {
             if entry.record.announcement.take().is_some() {
@@ -260,10 +300,10 @@ impl Hosts {
         }
     }
 
-    /// Stores a change that nothing waits for. It is left out rather than let a flood of such
-    /// changes pile up.
+    /// Stores a change to the record that no call waits for. The write is skipped if too many
+    /// writes are pending, so that a flood of such changes cannot grow the queue.
     pub(super) fn update_record(&self, storage: &mut Durability, id: ClientId) {
-        let Entry { host, record, .. } = &self[id];
+        let HostEntry { host, record, .. } = &self[id];
         if !record.routes.is_empty()
             && storage.writes().pending() < self.limits[Limit::PendingWrites]
         {
@@ -271,53 +311,60 @@ impl Hosts {
         }
     }
 
-    /// Takes the right to reclaim from these hosts, at any time and not only as grace ends.
+    /// Makes these hosts lapse now, as a host otherwise does by missing a grace period.
     pub(super) fn revoke_reclaim_rights(&mut self, storage: &mut Durability, hosts: &[ClientId]) {
         for &id in hosts {
             self[id].lapse();
             self[id].reclaim_status = ReclaimStatus::NotExpected;
-            self[id].right = Right::Nothing;
-            self[id].unreclaimed.clear();
+            self[id].reclaim_right = ReclaimRight::Nothing;
+            self[id].unreclaimed_addresses.clear();
         }
-        self.written_off.extend(hosts);
-        self.store_write_offs(storage);
+        self.unstored_revocations.extend(hosts);
+        self.store_revocations(storage);
     }
 
-    fn store_write_offs(&mut self, storage: &mut Durability) {
-        self.written_off
-            .retain(|&id| self.entries.get(id).is_some_and(|e| !e.record.routes.is_empty()));
-        self.write_off_write =
-            (!self.written_off.is_empty()).then(|| storage.store(self.unstored_write_offs()));
+    fn store_revocations(&mut self, storage: &mut Durability) {
+        // A host without routes has no stored record, and so no right to revoke.
+        self.unstored_revocations.retain(|&id| {
+            self.entries.get(id).is_some_and(|entry| !entry.record.routes.is_empty())
+        });
+        if self.unstored_revocations.is_empty() {
+            self.revocation_write = None;
+        } else {
+            let entries = self.unstored_revocations.iter().filter_map(|&id| self.entries.get(id));
+            let write = storage.store(entries.map(|entry| entry.record.put(&entry.host)));
+            self.revocation_write = Some(write);
+        }
     }
 
-    fn unstored_write_offs(&self) -> impl Iterator<Item = Change> {
-        self.written_off
-            .iter()
-            .filter_map(|&id| self.get(id))
-            .map(|entry| entry.record.put(&entry.host))
-    }
-
-    /// The record of each host that is monitored, or is about to be.
+    /// The records of all hosts that have a route, including those that are still being written.
     pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
         let monitored = self.entries.values().filter(|entry| !entry.record.routes.is_empty());
         monitored.map(|entry| entry.record.put(&entry.host))
     }
 
+    /// Whether every revocation by [`Self::revoke_reclaim_rights`] is durable.
     pub(crate) fn are_revocations_stored(&self) -> bool {
-        self.written_off.is_empty()
+        self.unstored_revocations.is_empty()
     }
 
-    /// A write-off that has failed is tried again as soon as any write succeeds.
-    fn confirm_write_offs(&mut self, storage: &mut Durability, ack: CommitAck) {
-        match (self.write_off_write.take_if(|write| ack.covers(*write)), ack.stored) {
-            (Some(_), true) => self.written_off.clear(),
-            (None, true) if self.write_off_write.is_none() => self.store_write_offs(storage),
+    /// Completes the write of the revocations. If it has failed, it is repeated as soon as any
+    /// other write succeeds.
+    fn update_revocations(&mut self, storage: &mut Durability, ack: CommitAck) {
+        match self.revocation_write {
+            Some(write) if ack.covers(write) => {
+                self.revocation_write = None;
+                if ack.stored {
+                    self.unstored_revocations.clear();
+                }
+            }
+            None if ack.stored => self.store_revocations(storage),
             _ => {}
         }
     }
 
-    /// The hosts whose writes have ended. Pass each to [`Self::resumed`] after running the
-    /// requests that waited.
+    /// Returns the hosts whose writes have ended. For each, the caller must run the deferred calls,
+    /// and then call [`Self::clear_failed_write`].
     pub(super) fn on_commit_ack(
         &mut self,
         events: &mut Events,
@@ -325,38 +372,50 @@ impl Hosts {
         ack: CommitAck,
     ) -> Vec<ClientId> {
         let mut ended = Vec::new();
-        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| ack.covers(*write)) {
+        while let Some(HostWrite { host: id, .. }) =
+            self.writes.pop_front_if(|oldest| ack.covers(oldest.write))
+        {
             let entry = &mut self.entries[id];
-            entry.recording = if ack.stored { Recording::Idle } else { Recording::Failed };
-            entry.ever_stored |= ack.stored;
             if ack.stored {
+                entry.record_write = RecordWrite::Idle;
+                entry.ever_stored = true;
                 entry.durable_boot = entry.record.boot;
                 entry.are_late_reclaims_stored = true;
-            } else if entry.durable_boot != entry.record.boot {
-                // The disk may now have either number.
-                entry.durable_boot = None;
-            }
-            if !ack.stored {
-                // A later write of this record must not give it a right that it never got.
+                if !entry.record.lapsed {
+                    entry.durable_routes = entry.record.routes.len();
+                    entry.record.late_reclaims.clear();
+                    events.report(Event::HostRecorded { host: entry.host.clone() });
+                }
+            } else {
+                entry.record_write = RecordWrite::Failed;
+                if entry.durable_boot != entry.record.boot {
+                    // A failed write may still have reached the store, which may have either
+                    // number.
+                    entry.durable_boot = None;
+                }
+                // A later write of this record must not give the host a right that it never had.
                 entry.record.lapsed = !entry.is_monitored();
-            } else if !entry.record.lapsed {
-                entry.durable_routes = entry.record.routes.len();
-                entry.record.late_reclaims.clear();
-                events.report(Event::HostRecorded { host: entry.host.clone() });
             }
             ended.push(id);
         }
-        self.confirm_write_offs(storage, ack);
+        self.update_revocations(storage, ack);
         ended
     }
 
-    pub(super) fn resumed(&mut self, storage: &mut Durability, table: &mut Table, id: ClientId) {
+    /// If the host's write has failed, lets its next call try again. The deferred calls must have
+    /// been refused by now.
+    pub(super) fn clear_failed_write(
+        &mut self,
+        storage: &mut Durability,
+        table: &mut Table,
+        id: ClientId,
+    ) {
         let Some(entry) = self.entries.get_mut(id) else { return };
-        if entry.recording != Recording::Failed {
+        if entry.record_write != RecordWrite::Failed {
             return;
         }
-        entry.recording = Recording::Idle;
-        // Hosts that a full disk turned away must not use up the limit on hosts.
+        entry.record_write = RecordWrite::Idle;
+        // Hosts that were refused because of a full disk must not use up the limit on hosts.
         if !entry.ever_stored {
             entry.record.routes.clear();
             storage.amend_retry(HostRecord::delete(&entry.host));
@@ -366,9 +425,12 @@ impl Hosts {
         }
     }
 
-    /// Starts the time after which a host that has nothing is forgotten.
-    pub(super) fn review(&mut self, now: Time, table: &mut Table, id: ClientId) {
-        let Some(entry) = self.entries.get_mut(id).filter(|_| table.is_idle(id)) else { return };
+    /// If the host holds nothing, removes it, or starts its idle timer if it has a record.
+    pub(super) fn check_idle(&mut self, now: Time, table: &mut Table, id: ClientId) {
+        let Some(entry) = self.entries.get_mut(id) else { return };
+        if !table.is_idle(id) {
+            return;
+        }
         if entry.record.routes.is_empty() {
             self.remove(table, id);
         } else {
@@ -381,34 +443,37 @@ impl Hosts {
         self.idle.next()
     }
 
-    /// `needed` says whether a record must stay although its host is idle.
+    /// Removes the hosts that have been idle for `forget_after`, except those whose records are
+    /// still `needed`.
     pub(super) fn forget_idle(
         &mut self,
         now: Time,
         events: &mut Events,
         storage: &mut Durability,
         table: &mut Table,
-        needed: impl Fn(&Entry) -> bool,
+        needed: impl Fn(&HostEntry) -> bool,
     ) {
-        const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(30);
-        /// The rest stay due, and other clients get their turn first.
-        const AT_ONCE: usize = 1000;
-        let (now, mut deletions) = (now, Vec::new());
-        for _ in 0..AT_ONCE {
+        const RECHECK_AFTER: Duration = Duration::from_secs(30);
+        /// Any further hosts stay due, so that clients' calls are handled in between.
+        const BATCH_SIZE: usize = 1000;
+        let mut deletions = Vec::new();
+        for _ in 0..BATCH_SIZE {
             let Some(id) = self.idle.pop_due(now) else { break };
             let entry = &self[id];
             let due = entry.idle_since + self.forget_after;
             if !table.is_idle(id) {
                 continue;
-            } else if due > now {
+            }
+            if due > now {
                 self.idle.set(id, due);
-            } else if entry.recording != Recording::Idle
-                || self.written_off.contains(&id)
+            } else if entry.record_write != RecordWrite::Idle
+                || self.unstored_revocations.contains(&id)
                 || needed(entry)
             {
-                self.idle.set(id, now + LOOK_AGAIN_AFTER);
+                self.idle.set(id, now + RECHECK_AFTER);
             } else {
-                // If this fails, the stale record costs the next start a notice, and no more.
+                // If the deletion fails, the only cost is a needless notification at the next
+                // restart.
                 deletions.push(HostRecord::delete(&entry.host));
                 events.report(Event::HostForgotten { host: entry.host.clone() });
                 self.remove(table, id);
@@ -417,6 +482,7 @@ impl Hosts {
         if !deletions.is_empty() {
             storage.store(deletions);
         }
+        // Give back the memory that a burst of hosts has used.
         if self.entries.is_empty() {
             self.entries = SecondaryMap::new();
             self.writes.shrink_to_fit();
@@ -424,29 +490,29 @@ impl Hosts {
     }
 
     fn remove(&mut self, table: &mut Table, id: ClientId) {
-        let Some(Entry { host, record, .. }) = self.entries.remove(id) else { return };
+        let Some(HostEntry { host, record, .. }) = self.entries.remove(id) else { return };
         self.directory.set_name_addresses(&host, id, &record.name_addresses, &[]);
         self.directory.remove(&host, id);
         self.idle.cancel(id);
-        self.removed.push((id, host.address));
+        self.removed.push(RemovedHost { id, address: host.address });
         table.remove_client(id);
     }
 
-    pub(super) fn take_removed(&mut self) -> Vec<(ClientId, IpAddr)> {
+    pub(super) fn take_removed(&mut self) -> Vec<RemovedHost> {
         core::mem::take(&mut self.removed)
     }
 }
 
 impl core::ops::Index<ClientId> for Hosts {
-    type Output = Entry;
+    type Output = HostEntry;
 
-    fn index(&self, id: ClientId) -> &Entry {
+    fn index(&self, id: ClientId) -> &HostEntry {
         &self.entries[id]
     }
 }
 
 impl core::ops::IndexMut<ClientId> for Hosts {
-    fn index_mut(&mut self, id: ClientId) -> &mut Entry {
+    fn index_mut(&mut self, id: ClientId) -> &mut HostEntry {
         &mut self.entries[id]
     }
 }

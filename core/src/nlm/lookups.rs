@@ -1,13 +1,16 @@
-//! Lookups of clients' names, which show whether two addresses are one client.
+//! DNS lookups of clients' names, which show whether two addresses belong to one client.
+//!
+//! A name alone proves nothing, because cloned machines share names. Two addresses count as one
+//! client only if the name resolves to both. A call or a reply to a grant may wait for such a
+//! lookup. The name of each newly monitored host is also looked up, in the background.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 
-use super::deferred::Deferred;
+use super::deferred::DeferredCall;
 use super::hosts::Hosts;
-use crate::api::limits::Limits;
-use crate::api::limits::{Limit, SHARE_OF_LOOKUPS};
+use crate::api::limits::{Limit, Limits, SHARE_OF_LOOKUPS};
 use crate::api::machine::QueryId;
 use crate::api::outbox::Outbox;
 use crate::api::outcome::Discard;
@@ -16,35 +19,43 @@ use crate::rpc::{Endpoint, ForeignAnswer};
 use crate::state::table::ClientId;
 use crate::storage::Durability;
 
-/// Few, so that a burst of new hosts does not keep the resolver from lookups that a call waits for.
-const MOST_IN_BACKGROUND: usize = 2;
+/// This is small, so that a burst of new hosts does not delay the lookups that calls wait for.
+const MAX_BACKGROUND_LOOKUPS: usize = 2;
 
-/// What waits for the lookup of one name, for one sender.
+/// The messages from one address that wait for the lookup of one name.
 #[derive(Debug, Default)]
-pub(super) struct Waiting {
-    pub(super) calls: Vec<Deferred>,
-    /// Each with the address that its grant went to.
-    pub(super) answers: Vec<(ForeignAnswer, IpAddr)>,
+pub(super) struct PendingLookup {
+    pub(super) calls: Vec<DeferredCall>,
+    pub(super) answers: Vec<DeferredAnswer>,
+}
+
+/// An answer to a grant that came from another address than the grant was sent to.
+#[derive(Debug)]
+pub(super) struct DeferredAnswer {
+    pub(super) answer: ForeignAnswer,
+    pub(super) called_address: IpAddr,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Lookups {
     /// By the sender's address and the name.
-    waiting: BTreeMap<Host, Waiting>,
+    waiting: BTreeMap<Host, PendingLookup>,
     queries: BTreeMap<QueryId, Host>,
-    /// Hosts that have just been monitored, whose names are yet to be looked up.
+    /// Newly monitored hosts whose background lookups have not started yet.
     unchecked: BTreeSet<ClientId>,
+    /// The background lookups in progress.
     background: BTreeMap<QueryId, ClientId>,
 }
 
 impl Lookups {
-    /// The sender's name must be a host name.
+    /// Starts a lookup of the sender's name, or joins the lookup in progress. The name must be a
+    /// valid host name.
     fn start(
         &mut self,
         limits: &Limits,
         outbox: &mut Outbox,
         sender: Host,
-    ) -> Result<&mut Waiting, Limit> {
+    ) -> Result<&mut PendingLookup, Limit> {
         if !self.waiting.contains_key(&sender) {
             let by_sender =
                 self.waiting.keys().filter(|other| other.address == sender.address).count();
@@ -60,15 +71,17 @@ impl Lookups {
         Ok(self.waiting.entry(sender).or_default())
     }
 
-    /// With no room the call is dropped, and its client sends it again.
-    pub(super) fn defer_call(&mut self, io: &mut Endpoint, sender: Host, call: Deferred) {
+    /// Defers a call until the sender's name has been looked up. If a limit has been reached, the
+    /// call is dropped, and the client retransmits it.
+    pub(super) fn defer_call(&mut self, io: &mut Endpoint, sender: Host, call: DeferredCall) {
         match self.start(&io.limits, &mut io.outbox, sender) {
             Ok(waiting) => waiting.calls.push(call),
             Err(limit) => io.discard(call.incoming, Discard::Limit(limit)),
         }
     }
 
-    /// `host` was sent the grant that another address has answered.
+    /// Defers an answer from another address to a grant for `host`, until the host's name has been
+    /// looked up.
     pub(super) fn defer_answer(
         &mut self,
         limits: &Limits,
@@ -76,39 +89,47 @@ impl Lookups {
         host: &Host,
         answer: ForeignAnswer,
     ) {
-        const MOST_ANSWERS: usize = 1024;
+        const MAX_DEFERRED_ANSWERS: usize = 1024;
         let sender = Host { address: answer.from, name: host.name.clone() };
         if host.name.as_host_name().is_some()
             && let Ok(waiting) = self.start(limits, outbox, sender)
-            && waiting.answers.len() < MOST_ANSWERS
+            && waiting.answers.len() < MAX_DEFERRED_ANSWERS
         {
-            waiting.answers.push((answer, host.address));
+            waiting.answers.push(DeferredAnswer { answer, called_address: host.address });
         }
     }
 
-    pub(super) fn take(&mut self, query: QueryId) -> Option<Waiting> {
+    /// Removes and returns the messages that waited for `query`.
+    pub(super) fn take(&mut self, query: QueryId) -> Option<PendingLookup> {
         self.waiting.remove(&self.queries.remove(&query)?)
     }
 
-    pub(super) fn calls_mut(&mut self) -> impl Iterator<Item = &mut Deferred> {
+    pub(super) fn calls_mut(&mut self) -> impl Iterator<Item = &mut DeferredCall> {
         self.waiting.values_mut().flat_map(|waiting| &mut waiting.calls)
     }
 
-    /// Some host at this address has rebooted. If this drops a neighbour's request too, the
-    /// neighbour sends it again.
-    pub(super) fn rebooted(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
-        for (_, waiting) in self.waiting.iter_mut().filter(|(sender, _)| sender.address == address)
-        {
-            for call in waiting.calls.extract_if(.., |call| call.predates(state)) {
+    /// Drops the deferred calls from `address` that predate a reboot. This may also drop a call
+    /// from another host at that address, which then retransmits it.
+    pub(super) fn drop_calls_before_reboot(
+        &mut self,
+        io: &mut Endpoint,
+        address: IpAddr,
+        state: i32,
+    ) {
+        for (sender, lookup) in &mut self.waiting {
+            if sender.address != address {
+                continue;
+            }
+            for call in lookup.calls.extract_if(.., |call| call.predates(state)) {
                 io.discard(call.incoming, Discard::HostRebooted);
             }
         }
     }
 
-    /// Finds out in the background whether a host's name resolves to its address. Only such a host
-    /// can later be followed to a new address, or be known at its other addresses.
+    /// Checks in the background whether a host's name resolves to its address. Only such a host can
+    /// later be followed to a new address, or be recognized at its other addresses.
     pub(super) fn check_name(&mut self, outbox: &mut Outbox, hosts: &Hosts, id: ClientId) {
-        // No DNS says anything of a program on this host.
+        // DNS says nothing about a client on loopback.
         if hosts[id].record.name_addresses.is_empty() && !hosts[id].host.address.is_loopback() {
             self.unchecked.insert(id);
             self.start_checks(outbox, hosts);
@@ -120,7 +141,7 @@ impl Lookups {
     }
 
     fn start_checks(&mut self, outbox: &mut Outbox, hosts: &Hosts) {
-        while self.background.len() < MOST_IN_BACKGROUND
+        while self.background.len() < MAX_BACKGROUND_LOOKUPS
             && let Some(id) = self.unchecked.pop_first()
         {
             if let Some(entry) = hosts.get(id)
@@ -132,6 +153,7 @@ impl Lookups {
         }
     }
 
+    /// If `query` was a background lookup, stores its result and starts the next lookup.
     pub(super) fn name_checked(
         &mut self,
         storage: &mut Durability,

@@ -1,4 +1,11 @@
-//! Decides each request: from the grace period, the host's record and the lock table.
+//! Admits requests for locks and shares: checks the grace period, makes sure that the host is
+//! monitored, and then updates the lock table.
+//!
+//! A host's record must be durable before the host is told that it has a lock. Otherwise a crash
+//! could leave a client that believes in its lock, and is never notified to reclaim it.
+//!
+//! [`Manager`] has more methods in `recovery`, `reclaims`, `client_reboots`, `monitoring` and
+//! `server_addresses`.
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -6,6 +13,7 @@ use core::time::Duration;
 use super::generations::Generations;
 use super::hosts::Hosts;
 use super::mounts;
+use super::reclaims::ReclaimTarget;
 use crate::api::config::Config;
 use crate::api::event::Event;
 use crate::api::events::Events;
@@ -22,72 +30,89 @@ use crate::state::table::{
 use crate::storage::Durability;
 use crate::storage::records::LateReclaim;
 
-/// Who makes a request.
+/// The process that makes a request, and the mount through which it calls.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Requester<'a> {
     pub(super) route: Route,
-    pub(super) host: &'a [u8],
+    pub(super) caller_name: &'a [u8],
     /// The host's id, if it is known.
     pub(super) client: Option<ClientId>,
     pub(super) svid: i32,
-    pub(super) owner: &'a [u8],
+    pub(super) owner_handle: &'a [u8],
     pub(super) protocol: Protocol,
 }
 
 impl<'a> Requester<'a> {
+    /// The requester as an owner in the lock table, or `None` if its host is not known.
     pub(super) fn owner(&self) -> Option<Owner<'a>> {
         self.client.map(|client| self.owner_on(client))
     }
 
+    /// The owner that the requester would be on the host `client`.
     pub(super) fn owner_on(&self, client: ClientId) -> Owner<'a> {
         let mount = Mount { server_address: self.route.local, protocol: Some(self.protocol) };
-        Owner { client, number: self.svid, name: self.owner, mount: Some(mount) }
+        Owner { client, number: self.svid, name: self.owner_handle, mount: Some(mount) }
     }
 }
 
-/// How a lock or a share is asked for.
+/// What a request for a lock and a request for a share have in common.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct LockFlags {
+pub(super) struct AcquireRequest<'a> {
+    pub(super) requester: Requester<'a>,
     pub(super) reclaim: bool,
-    /// The host is to be told if we restart.
+    /// The host must be notified of a server restart. False only for NM_LOCK.
     pub(super) monitored: bool,
+    /// The state number in the request, if it has one.
     pub(super) boot: BootId,
 }
 
-/// Whether a request may go ahead.
+/// A LOCK that the table has granted or queued.
+#[derive(Debug)]
+pub(super) struct AdmittedLock {
+    pub(super) client: ClientId,
+    pub(super) locked: Locked,
+}
+
+/// Whether a request can be answered now.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Admission<T> {
     Now(T),
-    /// Run it again once this host's write has ended.
-    AfterWrite(ClientId),
-    /// It has been carried out, and is answered once this host's write has ended.
-    TakenAfterWrite(ClientId),
-    /// Run it again once the caller's name has been looked up.
-    AfterLookup,
+    Deferred(Deferral),
+}
+
+/// What a deferred request waits for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Deferral {
+    /// Run the request again once the write of this host's record has ended.
+    RunAfterWrite(ClientId),
+    /// The request has been executed. Reply once the write of this host's record has ended.
+    ReplyAfterWrite(ClientId),
+    /// Run the request again once the caller's name has been looked up.
+    RunAfterLookup,
 }
 
 impl<T> Admission<T> {
     pub(super) fn map<U>(self, f: impl FnOnce(T) -> U) -> Admission<U> {
         match self {
             Self::Now(value) => Admission::Now(f(value)),
-            Self::AfterWrite(id) => Admission::AfterWrite(id),
-            Self::TakenAfterWrite(id) => Admission::TakenAfterWrite(id),
-            Self::AfterLookup => Admission::AfterLookup,
+            Self::Deferred(reason) => Admission::Deferred(reason),
         }
     }
 }
 
+/// The hosts, and the state that decides what they may lock and reclaim.
 #[derive(Debug)]
 pub(super) struct Manager {
     pub(super) hosts: Hosts,
     pub(super) generations: Generations,
-    /// This run has told hosts of a restart.
+    /// Hosts may have been notified of a restart, by this server run or by the run that it has
+    /// resumed. A client may then reclaim a lock that it still holds.
     pub(super) has_notified: bool,
-    /// Set from a restart on, for as long as hosts keep their rights to reclaim.
+    /// When late reclaims stop being accepted. `None` if no host has a right to reclaim.
     pub(super) late_reclaims_until: Option<Time>,
-    /// How long that is once grace has ended.
+    /// How long late reclaims are accepted after the grace period.
     pub(super) late_reclaims_for: Duration,
-    /// The routes that a stale store did not list, and over which our restart is yet to be told.
+    /// The routes that a stale store did not list, and that still need a reboot notification.
     pub(super) unnotified_routes: Vec<Route>,
     /// Some owners were restored with no transport and no NLM version. While this is false, no
     /// request has to search for such an owner.
@@ -107,139 +132,148 @@ impl Manager {
         }
     }
 
+    /// Takes a byte-range lock, or queues a waiter for it.
     pub(super) fn lock(
         &mut self,
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (requester, flags): (Requester<'_>, LockFlags),
+        request: AcquireRequest<'_>,
         span: Span<'_>,
-        on_conflict: OnConflict,
-    ) -> Result<Admission<(ClientId, Locked)>, Refusal> {
-        // Linux sends no number in a reclaim, and a late notice would then free the lock.
-        let mut boot = flags.boot;
-        let mut on_conflict = on_conflict;
-        if flags.reclaim {
-            let entry = requester.client.map(|id| &self.hosts[id]);
-            boot = boot.or(entry.and_then(|entry| entry.record.boot.or(entry.state_number)));
+        mut on_conflict: OnConflict,
+    ) -> Result<Admission<AdmittedLock>, Refusal> {
+        let requester = request.requester;
+        let mut boot = request.boot;
+        if request.reclaim {
             on_conflict = OnConflict::RefuseReclaim;
+            // Linux sends the state number 0 in a reclaim. Use the host's last known number, or a
+            // delayed notification of the current boot would release the lock.
+            if boot.is_none()
+                && let Some(id) = requester.client
+            {
+                let entry = &self.hosts[id];
+                boot = entry.record.boot.or(entry.state_number);
+            }
         }
-        if self.is_late_reclaim(requester, flags) {
-            let holds = self.has_notified
+        if self.is_late_reclaim(request) {
+            // `confirm` also settles the owner's pending grants in the range.
+            let is_held = self.has_notified
                 && requester.owner().is_some_and(|owner| shared.table.confirm(owner, span));
             let wanted = LateReclaim { file: FileHandle::new(span.file), range: Some(span.range) };
-            let admission = self.reclaim_late(
-                shared,
-                now,
-                storage,
-                (requester, flags),
-                (wanted, holds),
-                |table, owner| table.lock(owner, span, boot, on_conflict).map(|_| ()),
-            )?;
-            return Ok(admission.map(|id| (id, Locked::Now)));
+            let target = ReclaimTarget { wanted, is_held };
+            let admission =
+                self.reclaim_late(shared, now, storage, request, target, |table, owner| {
+                    table.lock(owner, span, boot, on_conflict)?;
+                    Ok(())
+                })?;
+            return Ok(admission.map(|client| AdmittedLock { client, locked: Locked::Now }));
         }
-        self.admit(
-            shared,
-            now,
-            storage,
-            (requester, flags),
-            |table| {
-                on_conflict != OnConflict::Wait && table.test(requester.owner(), span).is_some()
-            },
-            |table, owner| Ok((owner.client, table.lock(owner, span, boot, on_conflict)?)),
-        )
+        let would_be_denied = |table: &Table| {
+            on_conflict != OnConflict::Wait && table.test(requester.owner(), span).is_some()
+        };
+        self.admit(shared, now, storage, request, would_be_denied, |table, owner| {
+            let locked = table.lock(owner, span, boot, on_conflict)?;
+            Ok(AdmittedLock { client: owner.client, locked })
+        })
     }
 
+    /// Takes a share reservation.
     pub(super) fn share(
         &mut self,
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (requester, flags): (Requester<'_>, LockFlags),
+        request: AcquireRequest<'_>,
         file: &[u8],
         share: Share,
     ) -> Result<Admission<()>, Refusal> {
-        if self.is_late_reclaim(requester, flags) {
-            let holds = self.has_notified
-                && requester
-                    .owner()
-                    .is_some_and(|owner| shared.table.holds_share(owner, file, share));
+        let known_owner = request.requester.owner();
+        if self.is_late_reclaim(request) {
+            let is_held = self.has_notified
+                && known_owner.is_some_and(|owner| shared.table.holds_share(owner, file, share));
             let wanted = LateReclaim { file: FileHandle::new(file), range: None };
-            let admission = self.reclaim_late(
-                shared,
-                now,
-                storage,
-                (requester, flags),
-                (wanted, holds),
-                |table, owner| table.reclaim_share(owner, file, share),
-            )?;
+            let target = ReclaimTarget { wanted, is_held };
+            let admission =
+                self.reclaim_late(shared, now, storage, request, target, |table, owner| {
+                    table.reclaim_share(owner, file, share)
+                })?;
             return Ok(admission.map(|_| ()));
         }
-        self.admit(
-            shared,
-            now,
-            storage,
-            (requester, flags),
-            |table| table.test_share(requester.owner(), file, share),
-            |table, owner| table.share(owner, file, share),
-        )
+        let would_be_denied = |table: &Table| table.test_share(known_owner, file, share);
+        self.admit(shared, now, storage, request, would_be_denied, |table, owner| {
+            table.share(owner, file, share)
+        })
     }
 
-    /// Whether the host has shown another state number since it asked for this offer. A process of
-    /// the new boot may take the grant, and the reboot notification would then free its lock.
-    pub(super) fn is_offer_of_earlier_boot(&self, table: &Table, waiter: WaiterId) -> bool {
-        let Some((client, Some(asked))) = table.origin_of_pending_grant(waiter) else {
+    /// Whether the host's state number has changed since it requested this pending grant. A process
+    /// of the new boot could accept the grant, and the reboot notification would then release its
+    /// lock.
+    pub(super) fn is_grant_for_earlier_boot(&self, table: &Table, waiter: WaiterId) -> bool {
+        let Some((client, Some(requested_in))) = table.origin_of_pending_grant(waiter) else {
             return false;
         };
-        self.hosts.get(client).and_then(|entry| entry.state_number).is_some_and(|now| now != asked)
+        let latest = self.hosts.get(client).and_then(|entry| entry.state_number);
+        latest.is_some_and(|latest| latest != requested_in)
     }
 
-    fn is_late_reclaim(&self, requester: Requester<'_>, flags: LockFlags) -> bool {
-        flags.reclaim && !requester.client.is_some_and(|id| self.hosts[id].is_in_time())
+    /// Whether this is a reclaim outside the grace period, or by a lapsed or unknown host.
+    fn is_late_reclaim(&self, request: AcquireRequest<'_>) -> bool {
+        request.reclaim && !request.requester.client.is_some_and(|id| self.hosts[id].is_in_time())
     }
 
-    /// Runs `take` if grace allows it and the host is on record. A request that is `doomed` by
-    /// a conflict is refused without making a record.
+    /// Runs `acquire` if the grace period allows the request and the host's record is durable. If
+    /// the record must be written first, starts that write and defers the request.
+    ///
+    /// A request that `would_be_denied` because of a conflict is refused without that write.
     fn admit<T>(
         &mut self,
         shared: &mut SharedState,
         now: Time,
         storage: &mut Durability,
-        (requester, flags): (Requester<'_>, LockFlags),
-        doomed: impl FnOnce(&Table) -> bool,
-        take: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
+        request: AcquireRequest<'_>,
+        would_be_denied: impl FnOnce(&Table) -> bool,
+        acquire: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
     ) -> Result<Admission<T>, Refusal> {
-        shared.grace.admit(flags.reclaim)?;
-        let needs_record = flags.monitored
+        let AcquireRequest { requester, reclaim, monitored, boot } = request;
+        shared.grace.admit(reclaim)?;
+        let needs_record = monitored
             && !requester
                 .client
-                .is_some_and(|id| self.hosts.is_recorded_for(id, requester.route, flags.boot));
-        if needs_record && doomed(&shared.table) {
+                .is_some_and(|id| self.hosts.is_recorded_for(id, requester.route, boot));
+        if needs_record && would_be_denied(&shared.table) {
             return Err(Refusal::Conflict);
         }
-        let id = match requester.client {
-            Some(id) => id,
-            None => {
-                let host = Host { address: requester.route.peer, name: Name::new(requester.host) };
-                self.hosts.add(now, &mut shared.table, host)?
-            }
-        };
+        let id = self.find_or_add_host(&mut shared.table, now, requester)?;
         if needs_record {
-            return self
-                .hosts
-                .record(now, storage, id, requester.route, flags.boot)
-                .map(|()| Admission::AfterWrite(id));
+            self.hosts.monitor(now, storage, id, requester.route, boot)?;
+            return Ok(Admission::Deferred(Deferral::RunAfterWrite(id)));
         }
-        let taken = take(&mut shared.table, requester.owner_on(id));
-        match taken {
-            Ok(_) if flags.reclaim => self.hosts[id].note_reclaim(requester.route.local),
-            Err(_) if requester.client.is_none() => self.hosts.review(now, &mut shared.table, id),
-            _ => {}
+        let result = acquire(&mut shared.table, requester.owner_on(id));
+        if result.is_ok() && reclaim {
+            self.hosts[id].note_reclaim(requester.route.local);
         }
-        taken.map(Admission::Now)
+        if result.is_err() && requester.client.is_none() {
+            // The host was added only for this request.
+            self.hosts.check_idle(now, &mut shared.table, id);
+        }
+        result.map(Admission::Now)
     }
 
-    /// Says whether the owner had anything in the range.
+    /// Returns the id of the requester's host, and adds the host if it is not known yet.
+    pub(super) fn find_or_add_host(
+        &mut self,
+        table: &mut Table,
+        now: Time,
+        requester: Requester<'_>,
+    ) -> Result<ClientId, Refusal> {
+        if let Some(id) = requester.client {
+            return Ok(id);
+        }
+        let host = Host { address: requester.route.peer, name: Name::new(requester.caller_name) };
+        Ok(self.hosts.add(now, table, host)?)
+    }
+
+    /// Unlocks a range, and returns whether the owner had anything in it.
     pub(super) fn unlock(
         &mut self,
         table: &mut Table,
@@ -250,25 +284,27 @@ impl Manager {
     ) -> bool {
         let unlocked = table.unlock(owner, file, range);
         if let Unlocked::StillLocked(limit) = unlocked {
-            events
-                .report(Event::LimitReached { peer: self.hosts[owner.client].host.address, limit });
+            let peer = self.hosts[owner.client].host.address;
+            events.report(Event::LimitReached { peer, limit });
         }
         unlocked != Unlocked::Nothing
     }
 
-    /// The owners at other addresses that hold some of the range, and are like the asker in all else.
-    pub(super) fn same_named<'a>(
+    /// The holders within `range` that differ from the requester only in their source address.
+    pub(super) fn holders_at_other_addresses<'a>(
         &self,
         table: &Table,
         requester: Requester<'a>,
         file: &[u8],
         range: Range,
     ) -> Vec<Owner<'a>> {
-        let mut owners =
-            mounts::lookalikes(table, requester.owner_on(ClientId::default()), file, range);
+        // The search ignores the host, so any id will do.
+        let pattern = requester.owner_on(ClientId::default());
+        let mut owners = mounts::holders_on_any_host(table, pattern, file, range);
         owners.retain(|owner| {
             self.hosts.host(owner.client).is_some_and(|host| {
-                host.name.as_bytes() == requester.host && host.address != requester.route.peer
+                host.name.as_bytes() == requester.caller_name
+                    && host.address != requester.route.peer
             })
         });
         owners

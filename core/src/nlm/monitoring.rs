@@ -1,5 +1,15 @@
-//! What SM_STAT shows of a monitored host: whether it would hear of our restart, whether its state
-//! number has changed, and whether a reboot notification from another address was its own.
+//! Interprets the replies to SM_STAT probes of monitored hosts.
+//!
+//! SM_STAT returns the state number of the status monitor at an address. That shows three things:
+//!
+//! - **Whether the callback path works.** A probe takes the same path as a reboot notification, so
+//!   a host that does not reply would not hear of a server restart.
+//! - **Whether the host has rebooted without notifying the server.** This is only reported, because
+//!   on Linux the state number can change without a reboot.
+//! - **Whether a reboot notification from another address came from this host.** With IPv6 privacy
+//!   addresses, Linux locks from its stable address, but notifies from a temporary one. Such a
+//!   notification is kept as *unconfirmed*, in `HostRecord::announcement`, until a probe confirms
+//!   or disproves it.
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
@@ -7,86 +17,102 @@ use core::net::IpAddr;
 use core::num::NonZeroI32;
 use core::time::Duration;
 
-use super::addresses::ServerAddresses;
-use super::entry::Entry;
+use super::host_entry::HostEntry;
+use super::hosts::Hosts;
 use super::manager::Manager;
-use super::probes::{Probed, Probes};
+use super::server_addresses::ServerAddresses;
+use super::stat_probes::{ProbeResult, StatProbes};
 use crate::api::config::Config;
 use crate::api::event::{Event, WayBack};
 use crate::api::events::Events;
-use crate::api::limits::Limit;
-use crate::api::limits::Limits;
+use crate::api::limits::{Limit, Limits};
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers, earliest};
 use crate::nsm::Notification;
-use crate::rpc::RpcClient;
-use crate::rpc::{CallId, Endpoint};
+use crate::rpc::{CallId, Endpoint, RpcClient};
 use crate::state::SharedState;
 use crate::state::grace::Grace;
-use crate::state::table::Table;
-use crate::state::table::{BootId, ClientId};
+use crate::state::table::{BootId, ClientId, Table};
 use crate::storage::Durability;
 use crate::storage::records::{Announcement, MonitorCheck};
 
-/// The first probe leaves the host's first requests alone.
+/// The first probe is delayed, so that it does not compete with the host's first requests.
 const FIRST_PROBE_AFTER: Duration = Duration::from_secs(2);
-/// A host that boots may take a lock just before it sends its reboot notification.
+/// A booting host may take a lock just before it sends its reboot notification.
 const NOTIFICATION_MAY_LAG: Duration = Duration::from_secs(3);
-/// A host may start its status monitor only when it mounts, long after its notification.
-const ANNOUNCEMENT_LASTS: Duration = Duration::from_mins(15);
-/// Longer than a probe and the pause before it.
+/// A host may start its status monitor only when it mounts, long after its reboot notification.
+const UNCONFIRMED_NOTIFICATION_LIFETIME: Duration = Duration::from_mins(15);
+/// This is longer than a probe and the pause before it.
 const REPORT_IGNORED_AFTER: Duration = Duration::from_secs(8);
 
-/// A reboot notification that has matched no host at its sender's address.
+/// A reboot notification that has matched no host at its source address.
 #[derive(Debug)]
-struct Unmatched {
-    from: IpAddr,
-    notification: Notification,
-    /// The hosts with that name at other addresses.
-    same_named: Vec<ClientId>,
+pub(super) struct UnmatchedNotification {
+    pub(super) from: IpAddr,
+    pub(super) notification: Notification,
+    /// The hosts with the notification's name at other addresses.
+    pub(super) same_named: Vec<ClientId>,
+}
+
+/// An unmatched notification that is reported as ignored, unless a probe confirms it in time.
+#[derive(Debug)]
+struct PendingReport {
+    unmatched: UnmatchedNotification,
     report_at: Time,
+}
+
+/// A reboot that a probe has confirmed.
+#[derive(Debug)]
+pub(super) struct ConfirmedReboot {
+    pub(super) host: ClientId,
+    pub(super) state: NonZeroI32,
 }
 
 #[derive(Debug)]
 pub(super) struct Monitoring {
     follows_moved_clients: bool,
-    probes: Probes,
-    /// When to warn of each host's new state number, unless a notification comes first.
+    probes: StatProbes,
+    /// When to report each host's new state number, unless its reboot notification arrives first.
     state_changes: Timers<ClientId>,
-    unmatched: VecDeque<Unmatched>,
+    /// Oldest first.
+    pending_reports: VecDeque<PendingReport>,
 }
 
 impl Monitoring {
     pub(super) fn new(config: &Config) -> Self {
         Self {
             follows_moved_clients: config.follow_moved_clients,
-            probes: Probes::default(),
+            probes: StatProbes::default(),
             state_changes: Timers::default(),
-            unmatched: VecDeque::new(),
+            pending_reports: VecDeque::new(),
         }
     }
 
-    pub(super) fn restored(&mut self, now: Time, entry: &Entry) {
+    /// Schedules the first probe of a host that was loaded from the store.
+    pub(super) fn on_host_restored(&mut self, now: Time, entry: &HostEntry) {
         if entry.record.monitor == MonitorCheck::Own {
             self.probes.note_answered_before(entry.host.address);
         }
         self.probes.request(entry.host.address, now + FIRST_PROBE_AFTER);
     }
 
-    /// The host's record has been written: it is new, or has a new route or state number.
-    pub(super) fn recorded(&mut self, now: Time, id: ClientId, entry: &mut Entry) {
+    /// Schedules a probe of a host whose record has just been written, because the host is new or
+    /// has a new route or state number.
+    pub(super) fn on_host_recorded(&mut self, now: Time, id: ClientId, entry: &mut HostEntry) {
         self.note_state_number(now, id, entry, entry.record.boot);
         entry.wants_probe = true;
         self.probes.request(entry.host.address, now + FIRST_PROBE_AFTER);
     }
 
-    /// A host that could not be reached has called, so the way back may have been fixed.
-    pub(super) fn heard_from(&mut self, now: Time, entry: &Entry) {
+    /// Notes a call from a host. If its callback path was blocked, that may have been fixed, so the
+    /// host is probed again.
+    pub(super) fn heard_from(&mut self, now: Time, entry: &HostEntry) {
         if entry.way_back == Some(WayBack::Blocked) {
             self.probes.request(entry.host.address, now + FIRST_PROBE_AFTER);
         }
     }
 
+    /// Stops monitoring a host that has been removed.
     pub(super) fn forget(&mut self, manager: &Manager, id: ClientId, address: IpAddr) {
         self.state_changes.cancel(id);
         if manager.hosts.directory.count_at(address) == 0 {
@@ -94,11 +120,12 @@ impl Monitoring {
         }
     }
 
+    /// Notes a state number from a LOCK or an SM_STAT reply. A new number releases no locks.
     pub(super) fn note_state_number(
         &mut self,
         now: Time,
         id: ClientId,
-        entry: &mut Entry,
+        entry: &mut HostEntry,
         number: BootId,
     ) {
         if number.is_some() && number != entry.state_number {
@@ -107,62 +134,62 @@ impl Monitoring {
         }
     }
 
-    /// Asks whether a notification from another address was this host's. Its name proves nothing,
-    /// as clones share names. `has_moved` says that the name has gone from the host to the sender.
-    pub(super) fn announce(
+    /// Keeps a reboot notification from another address as unconfirmed, and probes the host to find
+    /// out whether it was the sender. The name alone proves nothing, because clones share names.
+    pub(super) fn verify_notification(
         &mut self,
         table: &Table,
         now: Time,
         storage: &mut Durability,
-        manager: &mut Manager,
+        hosts: &mut Hosts,
         id: ClientId,
-        state: i32,
-        has_moved: bool,
+        notification: Announcement,
     ) {
-        let is_idle = table.is_idle(id);
-        let entry = &mut manager.hosts[id];
-        // Without a number of the host's own to compare with, SM_STAT can show nothing.
-        if is_idle
-            || state == 0
+        let Announcement { state, has_moved } = notification;
+        let entry = &mut hosts[id];
+        let is_pointless = table.is_idle(id) || entry.record.last_notification == Some(state);
+        // SM_STAT proves nothing without both numbers, or if another machine answers it.
+        let is_unverifiable = state == 0
             || entry.record.boot.is_none()
-            || entry.record.last_notification == Some(state)
-            || entry.record.monitor == MonitorCheck::Foreign
-        {
+            || entry.record.monitor == MonitorCheck::Foreign;
+        if is_pointless || is_unverifiable {
             return;
         }
+        // A name can only have moved away from the host if it once resolved to the host.
         let has_moved =
             has_moved && self.follows_moved_clients && !entry.record.name_addresses.is_empty();
-        // sm-notify follows its long name with its short one, which need not resolve.
-        let earlier = entry.record.announcement.is_some_and(|a| a.state == state && a.has_moved);
-        let announcement = Some(Announcement { state, has_moved: has_moved || earlier });
+        // sm-notify sends its fully qualified name and then its short name, which may not resolve.
+        let had_moved = entry
+            .record
+            .announcement
+            .is_some_and(|earlier| earlier.state == state && earlier.has_moved);
+        let unconfirmed = Some(Announcement { state, has_moved: has_moved || had_moved });
         self.probes.request_promptly(entry.host.address, now);
-        if entry.record.announcement != announcement {
-            entry.record.announcement = announcement;
-            entry.announced_at = now;
-            manager.hosts.update_record(storage, id);
+        if entry.record.announcement != unconfirmed {
+            entry.record.announcement = unconfirmed;
+            entry.unconfirmed_since = now;
+            hosts.update_record(storage, id);
         }
     }
 
-    /// Reports the notification as ignored, unless it proves to be from one of its `same_named`.
-    pub(super) fn unmatched(
+    /// Reports a notification as ignored, unless a probe soon shows that a host with its name sent
+    /// it.
+    pub(super) fn report_unless_confirmed(
         &mut self,
         now: Time,
         limits: &Limits,
         events: &mut Events,
         manager: &Manager,
-        (from, notification): (IpAddr, Notification),
-        same_named: Vec<ClientId>,
+        unmatched: UnmatchedNotification,
     ) {
-        let mut report_at = now + REPORT_IGNORED_AFTER;
-        if self.unmatched.len() >= limits[Limit::NameLookups] {
-            report_at = now;
-        }
-        self.unmatched.push_back(Unmatched { from, notification, same_named, report_at });
+        let is_full = self.pending_reports.len() >= limits[Limit::NameLookups];
+        let report_at = if is_full { now } else { now + REPORT_IGNORED_AFTER };
+        self.pending_reports.push_back(PendingReport { unmatched, report_at });
         self.report_ignored(now, events, manager, &[]);
     }
 
-    /// Reports the notifications that no probe can confirm any more. Those about the `confirmed`
-    /// hosts have just had their effect.
+    /// Reports the unmatched notifications that no probe has confirmed in time. Those for the
+    /// `confirmed` hosts have just released locks, and are not reported.
     pub(super) fn report_ignored(
         &mut self,
         now: Time,
@@ -170,35 +197,40 @@ impl Monitoring {
         manager: &Manager,
         confirmed: &[ClientId],
     ) {
-        self.unmatched.retain(|Unmatched { from, notification, same_named, report_at }| {
+        self.pending_reports.retain(|PendingReport { unmatched, report_at }| {
+            let UnmatchedNotification { from, notification, same_named } = unmatched;
             if same_named.iter().any(|id| confirmed.contains(id)) {
                 return false;
             }
-            let mut is_open = false;
+            let mut is_unconfirmed = false;
             for entry in same_named.iter().filter_map(|&id| manager.hosts.get(id)) {
                 if entry.record.last_notification == Some(notification.state) {
                     return false;
                 }
-                is_open |= entry.record.announcement.is_some_and(|a| a.state == notification.state);
+                is_unconfirmed |=
+                    entry.record.announcement.is_some_and(|a| a.state == notification.state);
             }
-            let stays = is_open && now < *report_at;
+            let stays = is_unconfirmed && now < *report_at;
             if !stays {
                 manager.ignore_notification(events, *from, notification.name.as_bytes());
             }
             stays
         });
-        self.unmatched.shrink_to(2 * self.unmatched.len());
+        self.pending_reports.shrink_to(2 * self.pending_reports.len());
     }
 
-    /// No probe is sent during grace, when our reboot notifications test the same way.
+    /// No probe is due during the grace period, when the server's reboot notifications test the
+    /// same path.
     pub(super) fn deadline(&self, grace: &Grace, now: Time) -> Option<Time> {
         earliest([
             if grace.is_on() { None } else { self.probes.deadline().map(|at| at.max(now)) },
             self.state_changes.next(),
-            self.unmatched.front().map(|oldest| oldest.report_at),
+            self.pending_reports.front().map(|oldest| oldest.report_at),
         ])
     }
 
+    /// Sends the probes that are due, and reports state numbers and notifications that have
+    /// remained unexplained.
     pub(super) fn on_timer(
         &mut self,
         shared: &SharedState,
@@ -208,11 +240,13 @@ impl Monitoring {
         manager: &mut Manager,
         addresses: &ServerAddresses,
     ) {
-        /// The rest stay due, and clients get their turn first.
-        const AT_ONCE: usize = 1000;
-        for _ in 0..AT_ONCE {
-            let due = if shared.grace.is_on() { None } else { self.probes.pop_due(now) };
-            let Some(address) = due else { break };
+        /// Any further probes stay due, so that clients' calls are handled in between.
+        const BATCH_SIZE: usize = 1000;
+        for _ in 0..BATCH_SIZE {
+            if shared.grace.is_on() {
+                break;
+            }
+            let Some(address) = self.probes.pop_due(now) else { break };
             let mut routes = manager.routes_to_probe(&shared.table, address);
             for route in &mut routes {
                 if addresses.is_lost(now, route.local) {
@@ -222,120 +256,140 @@ impl Monitoring {
             self.probes.send(now, rpc, &routes);
         }
         while let Some(id) = self.state_changes.pop_due(now) {
-            if let Some(Entry { host, state_number: Some(number), .. }) = manager.hosts.get(id)
-                && let locks @ 1.. = shared.table.select_other_boots(id, *number).total().locks
-            {
-                let (host, state_number) = (host.clone(), number.get());
-                events.report(Event::StateNumberChanged { host, state_number, locks });
+            let Some(entry) = manager.hosts.get(id) else { continue };
+            let Some(number) = entry.state_number else { continue };
+            let locks = shared.table.select_other_boots(id, number).total().locks;
+            if locks > 0 {
+                let host = entry.host.clone();
+                events.report(Event::StateNumberChanged {
+                    host,
+                    state_number: number.get(),
+                    locks,
+                });
             }
         }
         self.report_ignored(now, events, manager, &[]);
     }
 
-    /// Gives the hosts that the probe has shown to have rebooted, and their new state numbers.
-    /// `None` if the call was no probe.
+    /// Applies a probe's result to all hosts at its address, and returns the reboots that it
+    /// confirms. Returns `None` if `call` was not a probe.
     pub(super) fn call_ended(
         &mut self,
         io: &mut Endpoint,
         manager: &mut Manager,
         call: CallId,
-    ) -> Option<Vec<(ClientId, NonZeroI32)>> {
-        let probed = self.probes.call_ended(io.now(), &mut io.client, call)?;
+    ) -> Option<Vec<ConfirmedReboot>> {
+        let probe = self.probes.call_ended(io.now(), &mut io.client, call)?;
         let mut rebooted = Vec::new();
-        for id in manager.hosts.directory.at(probed.address).collect::<Vec<_>>() {
+        for id in manager.hosts.directory.at(probe.address).collect::<Vec<_>>() {
             let entry = &mut manager.hosts[id];
             if entry.record.routes.is_empty() {
                 continue;
             }
-            // The answer may be from before the host's latest boot, or the latest announcement.
-            if entry.boot_changed_at > probed.began || entry.announced_at > probed.began {
+            // The reply may predate the host's latest boot or notification, so probe again.
+            if entry.boot_changed_at > probe.began || entry.unconfirmed_since > probe.began {
                 match entry.record.announcement {
-                    Some(_) => self.probes.request_promptly(probed.address, io.now()),
-                    None => self.probes.request(probed.address, io.now()),
+                    Some(_) => self.probes.request_promptly(probe.address, io.now()),
+                    None => self.probes.request(probe.address, io.now()),
                 }
                 continue;
             }
-            let before = (entry.record.monitor, entry.record.announcement);
-            match self.check_announcement(io.now(), entry, probed) {
-                Some(state) => rebooted.push((id, state)),
-                None => self.check_way_back(io.now(), &mut io.events, id, entry, probed.answer),
+            let old_monitor = entry.record.monitor;
+            let old_unconfirmed = entry.record.announcement;
+            match self.check_unconfirmed_notification(io.now(), entry, probe) {
+                Some(state) => rebooted.push(ConfirmedReboot { host: id, state }),
+                None => {
+                    self.update_callback_path(io.now(), &mut io.events, id, entry, probe.answer)
+                }
             }
-            if before != (entry.record.monitor, entry.record.announcement) {
+            if entry.record.monitor != old_monitor || entry.record.announcement != old_unconfirmed {
                 manager.hosts.update_record(&mut io.storage, id);
             }
         }
         Some(rebooted)
     }
 
-    /// Gives the announced state number, if the probe is evidence that the host has rebooted.
-    fn check_announcement(
+    /// Returns the state number of the host's unconfirmed notification, if the probe confirms the
+    /// reboot. The notification is kept for another probe only if there was no reply.
+    fn check_unconfirmed_notification(
         &mut self,
         now: Time,
-        entry: &mut Entry,
-        probed: Probed,
+        entry: &mut HostEntry,
+        probe: ProbeResult,
     ) -> Option<NonZeroI32> {
-        let announcement = entry.record.announcement.take()?;
-        let (state, age) = (NonZeroI32::new(announcement.state)?, now.since(entry.announced_at));
-        if age > ANNOUNCEMENT_LASTS {
+        let unconfirmed = entry.record.announcement.take()?;
+        let state = NonZeroI32::new(unconfirmed.state)?;
+        let age = now.since(entry.unconfirmed_since);
+        if age > UNCONFIRMED_NOTIFICATION_LIFETIME {
             return None;
         }
-        if probed.answer == Some(Some(state)) {
+        if probe.answer == Some(Some(state)) {
             return Some(state);
         }
-        // A host that has called since the notification is still where it was.
-        let has_left = probed.answer.flatten() != entry.record.boot
-            && entry.heard_at <= Some(entry.announced_at);
-        if announcement.has_moved && has_left {
+        // The client may have rebooted with a new address. But if its old address still has the old
+        // state number, or has called since the notification, then the client is still there.
+        let has_left = probe.answer.flatten() != entry.record.boot
+            && entry.heard_at <= Some(entry.unconfirmed_since);
+        if unconfirmed.has_moved && has_left {
             return Some(state);
         }
-        if probed.answer.is_none() {
-            entry.record.announcement = Some(announcement);
-            // An address that has never answered may be a forged one.
+        if probe.answer.is_none() {
+            entry.record.announcement = Some(unconfirmed);
+            // Retry with exponential backoff, but not if the address has never replied with the
+            // host's number, as it may be forged.
             if entry.record.monitor == MonitorCheck::Own {
-                self.probes.request(probed.address, now + age);
+                self.probes.request(probe.address, now + age);
             }
         }
         None
     }
 
-    fn check_way_back(
+    /// Updates the state of the host's callback path from a probe, and reports any change.
+    fn update_callback_path(
         &mut self,
         now: Time,
         events: &mut Events,
         id: ClientId,
-        entry: &mut Entry,
+        entry: &mut HostEntry,
         answer: Option<BootId>,
     ) {
         entry.wants_probe = false;
-        let way_back = match (answer, entry.record.monitor) {
-            // It may be in the middle of its boot.
-            (None, MonitorCheck::Own) if entry.record.announcement.is_some() => return,
-            (None, _) => WayBack::Blocked,
-            (Some(number), _) if number.is_none() || entry.state_number.is_none() => WayBack::Open,
-            (Some(number), _)
-                if number == entry.record.boot
-                    || number.map(NonZeroI32::get) == entry.record.last_notification =>
+        let monitor = entry.record.monitor;
+        let way_back = if let Some(number) = answer {
+            if number.is_none() || entry.state_number.is_none() {
+                // There are no two numbers to compare.
+                WayBack::Open
+            } else if number == entry.record.boot
+                || number.map(NonZeroI32::get) == entry.record.last_notification
             {
                 entry.record.monitor = MonitorCheck::Own;
                 WayBack::Open
-            }
-            (Some(number), MonitorCheck::Own) => {
+            } else if monitor == MonitorCheck::Own {
+                // This is known to be the host's own status monitor, so its number has changed.
                 self.note_state_number(now, id, entry, number);
                 WayBack::Open
-            }
-            // The host was never tested and has not called in this run, so it may have rebooted
-            // while we were down. Its notification has until the next probe to explain the number.
-            (Some(number), MonitorCheck::Untested)
-                if entry.heard_at.is_none() && number != entry.state_number =>
+            } else if monitor == MonitorCheck::Untested
+                && entry.heard_at.is_none()
+                && number != entry.state_number
             {
-                return self.note_state_number(now, id, entry, number);
-            }
-            (Some(_), _) => {
+                // The host has not called since the server started, so it may have rebooted while
+                // the server was down. Its notification has until the next probe to arrive.
+                self.note_state_number(now, id, entry, number);
+                return;
+            } else {
+                // Another machine answers for this address, such as a NAT router.
                 entry.record.monitor = MonitorCheck::Foreign;
                 WayBack::OtherMonitor
             }
+        } else if monitor == MonitorCheck::Own && entry.record.announcement.is_some() {
+            // The host may still be booting.
+            return;
+        } else {
+            WayBack::Blocked
         };
-        if entry.way_back.replace(way_back).unwrap_or(WayBack::Open) != way_back {
+        let previous = entry.way_back.unwrap_or(WayBack::Open);
+        entry.way_back = Some(way_back);
+        if way_back != previous {
             events.report(Event::WayBackChanged { host: entry.host.clone(), way_back });
         }
     }

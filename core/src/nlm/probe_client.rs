@@ -1,20 +1,21 @@
-//! A short check that a lock server works.
+//! A small NLM client that checks whether a lock server works.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
 
+use super::wire::{self, LockArgs, NlmLock, Status, Subject, Version};
 use crate::base::net::Transport;
 use crate::base::procedure::{NLM, Procedure};
 use crate::base::random::{Random, Seed};
 use crate::base::range::Mode;
 use crate::base::xdr::{self, Malformed, Writer};
-use crate::nlm::wire::{self, Alock, LockArgs, Status, Subject, Version};
 use crate::rpc::lookup;
 use crate::rpc::question::Question;
 
-/// The calls that take, test and release a lock over TCP.
+/// A health check: the calls that take, test and release a lock over TCP.
 ///
-/// They use a made-up file and NM_LOCK, so they disturb no client and leave no record.
+/// The calls use a made-up file handle and NM_LOCK, so they disturb no client, and the server does
+/// not monitor the caller.
 #[derive(Debug)]
 pub struct Probe {
     random: Random,
@@ -25,13 +26,13 @@ pub struct Probe {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct ProbeStep {
-    /// What it does, such as "take a lock".
+    /// What the call does, such as "take a lock".
     pub name: &'static str,
-    /// The call, whose answer says what is wrong, if anything is.
+    /// The call. Its decoded reply is an error if the server answered incorrectly.
     pub question: Question<Result<(), ProbeFailure>>,
 }
 
-/// A wrong answer to a [`ProbeStep`].
+/// An unexpected reply to a [`ProbeStep`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ProbeFailure {
@@ -44,7 +45,7 @@ pub enum ProbeFailure {
     /// STALE_FH.
     #[error("the server checks file handles, so it refuses the probe's made-up one")]
     StaleHandle,
-    /// TEST said "free" of a held lock.
+    /// TEST reported no conflict with a lock that is held.
     #[error("the server says that a locked file is free")]
     NotHeld,
     /// Any other status.
@@ -53,7 +54,7 @@ pub enum ProbeFailure {
 }
 
 impl Probe {
-    /// The seed makes the file differ from that of any other probe.
+    /// Creates a probe. The seed makes its file handle differ from those of other probes.
     pub fn new(seed: Seed) -> Self {
         let mut random = Random::new(seed);
         let file =
@@ -61,7 +62,7 @@ impl Probe {
         Self { random, file }
     }
 
-    /// Asks the portmapper of `host`, over TCP, for the lock server's port.
+    /// The call that asks the portmapper of `host`, over TCP, for the lock server's port.
     pub fn find_port(&mut self, host: IpAddr) -> Question<Option<u16>> {
         let version = lookup::versions_for(host)[0];
         let (procedure, args) = lookup::question(version, host, Transport::Tcp, (NLM, 4));
@@ -72,14 +73,17 @@ impl Probe {
         Question::new(self.random.u32(), procedure, &args, read)
     }
 
-    /// The calls to make, in order. Once the first has passed, make them all, to leave no lock.
+    /// The calls to make, in order. If the first succeeds, make all of the others even if one
+    /// fails, so that no lock is left behind.
     pub fn steps(mut self) -> Vec<ProbeStep> {
-        let alock = |svid| {
+        let whole_file = |svid| {
             let subject =
                 Subject { caller: b"lockward-probe", file: &self.file, owner: b"probe", svid };
-            Alock { version: Version::V4, subject, offset: 0, length: 0 }
+            NlmLock { version: Version::V4, subject, offset: 0, length: 0 }
         };
-        let (holder, rival, mode) = (alock(1), alock(2), Mode::Exclusive);
+        let holder = whole_file(1);
+        let other_owner = whole_file(2);
+        let mode = Mode::Exclusive;
         let lock = LockArgs {
             lock: holder,
             mode,
@@ -89,25 +93,23 @@ impl Probe {
             monitored: false,
         };
         let lock = xdr::encode(|w| lock.write(w));
-        let test = xdr::encode(|w| wire::write_test(w, &rival, mode));
+        let test = xdr::encode(|w| wire::write_test(w, &other_owner, mode));
         let unlock = xdr::encode(|w| holder.write(w));
 
         let granted: fn(&[u8]) -> _ = |results| expect(results, Status::Granted);
         let denied: fn(&[u8]) -> _ = |results| expect(results, Status::Denied);
-        let steps = [
-            ("take a lock", wire::NM_LOCK, &lock, granted),
-            ("test that it is held", wire::TEST, &test, denied),
-            ("release it", wire::UNLOCK, &unlock, granted),
-            ("test that it is free", wire::TEST, &test, granted),
-        ];
-        steps
-            .map(|(name, number, args, read)| {
-                let xid = self.random.u32();
-                let args = xdr::encode(|w| w.opaque(&xid.to_be_bytes()).fixed(args));
-                let procedure = Procedure { program: NLM, version: 4, number };
-                ProbeStep { name, question: Question::new(xid, procedure, &args, read) }
-            })
-            .into()
+        let mut step = |name, number, args: &[u8], read| {
+            let xid = self.random.u32();
+            let args = xdr::encode(|w| w.opaque(&xid.to_be_bytes()).fixed(args));
+            let procedure = Procedure { program: NLM, version: 4, number };
+            ProbeStep { name, question: Question::new(xid, procedure, &args, read) }
+        };
+        alloc::vec![
+            step("take a lock", wire::NM_LOCK, &lock, granted),
+            step("test that it is held", wire::TEST, &test, denied),
+            step("release it", wire::UNLOCK, &unlock, granted),
+            step("test that it is free", wire::TEST, &test, granted),
+        ]
     }
 }
 

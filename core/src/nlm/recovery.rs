@@ -1,37 +1,43 @@
-//! What reboots do to locks: ours begins a grace period, and a client's frees what it held.
+//! Recovery from a server restart: restoring hosts and locks, and the start and end of the grace
+//! period.
+//!
+//! 1. [`Manager::restart`] gives each stored host its right to reclaim, and begins grace.
+//! 2. Hosts are notified, and reclaim their locks (see `reclaims`).
+//! 3. [`Manager::close_grace`] marks the hosts that have reclaimed nothing as lapsed.
+//! 4. Once that is stored, grace ends, and [`Manager::grace_ended`] is called.
+//!
+//! Step 3 must be durable before any new lock is granted. Otherwise, after a second restart, a
+//! lapsed host could reclaim a lock that another owner has held in between.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
-use core::net::IpAddr;
-use core::num::NonZeroI32;
 use core::time::Duration;
 
-use super::entry::ReclaimStatus;
-use super::generations::Cause;
+use super::host_entry::ReclaimStatus;
 use super::manager::Manager;
-use super::reclaims::Right;
-use crate::api::event::{Event, Freed};
+use super::reclaims::ReclaimRight;
 use crate::api::events::Events;
 use crate::api::write::Change;
 use crate::base::name::{Host, Name};
 use crate::base::net::Route;
 use crate::base::time::Time;
-use crate::nsm::matching::{self, LastNotification, Matched};
 use crate::state::SharedState;
-use crate::state::table::Table;
-use crate::state::table::{ClientId, EntryView, Mount, Owner};
+use crate::state::table::{EntryView, Mount, Owner, Table};
 use crate::storage::Durability;
 use crate::storage::records::table::Holding;
 use crate::storage::records::{HostRecord, LateReclaim};
 
+/// Why the server notifies its hosts and begins a grace period.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Restart {
+    /// The server has started without its lock table.
     TableLost,
-    /// Hosts are told of a restart, and all locks stay held.
+    /// Hosts are notified as after a restart, but all locks stay held. SM_SIMU_CRASH does this.
     Simulated,
 }
 
 impl Manager {
+    /// Adds the stored hosts.
     pub(super) fn restore(
         &mut self,
         table: &mut Table,
@@ -43,8 +49,8 @@ impl Manager {
         }
     }
 
-    /// A host that has only unmonitored locks has no record.
-    /// Gives the route by which the holding was asked for.
+    /// Puts a stored lock, waiter or share into the table, and returns the route over which it was
+    /// requested.
     pub(super) fn restore_holding(
         &mut self,
         table: &mut Table,
@@ -52,9 +58,11 @@ impl Manager {
         holding: Holding<'_>,
     ) -> Route {
         let Holding { host, .. } = &holding;
-        let known = self.hosts.directory.find(host.address, host.name.as_bytes());
-        let id = known
-            .unwrap_or_else(|| self.hosts.restore(now, table, host.clone(), HostRecord::default()));
+        let id = match self.hosts.directory.find(host.address, host.name.as_bytes()) {
+            Some(id) => id,
+            // A host that has only non-monitored locks has no record.
+            None => self.hosts.restore(now, table, host.clone(), HostRecord::default()),
+        };
         let routes = &self.hosts[id].record.routes;
         let mut route = routes.first().copied().unwrap_or(Route::to(host.address));
         route.local = holding.server_address.unwrap_or(route.local);
@@ -66,7 +74,8 @@ impl Manager {
         route
     }
 
-    /// Begins grace if any host may reclaim, and gives the routes over which to say so.
+    /// Begins a grace period if any host may reclaim. Returns the routes over which to send reboot
+    /// notifications.
     pub(super) fn restart(
         &mut self,
         shared: &mut SharedState,
@@ -75,31 +84,35 @@ impl Manager {
         storage: &mut Durability,
         restart: Restart,
     ) -> BTreeSet<Route> {
-        let (mut routes, mut hosts) = (BTreeSet::new(), 0);
-        // The table still knows all that it has granted since the real restart.
+        let mut routes = BTreeSet::new();
+        let mut hosts = 0;
+        // After a simulated restart, the table still knows on which files it has granted locks
+        // since the real restart. So the rights from the real restart remain safe.
         let keeps_late_reclaims =
             restart == Restart::Simulated && self.late_reclaims_until.is_some();
         for (_, entry) in self.hosts.iter_mut() {
             routes.extend(&entry.record.routes);
-            if !keeps_late_reclaims || entry.right != Right::All {
-                entry.right = entry.stored_right();
+            if !keeps_late_reclaims || entry.reclaim_right != ReclaimRight::All {
+                entry.reclaim_right = entry.stored_right();
             }
-            if entry.right == Right::Nothing {
+            if entry.reclaim_right == ReclaimRight::Nothing {
                 entry.reclaim_status = ReclaimStatus::NotExpected;
                 continue;
             }
             entry.reclaim_status = ReclaimStatus::Awaited;
             hosts += 1;
             if restart == Restart::TableLost {
-                entry.unreclaimed = entry.record.routes.iter().map(|route| route.local).collect();
+                entry.unreclaimed_addresses =
+                    entry.record.routes.iter().map(|route| route.local).collect();
             }
         }
         if restart == Restart::TableLost {
-            self.hosts.drop_announcements(storage);
+            self.hosts.drop_unconfirmed_notifications(storage);
         }
         self.has_notified = true;
+        // A stale store may be missing hosts, so it needs a grace period even if it lists none.
         if hosts > 0 || shared.stale.is_some() {
-            // The end is set when grace ends.
+            // `grace_ended` sets the real deadline.
             self.late_reclaims_until = Some(now + Duration::MAX);
             if !keeps_late_reclaims {
                 shared.table.start_tracking_grants();
@@ -109,10 +122,13 @@ impl Manager {
         routes
     }
 
-    /// A stale store may not list a client that holds locks. So whoever calls during its grace
-    /// period is monitored, is told of our restart, and may reclaim. That cannot make things
-    /// worse: a client that is refused goes on believing in its locks.
-    pub(super) fn invite_unlisted(
+    /// Monitors and notifies a host that calls during the grace period of a stale store, and lets
+    /// it reclaim.
+    ///
+    /// A stale store may be missing a client that holds locks. Allowing the reclaim cannot make
+    /// things worse, because a client whose reclaim is refused still believes in its lock. Linux
+    /// only logs the failure, and does not tell the application.
+    pub(super) fn monitor_unlisted_host(
         &mut self,
         shared: &mut SharedState,
         now: Time,
@@ -125,7 +141,7 @@ impl Manager {
         }
         let id = match self.hosts.directory.find(route.peer, name) {
             Some(id) if self.hosts[id].record.routes.contains(&route) => return,
-            // The call waits for that write, and then comes here again.
+            // The call is deferred until that write ends, and then comes here again.
             Some(id) if self.hosts.is_being_recorded(id) => return,
             Some(id) => id,
             None => {
@@ -134,50 +150,50 @@ impl Manager {
                 id
             }
         };
-        if self.hosts.record(now, storage, id, route, None).is_err() {
+        if self.hosts.monitor(now, storage, id, route, None).is_err() {
             return;
         }
         let entry = &mut self.hosts[id];
-        entry.right = Right::All;
+        entry.reclaim_right = ReclaimRight::All;
         if entry.reclaim_status == ReclaimStatus::NotExpected {
             entry.reclaim_status = ReclaimStatus::Awaited;
         }
         self.unnotified_routes.push(route);
     }
 
-    /// Takes the right to reclaim from the hosts that have not used it. Gives the changes that must be
-    /// stored before grace may end.
+    /// Makes the hosts that have reclaimed nothing lapse. Returns the changes that must be stored
+    /// before the grace period may end.
     pub(super) fn close_grace(&mut self, shared: &SharedState) -> Vec<Change> {
         let mut changes = Vec::new();
-        let most_listed = self.hosts.most_late_reclaims();
-        let invited = self
-            .hosts
-            .iter_mut()
-            .filter(|(_, entry)| entry.reclaim_status != ReclaimStatus::NotExpected);
-        for (id, entry) in invited {
+        let max_listed = self.hosts.max_late_reclaims();
+        for (id, entry) in self.hosts.iter_mut() {
+            if entry.reclaim_status == ReclaimStatus::NotExpected {
+                continue;
+            }
             if entry.reclaim_status == ReclaimStatus::Awaited && shared.table.is_idle(id) {
                 entry.lapse();
                 changes.push(entry.record.put(&entry.host));
                 continue;
             }
-            // It has reclaimed, or has kept its locks through a simulated crash.
+            // The host has reclaimed, or has kept its locks through a simulated restart.
             entry.reclaim_status = ReclaimStatus::Reclaiming;
             if entry.record.lapsed {
-                // Others may now get whatever it had listed and does not hold.
-                let held = shared.table.held_by(id).take(most_listed);
+                // Other owners may now lock whatever the record listed and the host did not
+                // reclaim, so list only what the host holds.
+                let held = shared.table.held_by(id).take(max_listed);
                 entry.record.late_reclaims =
                     held.map(|(file, range)| LateReclaim { file, range }).collect();
                 changes.push(entry.record.put(&entry.host));
             }
         }
         if shared.stale.is_some() {
-            // The stale mark is about to go, so every record must be right.
+            // The store is about to lose its stale mark, so every record must be up to date.
             return self.hosts.records().collect();
         }
         changes
     }
 
-    /// Gives how many hosts have reclaimed nothing.
+    /// Starts the period for late reclaims. Returns how many hosts have reclaimed nothing.
     pub(super) fn grace_ended(&mut self, now: Time, events: &mut Events) -> usize {
         self.report_missing_reclaims(events);
         if let Some(until) = &mut self.late_reclaims_until {
@@ -185,100 +201,11 @@ impl Manager {
         }
         let mut lapsed = 0;
         for (_, entry) in self.hosts.iter_mut() {
-            lapsed += usize::from(entry.reclaim_status == ReclaimStatus::Awaited);
+            if entry.reclaim_status == ReclaimStatus::Awaited {
+                lapsed += 1;
+            }
             entry.reclaim_status = ReclaimStatus::NotExpected;
         }
         lapsed
-    }
-
-    pub(super) fn named(
-        &self,
-        from: IpAddr,
-        name: &[u8],
-        is_echo: impl Fn(LastNotification) -> bool,
-    ) -> Matched<ClientId> {
-        let candidate = |id| {
-            (
-                id,
-                &self.hosts[id].host.name,
-                self.hosts[id].last_notification().is_some_and(&is_echo),
-            )
-        };
-        let candidates = || self.hosts.directory.alike(from, name).map(candidate);
-        match matching::pick(name, candidates()) {
-            Matched::Nobody => {
-                matching::pick_mdns(name, candidates().map(|(id, name, _)| (id, name)))
-            }
-            matched => matched,
-        }
-    }
-
-    /// Frees what the host held before it rebooted. False if this notice was seen before.
-    pub(super) fn rebooted(
-        &mut self,
-        table: &mut Table,
-        now: Time,
-        events: &mut Events,
-        storage: &mut Durability,
-        id: ClientId,
-        state: i32,
-    ) -> bool {
-        let entry = &mut self.hosts[id];
-        if entry.record.last_notification.replace(state) == Some(state) {
-            return false;
-        }
-        entry.noticed_at = now;
-        entry.heard_at = Some(now);
-        entry.boot_changed_at = now;
-        entry.state_number = NonZeroI32::new(state);
-        entry.record.announcement = None;
-        // What it has not reclaimed, it no longer believes in.
-        entry.unreclaimed.clear();
-        self.hosts.update_record(storage, id);
-        self.generations.advance(Cause::Reboot, &self.hosts[id].host);
-        let freed = table.free_client(id, NonZeroI32::new(state));
-        let host = self.hosts[id].host.clone();
-        events.report(Event::HostRebooted { host, state_number: state, freed });
-        true
-    }
-
-    /// A notification from another address has the number with which this host now locks. It may be
-    /// a clone's, so it frees only what is known to be of an earlier boot. Says whether there was any.
-    pub(super) fn free_earlier_boots(
-        &mut self,
-        table: &mut Table,
-        events: &mut Events,
-        id: ClientId,
-        state: NonZeroI32,
-    ) -> bool {
-        let freed = table.apply_release(table.select_other_boots(id, state));
-        if freed != Freed::default() {
-            let host = self.hosts[id].host.clone();
-            events.report(Event::HostRebooted { host, state_number: state.get(), freed });
-        }
-        freed != Freed::default()
-    }
-
-    pub(super) fn free_all(
-        &mut self,
-        table: &mut Table,
-        events: &mut Events,
-        from: IpAddr,
-        name: &[u8],
-    ) {
-        let Matched::These(ids) = self.named(from, name, |_| false) else {
-            // Windows sends this at every boot, also to servers on which it held nothing.
-            return self.ignore_notification(events, from, name);
-        };
-        for id in ids {
-            self.generations.advance(Cause::Reboot, &self.hosts[id].host);
-            let freed = table.free_client(id, None);
-            events.report(Event::HostFreed { host: self.hosts[id].host.clone(), freed });
-        }
-    }
-
-    pub(super) fn ignore_notification(&self, events: &mut Events, from: IpAddr, name: &[u8]) {
-        let (name, hosts_at_address) = (Name::new(name), self.hosts.directory.count_at(from));
-        events.report(Event::NoticeIgnored { name, from, hosts_at_address });
     }
 }

@@ -1,4 +1,8 @@
-//! NLM's messages. Versions differ only in the width of ranges and the set of statuses.
+//! The XDR encoding of NLM's arguments and results.
+//!
+//! XNFS, chapter 10, defines version 3. Version 1 lacks its procedures 20 to 23. Version 4 has
+//! 64-bit offsets and lengths, and five more statuses (RFC 1813, appendix II, section 6.1.4). The
+//! doc comments give the XDR name of each type in version 3.
 
 use alloc::vec::Vec;
 
@@ -8,6 +12,7 @@ use crate::base::name::MAX_OPAQUE;
 use crate::base::range::{Access, Mode, Range, Share};
 use crate::base::xdr::{Malformed, Reader, Writer};
 
+// The procedure numbers are the same in all versions (RFC 1813, section 6.2).
 pub(crate) const NULL: u32 = 0;
 pub(crate) const TEST: u32 = 1;
 const LOCK: u32 = 2;
@@ -22,9 +27,11 @@ const SHARE: u32 = 20;
 const UNSHARE: u32 = 21;
 pub(crate) const NM_LOCK: u32 = 22;
 const FREE_ALL: u32 = 23;
-/// From a procedure to its _MSG form, and from that to its _RES.
-pub(crate) const NEXT_FORM: u32 = 5;
+/// The difference between the numbers of a procedure and its _MSG form, and between those of the
+/// _MSG and its _RES. For example, LOCK is 2, LOCK_MSG is 7 and LOCK_RES is 12.
+pub(crate) const FORM_OFFSET: u32 = 5;
 
+/// An NLM version. NFSv2 uses versions 1 and 3, and NFSv3 uses version 4 (RFC 1813, section 6).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Version {
     V1 = 1,
@@ -40,29 +47,45 @@ impl Version {
         found.ok_or(RpcError::VersionMismatch { low: Self::V1 as u32, high: Self::V4 as u32 })
     }
 
+    /// Reads an offset or a length.
     fn read_size(self, r: &mut Reader<'_>) -> Result<u64, Malformed> {
         if self == Self::V4 { r.u64() } else { r.u32().map(u64::from) }
     }
 
     fn write_size(self, w: &mut Vec<u8>, size: u64) {
-        _ = if self == Self::V4 { w.u64(size) } else { w.u32(size as u32) };
+        if self == Self::V4 {
+            w.u64(size);
+        } else {
+            w.u32(size as u32);
+        }
     }
 
+    /// The highest offset that this version can encode.
     fn last_byte(self) -> u64 {
         if self == Self::V4 { u64::MAX } else { u32::MAX.into() }
     }
 
-    /// A range that overflows this version's numbers reaches the end of the file.
+    /// Converts `l_offset` and `l_len` to a range. A length of 0 means "to the end of the file". So
+    /// does a length that overflows this version's integers, which Windows is reported to send.
     fn range(self, offset: u64, length: u64) -> Range {
         let range = Range::new(offset, length);
         if range.last > self.last_byte() { Range::new(offset, 0) } else { range }
     }
 
-    /// The closest offset and length that this version can say, and that cover `range`.
-    fn numbers(self, range: Range) -> (u64, u64) {
+    /// The smallest extent that this version can encode and that covers `range`.
+    fn extent(self, range: Range) -> Extent {
         let fits = range.last <= self.last_byte() && range.length() <= self.last_byte();
-        (range.first.min(self.last_byte()), if fits { range.length() } else { 0 })
+        Extent {
+            offset: range.first.min(self.last_byte()),
+            length: if fits { range.length() } else { 0 },
+        }
     }
+}
+
+/// A range as `l_offset` and `l_len`.
+struct Extent {
+    offset: u64,
+    length: u64,
 }
 
 impl Status {
@@ -83,7 +106,8 @@ impl Status {
         Self::ALL.get(r.u32()? as usize).copied().ok_or(Malformed)
     }
 
-    /// Before version 4 there is nothing past DENIED_GRACE_PERIOD.
+    /// Maps a status to one that `version` has. Before version 4, the last status is
+    /// DENIED_GRACE_PERIOD. The Linux server uses the same mapping.
     fn in_version(self, version: Version) -> Self {
         match self {
             _ if version == Version::V4 => self,
@@ -94,12 +118,17 @@ impl Status {
     }
 }
 
-/// Who speaks of which file. Shares have no svid, so theirs is 0.
+/// The owner and the file that a request is about: the fields that `nlm_lock` and `nlm_share` begin
+/// with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Subject<'a> {
+    /// `caller_name`: the client's own name for itself.
     pub(crate) caller: &'a [u8],
+    /// `fh`: the NFS file handle.
     pub(crate) file: &'a [u8],
+    /// `oh`: the opaque owner handle.
     pub(crate) owner: &'a [u8],
+    /// The client's number for the process. A share has none, so this is 0.
     pub(crate) svid: i32,
 }
 
@@ -110,16 +139,17 @@ impl<'a> Subject<'a> {
     }
 }
 
-/// The protocol's `nlm_lock`. A grant must repeat its numbers as they came, so they are kept.
+/// `nlm_lock`. The offset and length are kept as they arrived, because a grant must repeat them
+/// exactly (XNFS, NLM_GRANTED).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Alock<'a> {
+pub(crate) struct NlmLock<'a> {
     pub(crate) version: Version,
     pub(crate) subject: Subject<'a>,
     pub(crate) offset: u64,
     pub(crate) length: u64,
 }
 
-impl<'a> Alock<'a> {
+impl<'a> NlmLock<'a> {
     fn read(r: &mut Reader<'a>, version: Version) -> Result<Self, Malformed> {
         let names = Subject::read_names(r)?;
         let subject = Subject { svid: r.i32()?, ..names };
@@ -139,41 +169,51 @@ impl<'a> Alock<'a> {
     }
 }
 
+/// `nlm_lockargs` without its cookie: the arguments of LOCK and NM_LOCK.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct LockArgs<'a> {
-    pub(crate) lock: Alock<'a>,
+    pub(crate) lock: NlmLock<'a>,
     pub(crate) mode: Mode,
+    /// Wait if there is a conflict.
     pub(crate) block: bool,
+    /// The client held this lock before the server restarted.
     pub(crate) reclaim: bool,
-    /// The client's NSM state number.
+    /// The client's NSM state number, or 0 if it is unknown.
     pub(crate) state: i32,
-    /// False for NM_LOCK.
+    /// False for NM_LOCK, which is for clients that have no status monitor (XNFS, NLM_NM_LOCK).
     pub(crate) monitored: bool,
 }
 
 impl LockArgs<'_> {
-    /// All but the cookie.
+    /// Writes the arguments that follow the cookie.
     pub(crate) fn write<'w>(&self, w: &'w mut Vec<u8>) -> &'w mut Vec<u8> {
         write_test(w.bool(self.block), &self.lock, self.mode).bool(self.reclaim).i32(self.state)
     }
 }
 
-/// The arguments of TEST and of GRANTED, but for the cookie.
-pub(crate) fn write_test<'w>(w: &'w mut Vec<u8>, lock: &Alock<'_>, mode: Mode) -> &'w mut Vec<u8> {
+/// Writes `nlm_testargs` without its cookie: the arguments of TEST and GRANTED.
+pub(crate) fn write_test<'w>(
+    w: &'w mut Vec<u8>,
+    lock: &NlmLock<'_>,
+    mode: Mode,
+) -> &'w mut Vec<u8> {
     lock.write(w.bool(mode == Mode::Exclusive))
 }
 
+/// A procedure and its arguments. A _MSG procedure decodes to the same value as its synchronous
+/// form.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Op<'a> {
     Null,
-    Test(Alock<'a>, Mode),
+    Test(NlmLock<'a>, Mode),
     Lock(LockArgs<'a>),
-    Cancel(Alock<'a>, Mode),
-    Unlock(Alock<'a>),
-    /// Only a client has a use for this.
+    Cancel(NlmLock<'a>, Mode),
+    Unlock(NlmLock<'a>),
+    /// GRANTED, which only a client expects to receive.
     Granted,
+    /// GRANTED_RES: a client's answer to GRANTED_MSG.
     GrantedResult(Status),
-    /// The other _RES forms, for which also only a client has a use.
+    /// Any other _RES procedure, which only a client expects to receive.
     OtherResult,
     Share {
         subject: Subject<'a>,
@@ -181,6 +221,7 @@ pub(crate) enum Op<'a> {
         reclaim: bool,
     },
     Unshare(Subject<'a>, Share),
+    /// FREE_ALL, with the name of the client that has rebooted.
     FreeAll(&'a [u8]),
 }
 
@@ -203,6 +244,7 @@ impl<'a> Op<'a> {
         }
     }
 
+    /// The client's name, if the procedure has one.
     pub(crate) fn caller(&self) -> Option<&'a [u8]> {
         match *self {
             Self::FreeAll(name) => Some(name),
@@ -211,12 +253,12 @@ impl<'a> Op<'a> {
     }
 }
 
-/// How the results of a call travel.
+/// How the results of a call are returned.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Form {
-    /// In the reply.
+    /// Synchronously, in the RPC reply.
     Call,
-    /// In a _RES call of ours.
+    /// Asynchronously, in a _RES call to the client.
     Message,
 }
 
@@ -226,31 +268,38 @@ impl Form {
     }
 }
 
+/// A decoded NLM call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Request<'a> {
+pub(crate) struct NlmRequest<'a> {
     pub(crate) version: Version,
+    /// An opaque value that the results must repeat. Only the cookie ties a _RES to its _MSG.
     pub(crate) cookie: &'a [u8],
     pub(crate) op: Op<'a>,
+    /// The arguments as they arrived, which are copied if the call is deferred.
+    pub(crate) encoded: &'a [u8],
 }
 
-impl<'a> Request<'a> {
+impl<'a> NlmRequest<'a> {
     pub(crate) fn read(version: u32, procedure: u32, args: &'a [u8]) -> Result<Self, RpcError> {
         let version = Version::new(version)?;
         let r = &mut Reader::new(args);
         let cookie = match procedure {
-            SHARE..=FREE_ALL if version == Version::V1 => Err(RpcError::ProcedureUnavailable)?,
+            SHARE..=FREE_ALL if version == Version::V1 => {
+                return Err(RpcError::ProcedureUnavailable);
+            }
             NULL | FREE_ALL => &[],
             TEST..=GRANTED_RES | SHARE..=NM_LOCK => r.opaque(MAX_OPAQUE)?,
-            _ => Err(RpcError::ProcedureUnavailable)?,
+            _ => return Err(RpcError::ProcedureUnavailable),
         };
         let plain = match Form::of(procedure) {
             Form::Call => procedure,
-            Form::Message => procedure - NEXT_FORM,
+            Form::Message => procedure - FORM_OFFSET,
         };
-        Ok(Self { version, cookie, op: read_op(r, version, plain)? })
+        Ok(Self { version, cookie, op: read_op(r, version, plain)?, encoded: args })
     }
 
-    /// The results of this request. `holder` is for a denied TEST.
+    /// Writes the results of this request: `nlm_res`, `nlm_testres`, `nlm_shareres` or nothing.
+    /// Only a denied TEST has a `holder`.
     pub(crate) fn write_results(
         &self,
         w: &mut Vec<u8>,
@@ -262,10 +311,11 @@ impl<'a> Request<'a> {
         }
         w.opaque(self.cookie).u32(status.in_version(self.version) as u32);
         if let Op::Share { .. } | Op::Unshare(..) = self.op {
-            let _sequence = w.i32(0);
+            // The `sequence` field. The Linux and macOS servers also send 0.
+            w.i32(0);
         }
         if let Some(Holder { mode, svid, owner, range }) = holder {
-            let (offset, length) = self.version.numbers(range);
+            let Extent { offset, length } = self.version.extent(range);
             w.bool(mode == Mode::Exclusive).i32(svid).opaque(owner);
             self.version.write_size(w, offset);
             self.version.write_size(w, length);
@@ -273,44 +323,68 @@ impl<'a> Request<'a> {
     }
 }
 
+fn read_mode(r: &mut Reader<'_>) -> Result<Mode, Malformed> {
+    let is_exclusive = r.bool()?;
+    Ok(if is_exclusive { Mode::Exclusive } else { Mode::Shared })
+}
+
+/// Reads `fsh_mode` or `fsh_access`. Both use 0 for none, 1 for read, 2 for write and 3 for both.
+fn read_access(r: &mut Reader<'_>) -> Result<Access, Malformed> {
+    Access::ALL.get(r.u32()? as usize).copied().ok_or(Malformed)
+}
+
+/// Reads the arguments that follow the cookie. For a _MSG call, `procedure` is the number of its
+/// synchronous form.
 fn read_op<'a>(r: &mut Reader<'a>, version: Version, procedure: u32) -> Result<Op<'a>, Malformed> {
-    let mode_and_lock = |r: &mut Reader<'a>| {
-        let mode = if r.bool()? { Mode::Exclusive } else { Mode::Shared };
-        Ok::<_, Malformed>((mode, Alock::read(r, version)?))
-    };
     Ok(match procedure {
-        TEST => mode_and_lock(r).map(|(mode, lock)| Op::Test(lock, mode))?,
+        TEST | GRANTED => {
+            let mode = read_mode(r)?;
+            let lock = NlmLock::read(r, version)?;
+            if procedure == TEST { Op::Test(lock, mode) } else { Op::Granted }
+        }
         LOCK | NM_LOCK => {
-            let (block, (mode, lock)) = (r.bool()?, mode_and_lock(r)?);
-            let (reclaim, state, monitored) = (r.bool()?, r.i32()?, procedure == LOCK);
-            Op::Lock(LockArgs { lock, mode, block, reclaim, state, monitored })
+            let block = r.bool()?;
+            let mode = read_mode(r)?;
+            let lock = NlmLock::read(r, version)?;
+            let reclaim = r.bool()?;
+            let state = r.i32()?;
+            Op::Lock(LockArgs { lock, mode, block, reclaim, state, monitored: procedure == LOCK })
         }
         CANCEL => {
-            let (_block, (mode, lock)) = (r.bool()?, mode_and_lock(r)?);
-            Op::Cancel(lock, mode)
+            let _block = r.bool()?;
+            let mode = read_mode(r)?;
+            Op::Cancel(NlmLock::read(r, version)?, mode)
         }
-        UNLOCK => Op::Unlock(Alock::read(r, version)?),
-        GRANTED => mode_and_lock(r).map(|_| Op::Granted)?,
-        TEST_RES..GRANTED_RES => Status::read(r).map(|_| Op::OtherResult)?,
+        UNLOCK => Op::Unlock(NlmLock::read(r, version)?),
+        TEST_RES..GRANTED_RES => {
+            let _status = Status::read(r)?;
+            Op::OtherResult
+        }
         GRANTED_RES => Op::GrantedResult(Status::read(r)?),
         SHARE | UNSHARE => {
             let subject = Subject::read_names(r)?;
-            let mut access = || Access::ALL.get(r.u32()? as usize).copied().ok_or(Malformed);
-            let (share, reclaim) = (Share { deny: access()?, access: access()? }, r.bool()?);
+            let deny = read_access(r)?;
+            let access = read_access(r)?;
+            let share = Share { deny, access };
+            // UNSHARE ignores this field (XNFS, NLM_UNSHARE).
+            let reclaim = r.bool()?;
             match procedure {
                 SHARE => Op::Share { subject, share, reclaim },
                 _ => Op::Unshare(subject, share),
             }
         }
         FREE_ALL => {
-            // The protocol allows this one name a byte more.
-            let (name, _state) = (r.opaque(MAX_OPAQUE + 1)?, r.i32()?);
+            // This name has the limit LM_MAXNAMELEN, which is one more than that of `caller_name`.
+            let name = r.opaque(MAX_OPAQUE + 1)?;
+            // The state number is unused (XNFS, NLM_FREE_ALL).
+            let _state = r.i32()?;
             Op::FreeAll(name)
         }
         _ => Op::Null,
     })
 }
 
+/// `nlm_holder`: the conflicting lock in the results of a denied TEST.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Holder<'a> {
     pub(crate) mode: Mode,
@@ -319,7 +393,7 @@ pub(crate) struct Holder<'a> {
     pub(crate) range: Range,
 }
 
-/// The status in the results of any procedure that has one.
+/// Reads the status from the results of any procedure that has one.
 pub(crate) fn read_status(results: &[u8]) -> Result<Status, Malformed> {
     let mut r = Reader::new(results);
     let _cookie = r.opaque(MAX_OPAQUE)?;
@@ -338,20 +412,21 @@ mod tests {
         #![proptest_config(cases(256))]
 
         #[test]
-        fn lock_requests_come_back_in_every_version_and_no_cut_one_does(
+        fn lock_requests_round_trip_in_every_version_and_truncated_ones_are_rejected(
             version in prop::sample::select(&Version::ALL[..]),
             [cookie, caller, file, owner] in [bytes(9), bytes(9), bytes(9), bytes(9)],
             [svid, state]: [i32; 2], [offset, length]: [u64; 2], [block, reclaim, shared]: [bool; 3],
         ) {
             let subject = Subject { caller: &caller, file: &file, owner: &owner, svid };
             let [offset, length] = [offset, length].map(|size| size & version.last_byte());
-            let lock = Alock { version, subject, offset, length };
+            let lock = NlmLock { version, subject, offset, length };
             let mode = Mode::ALL[usize::from(shared)];
             let args = LockArgs { lock, mode, block, reclaim, state, monitored: true };
             let encoded = xdr::encode(|w| args.write(w.opaque(&cookie)));
-            for procedure in [LOCK, LOCK + NEXT_FORM] {
-                let read = |cut| Request::read(version as u32, procedure, &encoded[..cut]);
-                let expected = Request { version, cookie: &cookie, op: Op::Lock(args) };
+            for procedure in [LOCK, LOCK + FORM_OFFSET] {
+                let read = |cut| NlmRequest::read(version as u32, procedure, &encoded[..cut]);
+                let op = Op::Lock(args);
+                let expected = NlmRequest { version, cookie: &cookie, op, encoded: &encoded };
                 prop_assert_eq!(read(encoded.len()), Ok(expected));
                 prop_assert!((0..encoded.len()).all(|n| read(n) == Err(RpcError::GarbageArguments)));
             }
@@ -364,7 +439,7 @@ mod tests {
         ) {
             let range = Range::new(offset, length);
             for version in Version::ALL {
-                let (offset, length) = version.numbers(range);
+                let Extent { offset, length } = version.extent(range);
                 prop_assert!(offset.max(length) <= version.last_byte());
                 let reported = version.range(offset, length);
                 prop_assert_eq!(reported.hull(range), reported);

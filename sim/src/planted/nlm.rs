@@ -6,24 +6,24 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a lock is granted before its host's record is stored",
         file: "nlm/manager.rs",
-        right: ".map(|()| Admission::AfterWrite(id));",
-        wrong: ".and_then(|()| take(&mut shared.table, requester.owner_on(id))).map(Admission::Now);",
+        right: "return Ok(Admission::Deferred(Deferral::RunAfterWrite(id)));",
+        wrong: "return acquire(&mut shared.table, requester.owner_on(id)).map(Admission::Now);",
     },
     Bug {
         name: "grace ends on the first reclaim",
         file: "nlm/manager.rs",
-        right: "self.hosts[id].note_reclaim(requester.route.local),",
-        wrong: "{ let changes = self.close_grace(shared); shared.grace.close(Some(storage.store(changes))); }",
+        right: "self.hosts[id].note_reclaim(requester.route.local);",
+        wrong: "let changes = self.close_grace(shared); shared.grace.close(Some(storage.store(changes)));",
     },
     Bug {
         name: "a lock is freed when its grant gets no answer",
         file: "nlm/grants.rs",
-        right: "_ => table.keep(waiter),\n        }\n        let Grant",
-        wrong: "Delivery::InDoubt => table.keep(waiter), _ => table.retract(waiter), } let Grant",
+        right: "table.keep(waiter);\n            }\n        }\n        let Grant",
+        wrong: "if delivery == Delivery::InDoubt { table.keep(waiter) } else { table.retract(waiter) } } } let Grant",
     },
     Bug {
         name: "a late notice frees the locks taken since the reboot",
-        file: "nlm/recovery.rs",
+        file: "nlm/client_reboots.rs",
         right: "free_client(id, NonZeroI32::new(state))",
         wrong: "free_client(id, None)",
     },
@@ -59,27 +59,27 @@ pub(super) const BUGS: &[Bug] = &[
     },
     Bug {
         name: "a grant is sent although another mount would take it",
-        file: "nlm/mounts.rs",
-        right: "if let Some(owner) = twin(wait.owner) {",
-        wrong: "if let Some(owner) = twin(wait.owner).filter(|_| false) {",
+        file: "nlm/ambiguous_grants.rs",
+        right: "over_other_transport(wait.owner)",
+        wrong: "over_other_transport(wait.owner).filter(|_| false)",
     },
     Bug {
         name: "locks stay with a server address that is gone",
-        file: "nlm/addresses.rs",
+        file: "nlm/server_addresses.rs",
         right: "table.replace_server_address(id, old, route.local);",
         wrong: "",
     },
     Bug {
         name: "a clone's reboot counts by its name alone",
-        file: "nlm/reboots.rs",
+        file: "nlm/client_reboots.rs",
         right: "if is_from_name && addresses.contains(&address) {",
         wrong: "if is_from_name || addresses.contains(&address) {",
     },
     Bug {
         name: "any answer to SM_STAT confirms a clone's reboot",
         file: "nlm/monitoring.rs",
-        right: "if probed.answer == Some(Some(state)) {",
-        wrong: "if probed.answer.is_some() {",
+        right: "if probe.answer == Some(Some(state)) {",
+        wrong: "if probe.answer.is_some() {",
     },
     Bug {
         name: "a silent client has moved, though its name never had its address",
@@ -89,7 +89,7 @@ pub(super) const BUGS: &[Bug] = &[
     },
     Bug {
         name: "a clone's UNLOCK frees the lock",
-        file: "nlm/handler.rs",
+        file: "nlm/multihomed.rs",
         right: "addresses.contains(&holder.host.address) && addresses.contains(&requester.route.peer)",
         wrong: "addresses.contains(&holder.host.address)",
     },
@@ -102,7 +102,7 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a reclaim from a client's second address is refused",
         file: "nlm/reclaims.rs",
-        right: "entry.right = Right::All;",
+        right: "entry.reclaim_right = ReclaimRight::All;",
         wrong: "return Ok(None);",
     },
     Bug {
@@ -120,8 +120,8 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a waiter that stops polling loses a lock that it may have heard of",
         file: "nlm/grants.rs",
-        right: "                && !table.was_grant_sent(waiter)\n            {\n                let (lock",
-        wrong: "            {\n                let (lock",
+        right: "if table.was_grant_sent(waiter) {\n                continue;\n            }",
+        wrong: "",
     },
     Bug {
         name: "a CANCEL_MSG that crosses a grant leaves the lock",

@@ -1,4 +1,7 @@
-//! Finds hosts by their addresses and names.
+//! Indexes of the known hosts, by address and by name.
+//!
+//! The [stem](Name::stem) of a name is its first label in lower case. A reboot notification may
+//! differ from the `caller_name` in case or domain, so notifications are matched through stems.
 
 use alloc::collections::{BTreeMap, BTreeSet, btree_map};
 use core::net::IpAddr;
@@ -8,29 +11,34 @@ use crate::base::name::{Host, Name};
 use crate::state::table::ClientId;
 
 #[derive(Debug, Default)]
-pub(crate) struct Directory {
+pub(crate) struct HostDirectory {
+    /// By source address and exact `caller_name`, which together identify a host.
     by_address: BTreeMap<IpAddr, BTreeMap<Name, ClientId>>,
-    /// For notices, whose names need not be exact. The id is never `None`, which sorts first.
+    /// By source address and stem. The id is always `Some`: `None` sorts first, and so serves as
+    /// the lower bound of a range.
     by_stem: BTreeSet<(IpAddr, Name, Option<ClientId>)>,
-    /// For clients with several addresses. The name is a stem here too.
-    anywhere: BTreeMap<Name, BTreeMap<ClientId, Name>>,
-    /// The other addresses that each host's name has.
+    /// By stem alone, with each host's full name. This finds the other addresses of a client.
+    by_stem_at_any_address: BTreeMap<Name, BTreeMap<ClientId, Name>>,
+    /// By each address that the host's name resolves to, other than the host's own. The id is
+    /// always `Some`.
     by_other_address: BTreeSet<(IpAddr, Option<ClientId>)>,
 }
 
-impl Directory {
+impl HostDirectory {
     pub(super) fn insert(&mut self, Host { address, name }: &Host, id: ClientId) {
         self.by_address.entry(*address).or_default().insert(name.clone(), id);
         self.by_stem.insert((*address, name.stem(), Some(id)));
-        self.anywhere.entry(name.stem()).or_default().insert(id, name.clone());
+        self.by_stem_at_any_address.entry(name.stem()).or_default().insert(id, name.clone());
     }
 
     pub(super) fn remove(&mut self, Host { address, name }: &Host, id: ClientId) {
         self.by_stem.remove(&(*address, name.stem(), Some(id)));
-        if let btree_map::Entry::Occupied(mut alike) = self.anywhere.entry(name.stem()) {
-            alike.get_mut().remove(&id);
-            if alike.get().is_empty() {
-                alike.remove();
+        if let btree_map::Entry::Occupied(mut same_stem) =
+            self.by_stem_at_any_address.entry(name.stem())
+        {
+            same_stem.get_mut().remove(&id);
+            if same_stem.get().is_empty() {
+                same_stem.remove();
             }
         }
         let Some(names) = self.by_address.get_mut(address) else { return };
@@ -56,7 +64,7 @@ impl Directory {
         }
     }
 
-    /// The hosts at other addresses whose names resolve to this one too.
+    /// The hosts at other addresses whose names also resolve to `address`.
     pub(super) fn also_at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
         let from_first = self.by_other_address.range((address, None)..);
         from_first.map_while(move |&(at, id)| if at == address { id } else { None })
@@ -67,16 +75,24 @@ impl Directory {
     }
 
     /// The hosts at `address` whose names have the same [stem](Name::stem) as `name`.
-    pub(super) fn alike(&self, address: IpAddr, name: &[u8]) -> impl Iterator<Item = ClientId> {
+    pub(super) fn with_same_stem(
+        &self,
+        address: IpAddr,
+        name: &[u8],
+    ) -> impl Iterator<Item = ClientId> {
         let stem = Name::new(name).stem();
         let from_first = self.by_stem.range((address, stem.clone(), None)..);
-        from_first.map_while(move |(at, of, id)| id.filter(|_| (*at, of) == (address, &stem)))
+        from_first.map_while(move |(other_address, other_stem, id)| {
+            if *other_address == address && *other_stem == stem { *id } else { None }
+        })
     }
 
-    /// The hosts at any address with this name, but for case and a domain that only one has.
+    /// The hosts at any address that have this name, ignoring case, and ignoring a domain that only
+    /// one of the two names has.
     pub(super) fn named(&self, name: &[u8]) -> impl Iterator<Item = ClientId> {
-        let alike = self.anywhere.get(&Name::new(name).stem()).into_iter().flatten();
-        alike.filter(move |(_, other)| other.likeness(name).is_some()).map(|(&id, _)| id)
+        let same_stem =
+            self.by_stem_at_any_address.get(&Name::new(name).stem()).into_iter().flatten();
+        same_stem.filter(move |(_, other)| other.likeness(name).is_some()).map(|(&id, _)| id)
     }
 
     pub(super) fn at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {
@@ -87,12 +103,15 @@ impl Directory {
         self.by_address.get(&address).map_or(0, BTreeMap::len)
     }
 
-    /// In order, from the first or from the one after `last`.
+    /// The hosts that sort after `last`, or all hosts, in order of address and then name.
     pub(crate) fn after(&self, last: Option<&Host>) -> impl Iterator<Item = ClientId> {
         let from = last.map_or(Unbounded, |last| Included(last.address));
         self.by_address.range((from, Unbounded)).flat_map(move |(&address, names)| {
-            let from = last.filter(|last| last.address == address).map(|last| &last.name);
-            names.range::<Name, _>((from.map_or(Unbounded, Excluded), Unbounded)).map(|(_, &id)| id)
+            let from = match last {
+                Some(last) if last.address == address => Excluded(&last.name),
+                _ => Unbounded,
+            };
+            names.range::<Name, _>((from, Unbounded)).map(|(_, &id)| id)
         })
     }
 }

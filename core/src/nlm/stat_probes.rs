@@ -1,7 +1,8 @@
-//! When SM_STAT is sent to each address that has monitored hosts.
+//! Schedules and sends SM_STAT probes to the addresses of monitored hosts.
 //!
-//! Hosts at one address share its status monitor, so they share its probes too. A forged LOCK can
-//! have a third party monitored, so an address that has never answered gets very few.
+//! The hosts at one address share a status monitor, so they share their probes too. A LOCK with a
+//! forged source address can make the server monitor a third party. So an address that has never
+//! replied gets very few probes.
 
 use alloc::collections::BTreeMap;
 use core::net::IpAddr;
@@ -10,51 +11,60 @@ use core::time::Duration;
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers};
 use crate::nsm;
-use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Completion, Request, RetryPolicy};
+use crate::rpc::{Auth, CallId, Completion, Request, RetryPolicy, RpcClient};
 use crate::state::table::BootId;
 use crate::storage::Release;
 
-/// Three attempts.
-const PATIENCE: RetryPolicy =
+/// This allows three transmissions.
+const RETRY_POLICY: RetryPolicy =
     RetryPolicy { fast_for: Duration::from_secs(5), give_up_after: Duration::from_secs(5) };
+/// The interval between routine probes of an address.
 const PERIOD: Duration = Duration::from_mins(5);
-/// The least pause between probes of an address that answers, and of one that never has.
+/// The shortest pause between two probes of an address.
 const PAUSE: Duration = Duration::from_secs(1);
+/// The shortest pause if the address has never replied, unless a reboot must be confirmed.
 const PAUSE_IF_NEVER_ANSWERED: Duration = Duration::from_mins(1);
-const MOST_AT_ONCE: usize = 64;
+const MAX_IN_FLIGHT: usize = 64;
 
+/// The probe history of one address.
 #[derive(Debug, Default)]
-struct Address {
+struct ProbeState {
     is_in_flight: bool,
-    /// A probe was asked for while one was in flight.
+    /// Another probe was requested while a probe was in flight.
     is_wanted_again: bool,
     has_answered: bool,
-    /// Probes in a row that got no answer.
+    /// The number of consecutive probes that got no reply.
     failures: u32,
     ended_at: Option<Time>,
-    /// Counts the probes, so that each of a host's routes has its turn.
+    /// The number of probes sent, which rotates through the routes to the address.
     turn: usize,
 }
 
-/// A probe that has ended.
+/// The result of a probe.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Probed {
+pub(super) struct ProbeResult {
     pub(super) address: IpAddr,
     pub(super) began: Time,
-    /// `None` if nothing answered. Otherwise the state number, if the answer had one.
+    /// `None` if there was no reply, and `Some(None)` if the reply had no state number.
     pub(super) answer: Option<BootId>,
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Probes {
-    addresses: BTreeMap<IpAddr, Address>,
-    due: Timers<IpAddr>,
-    calls: BTreeMap<CallId, (IpAddr, Time)>,
+#[derive(Debug)]
+struct ProbeInFlight {
+    address: IpAddr,
+    began: Time,
 }
 
-impl Probes {
-    /// Has the address probed at this time, or as soon after as its last probe allows.
+#[derive(Debug, Default)]
+pub(super) struct StatProbes {
+    addresses: BTreeMap<IpAddr, ProbeState>,
+    due: Timers<IpAddr>,
+    calls: BTreeMap<CallId, ProbeInFlight>,
+}
+
+impl StatProbes {
+    /// Schedules a probe of `address` for the time `at`, or for the end of the pause after the last
+    /// probe if that is later.
     pub(super) fn request(&mut self, address: IpAddr, at: Time) {
         let state = self.addresses.entry(address).or_default();
         if state.has_answered {
@@ -65,15 +75,15 @@ impl Probes {
         }
     }
 
-    /// The same with only a short pause, whether or not the address has ever answered. Locks wait
-    /// for the result.
+    /// Schedules a probe with only the short pause, even if the address has never replied. This is
+    /// for confirming a reboot, where the release of locks depends on the result.
     pub(super) fn request_promptly(&mut self, address: IpAddr, at: Time) {
         let state = self.addresses.entry(address).or_default();
         if state.is_in_flight {
             state.is_wanted_again = true;
         } else {
-            self.due
-                .set_no_later(address, at.max(state.ended_at.map_or(at, |ended| ended + PAUSE)));
+            let earliest = state.ended_at.map_or(at, |ended| ended + PAUSE);
+            self.due.set_no_later(address, at.max(earliest));
         }
     }
 
@@ -83,18 +93,22 @@ impl Probes {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        if self.calls.len() < MOST_AT_ONCE { self.due.next() } else { None }
+        if self.calls.len() < MAX_IN_FLIGHT { self.due.next() } else { None }
     }
 
-    /// An address whose probe is due. Unless it is [sent](Self::send), it is due again later.
+    /// Returns an address whose probe is due. If no probe is then [sent](Self::send), the address
+    /// is due again after [`PERIOD`].
     pub(super) fn pop_due(&mut self, now: Time) -> Option<IpAddr> {
-        self.deadline()?;
+        if self.calls.len() >= MAX_IN_FLIGHT {
+            return None;
+        }
         let address = self.due.pop_due(now)?;
         self.due.set(address, now + PERIOD);
         Some(address)
     }
 
-    /// Probes over one of these routes, which all lead to one address: first the last one.
+    /// Sends a probe over one of `routes`, which all lead to the same address. Successive probes
+    /// use the routes in turn, starting with the last.
     pub(super) fn send(&mut self, now: Time, rpc: &mut RpcClient, routes: &[Route]) {
         let Some(state) = routes.first().and_then(|route| self.addresses.get_mut(&route.peer))
         else {
@@ -112,20 +126,21 @@ impl Probes {
             auth: Auth::None,
             release: Release::Immediately,
             completion: Completion::Query,
-            retry_policy: PATIENCE,
+            retry_policy: RETRY_POLICY,
         });
-        self.calls.insert(call, (route.peer, now));
+        self.calls.insert(call, ProbeInFlight { address: route.peer, began: now });
     }
 
+    /// If `call` was a probe, schedules the next probe and returns the result.
     pub(super) fn call_ended(
         &mut self,
         now: Time,
         rpc: &mut RpcClient,
         call: CallId,
-    ) -> Option<Probed> {
-        let (address, began) = self.calls.remove(&call)?;
+    ) -> Option<ProbeResult> {
+        let ProbeInFlight { address, began } = self.calls.remove(&call)?;
         let answer = rpc.take_results(call).map(|results| nsm::read_stat_results(&results));
-        let (now, state) = (now, self.addresses.get_mut(&address)?);
+        let state = self.addresses.get_mut(&address)?;
         state.is_in_flight = false;
         state.has_answered |= answer.is_some();
         state.failures = if answer.is_some() { 0 } else { state.failures.saturating_add(1) };
@@ -138,10 +153,10 @@ impl Probes {
             PERIOD.saturating_mul(4u32.saturating_pow(state.failures - 1))
         };
         self.due.set(address, now + next);
-        Some(Probed { address, began, answer })
+        Some(ProbeResult { address, began, answer })
     }
 
-    /// The address is known to be a real host's, as it has answered in an earlier run.
+    /// Notes that `address` replied during an earlier server run, and so is not forged.
     pub(super) fn note_answered_before(&mut self, address: IpAddr) {
         self.addresses.entry(address).or_default().has_answered = true;
     }

@@ -1,0 +1,282 @@
+//! The path of an incoming NLM call.
+//!
+//! 1. The arguments are decoded, and a retransmission is answered from the reply cache.
+//! 2. The embedder's gate authorizes the call, if there is a gate.
+//! 3. The calling host is identified, and the [`Handler`] executes the call.
+//! 4. The results are sent in the reply, or in a _RES call.
+//!
+//! A call can be deferred in step 2, or in step 3 for a write or a name lookup. It is then resumed
+//! at the start of step 3.
+
+use alloc::vec::Vec;
+use core::num::NonZeroI32;
+
+use super::Service;
+use super::deferred::{DeferredCall, decode};
+use super::handler::{Handler, Progress};
+use super::manager::{Admission, Deferral};
+use super::wire::{self, Form, LockArgs, NlmRequest, Op, Status};
+use crate::api::events::Events;
+use crate::api::gate::Verdict;
+use crate::api::outcome::{Discard, Outcome, Refusal};
+use crate::base::name::{Host, Name};
+use crate::base::time::Time;
+use crate::rpc::{CacheLookup, Call, Endpoint, IncomingCall};
+use crate::state::SharedState;
+use crate::state::table::{ClientId, Table};
+use crate::storage::Durability;
+
+impl Service {
+    /// Handles a call to the NLM program that has just arrived.
+    pub(crate) fn call(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        mut incoming: IncomingCall,
+        call: &Call<'_>,
+    ) {
+        let version_check = self.versions.check(call.procedure.version);
+        let request = match version_check.and_then(|()| decode(&incoming, call.args)) {
+            Ok(request) => request,
+            Err(error) => return io.reject(incoming, error),
+        };
+        if request.op == Op::Null {
+            return io.reply_at_once(incoming, Outcome::Done, &[]);
+        }
+        self.addresses.note_called(&mut io.client, incoming.origin.path.local().ip());
+        let generation = self.manager.generations.of_request(incoming.origin.peer(), &request.op);
+        incoming.is_idempotent = matches!(request.op, Op::Test(..));
+        let cached = io.look_up_reply(&mut incoming, call, generation);
+        if io.is_backed_up() {
+            match cached {
+                CacheLookup::New => self.run_without_store(shared, io, incoming, &request),
+                _ => io.discard(incoming, Discard::StoreBehind),
+            }
+            return;
+        }
+        match cached {
+            CacheLookup::New => {
+                // FREE_ALL announces a reboot, and must also drop calls that still wait for the
+                // gate.
+                if let Op::FreeAll(_) = request.op {
+                    self.on_address_reboot(io, incoming.origin.peer(), 0);
+                }
+                let authorized = self.authorizations.authorize(io, incoming, call, &request.op);
+                if let Some((incoming, verdict)) = authorized {
+                    self.run(shared, io, incoming, &request, verdict, Progress::New);
+                }
+            }
+            CacheLookup::InProgress => io.discard(incoming, Discard::InProgress),
+            CacheLookup::Answered(results) => {
+                if let Op::Lock(args) = request.op
+                    && args.block
+                    && wire::read_status(&results) == Ok(Status::DeniedGracePeriod)
+                {
+                    let directory = &self.manager.hosts.directory;
+                    let client = directory.find(incoming.origin.peer(), args.lock.subject.caller);
+                    self.handler(shared, io, &incoming, client)
+                        .stop_ambiguous_grants_for_retransmission(args);
+                }
+                self.answer(io, incoming, Outcome::Replayed, &results);
+            }
+        }
+    }
+
+    /// A handler for a new call that the gate has allowed, or has not been asked about.
+    fn handler<'a>(
+        &'a mut self,
+        shared: &'a mut SharedState,
+        io: &'a mut Endpoint,
+        incoming: &'a IncomingCall,
+        client: Option<ClientId>,
+    ) -> Handler<'a> {
+        Handler {
+            io,
+            shared,
+            manager: &mut self.manager,
+            grants: &mut self.grants,
+            incoming,
+            client,
+            verdict: &Verdict::Allow,
+            progress: Progress::New,
+        }
+    }
+
+    /// Answers or drops a new call while the store is too far behind to take more changes.
+    fn run_without_store(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        incoming: IncomingCall,
+        request: &NlmRequest<'_>,
+    ) {
+        let client = self.note_caller(
+            &mut shared.table,
+            io.now(),
+            &mut io.events,
+            &mut io.storage,
+            &incoming,
+            &request.op,
+        );
+        let has_gate = self.authorizations.gate.is_some();
+        let mut results = Vec::new();
+        let handler = self.handler(shared, io, &incoming, client);
+        match handler.run_without_store(request, has_gate, &mut results) {
+            Some(outcome) => io.reply_at_once(incoming, outcome, &results),
+            None => io.discard(incoming, Discard::StoreBehind),
+        }
+    }
+
+    /// Returns the calling host if it is known, and notes what the call shows about it: that it is
+    /// alive, its state number, and whether it now calls a new server address.
+    fn note_caller(
+        &mut self,
+        table: &mut Table,
+        now: Time,
+        events: &mut Events,
+        storage: &mut Durability,
+        incoming: &IncomingCall,
+        op: &Op<'_>,
+    ) -> Option<ClientId> {
+        let manager = &mut self.manager;
+        let route = incoming.origin.path.route();
+        let client = manager.hosts.directory.find(route.peer, op.caller()?)?;
+        let entry = &mut manager.hosts[client];
+        entry.heard_at = Some(now);
+        self.monitoring.heard_from(now, entry);
+        if let Op::Lock(LockArgs { state, .. }) = *op {
+            // Note the number even if the LOCK is then denied, as it will be if it conflicts with a
+            // lock from the host's earlier boot.
+            self.monitoring.note_state_number(now, client, entry, NonZeroI32::new(state));
+        }
+        let replaced =
+            manager.find_replaced_address(table, now, &self.addresses, client, route, op);
+        if let Some(old) = replaced {
+            manager.replace_server_address(table, events, storage, client, old, route);
+            let host = &manager.hosts[client].host;
+            self.grants.replace_server_address(storage, host, old, route.local);
+        }
+        Some(client)
+    }
+
+    /// Runs a call that has its verdict, and then answers or defers it.
+    fn run(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        incoming: IncomingCall,
+        request: &NlmRequest<'_>,
+        verdict: Verdict,
+        progress: Progress<'_>,
+    ) {
+        let mut client = self.note_caller(
+            &mut shared.table,
+            io.now(),
+            &mut io.events,
+            &mut io.storage,
+            &incoming,
+            &request.op,
+        );
+        if shared.stale.is_some()
+            && let Some(name) = request.op.caller()
+            && !self.is_test_after_address_loss(io.now(), client, &request.op)
+        {
+            let route = incoming.origin.path.route();
+            self.manager.monitor_unlisted_host(shared, io.now(), &mut io.storage, route, name);
+            client = self.manager.hosts.directory.find(route.peer, name);
+        }
+        io.with_scratch(|io, results| {
+            let handler = Handler {
+                verdict: &verdict,
+                progress,
+                ..self.handler(shared, io, &incoming, client)
+            };
+            match handler.run(request, results) {
+                Admission::Now(Outcome::Refused(Refusal::StoreFailed))
+                    if request.op.is_reclaim() =>
+                {
+                    // A client never repeats a refused reclaim, but retransmits an unanswered
+                    // reclaim.
+                    io.discard(incoming, Discard::StoreBehind);
+                }
+                Admission::Now(outcome) => self.answer(io, incoming, outcome, results),
+                Admission::Deferred(reason) => self.defer(io, incoming, request, verdict, reason),
+            }
+        });
+    }
+
+    /// Whether this is a TEST from a host that has used a server address which is now lost.
+    ///
+    /// A TEST does not normally replace the lost address. RecordWrite its route would make the new
+    /// address look like a second mount, and the locks would then never move to it.
+    fn is_test_after_address_loss(&self, now: Time, client: Option<ClientId>, op: &Op<'_>) -> bool {
+        let (Some(id), Op::Test(..)) = (client, op) else { return false };
+        let routes = &self.manager.hosts[id].record.routes;
+        routes.iter().any(|route| self.addresses.is_lost(now, route.local))
+    }
+
+    /// Keeps a call until the write or the name lookup that it waits for has ended.
+    fn defer(
+        &mut self,
+        io: &mut Endpoint,
+        incoming: IncomingCall,
+        request: &NlmRequest<'_>,
+        verdict: Verdict,
+        reason: Deferral,
+    ) {
+        let Some(mut call) = DeferredCall::new(io, incoming, request.encoded, verdict) else {
+            return;
+        };
+        match reason {
+            Deferral::RunAfterWrite(client) => {
+                self.awaiting_write.entry(client).or_default().push(call)
+            }
+            Deferral::ReplyAfterWrite(client) => {
+                call.is_executed = true;
+                self.awaiting_write.entry(client).or_default().push(call);
+            }
+            Deferral::RunAfterLookup => {
+                let name = Name::new(request.op.caller().unwrap_or_default());
+                let sender = Host { address: call.incoming.origin.peer(), name };
+                self.lookups.defer_call(io, sender, call);
+            }
+        }
+    }
+
+    /// Runs a deferred call.
+    pub(super) fn resume(
+        &mut self,
+        shared: &mut SharedState,
+        io: &mut Endpoint,
+        call: DeferredCall,
+        progress: Progress<'_>,
+    ) {
+        let DeferredCall { incoming, args, verdict, .. } = call;
+        match decode(&incoming, &args) {
+            Ok(request) => self.run(shared, io, incoming, &request, verdict, progress),
+            Err(error) => io.reject(incoming, error),
+        }
+    }
+
+    /// Sends a call's results: in the RPC reply, or for a _MSG call in a _RES call.
+    fn answer(
+        &mut self,
+        io: &mut Endpoint,
+        mut incoming: IncomingCall,
+        outcome: Outcome,
+        results: &[u8],
+    ) {
+        match Form::of(incoming.procedure.number) {
+            Form::Call => io.reply(incoming, outcome, results),
+            Form::Message => {
+                self.results.send(&io.limits, &mut io.events, &mut io.client, &incoming, results);
+                // Cache the results and not the empty reply, so that a retransmission gets its _RES
+                // again.
+                io.remember(&mut incoming, results);
+                // RFC 1813 (section 6.2) requires no reply to a _MSG. The Linux server sends an
+                // empty reply too.
+                io.reply(incoming, outcome, &[]);
+            }
+        }
+    }
+}
