@@ -10,7 +10,7 @@ use core::time::Duration;
 
 use crate::base::net::Route;
 use crate::base::time::{Time, Timers};
-use crate::nsm;
+use crate::nsm::{self, read_stat_results, stat_arguments};
 use crate::rpc::{Auth, CallId, Completion, Request, RetryPolicy, RpcClient};
 use crate::state::table::BootId;
 use crate::storage::Release;
@@ -121,7 +121,7 @@ impl StatProbes {
         let call = rpc.start(Request {
             target: nsm::target(route),
             procedure: nsm::STAT,
-            args: nsm::stat_arguments(),
+            args: stat_arguments(),
             write_prefix: None,
             auth: Auth::None,
             release: Release::Immediately,
@@ -139,7 +139,7 @@ impl StatProbes {
         call: CallId,
     ) -> Option<ProbeResult> {
         let ProbeInFlight { address, began } = self.calls.remove(&call)?;
-        let answer = rpc.take_results(call).map(|results| nsm::read_stat_results(&results));
+        let answer = rpc.take_results(call).map(|results| read_stat_results(&results));
         let state = self.addresses.get_mut(&address)?;
         state.is_in_flight = false;
         state.has_answered |= answer.is_some();
