@@ -7,7 +7,8 @@ use crate::api::event::Event;
 use crate::api::staleness::Staleness;
 use crate::api::write::CommitAck;
 
-const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(250);
+/// How often to check whether a deferred reclaim still delays the end of the grace period.
+const RECHECK_AFTER: Duration = Duration::from_millis(250);
 
 impl LockServer {
     /// Once the time is up, stores which clients have lost their right to reclaim. Grace ends only
@@ -19,7 +20,7 @@ impl LockServer {
             return;
         }
         if self.nlm.has_deferred_reclaim(end) {
-            return self.shared.grace.postpone(now + LOOK_AGAIN_AFTER);
+            return self.shared.grace.postpone(now + RECHECK_AFTER);
         }
         let mut changes = self.nlm.close_grace(&self.shared);
         if self.shared.stale.is_some() {

@@ -1,8 +1,9 @@
-//! Locks of the embedding server's own owners, such as NFSv4 or SMB ones, in the same table.
+//! Locks for the embedding server's own owners, such as NFSv4 or SMB owners, in the NLM lock table.
 //!
-//! They conflict with NLM owners, wake each other's waiters, count in deadlock detection and share
-//! the limits and the grace period. They are not stored: after a restart the embedder has its
-//! clients reclaim them, and keeps its own record of which may.
+//! Local owners and NLM owners conflict with each other, unblock each other's waiters, and take
+//! part in the same deadlock detection. They share the limits and the grace period. Local locks are
+//! not stored: after a restart the embedder must have its clients reclaim them, and must keep its
+//! own record of which clients may reclaim.
 //!
 //! ```
 //! # use lockward_core::{Config, LockServer, Mode, Range, Refusal, Saved, Time};
@@ -10,7 +11,8 @@
 //! # let mut server = LockServer::new(config, Saved::default(), [0; 16].into(), now);
 //! let mut local = server.local(now);
 //! let client = local.add_client();
-//! let (writer, reader) = (client.owner("writer"), client.owner("reader"));
+//! let writer = client.owner("writer");
+//! let reader = client.owner("reader");
 //!
 //! local.lock(&writer, b"file", Range::new(0, 10), Mode::Exclusive)?;
 //! assert_eq!(local.lock(&reader, b"file", Range::ALL, Mode::Shared), Err(Refusal::Conflict));
@@ -33,7 +35,7 @@ use crate::state::table::{self, ClientId, Locked, OnConflict, Span, Unlocked};
 use crate::state::{SharedState, TestFailure};
 use crate::storage::Release;
 
-/// A client of the embedding server. Its owners are limited, and can be freed, together.
+/// A client of the embedding server. Its owners share a limit, and can be freed together.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Client(ClientId);
 
@@ -44,7 +46,8 @@ impl Client {
     }
 }
 
-/// What holds locks as one: its own never conflict, and they merge and split. Clones are cheap.
+/// A lock owner. One owner's locks never conflict with each other; they merge and split by the
+/// POSIX rules. Cloning an owner is cheap.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Owner {
     client: Client,
@@ -52,12 +55,12 @@ pub struct Owner {
 }
 
 impl Owner {
-    /// The client that it belongs to.
+    /// The client that this owner belongs to.
     pub fn client(&self) -> Client {
         self.client
     }
 
-    /// The name that it was given.
+    /// The name that was given to [`Client::owner`].
     pub fn name(&self) -> &[u8] {
         &self.name
     }
@@ -67,15 +70,15 @@ impl Owner {
     }
 }
 
-/// A lock that is in the way.
+/// A conflicting lock.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Conflict {
-    /// Whose it is.
+    /// The owner of the lock.
     pub holder: Holder,
-    /// Its bytes.
+    /// The locked range.
     pub range: Range,
-    /// Its mode.
+    /// The lock's mode.
     pub mode: Mode,
 }
 
@@ -94,7 +97,7 @@ pub enum Holder {
     Nlm {
         /// The client.
         host: Host,
-        /// Its number for the process.
+        /// The client's id for the process.
         svid: i32,
     },
     /// One of the embedder's owners.
@@ -110,15 +113,19 @@ impl Holder {
     }
 }
 
-/// Who reads or writes. What it holds itself is not in its way.
+/// The requester of a read or a write. The requester's own locks and shares never conflict with its
+/// I/O.
+#[doc(alias = "requester")]
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Actor<'a> {
     /// One of the embedder's owners.
     Owner(&'a Owner),
-    /// An NFSv3 client. Its reads and writes name no owner, so all at its address count as it.
+    /// An NFSv3 client. Its reads and writes name no owner, so all locks and shares from this
+    /// address count as its own.
     Address(IpAddr),
-    /// Somebody who holds nothing.
+    /// An anonymous requester, which holds no locks or shares.
+    #[doc(alias = "anonymous")]
     Stranger,
 }
 
@@ -129,22 +136,23 @@ pub struct GraceHold(());
 
 /// The lock table, as the embedding server uses it. From [`LockServer::local`].
 ///
-/// A file is named by its identity: its handle, or what the [`gate`](crate::gate) maps that to.
+/// A file is named by its identity: its handle, or what the [`gate`](crate::gate) maps that handle
+/// to.
 #[derive(Debug)]
 pub struct Local<'a> {
     pub(super) server: &'a mut LockServer,
 }
 
 impl Local<'_> {
-    /// Makes a change, and lets all that follows from it happen.
+    /// Makes a change, and processes its consequences, such as grants to waiters.
     fn change<T>(&mut self, change: impl FnOnce(&mut SharedState) -> T) -> T {
         let result = change(&mut self.server.shared);
         self.server.finish();
         result
     }
 
-    /// The same, unless the client has been removed.
-    fn change_for<T>(
+    /// Like [`Self::change`], but fails if the server has stopped or the client has been removed.
+    fn change_for_client<T>(
         &mut self,
         client: Client,
         change: impl FnOnce(&mut SharedState) -> Result<T, Refusal>,
@@ -160,11 +168,11 @@ impl Local<'_> {
         if self.server.io.storage.has_halted() { Err(Refusal::Stopped) } else { Ok(()) }
     }
 
-    /// Calls `done` once all that has happened so far would outlive a restart. It is dropped if
-    /// the server stops first. It runs inside the machine and must not block.
+    /// Calls `done` once every change so far would survive a restart. If the server stops first,
+    /// `done` is dropped. It runs inside the machine and must not block.
     ///
-    /// Wait for this before telling a client of a lock or a share. Otherwise a crash could bring
-    /// back the NLM lock that made way for it. [`Self::wait`] does so itself.
+    /// Wait for this before you confirm a lock or a share to a client. Otherwise a crash could
+    /// restore a conflicting NLM lock that had just been released. [`Self::wait`] does this itself.
     pub fn when_stored(&mut self, done: impl FnOnce() + Send + 'static) {
         if self.check_running().is_ok() {
             self.server.io.storage.call_back(Release::AfterCommit, done);
@@ -179,9 +187,9 @@ impl Local<'_> {
         Client(id)
     }
 
-    /// Drops all that a client holds and awaits, and then the client.
+    /// Releases all of a client's locks, waiters and shares, and removes the client.
     pub fn remove_client(&mut self, client: Client) -> Freed {
-        let removed = self.change_for(client, |shared| {
+        let removed = self.change_for_client(client, |shared| {
             let freed = shared.table.free_client(client.0, None);
             shared.table.remove_client(client.0);
             Ok(freed)
@@ -192,21 +200,21 @@ impl Local<'_> {
         removed.unwrap_or_default()
     }
 
-    /// Drops all that an owner holds and awaits.
+    /// Releases all of an owner's locks, waiters and shares.
     pub fn free_owner(&mut self, owner: &Owner) -> Freed {
-        self.change_for(owner.client, |shared| Ok(shared.table.free_owner(owner.key())))
+        self.change_for_client(owner.client, |shared| Ok(shared.table.free_owner(owner.key())))
             .unwrap_or_default()
     }
 
-    /// Drops all that anybody holds and awaits on a file that has been deleted. NLM clients are
-    /// not told, so the gate should refuse its handles from now on.
+    /// Releases every lock, waiter and share on a file that has been deleted. NLM clients are not
+    /// notified, so the gate should refuse the file's handles from now on.
     pub fn free_file(&mut self, file: &[u8]) -> Freed {
         self.server.nlm.refuse_deferred(file);
         self.change(|shared| shared.table.free_file(file))
     }
 
-    /// A lock that would keep the owner from taking this one. During grace, finding none is
-    /// [`Refusal::Grace`], as it is for NLM's TEST.
+    /// Returns a lock that conflicts with the given one, if there is any. During a grace period,
+    /// finding no conflict gives [`Refusal::Grace`], as it does for NLM's TEST.
     pub fn test(
         &self,
         owner: &Owner,
@@ -224,7 +232,7 @@ impl Local<'_> {
         }
     }
 
-    /// Takes a lock if it is free, by POSIX's rules.
+    /// Takes a lock without waiting, by the POSIX rules.
     pub fn lock(
         &mut self,
         owner: &Owner,
@@ -232,10 +240,10 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
-        self.take(owner, Span { file, range, mode }, false)
+        self.take_lock(owner, Span { file, range, mode }, false)
     }
 
-    /// Takes a lock again during grace. The embedder must know that its client may.
+    /// Reclaims a lock during a grace period. The embedder must check that its client may reclaim.
     pub fn reclaim(
         &mut self,
         owner: &Owner,
@@ -243,20 +251,21 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
-        self.take(owner, Span { file, range, mode }, true)
+        self.take_lock(owner, Span { file, range, mode }, true)
     }
 
-    fn take(&mut self, owner: &Owner, span: Span<'_>, reclaim: bool) -> Result<(), Refusal> {
-        self.change_for(owner.client, |shared| {
+    fn take_lock(&mut self, owner: &Owner, span: Span<'_>, reclaim: bool) -> Result<(), Refusal> {
+        self.change_for_client(owner.client, |shared| {
             shared.grace.admit(reclaim)?;
             shared.table.lock(owner.key(), span, None, OnConflict::Refuse).map(|_| ())
         })
     }
 
-    /// Takes a lock, and waits in line for it if need be.
+    /// Takes a lock, and waits in the queue if there is a conflict.
     ///
-    /// `done` is called once, now or later, with the lock or the reason why not. It runs inside
-    /// the machine and must not block. Only [`Self::cancel`] or freeing ends a wait.
+    /// `done` is called once, now or later, with `Ok` when the lock is granted or with the reason
+    /// for the refusal. It runs inside the machine and must not block. A wait has no timeout: to
+    /// end it, call [`Self::cancel`], or free its owner, client or file.
     pub fn wait(
         &mut self,
         owner: &Owner,
@@ -265,7 +274,7 @@ impl Local<'_> {
         mode: Mode,
         done: impl FnOnce(Result<(), Refusal>) + Send + 'static,
     ) {
-        let locked = self.change_for(owner.client, |shared| {
+        let locked = self.change_for_client(owner.client, |shared| {
             shared.grace.admit(false)?;
             shared.table.lock(owner.key(), Span { file, range, mode }, None, OnConflict::Wait)
         });
@@ -278,7 +287,8 @@ impl Local<'_> {
         }
     }
 
-    /// Ends a wait with [`Refusal::Cancelled`], or fails with [`Refusal::AlreadyGranted`].
+    /// Cancels a wait, whose callback then gets [`Refusal::Cancelled`]. Fails with
+    /// [`Refusal::AlreadyGranted`] if the owner already has the lock.
     pub fn cancel(
         &mut self,
         owner: &Owner,
@@ -286,15 +296,15 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
-        self.change_for(owner.client, |shared| {
+        self.change_for_client(owner.client, |shared| {
             shared.table.cancel(owner.key(), Span { file, range, mode })
         })
     }
 
-    /// Releases whatever the owner holds in the range. It fails only if cutting a hole would
-    /// pass twice a limit; the hole then stays locked.
+    /// Releases whatever the owner holds in the range. This fails if it would split a lock in two
+    /// and thereby exceed twice a limit. The range then stays locked.
     pub fn unlock(&mut self, owner: &Owner, file: &[u8], range: Range) -> Result<(), Refusal> {
-        self.change_for(owner.client, |shared| {
+        self.change_for_client(owner.client, |shared| {
             match shared.table.unlock(owner.key(), file, range) {
                 Unlocked::Nothing | Unlocked::Freed => Ok(()),
                 Unlocked::StillLocked(limit) => Err(limit.into()),
@@ -302,90 +312,96 @@ impl Local<'_> {
         })
     }
 
-    /// Takes a share reservation. Equal ones stack.
+    /// Takes a share reservation. Equal reservations of one owner are counted, and each needs its
+    /// own [`Self::unshare`].
     pub fn share(&mut self, owner: &Owner, file: &[u8], share: Share) -> Result<(), Refusal> {
-        self.reserve(owner, file, share, false)
+        self.take_share(owner, file, share, false)
     }
 
-    /// Takes a share reservation again during grace.
+    /// Reclaims a share reservation during a grace period.
     pub fn reclaim_share(
         &mut self,
         owner: &Owner,
         file: &[u8],
         share: Share,
     ) -> Result<(), Refusal> {
-        self.reserve(owner, file, share, true)
+        self.take_share(owner, file, share, true)
     }
 
-    fn reserve(
+    fn take_share(
         &mut self,
         owner: &Owner,
         file: &[u8],
         share: Share,
         reclaim: bool,
     ) -> Result<(), Refusal> {
-        self.change_for(owner.client, |shared| {
+        self.change_for_client(owner.client, |shared| {
             shared.grace.admit(reclaim)?;
             shared.table.share(owner.key(), file, share)
         })
     }
 
-    /// Undoes one equal share reservation, if the owner has one.
+    /// Releases one equal share reservation, if the owner has any.
     pub fn unshare(&mut self, owner: &Owner, file: &[u8], share: Share) {
-        _ = self.change_for(owner.client, |shared| {
+        _ = self.change_for_client(owner.client, |shared| {
             shared.table.unshare(owner.key(), file, share);
             Ok(())
         });
     }
 
-    /// Whether reading these bytes is free of others' exclusive locks, and of shares that deny it.
-    /// During grace nothing is certain, so finding no conflict is [`Refusal::Grace`].
+    /// Checks that no other owner holds an overlapping exclusive lock or a deny-read share. During
+    /// a grace period a lock may still be reclaimed, so finding no conflict gives
+    /// [`Refusal::Grace`].
     pub fn check_read(&self, actor: Actor<'_>, file: &[u8], range: Range) -> Result<(), Refusal> {
-        self.check(actor, Span { file, range, mode: Mode::Shared }, Access::Read)
+        self.check_io(actor, Span { file, range, mode: Mode::Shared }, Access::Read)
     }
 
-    /// The same for writing, which any lock of another is in the way of.
+    /// Checks that no other owner holds an overlapping lock or a deny-write share. During a grace
+    /// period a lock may still be reclaimed, so finding no conflict gives [`Refusal::Grace`].
     pub fn check_write(&self, actor: Actor<'_>, file: &[u8], range: Range) -> Result<(), Refusal> {
-        self.check(actor, Span { file, range, mode: Mode::Exclusive }, Access::Write)
+        self.check_io(actor, Span { file, range, mode: Mode::Exclusive }, Access::Write)
     }
 
-    fn check(&self, actor: Actor<'_>, span: Span<'_>, access: Access) -> Result<(), Refusal> {
+    fn check_io(&self, actor: Actor<'_>, span: Span<'_>, access: Access) -> Result<(), Refusal> {
         self.check_running()?;
         let LockServer { shared, nlm, .. } = &*self.server;
-        let (owner, address) = match actor {
-            Actor::Owner(owner) => (Some(owner.key()), None),
-            Actor::Address(address) => (None, Some(address.to_canonical())),
-            Actor::Stranger => (None, None),
-        };
+        let mut owner = None;
+        let mut address = None;
+        match actor {
+            Actor::Owner(actor) => owner = Some(actor.key()),
+            Actor::Address(actor) => address = Some(actor.to_canonical()),
+            Actor::Stranger => {}
+        }
         let is_other =
             |client| address.is_none() || nlm.hosts().host(client).map(Host::address) != address;
-        if shared.table.forbids(owner, span, access, is_other) {
+        if shared.table.conflicts_with_io(owner, span, access, is_other) {
             return Err(Refusal::Conflict);
         }
         if shared.grace.is_on() { Err(Refusal::Grace) } else { Ok(()) }
     }
 
-    /// Whether only reclaims are granted at present.
+    /// Whether the server is in a grace period, and so grants only reclaims.
     pub fn in_grace(&self) -> bool {
         self.server.shared.grace.is_on()
     }
 
-    /// Makes sure of a whole grace period from now, for the embedder's clients to reclaim in.
-    /// After a restart, call it before the server runs. NLM clients keep what they hold.
+    /// Ensures a full grace period from now, in which the embedder's clients can reclaim. After a
+    /// restart, call this before the server runs. NLM clients keep what they hold.
     pub fn start_grace(&mut self) {
         let LockServer { shared, io, .. } = self.server;
         shared.extend_grace(io.now(), &mut io.events);
         self.server.finish();
     }
 
-    /// Keeps grace from ending, for example until all NFSv4 clients have finished, and the
-    /// embedder has stored which have not. `None` if there is no grace period.
+    /// Keeps the grace period from ending, for example until all NFSv4 clients have finished
+    /// reclaiming, and the embedder has stored which of them have not. Returns `None` if there is
+    /// no grace period.
     pub fn hold_grace(&mut self) -> Option<GraceHold> {
         let now = self.server.io.now();
-        self.server.shared.grace.hold(now).then_some(GraceHold(()))
+        if self.server.shared.grace.hold(now) { Some(GraceHold(())) } else { None }
     }
 
-    /// Lets grace end, once its time is up and no other hold is left.
+    /// Releases a hold. The grace period ends once its time is up and no other hold is left.
     pub fn release_grace(&mut self, GraceHold(()): GraceHold) {
         self.server.shared.grace.release();
     }

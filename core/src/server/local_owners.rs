@@ -16,7 +16,7 @@ pub(super) struct LocalOwners {
 }
 
 impl LocalOwners {
-    /// Acts on what the table says, if that is about a local waiter. Says whether it was.
+    /// Handles a signal from the table if it is about a local waiter, and returns whether it was.
     pub(super) fn on_signal(
         &mut self,
         storage: &mut Durability,

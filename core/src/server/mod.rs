@@ -1,4 +1,4 @@
-//! The lock server: NLM and NSM on one endpoint. It only routes.
+//! The lock server: NLM and NSM on one endpoint. This module only routes inputs between the parts.
 
 pub mod admin;
 mod grace;
@@ -13,7 +13,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use self::local_owners::LocalOwners;
-use self::notifications::Lookup;
+use self::notifications::PendingLookup;
 use self::persistence::UnnotifiedList;
 use crate::api::config::Config;
 use crate::api::counters::Counters;
@@ -29,11 +29,12 @@ use crate::base::procedure::{LOCK_SERVER_PROGRAMS, NLM, NSM};
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
 use crate::nlm::{self, Restart};
-use crate::nsm;
+use crate::nsm::{self, Handled};
 use crate::rpc::{Call, Endpoint, IncomingCall, Origin, Via};
 use crate::server::admin::Admin;
 use crate::server::local::Local;
 use crate::state::SharedState;
+use crate::state::table::Counts;
 use crate::storage::Startup;
 use crate::storage::records::{self, Saved, ServiceRecord};
 
@@ -45,28 +46,28 @@ pub struct LockServer {
     nlm: nlm::Service,
     nsm: nsm::Service,
     local: LocalOwners,
-    /// Each with the calls that wait for it.
-    lookups: BTreeMap<QueryId, (Lookup, Vec<IncomingCall>)>,
-    /// `None` unless the store has that list.
+    /// The reboot notifications whose names are being resolved.
+    lookups: BTreeMap<QueryId, PendingLookup>,
+    /// Describes the stored list of unnotified clients. `None` if the store has no such list.
     stored_unnotified: Option<UnnotifiedList>,
     service: Option<ServiceRecord>,
-    /// The end of its lease, if it has one.
+    /// The end of the server's lease, if it has one.
     serves_until: Option<Time>,
     is_deposed: bool,
 }
 
 impl LockServer {
-    /// The programs and versions that it serves, to be registered with the portmapper.
-    /// If [`ConfigBuilder::nlm_versions`](crate::ConfigBuilder::nlm_versions) is set, use
-    /// [`Config::programs`].
+    /// The RPC programs and versions that the server implements, to be registered with the
+    /// portmapper. If [`ConfigBuilder::nlm_versions`](crate::ConfigBuilder::nlm_versions) is set,
+    /// use [`Config::programs`] instead.
     pub const PROGRAMS: &[(u32, u32)] = LOCK_SERVER_PROGRAMS;
 
-    /// A server that goes on from what its last run `saved`.
+    /// Creates a server from the state that its last run `saved`.
     ///
-    /// After [`Input::Stop`], or with durable locks, that is the whole table. Otherwise, if hosts
-    /// are monitored or the store is [stale](crate::Staleness), it starts in a grace period and
-    /// notifies the hosts. They reclaim at once, so listen and register with the portmapper before
-    /// running it.
+    /// After [`Input::Stop`], or with durable locks, the server resumes with the whole lock table.
+    /// Otherwise, if hosts are monitored or the store is [stale](crate::Staleness), it starts in a
+    /// grace period and sends reboot notifications. The hosts reclaim at once, so listen and
+    /// register with the portmapper before you run the server.
     pub fn new(config: Config, saved: Saved, seed: Seed, now: Time) -> Self {
         let stale = saved.staleness();
         let mut io = Endpoint::new(&config, now, seed);
@@ -110,22 +111,25 @@ impl LockServer {
         server
     }
 
-    /// Lets it answer only before `until`, which is that of a [`Term`](crate::lease::Term). Call
-    /// this before the server runs, and at each renewal.
+    /// Sets the end of the server's lease, which is the `until` of a [`Term`](crate::lease::Term).
+    /// Call this before the server runs, and at each renewal.
     ///
-    /// Any input from then on deposes it for good: it answers nothing, and stores nothing.
+    /// Any input at or after that time fences the server permanently: it answers nothing and stores
+    /// nothing. See [`Self::is_deposed`].
     pub fn serve_until(&mut self, until: Time) {
         self.serves_until = Some(until);
     }
 
-    /// Whether the time given to [`Self::serve_until`] has passed before it was extended.
+    /// Whether the server is fenced, because the lease given to [`Self::serve_until`] expired
+    /// before it was renewed.
+    #[doc(alias = "fenced")]
     pub fn is_deposed(&self) -> bool {
         self.is_deposed
     }
 
-    /// What the server holds, and what it has seen.
+    /// The current size of the server's state, and totals of its traffic.
     pub fn stats(&self) -> Stats {
-        let [locks, waiters, shares] = self.shared.table.counts();
+        let Counts { locks, waiters, shares } = self.shared.table.counts();
         let hosts = self.nlm.hosts().len();
         Stats {
             locks,
@@ -137,16 +141,17 @@ impl LockServer {
         }
     }
 
-    /// What the server has done, in more detail.
+    /// Detailed counters of the server's activity.
     pub fn counters(&self) -> &Counters {
         &self.io.events.counters
     }
 
-    /// Takes one whole call that the embedding server has read from its own port, with no record
-    /// mark. Hand over the calls for [`Self::PROGRAMS`], and register those on that port.
+    /// Handles one complete RPC call, without a record mark, that the embedding server has read
+    /// from its own port. Pass on the calls for [`Self::PROGRAMS`], and register those programs on
+    /// that port.
     ///
-    /// `reply` is called once, now or later, with the message to send back the way that the call
-    /// came, or with `None`. It runs inside the machine and must not block.
+    /// `reply` is called once, now or later, with the message to send back over the call's path, or
+    /// with `None` if there is no reply. It runs inside the machine and must not block.
     pub fn handle_call(
         &mut self,
         now: Time,
@@ -155,7 +160,7 @@ impl LockServer {
         message: &[u8],
         reply: impl FnOnce(Option<Vec<u8>>) + Send + 'static,
     ) {
-        if !self.begin(now) {
+        if !self.begin_input(now) {
             return reply(None);
         }
         let origin = Origin::new(path, Via::Embedder(transport));
@@ -165,18 +170,21 @@ impl LockServer {
         self.finish();
     }
 
-    /// Has `gate` judge each NLM request that names a file, before it is run. Without one, all
-    /// are allowed, and a handle is its file's identity.
+    /// Sets the authorization hook, which checks each NLM request that names a file before the
+    /// request runs. Without a gate every request is allowed, and a file is identified by its
+    /// handle.
     ///
-    /// It runs inside the machine and must not block: for I/O it answers [`Verdict::Later`].
-    /// Set it before the server runs.
+    /// The gate runs inside the machine and must not block. If it needs I/O, it returns
+    /// [`Verdict::Later`]. Set the gate before the server runs.
+    #[doc(alias = "authorization")]
     pub fn set_gate(&mut self, gate: impl FnMut(&Inquiry<'_>) -> Verdict + Send + 'static) {
         self.nlm.set_gate(Box::new(gate));
     }
 
-    /// Gives the verdict that the gate put off. One for a request that has ended is ignored.
+    /// Supplies the decision for a request that the gate deferred with [`Verdict::Later`]. The
+    /// decision is ignored if that request has already ended.
     pub fn decide(&mut self, now: Time, ticket: Ticket, verdict: Verdict) {
-        if self.begin(now) {
+        if self.begin_input(now) {
             self.nlm.decide(ticket, verdict);
             self.finish();
         }
@@ -188,7 +196,7 @@ impl LockServer {
         Local { server: self }
     }
 
-    /// What an operator can see and do.
+    /// The administrative interface: status, listings, clearing locks, and the grace period.
     pub fn admin(&mut self, now: Time) -> Admin<'_> {
         self.advance(now);
         Admin { server: self }
@@ -205,20 +213,22 @@ impl LockServer {
         }
     }
 
-    /// Begins an input, and says whether it is to be taken.
-    fn begin(&mut self, now: Time) -> bool {
+    /// Begins an input. Returns false if the server has halted and must ignore the input.
+    fn begin_input(&mut self, now: Time) -> bool {
         self.advance(now);
         self.shared.serve_restored_waiters();
         !self.io.storage.has_halted()
     }
 
+    /// Ends all SM_MON monitoring, as a restart does, and sends reboot notifications.
     fn restart(&mut self, restart: Restart) {
         self.nsm.monitors.retire();
         self.nlm.check_addresses(&mut self.io.client);
         self.announce_restart(restart);
     }
 
-    /// Other lock managers on this host have lost nothing, so their peers are not told.
+    /// Notifies the NLM hosts of a restart. This alone does not notify the peers of other lock
+    /// managers on this host, which have lost nothing.
     fn announce_restart(&mut self, restart: Restart) {
         let routes = self.nlm.restart(
             &mut self.shared,
@@ -234,11 +244,11 @@ impl LockServer {
         match call.procedure.program {
             NLM => self.nlm.call(&mut self.shared, &mut self.io, incoming, call),
             NSM => match self.nsm.call(&mut self.io, incoming, call) {
-                nsm::Handled::Nothing => {}
-                nsm::Handled::Notification(incoming, notification) => {
-                    self.notification(incoming, notification)
+                Handled::Nothing => {}
+                Handled::Notification(incoming, notification) => {
+                    self.on_notification(incoming, notification)
                 }
-                nsm::Handled::SimulatedCrash => self.restart(Restart::Simulated),
+                Handled::SimulatedCrash => self.restart(Restart::Simulated),
             },
             _ => self.io.reject(incoming, RpcError::ProgramUnavailable),
         }
@@ -281,15 +291,16 @@ impl LockServer {
         }
     }
 
-    /// Ends each input: our calls go out only now, so that none is sent which it has made void.
+    /// Ends each input. The server's own calls are sent only now, so that it sends none that the
+    /// input has made obsolete.
     fn finish(&mut self) {
         if self.io.storage.has_halted() {
             return;
         }
         loop {
-            self.settle();
+            self.process_pending();
             self.io.flush();
-            self.settle();
+            self.process_pending();
             self.flush_storage();
             if !self.io.storage.has_reached_checkpoint() {
                 return;
@@ -297,8 +308,8 @@ impl LockServer {
         }
     }
 
-    /// Passes news between the parts until none is left.
-    fn settle(&mut self) {
+    /// Passes signals, queued requests and ended calls between the parts, until none is left.
+    fn process_pending(&mut self) {
         loop {
             self.nlm.update_grants(
                 &mut self.shared.table,
@@ -330,7 +341,7 @@ impl Machine for LockServer {
     type Event = Event;
 
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
-        if !self.begin(now) {
+        if !self.begin_input(now) {
             return;
         }
         self.io.handle(now, input);
@@ -340,7 +351,7 @@ impl Machine for LockServer {
                     if let Some((incoming, call)) = self.io.open(origin, &message, None) {
                         self.dispatch(incoming, &call);
                     }
-                    self.settle();
+                    self.process_pending();
                 }
             }
             Input::Timer => self.on_timer(),
@@ -351,7 +362,7 @@ impl Machine for LockServer {
             }
             Input::StoreRolledBack => self.io.storage.on_rollback(&mut self.io.events),
             Input::Stop => {
-                self.settle();
+                self.process_pending();
                 self.save();
                 self.io.halt();
             }
@@ -365,7 +376,7 @@ impl Machine for LockServer {
                     &addresses,
                 );
                 self.nlm.resolved(&mut self.shared, &mut self.io, query, &addresses);
-                self.resolved(query, &addresses);
+                self.on_resolved(query, &addresses);
             }
             Input::AddressUnavailable(path) => {
                 self.nlm.address_unavailable(self.io.now(), &mut self.io.client, path.route());

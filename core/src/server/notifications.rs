@@ -1,4 +1,4 @@
-//! Routes a reboot notice to whomever it is about: by its name, and failing that by its addresses.
+//! Matches a reboot notification to hosts: by its name, and otherwise by that name's addresses.
 
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
@@ -12,30 +12,40 @@ use crate::nsm::Notification;
 use crate::nsm::matching::Matched;
 use crate::rpc::IncomingCall;
 
-/// A notice whose name is being resolved.
+/// A reboot notification whose name must be resolved.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Lookup {
+struct Lookup {
     from: IpAddr,
     notification: Notification,
-    /// It was about a monitored host, whatever else it turns out to be about.
-    monitored: bool,
-    /// Its name has matched a host at the sender's address, so only namesakes at others are left.
-    has_matched: bool,
+    /// The notification has matched an SM_MON entry. It may match other hosts too.
+    matched_monitor: bool,
+    /// The name has matched a host at the sender's address. Only hosts with the same name at other
+    /// addresses remain to be checked.
+    matched_by_name: bool,
+}
+
+/// A lookup that the resolver has not answered yet.
+#[derive(Debug)]
+pub(super) struct PendingLookup {
+    lookup: Lookup,
+    /// The SM_NOTIFY calls that get their replies when the lookup ends.
+    calls: Vec<IncomingCall>,
 }
 
 impl LockServer {
-    pub(super) fn notification(&mut self, incoming: IncomingCall, notification: Notification) {
+    pub(super) fn on_notification(&mut self, incoming: IncomingCall, notification: Notification) {
         let from = incoming.origin.peer();
-        let monitored =
+        let matched_monitor =
             self.nsm.peer_rebooted(self.io.now(), &mut self.io.client, from, &notification);
-        // We are the status monitor of a client on this host, so its notification comes back to us.
+        // If this server is the status monitor of a client on this host, it receives its own
+        // notification.
         let has_our_name =
             notification.name == self.nsm.name || notification.name.as_address() == Some(from);
         if has_our_name && notification.state == self.nsm.state() {
             return self.io.reply(incoming, Outcome::Done, &[]);
         }
         self.nlm.on_address_reboot(&mut self.io, from, notification.state);
-        let has_matched = match self.nlm.hosts_named(self.io.now(), from, &notification) {
+        let matched_by_name = match self.nlm.hosts_named(self.io.now(), from, &notification) {
             Matched::These(hosts) => {
                 for host in hosts {
                     self.nlm.rebooted(
@@ -53,36 +63,43 @@ impl LockServer {
             }
             Matched::Nobody => false,
         };
-        if has_matched && self.nlm.same_named(from, &notification.name).next().is_none() {
+        if matched_by_name && self.nlm.same_named(from, &notification.name).next().is_none() {
             return self.io.reply(incoming, Outcome::Done, &[]);
         }
-        match self.look_up(Lookup { from, notification, monitored, has_matched }) {
+        match self.start_lookup(Lookup { from, notification, matched_monitor, matched_by_name }) {
             Ok(None) => self.io.reply(incoming, Outcome::Done, &[]),
-            // If we stopped between the reply and the look-up, the next run would keep the locks.
+            // Reply only after the lookup. If the server replied first and then stopped, the next
+            // run would keep the rebooted host's locks.
             Ok(Some(query)) => {
-                if let Some((_, calls)) = self.lookups.get_mut(&query) {
-                    calls.extend(self.io.defer(incoming, 0));
+                if let Some(pending) = self.lookups.get_mut(&query) {
+                    pending.calls.extend(self.io.defer(incoming, 0));
                 }
             }
-            // Without a reply the sender tries again.
+            // Without a reply, the sender retransmits.
             Err(limit) => self.io.discard(incoming, Discard::Limit(limit)),
         }
     }
 
-    /// `None` if it has needed no resolver.
-    fn look_up(&mut self, lookup: Lookup) -> Result<Option<QueryId>, Limit> {
+    /// Starts a lookup, or joins an equal one. Returns `None` if the notification needed no
+    /// resolver and has been handled.
+    fn start_lookup(&mut self, lookup: Lookup) -> Result<Option<QueryId>, Limit> {
         let name = &lookup.notification.name;
-        let anybody_known = self.has_clients();
         let address = name.as_address();
-        let Some(name) = name.as_host_name().filter(|_| anybody_known && address.is_none()) else {
-            self.apply(&lookup, address.as_slice());
-            return Ok(None);
+        let needs_resolver = self.has_clients() && address.is_none();
+        let name = match name.as_host_name() {
+            Some(name) if needs_resolver => name,
+            _ => {
+                self.match_by_addresses(&lookup, address.as_slice());
+                return Ok(None);
+            }
         };
-        if let Some((&query, _)) = self.lookups.iter().find(|(_, (other, _))| *other == lookup) {
-            return Ok(Some(query));
+        for (&query, pending) in &self.lookups {
+            if pending.lookup == lookup {
+                return Ok(Some(query));
+            }
         }
         let by_sender =
-            self.lookups.values().filter(|(other, _)| other.from == lookup.from).count();
+            self.lookups.values().filter(|pending| pending.lookup.from == lookup.from).count();
         self.io.limits.check_part(
             Limit::NameLookups,
             self.lookups.len(),
@@ -90,25 +107,28 @@ impl LockServer {
             SHARE_OF_LOOKUPS,
         )?;
         let query = self.io.outbox.resolve(name);
-        self.lookups.insert(query, (lookup, Vec::new()));
+        self.lookups.insert(query, PendingLookup { lookup, calls: Vec::new() });
         Ok(Some(query))
     }
 
-    pub(super) fn resolved(&mut self, query: QueryId, addresses: &[IpAddr]) {
-        if let Some((lookup, calls)) = self.lookups.remove(&query) {
-            self.apply(&lookup, addresses);
-            calls.into_iter().for_each(|call| self.io.reply(call, Outcome::Done, &[]));
+    pub(super) fn on_resolved(&mut self, query: QueryId, addresses: &[IpAddr]) {
+        if let Some(PendingLookup { lookup, calls }) = self.lookups.remove(&query) {
+            self.match_by_addresses(&lookup, addresses);
+            for call in calls {
+                self.io.reply(call, Outcome::Done, &[]);
+            }
         }
     }
 
-    /// The sender speaks for the other addresses of a name only if it is one of them itself.
-    fn apply(&mut self, lookup: &Lookup, addresses: &[IpAddr]) {
-        let Lookup { from, ref notification, monitored, has_matched } = *lookup;
-        let mut about_anybody = monitored || has_matched;
-        if !has_matched && addresses.contains(&from) {
+    /// Applies a notification whose name resolves to `addresses`. The sender is trusted to report
+    /// on those addresses only if its own address is among them.
+    fn match_by_addresses(&mut self, lookup: &Lookup, addresses: &[IpAddr]) {
+        let Lookup { from, ref notification, matched_monitor, matched_by_name } = *lookup;
+        let mut matches_any_host = matched_monitor || matched_by_name;
+        if !matched_by_name && addresses.contains(&from) {
             for address in addresses.iter().copied().collect::<BTreeSet<_>>() {
                 self.nlm.on_address_reboot(&mut self.io, address, notification.state);
-                about_anybody |= self.nsm.on_address_reboot(
+                matches_any_host |= self.nsm.on_address_reboot(
                     self.io.now(),
                     &mut self.io.client,
                     address,
@@ -121,7 +141,7 @@ impl LockServer {
                         host,
                         notification.state,
                     );
-                    about_anybody = true;
+                    matches_any_host = true;
                 }
             }
         }
@@ -130,7 +150,7 @@ impl LockServer {
             &mut self.io,
             (from, notification),
             addresses,
-            about_anybody,
+            matches_any_host,
         );
     }
 }

@@ -13,8 +13,7 @@ use crate::api::staleness::Staleness;
 use crate::api::stats::Stats;
 use crate::api::write::Change;
 use crate::nlm::{self};
-use crate::nsm::Destination;
-use crate::nsm::{self};
+use crate::nsm::{self, Destination};
 use crate::rpc::ReplyCache;
 use crate::state::SharedState;
 use crate::state::grace::Grace;
@@ -187,7 +186,7 @@ impl LockServer {
             storage.replace_stored_table(startup, stored, records)
         });
         if config.durable_locks {
-            self.shared.table.start_noting_changes();
+            self.shared.table.start_logging_changes();
         }
         if let Startup::Resume { down_for, .. } = startup {
             self.nlm.resume_service(&mut self.shared.table, &mut self.io);
@@ -203,19 +202,19 @@ impl LockServer {
         self.nlm.generations().key = header.generation_key;
         // Keys begin with their kind, so a grant comes after its waiter, and replies come in order.
         stored.records.sort_unstable();
-        for (key, value) in &stored.records {
+        for raw in &stored.records {
             // Each record was checked when it was loaded.
-            let Ok(record) = Record::read(key, value) else { continue };
+            let Ok(record) = Record::read(&raw.key, &raw.value) else { continue };
             match record {
                 Record::Holding(holding) => {
                     self.nlm.restore_holding(&mut self.shared.table, now, holding)
                 }
-                Record::Grant(waiter, grant) => {
+                Record::Grant { waiter, grant } => {
                     self.nlm.restore_grant(&self.shared.table, now, waiter, grant)
                 }
                 Record::Unnotified(routes) => self.nsm.resume_notifications(&mut self.io, routes),
                 Record::Generations(counts) => self.nlm.generations().restore(counts),
-                Record::Replies(batch, replies) => {
+                Record::Replies { batch, replies } => {
                     self.io.replies.restore(now, header.clock, batch, replies)
                 }
             }

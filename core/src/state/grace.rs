@@ -1,4 +1,4 @@
-//! The grace period: after a restart, the time in which only old locks may be taken again.
+//! The grace period: the time after a restart in which only reclaims are granted.
 
 use core::time::Duration;
 
@@ -9,13 +9,14 @@ use crate::base::time::Time;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Over,
-    /// Clients cannot be told yet, so their time has not begun to run.
+    /// Reboot notifications cannot be sent yet, so the timer has not started.
     Unannounced,
     Running {
         until: Time,
     },
-    /// The time is up. Before anyone else gets a lock, the disk must say which hosts missed it,
-    /// or one more crash would let them reclaim what others have held since.
+    /// The timer has expired. Before any new lock is granted, the store must record which clients
+    /// failed to reclaim. Otherwise another crash would let them reclaim what others have held
+    /// since.
     Closing(WriteId),
 }
 
@@ -23,9 +24,9 @@ enum Phase {
 pub(crate) struct Grace {
     length: Duration,
     phase: Phase,
-    /// While there are any, the time running out does not end it.
+    /// While there are any holds, the grace period continues after its timer expires.
     holds: usize,
-    /// The end is not looked at again before this time.
+    /// The server does not try to end the grace period again before this time.
     postponed_until: Time,
 }
 
@@ -46,7 +47,7 @@ impl Grace {
         matches!(self.phase, Phase::Closing(_))
     }
 
-    /// Reclaims are for grace, and grace is for reclaims.
+    /// Allows only reclaims during the grace period, and only other requests outside it.
     pub(crate) fn admit(&self, reclaim: bool) -> Result<(), Refusal> {
         match (reclaim, self.is_on()) {
             (false, true) => Err(Refusal::Grace),
@@ -55,26 +56,31 @@ impl Grace {
         }
     }
 
-    /// Makes it last for at least its length from now.
+    /// Makes the grace period last for at least its full length from now.
     pub(crate) fn extend(&mut self, now: Time) {
         if self.phase != Phase::Unannounced {
             self.phase = Phase::Running { until: now + self.length };
         }
     }
 
-    /// False if it is over.
+    /// Keeps the grace period from ending until [`Self::release`]. Returns false if it is already
+    /// over.
     pub(crate) fn hold(&mut self, now: Time) -> bool {
         if let Phase::Closing(_) = self.phase {
             self.phase = Phase::Running { until: now };
         }
-        self.holds += usize::from(self.is_on());
+        if self.is_on() {
+            self.holds += 1;
+        }
         self.is_on()
     }
 
+    /// Undoes one [`Self::hold`].
     pub(crate) fn release(&mut self) {
         self.holds = self.holds.saturating_sub(1);
     }
 
+    /// Begins a grace period whose timer waits for [`Self::start_clock`].
     pub(crate) fn begin(&mut self) {
         self.phase = Phase::Unannounced;
     }
@@ -85,7 +91,7 @@ impl Grace {
         }
     }
 
-    /// `None` if it is over.
+    /// The time that remains, or `None` if the grace period is over.
     pub(crate) fn left(&self, now: Time) -> Option<Duration> {
         match self.phase {
             Phase::Over => None,
@@ -95,6 +101,7 @@ impl Grace {
         }
     }
 
+    /// Makes a running timer expire now.
     pub(crate) fn cut_short(&mut self, now: Time) {
         if let Phase::Running { until } = &mut self.phase {
             *until = now.min(*until);
@@ -109,7 +116,7 @@ impl Grace {
         self.ends_at().map(|end| end.max(self.postponed_until))
     }
 
-    /// When its time is up, if that is running and nothing holds it.
+    /// When the timer expires, if it is running and there is no hold.
     pub(crate) fn ends_at(&self) -> Option<Time> {
         match self.phase {
             Phase::Running { until } if self.holds == 0 => Some(until),
@@ -117,21 +124,24 @@ impl Grace {
         }
     }
 
-    /// Ends grace when `write` is stored, or at once without one. Says whether it has ended.
+    /// Ends the grace period once `write` is stored, or at once if there is no write. Returns
+    /// whether the period has ended.
     pub(crate) fn close(&mut self, write: Option<WriteId>) -> bool {
         self.phase = write.map_or(Phase::Over, Phase::Closing);
         write.is_none()
     }
 
-    /// Says whether grace has just ended. After a failure it goes on, and is closed again.
+    /// Returns whether this acknowledgement ends the grace period. If the closing write has failed,
+    /// the period continues, and is closed again after a delay.
     pub(crate) fn on_commit_ack(&mut self, now: Time, ack: CommitAck) -> bool {
         if !matches!(self.phase, Phase::Closing(write) if ack.covers(write)) {
             return false;
         }
-        self.phase = match ack.stored {
-            true => Phase::Over,
-            false => Phase::Running { until: now + RETRY_WRITE_AFTER },
-        };
+        if ack.stored {
+            self.phase = Phase::Over;
+        } else {
+            self.phase = Phase::Running { until: now + RETRY_WRITE_AFTER };
+        }
         ack.stored
     }
 }

@@ -1,4 +1,4 @@
-//! What every locking protocol shares: the lock table with its clients, and the grace period.
+//! The state that every locking protocol shares: the lock table, its clients, and the grace period.
 //!
 //! The server owns this state, and lends it to each protocol. A protocol registers each of its
 //! clients with the table, and keeps whatever else it knows of them itself.
@@ -17,7 +17,7 @@ use crate::api::staleness::Staleness;
 use crate::base::random::Random;
 use crate::base::time::Time;
 
-/// Why a test does not find a range free.
+/// Why a lock test does not report a range as free.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum TestFailure<'a> {
     Lock(Holder<'a>),
@@ -30,7 +30,7 @@ pub(crate) struct SharedState {
     pub(crate) grace: Grace,
     /// Set until the grace period that follows a start from a stale store has ended.
     pub(crate) stale: Option<Staleness>,
-    /// The table has been restored, and its waiters have yet to be served.
+    /// The table has been restored, and its waiters have not been checked for grants yet.
     pub(crate) has_restored_waiters: bool,
     test_in_grace: bool,
 }
@@ -46,7 +46,8 @@ impl SharedState {
         }
     }
 
-    /// `owner` is `None` if its client is unknown.
+    /// Tests a lock, and returns `None` if the span is free. `owner` is `None` if its client is
+    /// unknown.
     pub(crate) fn test_failure(
         &self,
         owner: Option<Owner<'_>>,
@@ -54,19 +55,19 @@ impl SharedState {
     ) -> Option<TestFailure<'_>> {
         match self.table.test(owner, span) {
             Some(holder) => Some(TestFailure::Lock(holder)),
-            // What looks free may yet be reclaimed.
+            // A range that looks free may still be reclaimed.
             None if self.grace.is_on() && !self.test_in_grace => Some(TestFailure::Grace),
             None => None,
         }
     }
 
-    /// Begins a grace period for this many `hosts`. Its time runs once they can be notified.
+    /// Begins a grace period for this many `hosts`. Its timer starts once they can be notified.
     pub(crate) fn begin_grace(&mut self, events: &mut Events, hosts: usize) {
         self.grace.begin();
         self.pause_for_grace(events, hosts);
     }
 
-    /// Makes sure of a whole grace period from now, for clients that need no notification.
+    /// Ensures a full grace period from now, for clients that need no reboot notification.
     pub(crate) fn extend_grace(&mut self, now: Time, events: &mut Events) {
         if !self.grace.is_on() {
             self.pause_for_grace(events, 0);
@@ -79,8 +80,10 @@ impl SharedState {
         events.report(Event::GraceBegan { hosts, length: self.grace.length() });
     }
 
-    /// Restored waiters may have waited for the embedder's owners, whose locks are not stored. So
-    /// they are served only at the first input, by when the embedder has started grace if it needs to.
+    /// Grants the restored waiters that are not blocked.
+    ///
+    /// They may have been waiting for the embedder's owners, whose locks are not stored. So this is
+    /// done at the first input, by which time the embedder has started grace if it needs to.
     pub(crate) fn serve_restored_waiters(&mut self) {
         if mem::take(&mut self.has_restored_waiters) && !self.grace.is_on() {
             self.table.set_paused(false);

@@ -16,14 +16,14 @@ use crate::base::callback::Callback;
 use crate::base::net::{Path, StreamId};
 use crate::base::time::Time;
 
-/// Something that would tell the outside of a change.
+/// An output that could reveal a change to a peer or to the embedder.
 #[derive(Debug)]
 pub(super) enum Message {
     Datagram(Path, Vec<u8>),
     Send(StreamId, Vec<u8>),
     Close(StreamId),
     Callback(Callback<()>),
-    /// Stands for a message that is made only when it may leave.
+    /// A placeholder for a message that is built only when it may be sent.
     Checkpoint(u64),
 }
 
@@ -137,13 +137,13 @@ impl CommitQueue {
         self.is_write_needed && !self.is_writing() && self.retry_at.is_none_or(|at| at <= now)
     }
 
-    /// Makes the next batch the one in flight, and gives its changes.
+    /// Makes the next batch the one in flight, and returns its changes.
     pub(super) fn begin_write(&mut self) -> Vec<Change> {
         self.is_write_needed = false;
         self.in_flight.insert(mem::take(&mut self.next)).changes()
     }
 
-    /// Gives the messages that need not wait, because no unstored change came before them.
+    /// Returns the messages that need not wait, because no unstored change came before them.
     pub(super) fn take_independent_messages(&mut self) -> Vec<Message> {
         if self.is_write_needed {
             return Vec::new();
@@ -157,7 +157,7 @@ impl CommitQueue {
         }
     }
 
-    /// Ends the write in flight, and gives the messages that waited for it.
+    /// Ends the write in flight, and returns the messages that waited for it.
     pub(super) fn write_succeeded(&mut self) -> Vec<Message> {
         self.retry_at = None;
         self.in_flight.take().unwrap_or_default().messages
@@ -168,14 +168,15 @@ impl CommitQueue {
         self.retry_at = Some(now + RETRY_WRITE_AFTER);
     }
 
-    /// Has the next write repeat the write in flight, so that it does not depend on its outcome.
+    /// Makes the next write repeat the write in flight, so that the next write does not depend on
+    /// that write's outcome.
     pub(super) fn requeue(&mut self) {
         let later = mem::replace(&mut self.next, self.in_flight.take().unwrap_or_default());
         self.next.append(later);
         self.request_write();
     }
 
-    /// Gives every message, as none needs to wait any more. No write may be in flight.
+    /// Returns every message, as none needs to wait any more. No write may be in flight.
     pub(super) fn take_all_messages(&mut self) -> Vec<Message> {
         self.next.streams.clear();
         mem::take(&mut self.next.messages)

@@ -5,15 +5,15 @@ use super::Bug;
 pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "only the first of the readers that wait is served",
-        file: "state/table/pending_grants.rs",
+        file: "state/table/granting.rs",
         right: "self.signals.push_back(Signal::Granted(waiter));",
         wrong: "self.signals.push_back(Signal::Granted(waiter)); if true { return; }",
     },
     Bug {
         name: "a shared grant is sent again while its owner waits to upgrade",
-        file: "state/table/pending_grants.rs",
-        right: "self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled)",
-        wrong: "self.pending_grants.get(&claim).is_some_and(|pending_grant| !pending_grant.cancelled && claim.mode != Mode::Shared)",
+        file: "state/table/granting.rs",
+        right: "self.pending_grants.get(claim).is_some_and(|grant| !grant.cancelled)",
+        wrong: "self.pending_grants.get(claim).is_some_and(|grant| !grant.cancelled && claim.mode != Mode::Shared)",
     },
     Bug {
         name: "a saved table is not voided at the start",
@@ -55,7 +55,7 @@ pub(super) const BUGS: &[Bug] = &[
         name: "a server answers after its lease has ended",
         file: "server/mod.rs",
         right: "self.serves_until.is_some_and(|until| until <= now)",
-        wrong: "self.serves_until.is_some_and(|until| until + CHECK_STORE_AFTER <= now)",
+        wrong: "self.serves_until.is_some_and(|until| until + core::time::Duration::from_secs(5) <= now)",
     },
     Bug {
         name: "a grant leaves before its lock is stored",

@@ -1,64 +1,68 @@
-//! What is known of each host.
+//! Listing the NLM hosts.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 use core::time::Duration;
 
-use super::{Admin, PAGE};
+use super::{Admin, PAGE_SIZE};
 use crate::api::event::WayBack;
 use crate::base::name::Host;
 use crate::nlm::ReclaimStatus;
 use crate::server::LockServer;
+use crate::state::table::Counts;
 
-/// One NLM host.
+/// The state of one NLM host.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct HostReport {
-    /// Which one.
+    /// The host's name and address.
     pub host: Host,
-    /// Its byte-range locks.
+    /// How many byte-range locks the host holds.
     pub locks: usize,
-    /// Its blocked requests.
+    /// How many blocked requests the host has.
     pub waiters: usize,
-    /// Its share reservations.
+    /// How many share reservations the host holds.
     pub shares: usize,
-    /// The time since its last request or notice, if it has sent any in this run. A host that
-    /// only holds its locks sends nothing.
+    /// The time since the host's last request or reboot notification, if it has sent any in this
+    /// run. A host that only holds its locks sends nothing.
     pub silent_for: Option<Duration>,
-    /// Whether it is on record, so that it may reclaim after our next restart.
+    /// Whether the host is monitored, so that it may reclaim after the server's next restart.
     pub monitored: bool,
-    /// The state number in its latest LOCK.
+    /// The state number in the host's latest LOCK.
     pub state_number: Option<i32>,
-    /// The addresses of ours from which it would hear of a restart.
+    /// The server addresses from which the host would get a reboot notification.
     pub server_addresses: Vec<IpAddr>,
-    /// Its part in the present or the last grace period.
+    /// The host's reclaim status in the current or the last grace period.
     pub reclaim: Option<Reclaim>,
-    /// What the latest test of the way back to it has found, if there has been one in this run.
+    /// The result of the latest test of the callback path to the host, if there has been a test in
+    /// this run.
+    #[doc(alias = "callback_path")]
     pub way_back: Option<WayBack>,
 }
 
-/// Where a host stands with its reclaims.
+/// A host's reclaim status.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reclaim {
-    /// It may reclaim, and has not yet.
+    /// The host may reclaim, and has not begun to.
     Awaited,
-    /// It has begun to.
+    /// The host has begun to reclaim.
     Begun,
-    /// It has lost the right to.
+    /// The host has lost the right to reclaim.
     Lapsed,
 }
 
 impl Admin<'_> {
-    /// A page of hosts, by address and then name: the first ones, or those `after` the last of the
-    /// page before. It is empty at the end.
+    /// Returns a page of hosts, sorted by address and then by name. Pass `None` for the first page,
+    /// and the last host of a page for the next. The page is empty at the end.
     pub fn hosts(&self, after: Option<&Host>) -> Vec<HostReport> {
         let LockServer { io, shared, nlm, .. } = &*self.server;
         let now = io.now();
-        let hosts = nlm.hosts().directory.after(after).take(PAGE);
+        let hosts = nlm.hosts().directory.after(after).take(PAGE_SIZE);
         let report = |id| {
-            let (entry, [locks, waiters, shares]) = (&nlm.hosts()[id], shared.table.counts_of(id));
+            let entry = &nlm.hosts()[id];
+            let Counts { locks, waiters, shares } = shared.table.counts_of(id);
             HostReport {
                 host: entry.host.clone(),
                 locks,

@@ -1,4 +1,4 @@
-//! Who holds what, and who waits.
+//! Listing the locks, waiters and shares.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
@@ -7,84 +7,89 @@ use core::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Admin, HostPattern, PAGE};
+use super::{Admin, HostPattern, PAGE_SIZE};
 use crate::base::name::FileHandle;
 use crate::base::net::Transport;
 use crate::base::range::{Mode, Range, Share};
 use crate::server::LockServer;
 use crate::server::local::{Conflict, Holder};
-use crate::state::table::{Cursor, Listed, What};
+use crate::state::table::{Cursor, ListedEntry, ListedKind};
 
-/// A lock, a blocked request or a share.
+/// An entry of the lock table: a lock, a blocked request or a share.
+#[doc(alias = "entry")]
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Claim {
-    /// Whose it is.
+    /// The owner that holds or requests it.
     pub holder: Holder,
-    /// The owner handle in its request. Linux puts the process and the host name there.
+    /// The owner handle in the request. Linux puts the process and the host name there.
     pub owner: Bytes,
-    /// The file's identity: its handle, unless a gate has mapped that.
+    /// The file's identity: its handle, unless a gate has mapped the handle to something else.
     pub file: FileHandle,
-    /// What it is.
+    /// The kind of entry, and its details.
     pub state: State,
-    /// The address of ours at which it was asked for.
+    /// The server address that the request was sent to.
     pub server_address: Option<IpAddr>,
-    /// The transport of its owner's requests, if that is known.
+    /// The transport of the owner's requests, if known.
     pub transport: Option<Transport>,
-    /// The NLM version of its owner's requests, if that is known.
+    /// The NLM version of the owner's requests, if known.
     pub version: Option<u32>,
-    /// The host's state number when it was asked for, if that is known.
+    /// The host's state number at the time of the request, if known.
     pub state_number: Option<i32>,
-    /// The host has had another state number since, and has sent no reboot notification.
+    /// Whether the host's state number has changed since the request, without a reboot
+    /// notification.
     pub is_of_earlier_boot: bool,
-    /// How long it has been in this state, in whole seconds. Merged locks have the oldest's age.
+    /// How long the entry has been in this state, in whole seconds. A merged lock has the age of
+    /// its oldest part.
     pub age: Duration,
 }
 
-/// What a [`Claim`] is.
+/// The kind of a [`Claim`], and its details.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum State {
     /// A byte-range lock.
     #[non_exhaustive]
     Held {
-        /// Its bytes.
+        /// The locked range.
         range: Range,
-        /// Its mode.
+        /// The lock's mode.
         mode: Mode,
     },
-    /// A lock whose waiter is being told of it.
+    /// A pending grant: a lock that was given to a waiter, which is being notified.
+    #[doc(alias = "pending_grant")]
     #[non_exhaustive]
     Granting {
-        /// Its bytes.
+        /// The locked range.
         range: Range,
-        /// Its mode.
+        /// The lock's mode.
         mode: Mode,
     },
     /// A blocked request.
     #[non_exhaustive]
     Waiting {
-        /// The bytes that it wants.
+        /// The requested range.
         range: Range,
-        /// How it wants them.
+        /// The requested mode.
         mode: Mode,
-        /// A lock that is in its way. In a grace period there may be none.
+        /// A conflicting lock. During a grace period there may be none.
         blocked_by: Option<Conflict>,
     },
     /// A share reservation.
     #[non_exhaustive]
     Share {
-        /// What it wants and denies.
+        /// The access mode and the deny mode.
         share: Share,
-        /// How many equal ones its owner has stacked.
+        /// How many equal reservations the owner holds.
         count: u64,
     },
 }
 
-/// A walk through the lock table, for [`Admin::list`]. It keeps no copy, and locks nothing.
+/// A cursor over the lock table, for [`Admin::list`]. It takes no snapshot, and does not keep the
+/// table from changing.
 ///
-/// What stays as it is during the walk is listed once. What changes may be listed in both
-/// states, or in neither.
+/// An entry that does not change during the listing is listed once. An entry that changes may be
+/// listed in both states, or in neither.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Listing {
@@ -100,52 +105,53 @@ impl Default for Listing {
 }
 
 impl Listing {
-    /// Of everything.
+    /// A listing of the whole table.
     pub fn new() -> Self {
         Self { cursor: Some(Cursor::START), host: None, file: None }
     }
 
-    /// Only of the hosts that fit.
+    /// Restricts the listing to the hosts that match the pattern.
     pub fn of_host(self, host: HostPattern) -> Self {
         Self { host: Some(host), ..self }
     }
 
-    /// Only of one file.
+    /// Restricts the listing to one file.
     pub fn of_file(self, file: FileHandle) -> Self {
         Self { file: Some(file), ..self }
     }
 }
 
 impl Admin<'_> {
-    /// The next page, which a filter may have left empty. `None` after the last.
+    /// Returns the next page, or `None` after the last. A page of a restricted listing may be
+    /// empty.
     pub fn list(&self, listing: &mut Listing) -> Option<Vec<Claim>> {
         let LockServer { shared, nlm, .. } = &*self.server;
         let mut cursor = listing.cursor.take()?;
         let mut page = Vec::new();
-        for _ in 0..PAGE {
-            let Some(Listed { owner, file, what, boot, age }) = shared.table.list(&mut cursor)
+        for _ in 0..PAGE_SIZE {
+            let Some(ListedEntry { owner, file, kind, boot, age }) = shared.table.list(&mut cursor)
             else {
                 return Some(page);
             };
-            let fits = |pattern: &HostPattern| {
+            let matches_host = |pattern: &HostPattern| {
                 nlm.hosts().host(owner.client).is_some_and(|host| pattern.fits(host))
             };
-            if !listing.host.as_ref().is_none_or(fits)
+            if !listing.host.as_ref().is_none_or(matches_host)
                 || listing.file.as_ref().is_some_and(|only| only.as_bytes() != file)
             {
                 continue;
             }
-            let state = match what {
-                What::Lock(range, mode) => State::Held { range, mode },
-                What::PendingGrant(range, mode) => State::Granting { range, mode },
-                What::Waiter(range, mode, blocker) => {
-                    let blocked_by = blocker.map(|lock| Conflict::of(nlm.hosts(), lock));
+            let state = match kind {
+                ListedKind::Lock { range, mode } => State::Held { range, mode },
+                ListedKind::PendingGrant { range, mode } => State::Granting { range, mode },
+                ListedKind::Waiter { range, mode, blocked_by } => {
+                    let blocked_by = blocked_by.map(|lock| Conflict::of(nlm.hosts(), lock));
                     State::Waiting { range, mode, blocked_by }
                 }
-                What::Share(share, count) => State::Share { share, count },
+                ListedKind::Share { share, count } => State::Share { share, count },
             };
             let protocol = owner.mount.and_then(|mount| mount.protocol);
-            let latest = nlm.hosts().get(owner.client).and_then(|entry| entry.state_number);
+            let latest_boot = nlm.hosts().get(owner.client).and_then(|entry| entry.state_number);
             page.push(Claim {
                 holder: Holder::of(nlm.hosts(), owner),
                 owner: Bytes::copy_from_slice(owner.name),
@@ -155,7 +161,7 @@ impl Admin<'_> {
                 transport: protocol.map(|protocol| protocol.transport),
                 version: protocol.map(|protocol| protocol.version.into()),
                 state_number: boot.map(NonZeroI32::get),
-                is_of_earlier_boot: boot.is_some() && latest.is_some() && boot != latest,
+                is_of_earlier_boot: boot.is_some() && latest_boot.is_some() && boot != latest_boot,
                 age,
             });
         }

@@ -1,5 +1,5 @@
-//! What an operator can see and do: list locks and hosts, free a dead host's locks, and start or
-//! end a grace period. The `lockward` commands are thin covers over this.
+//! Administration: list locks and hosts, free a dead host's locks, and start or end a grace period.
+//! The `lockward` commands are thin wrappers around this module.
 //!
 //! ```
 //! use lockward_core::admin::{Effect, Listing, Target};
@@ -12,7 +12,9 @@
 //! // Let the machine serve its clients between pages.
 //! let mut listing = Listing::new();
 //! while let Some(page) = server.admin(now).list(&mut listing) {
-//!     page.iter().for_each(|claim| println!("{:?} on {}", claim.state, claim.file));
+//!     for claim in page {
+//!         println!("{:?} on {}", claim.state, claim.file);
+//!     }
 //! }
 //!
 //! let cleared = server.admin(now).clear(&Target::File("cafe".parse()?), Effect::Real)?;
@@ -35,30 +37,32 @@ pub use status::{Grace, Status, StoreHealth};
 use crate::nlm::{ReclaimStatus, Restart};
 use crate::server::LockServer;
 
-/// How many entries of the table one call looks at. That holds clients up for well under a
+/// How many entries one call examines. A page of this size delays clients by well under a
 /// millisecond.
-const PAGE: usize = 256;
+const PAGE_SIZE: usize = 256;
 
-/// A lock server as its operator sees it. From [`LockServer::admin`].
+/// The administrative interface of a lock server. From [`LockServer::admin`].
 #[derive(Debug)]
 pub struct Admin<'a> {
     pub(super) server: &'a mut LockServer,
 }
 
 impl Admin<'_> {
-    /// Tells every host on record that we have restarted, and takes only reclaims for a grace
-    /// period. All locks stay held. Gives how many hosts may reclaim; with none, no period begins.
+    /// Sends a reboot notification to every monitored host, and grants only reclaims for a grace
+    /// period. All locks stay held. Returns how many hosts may reclaim. If none may, no grace
+    /// period begins.
     pub fn start_grace(&mut self) -> usize {
         self.server.announce_restart(Restart::Simulated);
         self.server.finish();
         self.server.nlm.hosts().count(ReclaimStatus::Awaited)
     }
 
-    /// Lets the grace period end now. A host loses whatever it has yet to reclaim, and **still
-    /// believes that it holds it**.
+    /// Ends the grace period early. A host loses any lock that it has not reclaimed yet, and
+    /// **still believes that it holds that lock**.
     ///
-    /// The end waits for that to be stored, and for the embedder's holds. This does nothing until
-    /// the notices have begun, so repeat it while [`Status::grace`] says that there is a period.
+    /// The period ends once this has been stored and the embedder has released its holds. The call
+    /// has no effect until the server has begun to send reboot notifications, so repeat it while
+    /// [`Status::grace`] is `Some`.
     pub fn end_grace(&mut self) {
         self.server.shared.grace.cut_short(self.server.io.now());
     }

@@ -9,35 +9,37 @@ use crate::api::stats::Stats;
 use crate::base::name::Name;
 use crate::nlm::ReclaimStatus;
 use crate::server::LockServer;
+use crate::state::table::Counts;
 
-/// How many hosts that have not been notified are named.
-const MOST_NAMED: usize = 100;
-/// A write that takes this long has outlasted a Linux client's first wait.
+/// The most hosts that [`Status::first_unnotified`] lists.
+const MAX_UNNOTIFIED_LISTED: usize = 100;
+/// A write that takes this long has outlasted a Linux client's first RPC timeout.
 const STALLED_AFTER: Duration = Duration::from_secs(10);
 
-/// From [`Admin::status`].
+/// The state of the server as a whole. From [`Admin::status`].
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// The name in our reboot notices.
+    /// The name in the server's reboot notifications.
     pub name: Name,
-    /// Our state number.
+    /// The server's NSM state number.
     pub state_number: i32,
     /// The grace period, if there is one.
     pub grace: Option<Grace>,
-    /// What the server holds.
+    /// The server's statistics, such as how many locks it holds.
     pub stats: Stats,
-    /// The hosts on record, and the SM_MON entries.
+    /// The number of monitored hosts plus the number of SM_MON entries.
     pub monitored: usize,
     /// How long the oldest blocked request has waited, in whole seconds.
     pub longest_wait: Option<Duration>,
-    /// How many notices of our last restart have not been answered, with those given up.
+    /// How many reboot notifications for the last restart are unanswered, including those that the
+    /// server has stopped retrying.
     pub unnotified: usize,
-    /// Who the first 100 of those are for.
+    /// The recipients of the first 100 unanswered reboot notifications.
     pub first_unnotified: Vec<Recipient>,
-    /// How many hosts hold locks or shares, and would not hear of our restart.
+    /// How many hosts hold locks or shares, but would not receive a reboot notification.
     pub unreachable_holders: usize,
-    /// Whether new hosts can be put on record.
+    /// The health of the store. New hosts can be monitored only while it works.
     pub store: StoreHealth,
 }
 
@@ -45,36 +47,39 @@ pub struct Status {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Grace {
-    /// At zero it waits only for the store, or for an embedder's hold.
+    /// The time that remains. At zero, the grace period waits only for the store or for an
+    /// embedder's hold.
     pub left: Duration,
     /// How many hosts may reclaim, and have not begun to.
     pub awaited: usize,
-    /// How many have begun. NLM does not say when a host has finished.
+    /// How many hosts have begun to reclaim. NLM does not say when a host has finished.
     pub begun: usize,
 }
 
-/// How the store is doing.
+/// The health of the store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum StoreHealth {
-    /// Its last write succeeded.
+    /// The last write succeeded.
     Working,
-    /// Its last write failed. Another is tried every few seconds.
+    /// The last write failed. The server tries another write every few seconds.
     Failing,
-    /// It has not reported on a write for 10 seconds.
+    /// A write has been pending for at least 10 seconds.
     Stalled,
 }
 
 impl Admin<'_> {
-    /// It takes time in proportion to the hosts, and not to the locks.
+    /// Returns the server's status. The cost is proportional to the number of hosts, not the number
+    /// of locks.
     pub fn status(&self) -> Status {
         let server @ LockServer { io, shared, nlm, .. } = &*self.server;
         let now = io.now();
-        let (stats, writes) = (server.stats(), server.io.storage.writes());
-        let on_record = nlm.hosts().iter().filter(|(_, entry)| entry.is_monitored()).count();
+        let stats = server.stats();
+        let writes = io.storage.writes();
+        let monitored_hosts = nlm.hosts().iter().filter(|(_, entry)| entry.is_monitored()).count();
         let unreachable = nlm.hosts().iter().filter(|&(id, entry)| {
-            let [locks, _, shares] = shared.table.counts_of(id);
-            locks + shares > 0 && entry.way_back.is_some_and(|way| way != WayBack::Open)
+            let Counts { locks, shares, .. } = shared.table.counts_of(id);
+            locks + shares > 0 && entry.way_back.is_some_and(|path| path != WayBack::Open)
         });
         Status {
             unreachable_holders: unreachable.count(),
@@ -86,18 +91,20 @@ impl Admin<'_> {
                 begun: nlm.hosts().count(ReclaimStatus::Reclaiming),
             }),
             stats,
-            monitored: on_record + stats.monitors,
+            monitored: monitored_hosts + stats.monitors,
             longest_wait: shared.table.longest_wait(),
             unnotified: server.nsm.unnotified().count(),
             first_unnotified: server
                 .nsm
                 .unnotified()
-                .take(MOST_NAMED)
+                .take(MAX_UNNOTIFIED_LISTED)
                 .cloned()
                 .map(Into::into)
                 .collect(),
             store: match writes.oldest() {
-                Some(asked) if now.since(asked) >= STALLED_AFTER => StoreHealth::Stalled,
+                Some(submitted_at) if now.since(submitted_at) >= STALLED_AFTER => {
+                    StoreHealth::Stalled
+                }
                 _ if writes.failed_at().is_some() => StoreHealth::Failing,
                 _ => StoreHealth::Working,
             },

@@ -1,13 +1,15 @@
-//! Finding owners and their waits, and moving an owner to another mount.
+//! Finding owners and their waiters, and moving an owner to another mount.
 
 use core::net::IpAddr;
 use core::ops::ControlFlow;
 
-use super::ledger::OwnerId;
-use super::{BootId, Claim, ClientId, Mount, Owner, Signal, Span, Table, WaiterId};
+use super::Table;
+use super::claim::{Claim, ConflictQuery};
+use super::ids::{ClientId, OwnerId, WaiterId};
+use super::types::{BootId, Mount, Owner, Signal, Span};
 use crate::base::range::{Mode, Range};
 
-/// A blocked request, whether it is still queued or has been offered its lock.
+/// A blocked request, whether it is still queued or has a pending grant.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Wait<'a> {
     pub(crate) owner: Owner<'a>,
@@ -16,22 +18,27 @@ pub(crate) struct Wait<'a> {
 }
 
 impl Table {
-    /// The server address of each of a client's owners.
-    pub(crate) fn server_addresses_of(&self, client: ClientId) -> impl Iterator<Item = IpAddr> {
-        self.ledger.mounts_of(client).map(|mount| mount.server_address)
+    /// Whether the owner holds or waits for anything.
+    pub(crate) fn knows(&self, owner: Owner<'_>) -> bool {
+        self.registry.find_owner(owner).is_some()
     }
 
-    /// Gives an owner another mount, with all that it has.
+    /// The server address of each of a client's owners.
+    pub(crate) fn server_addresses_of(&self, client: ClientId) -> impl Iterator<Item = IpAddr> {
+        self.registry.mounts_of(client).map(|mount| mount.server_address)
+    }
+
+    /// Moves an owner to another mount, with its locks, waiters and shares.
     pub(crate) fn move_owner(&mut self, owner: Owner<'_>, to: Mount) {
-        if let Some(id) = self.ledger.find_owner(owner) {
+        if let Some(id) = self.registry.find_owner(owner) {
             self.set_mount(id, to);
         }
     }
 
     /// Moves each owner of the client that uses the server address `old` to the address `new`.
     pub(crate) fn replace_server_address(&mut self, client: ClientId, old: IpAddr, new: IpAddr) {
-        for id in self.ledger.owners_of(client) {
-            if let Some(mount) = self.ledger.owner(id).mount
+        for id in self.registry.owners_of(client) {
+            if let Some(mount) = self.registry.owner(id).mount
                 && mount.server_address == old
             {
                 self.set_mount(id, Mount { server_address: new, ..mount });
@@ -39,94 +46,88 @@ impl Table {
         }
     }
 
-    /// Two owners are never merged, so nothing happens if the mount has such an owner already.
+    /// Two owners are never merged, so nothing happens if the mount already has an equal owner.
     fn set_mount(&mut self, id: OwnerId, mount: Mount) {
-        if self.knows(Owner { mount: Some(mount), ..self.ledger.owner(id) }) {
+        if self.knows(Owner { mount: Some(mount), ..self.registry.owner(id) }) {
             return;
         }
-        // The mount may be part of each record's key.
-        for entry in self.noted_entries_of(id) {
-            self.ledger.note_delete(entry);
+        // An encoder may put the mount in an entry's key, so each entry is deleted and stored
+        // again.
+        for entry in self.entries_to_log(id) {
+            self.registry.log_delete(entry);
         }
-        self.ledger.set_mount(id, mount);
-        for entry in self.noted_entries_of(id) {
-            self.ledger.note_put(entry);
+        self.registry.set_mount(id, mount);
+        for entry in self.entries_to_log(id) {
+            self.registry.log_put(entry);
         }
     }
 
-    /// Shows `visit` the owner of each lock that overlaps the range, until it breaks.
+    /// Calls `visit` with the owner of each lock that overlaps the range, until `visit` breaks.
     pub(crate) fn visit_holders(
         &self,
         file: &[u8],
         range: Range,
         mut visit: impl FnMut(Owner<'_>) -> ControlFlow<()>,
     ) {
-        if let Some(file) = self.ledger.find_file(file) {
-            _ = self.held.visit_conflicts(
-                &self.ledger,
-                (None, file),
-                (range, Mode::Exclusive),
-                |lock| visit(self.ledger.owner(lock.owner)),
-            );
-        }
+        let Some(file) = self.registry.find_file(file) else { return };
+        let query = ConflictQuery::any_lock(file, range);
+        let visit_owner = |lock: Claim| visit(self.registry.owner(lock.owner));
+        _ = self.locks.visit_conflicts(&self.registry, query, visit_owner);
     }
 
-    fn find_claim(&self, owner: Owner<'_>, span: Span<'_>) -> Option<Claim> {
-        let (owner, file) = self.ledger.find(owner, span.file)?;
-        Some(Claim { owner, file, range: span.range, mode: span.mode })
-    }
-
+    /// The request of a waiter that is queued or has an unanswered grant.
     pub(crate) fn wait_of(&self, waiter: WaiterId) -> Option<Wait<'_>> {
-        let (claim, boot) = match self.queue.get(waiter) {
-            Some(queued) => queued,
-            None => {
-                let claim = *self.offered.get(&waiter)?;
-                (claim, self.pending_grants.get(&claim)?.boot)
-            }
-        };
-        let span =
-            Span { file: self.ledger.file_name(claim.file), range: claim.range, mode: claim.mode };
-        Some(Wait { owner: self.ledger.owner(claim.owner), span, boot })
+        if let Some(queued) = self.waiters.get(waiter) {
+            return Some(self.describe_wait(queued.claim, queued.boot));
+        }
+        let claim = self.pending_grants.unanswered_claim(waiter)?;
+        Some(self.describe_wait(claim, self.pending_grants.get(claim)?.boot))
     }
 
-    /// The owner's queued wait for exactly this span.
+    fn describe_wait(&self, Claim { owner, file, range, mode }: Claim, boot: BootId) -> Wait<'_> {
+        let span = Span { file: self.registry.file_name(file), range, mode };
+        Wait { owner: self.registry.owner(owner), span, boot }
+    }
+
+    /// The owner's queued waiter for exactly this span.
     pub(crate) fn queued_waiter(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
-        self.queue.find(self.find_claim(owner, span)?)
+        self.waiters.find(self.registry.find_claim(owner, span)?)
     }
 
-    /// The owner's wait that has been offered this span, whatever is left of that offer.
+    /// The owner's waiter that has a pending grant of this span, even if a part was given up since.
     pub(crate) fn granted_waiter(&self, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
-        Some(self.pending_grants.get(&self.find_claim(owner, span)?)?.waiter)
+        let claim = self.registry.find_claim(owner, span)?;
+        Some(self.pending_grants.get(claim)?.waiter)
     }
 
-    /// Whose offer this is, and the boot in which it was asked for.
+    /// The client that this waiter's grant is for, and the boot in which it made the request.
     pub(crate) fn origin_of_pending_grant(&self, waiter: WaiterId) -> Option<(ClientId, BootId)> {
-        let claim = self.offered.get(&waiter)?;
-        Some((self.ledger.owner(claim.owner).client, self.pending_grants.get(claim)?.boot))
+        let claim = self.pending_grants.unanswered_claim(waiter)?;
+        Some((self.registry.owner(claim.owner).client, self.pending_grants.get(claim)?.boot))
     }
 
-    /// Ends the shared wait for the bytes of this exclusive offer, if its owner has one.
+    /// If this waiter's grant is exclusive, removes its owner's shared waiter for the same range.
     pub(crate) fn end_weaker_wait(&mut self, waiter: WaiterId) {
-        let Some(&claim) = self.offered.get(&waiter) else { return };
-        let shared = Claim { mode: Mode::Shared, ..claim };
+        let Some(claim) = self.pending_grants.unanswered_claim(waiter) else { return };
+        let shared = claim.with_mode(Mode::Shared);
         if claim.mode == Mode::Exclusive
-            && let Some(id) = self.queue.find(shared)
+            && let Some(id) = self.waiters.find(shared)
         {
-            self.end_wait(id, shared);
+            self.remove_waiter(id, shared);
         }
     }
 
-    /// Signals that the owner must not be told again of its offer of this span.
+    /// Signals that the owner's pending grant of this span must not be retransmitted.
     pub(crate) fn outdate_pending_grant(&mut self, owner: Owner<'_>, span: Span<'_>) {
         if let Some(waiter) = self.granted_waiter(owner, span) {
             self.signals.push_back(Signal::Outdated(waiter));
         }
     }
 
-    /// Turns the owner's offer of this span into a lock, unless the owner has cancelled its wait.
+    /// Turns the owner's pending grant of this span into a lock, unless its request was cancelled.
     pub(crate) fn keep_pending_grant_of(&mut self, owner: Owner<'_>, span: Span<'_>) {
-        if let Some(claim) = self.find_claim(owner, span) {
-            self.keep_unless_cancelled(claim);
+        if let Some(claim) = self.registry.find_claim(owner, span) {
+            self.keep_grant_unless_cancelled(claim);
         }
     }
 }

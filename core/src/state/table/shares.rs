@@ -3,175 +3,185 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 use core::ops::Bound;
 
-use super::ledger::{FileId, Item, Ledger, OwnerId};
-use super::source::Moment;
-use super::stored::Entry;
-use super::{Owner, Scope, Table};
+use super::claim::Scope;
+use super::entry::{EntryKind, InternedEntry};
+use super::ids::{FileId, OwnerId};
+use super::quota::{Growth, ItemKind};
+use super::registry::Registry;
+use super::timestamp::Timestamp;
 use crate::api::outcome::Refusal;
 use crate::base::range::{Access, Share};
 
-pub(super) type Reservation = (OwnerId, FileId, Share);
+/// The share that sorts before all others.
+const MIN_SHARE: Share = Share { access: Access::None, deny: Access::None };
 
-const LEAST: Share = Share { access: Access::None, deny: Access::None };
+/// One owner's share on one file. The field order is the sort order of the index by owner.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Reservation {
+    pub(super) owner: OwnerId,
+    pub(super) file: FileId,
+    pub(super) share: Share,
+}
 
-/// Windows stacks equal shares under one owner, and undoes them one at a time.
+impl Reservation {
+    fn by_file(self) -> ByFileKey {
+        ByFileKey { file: self.file, share: self.share, owner: self.owner }
+    }
+
+    pub(super) fn entry(self, ShareCount { count, since }: ShareCount) -> InternedEntry {
+        let kind = EntryKind::Share { share: self.share, count };
+        InternedEntry { owner: self.owner, file: self.file, kind, boot: None, since }
+    }
+}
+
+/// A [`Reservation`] in the sort order of the index by file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ByFileKey {
+    file: FileId,
+    share: Share,
+    owner: OwnerId,
+}
+
+/// A reference count: an owner can take an equal share many times, and releases one at a time.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Stack {
+pub(super) struct ShareCount {
     pub(super) count: u64,
-    /// Of the first.
-    pub(super) since: Moment,
+    /// When the first of the shares was taken.
+    pub(super) since: Timestamp,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Shares {
-    counts: BTreeMap<Reservation, Stack>,
-    by_file: BTreeSet<(FileId, Share, OwnerId)>,
-    /// Counts from before the grace period, which a reclaim confirms and does not add to.
-    unconfirmed: BTreeMap<Reservation, u64>,
+    by_owner: BTreeMap<Reservation, ShareCount>,
+    by_file: BTreeSet<ByFileKey>,
+    /// The counts from before the grace period that have not been reclaimed yet. A reclaim of a
+    /// share that is still held uses up one of these, so that the share is not counted twice.
+    unreclaimed: BTreeMap<Reservation, u64>,
 }
 
 impl Shares {
     pub(super) fn len(&self) -> usize {
-        self.counts.len()
+        self.by_owner.len()
+    }
+
+    pub(super) fn contains(&self, reservation: Reservation) -> bool {
+        self.by_owner.contains_key(&reservation)
     }
 
     pub(super) fn expect_reclaims(&mut self, expected: bool) {
-        let counts = self.counts.iter().map(|(&reservation, stack)| (reservation, stack.count));
-        self.unconfirmed = if expected { counts.collect() } else { BTreeMap::new() };
+        self.unreclaimed = if expected {
+            self.by_owner.iter().map(|(&reservation, held)| (reservation, held.count)).collect()
+        } else {
+            BTreeMap::new()
+        };
     }
 
     /// The owners of the shares that conflict with `wanted`.
-    pub(super) fn rivals(&self, file: FileId, wanted: Share) -> impl Iterator<Item = OwnerId> {
+    pub(super) fn conflicting_owners(
+        &self,
+        file: FileId,
+        wanted: Share,
+    ) -> impl Iterator<Item = OwnerId> {
         Share::all().filter(move |share| share.conflicts(wanted)).flat_map(move |share| {
-            let from_first = self.by_file.range((file, share, OwnerId::MIN)..);
-            from_first.map_while(move |&(f, s, owner)| ((f, s) == (file, share)).then_some(owner))
+            self.by_file
+                .range(ByFileKey { file, share, owner: OwnerId::MIN }..)
+                .take_while(move |key| key.file == file && key.share == share)
+                .map(|key| key.owner)
         })
     }
 
-    fn conflicts(&self, requester: Option<OwnerId>, file: FileId, wanted: Share) -> bool {
-        self.rivals(file, wanted).any(|owner| Some(owner) != requester)
+    /// Whether an owner other than `requester` has a share that conflicts with `wanted`.
+    pub(super) fn conflicts(
+        &self,
+        requester: Option<OwnerId>,
+        file: FileId,
+        wanted: Share,
+    ) -> bool {
+        self.conflicting_owners(file, wanted).any(|owner| Some(owner) != requester)
     }
 
     pub(super) fn owners_on(&self, file: FileId) -> impl Iterator<Item = OwnerId> {
-        let from_first = self.by_file.range((file, LEAST, OwnerId::MIN)..);
-        from_first.map_while(move |&(of, _, owner)| (of == file).then_some(owner))
+        self.by_file
+            .range(ByFileKey { file, share: MIN_SHARE, owner: OwnerId::MIN }..)
+            .take_while(move |key| key.file == file)
+            .map(|key| key.owner)
     }
 
-    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (Reservation, Stack)> {
-        let from_first = self.counts.range((scope.owner, scope.first_file(), LEAST)..);
-        from_first.map_while(move |(&found, &stack)| {
-            scope.contains(found.0, found.1).then_some((found, stack))
-        })
+    pub(super) fn within(&self, scope: Scope) -> impl Iterator<Item = (Reservation, ShareCount)> {
+        self.by_owner
+            .range(Reservation { owner: scope.owner, file: scope.first_file(), share: MIN_SHARE }..)
+            .take_while(move |(key, _)| scope.contains(key.owner, key.file))
+            .map(|(&key, &held)| (key, held))
     }
 
-    pub(super) fn first_after(&self, after: Bound<Reservation>) -> Option<(Reservation, Stack)> {
-        self.counts.range((after, Bound::Unbounded)).next().map(|(&found, &stack)| (found, stack))
+    pub(super) fn first_after(
+        &self,
+        after: Bound<Reservation>,
+    ) -> Option<(Reservation, ShareCount)> {
+        self.by_owner.range((after, Bound::Unbounded)).next().map(|(&key, &held)| (key, held))
     }
 
-    fn add(&mut self, ledger: &mut Ledger, reservation: Reservation) -> Result<(), Refusal> {
-        let (owner, file, share) = reservation;
+    pub(super) fn entries(&self) -> impl Iterator<Item = InternedEntry> {
+        self.by_owner.iter().map(|(reservation, &held)| reservation.entry(held))
+    }
+
+    /// Takes the share once more.
+    pub(super) fn add(
+        &mut self,
+        registry: &mut Registry,
+        reservation: Reservation,
+    ) -> Result<(), Refusal> {
+        let Reservation { owner, file, share } = reservation;
         if self.conflicts(Some(owner), file, share) {
             return Err(Refusal::Conflict);
         }
-        if let Some(count @ 1..) = self.unconfirmed.get_mut(&reservation) {
+        if let Some(count @ 1..) = self.unreclaimed.get_mut(&reservation) {
             *count -= 1;
             return Ok(());
         }
-        if !self.counts.contains_key(&reservation) {
-            ledger.admit_holdings(owner, file, 1)?;
-            ledger.charge(owner, file, Item::Share);
-            self.by_file.insert((file, share, owner));
+        if !self.contains(reservation) {
+            registry.check_quota(owner, file, Growth::Held(1))?;
+            registry.charge(owner, file, ItemKind::Share);
+            self.by_file.insert(reservation.by_file());
         }
-        let stack = self.counts.entry(reservation).or_insert(Stack { count: 0, since: ledger.now });
-        stack.count += 1;
-        ledger.note_put(Entry::share(reservation, *stack));
+        let first = ShareCount { count: 0, since: registry.now };
+        let held = self.by_owner.entry(reservation).or_insert(first);
+        held.count += 1;
+        registry.log_put(reservation.entry(*held));
         Ok(())
     }
 
+    /// Adds a stored share, without checking for conflicts or limits.
     pub(super) fn restore(
         &mut self,
-        ledger: &mut Ledger,
-        (owner, file, share): Reservation,
-        stack: Stack,
+        registry: &mut Registry,
+        reservation: Reservation,
+        held: ShareCount,
     ) {
-        if self.counts.insert((owner, file, share), stack).is_none() {
-            ledger.charge(owner, file, Item::Share);
-            self.by_file.insert((file, share, owner));
+        if self.by_owner.insert(reservation, held).is_none() {
+            registry.charge(reservation.owner, reservation.file, ItemKind::Share);
+            self.by_file.insert(reservation.by_file());
         }
     }
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
-        self.counts.iter().map(|(&reservation, &stack)| Entry::share(reservation, stack))
-    }
-
-    /// Removes the whole stack.
-    pub(super) fn remove(&mut self, ledger: &mut Ledger, (owner, file, share): Reservation) {
-        if let Some(stack) = self.counts.remove(&(owner, file, share)) {
-            ledger.note_delete(Entry::share((owner, file, share), stack));
+    /// Releases the share once, if the owner has it.
+    pub(super) fn remove_one(&mut self, registry: &mut Registry, reservation: Reservation) {
+        let Some(held) = self.by_owner.get_mut(&reservation) else { return };
+        if held.count == 1 {
+            self.remove_all(registry, reservation);
+        } else {
+            held.count -= 1;
+            registry.log_put(reservation.entry(*held));
         }
-        self.unconfirmed.remove(&(owner, file, share));
-        self.by_file.remove(&(file, share, owner));
-        ledger.refund(owner, file, Item::Share);
-    }
-}
-
-impl Table {
-    /// Whether a share is in the way of `requester`, who is `None` if its client is unknown.
-    pub(crate) fn test_share(
-        &self,
-        requester: Option<Owner<'_>>,
-        file: &[u8],
-        share: Share,
-    ) -> bool {
-        let requester = requester.and_then(|requester| self.ledger.find_owner(requester));
-        self.ledger
-            .find_file(file)
-            .is_some_and(|file| self.shares.conflicts(requester, file, share))
     }
 
-    pub(crate) fn share(
-        &mut self,
-        owner: Owner<'_>,
-        file: &[u8],
-        share: Share,
-    ) -> Result<(), Refusal> {
-        self.reclaim_share(owner, file, share)?;
-        if let Some(file) = self.ledger.find_file(file) {
-            self.note_grant(file);
+    /// Removes a share that the owner has, whatever its count.
+    pub(super) fn remove_all(&mut self, registry: &mut Registry, reservation: Reservation) {
+        if let Some(held) = self.by_owner.remove(&reservation) {
+            registry.log_delete(reservation.entry(held));
         }
-        Ok(())
-    }
-
-    /// Like [`Self::share`], but the file does not count as [granted on](Self::may_have_granted_on).
-    pub(crate) fn reclaim_share(
-        &mut self,
-        owner: Owner<'_>,
-        file: &[u8],
-        share: Share,
-    ) -> Result<(), Refusal> {
-        let (owner, file) = self.ledger.intern(owner, file);
-        let result = self.shares.add(&mut self.ledger, (owner, file, share));
-        self.ledger.tidy(owner, file);
-        result
-    }
-
-    pub(crate) fn holds_share(&self, owner: Owner<'_>, file: &[u8], share: Share) -> bool {
-        let found = self.ledger.find(owner, file);
-        found.is_some_and(|(owner, file)| self.shares.counts.contains_key(&(owner, file, share)))
-    }
-
-    pub(crate) fn unshare(&mut self, owner: Owner<'_>, file: &[u8], share: Share) {
-        let Some((owner, file)) = self.ledger.find(owner, file) else { return };
-        match self.shares.counts.get_mut(&(owner, file, share)) {
-            Some(Stack { count: 1, .. }) => {
-                self.shares.remove(&mut self.ledger, (owner, file, share))
-            }
-            Some(stack) => {
-                stack.count -= 1;
-                self.ledger.note_put(Entry::share((owner, file, share), *stack));
-            }
-            None => {}
-        }
-        self.ledger.tidy(owner, file);
+        self.unreclaimed.remove(&reservation);
+        self.by_file.remove(&reservation.by_file());
+        registry.uncharge(reservation.owner, reservation.file, ItemKind::Share);
     }
 }

@@ -59,7 +59,8 @@ impl Durability {
         }
     }
 
-    /// If so, the runtime still has the stream open, even if the machine has closed it.
+    /// Whether bytes are held for the stream. If so, the runtime still has it open, even if the
+    /// machine has closed it.
     pub(crate) fn holds_bytes_for(&self, stream: StreamId) -> bool {
         self.queue.holds_bytes_for(stream)
     }
@@ -73,8 +74,9 @@ impl Durability {
         }
     }
 
-    /// Has [`Self::poll_checkpoint`] give `token` once all that has changed so far would survive a
-    /// restart. Unlike a held message, what is sent then can still depend on what happens meanwhile.
+    /// Makes [`Self::poll_checkpoint`] return `token` once all changes so far would survive a
+    /// restart. Unlike a held message, a message that is built then can reflect what happens
+    /// meanwhile.
     pub(crate) fn checkpoint(&mut self, token: u64) {
         if self.must_hold(Release::AfterCommit) {
             self.queue.hold(Message::Checkpoint(token));

@@ -6,9 +6,10 @@
 //!
 //! - The store has the table's *header* record.
 //! - The store is not [stale](crate::Staleness).
-//! - The last write is younger than `resume_within`, since clients may have rebooted unheard.
+//! - The last write is younger than `resume_within`, since reboot notifications may have been
+//!   missed while the server was down.
 //!
-//! So one invariant keeps a restart safe: **while the store may have a header, no message tells of
+//! So one invariant keeps a restart safe: **while the store may have a header, no message reveals
 //! a change that the store lacks.** [`Phase`] says how this run keeps that invariant.
 //!
 //! ```text
@@ -26,7 +27,7 @@
 //! - [`Durability::store`] takes a record that every mode keeps, such as a monitored host.
 //! - [`Durability::store_table_change`] takes one that only durable locks keep.
 //! - [`Durability::flush`] ends each input. It collects what the lock table and the reply cache
-//!   have noted, from a [`RecordSource`], and starts the next write.
+//!   have logged, from a [`RecordSource`], and starts the next write.
 
 mod commit;
 mod messages;
@@ -115,7 +116,8 @@ pub(crate) struct Durability {
     queue: CommitQueue,
     /// When the latest write was made, if that write has the header.
     header_written_at: Option<Time>,
-    /// An idle server writes the header this often, so that the next run knows how long it was down.
+    /// An idle server writes the header this often, so that the next run knows how long it was
+    /// down.
     heartbeat: Duration,
     table_clock: TableClock,
     reached_checkpoints: VecDeque<u64>,
@@ -148,7 +150,7 @@ impl Durability {
         &self.writes
     }
 
-    /// Stores changes together, and gives the write whose acknowledgement will cover them.
+    /// Stores changes together, and returns the write whose acknowledgement will cover them.
     pub(crate) fn store(&mut self, changes: impl IntoIterator<Item = Change>) -> WriteId {
         let id = self.writes.next_id();
         if self.phase.uses_commit_queue() {
@@ -174,7 +176,7 @@ impl Durability {
         }
     }
 
-    /// Gives the store's report if `input` is one, and confirms a write for the first time.
+    /// Returns the acknowledgement if `input` is the store's first report on a write.
     pub(crate) fn acknowledge(
         &mut self,
         events: &mut Events,
@@ -194,7 +196,7 @@ impl Durability {
         Some(ack)
     }
 
-    /// Whether new calls must be turned away, so that no more than `limit` bytes wait for the store.
+    /// Whether new calls must be refused, so that no more than `limit` bytes wait for the store.
     pub(crate) fn is_backed_up(&self, limit: usize) -> bool {
         (self.phase.may_have_header() && self.queue.is_failing()) || self.queue.backlog() > limit
     }

@@ -59,7 +59,7 @@ impl Durability {
         startup
     }
 
-    /// Makes the first write bring the store into line with the table that this run has by now.
+    /// Makes the first write replace the stored table with the table that this run now has.
     pub(crate) fn replace_stored_table(
         &mut self,
         startup: Startup,

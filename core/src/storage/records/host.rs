@@ -6,8 +6,10 @@ use core::num::NonZeroI32;
 
 use smallvec::SmallVec;
 
-use super::table::fields::{ANY_LENGTH, read_list, read_range, write_host, write_range};
-use super::{HOST, VERSION_2, put_version, read_address, write_address};
+use super::fields::{
+    ANY_LENGTH, read_address, read_list, read_range, write_address, write_host, write_range,
+};
+use super::format::{VERSION_2, kind, put_version};
 use crate::api::write::Change;
 use crate::base::name::{FileHandle, Host};
 use crate::base::net::Route;
@@ -17,31 +19,36 @@ use crate::base::xdr::{self, Malformed, Reader, Writer};
 /// What is stored about a host that may hold locks.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct HostRecord {
-    /// One for each address of ours that it called: it monitors each by itself.
+    /// One route for each server address that the host has called. The host monitors each address
+    /// separately.
     pub(crate) routes: SmallVec<[Route; 1]>,
-    /// It let a grace period pass, so it may reclaim only its `late_reclaims`.
+    /// The host reclaimed nothing during a whole grace period, so it may reclaim only its
+    /// `late_reclaims`.
     pub(crate) lapsed: bool,
-    /// Kept so that a repeat of this notice cannot free what the host reclaims.
+    /// The state number in the host's latest reboot notification. It is stored so that a
+    /// retransmission of that notification cannot free what the host reclaims.
     pub(crate) last_notification: Option<i32>,
-    /// The state number in its latest LOCK, for reclaims that come without one.
+    /// The state number in the host's latest LOCK, for reclaims that come without one.
     pub(crate) boot: Option<NonZeroI32>,
-    /// What its name resolved to when it was first monitored, if its own address was among that.
+    /// What the host's name resolved to when it was first monitored, if that included the host's
+    /// own address.
     pub(crate) name_addresses: Vec<IpAddr>,
     pub(crate) monitor: MonitorCheck,
     pub(crate) announcement: Option<Announcement>,
-    /// What it has got back since it lapsed. Others may have held all else that it believes in.
+    /// What the host has reclaimed since it lapsed. Any other lock that it believes it holds may
+    /// have been held by another client meanwhile.
     pub(crate) late_reclaims: Vec<LateReclaim>,
 }
 
 /// What SM_STAT has shown of the status monitor at a host's address.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum MonitorCheck {
-    /// It has never answered.
+    /// The monitor has never answered.
     #[default]
     Untested,
-    /// It has answered with the host's state number.
+    /// The monitor has answered with the host's state number.
     Own,
-    /// It has only ever answered with other numbers, as that of a NAT router does.
+    /// The monitor has answered only with other numbers, as the monitor on a NAT router does.
     Foreign,
 }
 
@@ -57,7 +64,7 @@ pub(crate) struct Announcement {
     pub(crate) has_moved: bool,
 }
 
-/// A lock, or with no range a share.
+/// A lock that a lapsed host has reclaimed, or a share if there is no range.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct LateReclaim {
     pub(crate) file: FileHandle,
@@ -66,7 +73,7 @@ pub(crate) struct LateReclaim {
 
 impl HostRecord {
     /// Drops what may have changed since a stale store was written. The host may have been
-    /// monitored afresh, or have rebooted, and an old state number would mark the locks that it
+    /// monitored again or may have rebooted, and an old state number would mark the locks that it
     /// reclaims as those of an earlier boot.
     pub(crate) fn keep_only_addresses(&mut self) {
         self.lapsed = false;
@@ -108,15 +115,18 @@ impl HostRecord {
     }
 
     fn key(host: &Host) -> Vec<u8> {
-        xdr::encode(|w| write_host(w.u32(HOST), host))
+        xdr::encode(|w| write_host(w.u32(kind::HOST), host))
     }
 
     pub(super) fn read(version: u32, peer: IpAddr, r: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let (lapsed, noticed, state) = (r.bool()?, r.bool()?, r.i32()?);
+        let lapsed = r.bool()?;
+        let has_notified = r.bool()?;
+        let notified_state = r.i32()?;
+        let last_notification = has_notified.then_some(notified_state);
         let boot = NonZeroI32::new(r.i32()?);
         let routes =
             read_list(r, |r| Ok(Route { peer, local: read_address(r)?, scope: r.u32()? }))?;
-        let (routes, last_notification) = (routes.into_iter().collect(), noticed.then_some(state));
+        let routes = routes.into_iter().collect();
         let mut record = Self { routes, lapsed, last_notification, boot, ..Self::default() };
         if version == VERSION_2 {
             record.name_addresses = read_list(r, read_address)?;
@@ -126,7 +136,8 @@ impl HostRecord {
             }
             record.late_reclaims = read_list(r, |r| {
                 let file = FileHandle::new(r.opaque(ANY_LENGTH)?);
-                Ok(LateReclaim { file, range: r.bool()?.then(|| read_range(r)).transpose()? })
+                let range = if r.bool()? { Some(read_range(r)?) } else { None };
+                Ok(LateReclaim { file, range })
             })?;
         }
         Ok(record)

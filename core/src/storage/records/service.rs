@@ -1,29 +1,30 @@
-//! The record which says whose state a store holds, and whether that state has been migrated.
+//! The record that identifies the service whose state a store holds, and any migration of that
+//! state.
 
 use alloc::string::String;
 
-use super::table::fields::ANY_LENGTH;
-use super::{SERVICE, put};
+use super::fields::ANY_LENGTH;
+use super::format::{kind, put};
 use crate::api::write::Change;
 use crate::base::xdr::{self, Malformed, Reader, Writer};
 
-/// Identifies a service's state, under whichever URL or name the state is reached.
+/// Identifies a service's state, whatever URL or name is used to reach it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ServiceRecord {
-    /// Random. A migration keeps it.
+    /// A random id, which a migration preserves.
     pub id: [u8; 16],
     /// How many migrations have led to this store.
     pub migrations: u32,
-    /// Set from the moment at which a migration out of this store begins.
+    /// Set as soon as a migration out of this store begins.
     pub departure: Option<Departure>,
 }
 
 /// A migration out of a store.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Departure {
-    /// The destination, for people.
+    /// A human-readable description of the destination.
     pub to: String,
-    /// The destination certainly has the state.
+    /// The destination is known to have the state.
     pub is_finished: bool,
 }
 
@@ -33,9 +34,9 @@ impl ServiceRecord {
         Self { id, migrations: 0, departure: None }
     }
 
-    /// The change that stores it.
+    /// The change that stores this record.
     pub fn put(&self) -> Change {
-        put(xdr::encode(|w| w.u32(SERVICE)), |w| {
+        put(xdr::encode(|w| w.u32(kind::SERVICE)), |w| {
             w.fixed(&self.id).u32(self.migrations).bool(self.departure.is_some());
             if let Some(Departure { to, is_finished }) = &self.departure {
                 w.opaque(to.as_bytes()).bool(*is_finished);

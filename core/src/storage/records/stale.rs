@@ -1,19 +1,19 @@
-//! The record which says that the others may be out of date.
+//! The stale marker: a record that says that the other records may be out of date.
 
-use super::{RecordError, STALE, put};
+use super::format::{RecordError, kind, put};
 use crate::api::staleness::Staleness;
 use crate::api::write::Change;
 use crate::base::xdr::{self, Reader, Writer};
 
 impl Staleness {
-    /// The record that marks a store as stale. A store that finds itself stale gives this record
-    /// with its others, and adds it to its next commit.
+    /// The record that marks a store as stale. A store that detects that it is stale must return
+    /// this record with its other records, and add it to its next commit.
     pub fn record(self) -> Change {
-        put(xdr::encode(|w| w.u32(STALE)), |w| w.u32(self as u32))
+        put(xdr::encode(|w| w.u32(kind::STALE)), |w| w.u32(self as u32))
     }
 
     pub(crate) fn delete() -> Change {
-        Change::Delete { key: xdr::encode(|w| w.u32(STALE)).into() }
+        Change::Delete { key: xdr::encode(|w| w.u32(kind::STALE)).into() }
     }
 
     pub(super) fn read(r: &mut Reader<'_>) -> Result<Self, RecordError> {

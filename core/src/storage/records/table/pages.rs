@@ -1,24 +1,32 @@
-//! A table as a store has it: in single records, or packed into pages.
+//! A lock table as it is stored: in separate records, or packed into pages.
 
 use alloc::vec::Vec;
 
 use bytes::Bytes;
 
-use super::fields::{ANY_LENGTH, is_all_read};
-use super::{HEADER, HOLDING, Header, PAGE, Record};
+use super::header::Header;
+use super::record::Record;
 use crate::api::write::Change;
 use crate::base::xdr::{self, Reader, Writer};
-use crate::storage::records::{RecordError, put};
+use crate::storage::records::fields::{ANY_LENGTH, check_fully_read};
+use crate::storage::records::format::{RecordError, kind, put};
 
 const PAGE_BYTES: usize = 60 << 10;
 
-/// What a store has of a table.
+/// An encoded record. Sorts by key.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RawRecord {
+    pub(crate) key: Bytes,
+    pub(crate) value: Bytes,
+}
+
+/// The lock table records that were loaded from a store.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct StoredTable {
     pub(crate) header: Option<Header>,
-    /// Each has been checked by [`Record::read`].
-    pub(crate) records: Vec<(Bytes, Bytes)>,
-    /// Of all that the store has, but for the header.
+    /// The records, with pages unpacked. Each has been checked by [`Record::read`].
+    pub(crate) records: Vec<RawRecord>,
+    /// The keys of the table's records and pages in the store, except the header's.
     pub(crate) keys: Vec<Bytes>,
     pub(crate) is_paged: bool,
 }
@@ -26,24 +34,26 @@ pub(crate) struct StoredTable {
 impl StoredTable {
     pub(in crate::storage::records) fn insert(
         &mut self,
-        kind: u32,
+        record_kind: u32,
         key: &[u8],
         value: &[u8],
     ) -> Result<(), RecordError> {
-        let (key, value) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value));
+        let key = Bytes::copy_from_slice(key);
+        let value = Bytes::copy_from_slice(value);
+        // The caller has read the kind and the version, which are the first four bytes of each.
         let r = &mut Reader::new(&value[4..]);
-        match kind {
-            HEADER => {
+        match record_kind {
+            kind::HEADER => {
                 self.header = Some(Header::read(r)?);
-                return Ok(is_all_read(&Reader::new(&key[4..]), r)?);
+                return Ok(check_fully_read(&Reader::new(&key[4..]), r)?);
             }
-            PAGE => {
+            kind::PAGE => {
                 self.is_paged = true;
                 for _ in 0..r.u32()? {
                     let mut part = || r.opaque(ANY_LENGTH).map(|part| value.slice_ref(part));
                     self.add(part()?, part()?)?;
                 }
-                is_all_read(&Reader::new(&[]), r)?;
+                check_fully_read(&Reader::new(&[]), r)?;
             }
             _ => self.add(key.clone(), value)?,
         }
@@ -53,20 +63,21 @@ impl StoredTable {
 
     pub(in crate::storage::records) fn has_holdings(&self) -> bool {
         self.header.is_some()
-            && self.records.iter().any(|(key, _)| Reader::new(key).u32() == Ok(HOLDING))
+            && self.records.iter().any(|record| Reader::new(&record.key).u32() == Ok(kind::HOLDING))
     }
 
     fn add(&mut self, key: Bytes, value: Bytes) -> Result<(), RecordError> {
         Record::read(&key, &value)?;
-        self.records.push((key, value));
+        self.records.push(RawRecord { key, value });
         Ok(())
     }
 }
 
-/// Packs records into pages, as they come.
+/// Packs records into pages, in the order in which they are added.
 #[derive(Debug, Default)]
 pub(crate) struct Pages {
-    full: Vec<Change>,
+    finished: Vec<Change>,
+    /// The number of records in `body`, which is the page that is being filled.
     count: u32,
     body: Vec<u8>,
 }
@@ -78,21 +89,21 @@ impl Pages {
             self.count += 1;
         }
         if self.body.len() >= PAGE_BYTES {
-            self.turn();
+            self.finish_page();
         }
     }
 
-    fn turn(&mut self) {
-        let key = xdr::encode(|w| w.u32(PAGE).u32(self.full.len() as u32));
-        self.full.push(put(key, |w| w.u32(self.count).fixed(&self.body)));
+    fn finish_page(&mut self) {
+        let key = xdr::encode(|w| w.u32(kind::PAGE).u32(self.finished.len() as u32));
+        self.finished.push(put(key, |w| w.u32(self.count).fixed(&self.body)));
         self.body.clear();
         self.count = 0;
     }
 
     pub(crate) fn finish(mut self) -> Vec<Change> {
         if self.count > 0 {
-            self.turn();
+            self.finish_page();
         }
-        self.full
+        self.finished
     }
 }

@@ -1,8 +1,8 @@
 //! Interval trees whose nodes share one arena, so that a tree costs four bytes until it is used.
 //!
-//! Each is an AVL tree ordered by range. A node knows the last byte in its subtree, and whether
-//! all of that subtree has one owner. The second lets a search step over the asker's own locks,
-//! however many there are.
+//! Each tree is an AVL tree ordered by range. A node is augmented with the highest byte in its
+//! subtree, and with whether that whole subtree has one owner. The latter lets a search skip the
+//! requester's own locks, however many there are.
 
 use core::num::NonZeroU32;
 use core::ops::{ControlFlow, Index, IndexMut};
@@ -30,28 +30,38 @@ pub(super) struct Node<O, T> {
     summary: Summary,
 }
 
-/// What a node knows of its subtree. Packed, as its padding would be a tenth of a lock.
+/// A node's augmented data about its subtree. Packed, as its padding would be a tenth of a lock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(Rust, packed(2))]
 struct Summary {
+    /// The highest byte of any range in the subtree.
     last: u64,
     height: u8,
+    /// Every node in the subtree has the same owner.
     one_owner: bool,
 }
 
-/// The way down to a place in a tree: each node on it, and the side that it goes on by.
-type Trail = SmallVec<[(NodeId, u8); 32]>;
+/// The path from a root down to a position in its tree.
+type Path = SmallVec<[PathStep; 32]>;
 
+#[derive(Debug, Clone, Copy)]
+struct PathStep {
+    node: NodeId,
+    /// The child at which the path continues: [`LEFT`] or [`RIGHT`].
+    side: u8,
+}
+
+/// The nodes of any number of trees. The caller keeps the root of each tree.
 #[derive(Debug)]
-pub(super) struct Forest<O, T>(Slab<Node<O, T>>);
+pub(super) struct IntervalTrees<O, T>(Slab<Node<O, T>>);
 
-impl<O, T> Default for Forest<O, T> {
+impl<O, T> Default for IntervalTrees<O, T> {
     fn default() -> Self {
         Self(Slab::new())
     }
 }
 
-impl<O, T> Index<NodeId> for Forest<O, T> {
+impl<O, T> Index<NodeId> for IntervalTrees<O, T> {
     type Output = Node<O, T>;
 
     fn index(&self, id: NodeId) -> &Node<O, T> {
@@ -59,13 +69,13 @@ impl<O, T> Index<NodeId> for Forest<O, T> {
     }
 }
 
-impl<O, T> IndexMut<NodeId> for Forest<O, T> {
+impl<O, T> IndexMut<NodeId> for IntervalTrees<O, T> {
     fn index_mut(&mut self, id: NodeId) -> &mut Node<O, T> {
         &mut self.0[id.0.get() as usize - 1]
     }
 }
 
-impl<O: Copy + Eq, T> Forest<O, T> {
+impl<O: Copy + Eq, T> IntervalTrees<O, T> {
     pub(super) fn len(&self) -> usize {
         self.0.len()
     }
@@ -74,27 +84,30 @@ impl<O: Copy + Eq, T> Forest<O, T> {
         let summary = Summary { last: range.last, height: 1, one_owner: true };
         let index = self.0.insert(Node { range, owner, value, children: [None; 2], summary });
         let id = NodeId(NonZeroU32::MIN.saturating_add(index as u32));
-        let trail = &mut Trail::new();
-        self.descend(*tree, id, trail);
-        self.replace(tree, trail, Some(id));
+        let path = &mut Path::new();
+        self.find_path(*tree, id, path);
+        self.replace(tree, path, Some(id));
         id
     }
 
-    /// The node must be in this tree.
+    /// Removes a node, which must be in `tree`.
     pub(super) fn remove(&mut self, tree: &mut Tree, id: NodeId) -> Node<O, T> {
-        let (trail, [left, mut right]) = (&mut Trail::new(), self[id].children);
-        self.descend(*tree, id, trail);
-        let heir = match right {
+        let [left, mut right] = self[id].children;
+        let path = &mut Path::new();
+        self.find_path(*tree, id, path);
+        let replacement = match right {
             None => left,
             Some(top) => {
-                let (next, below) = (self.least(top), &mut Trail::new());
-                self.descend(right, next, below);
-                self.replace(&mut right, below, self[next].children[RIGHT]);
-                self[next].children = [left, right];
-                Some(self.balance(next))
+                // The node's in-order successor takes its place.
+                let successor = self.leftmost(top);
+                let successor_path = &mut Path::new();
+                self.find_path(right, successor, successor_path);
+                self.replace(&mut right, successor_path, self[successor].children[RIGHT]);
+                self[successor].children = [left, right];
+                Some(self.balance(successor))
             }
         };
-        self.replace(tree, trail, heir);
+        self.replace(tree, path, replacement);
         self.0.remove(id.0.get() as usize - 1)
     }
 
@@ -106,17 +119,21 @@ impl<O: Copy + Eq, T> Forest<O, T> {
         except: Option<O>,
         visitor: &mut impl FnMut(&Node<O, T>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let may_have_any = |node: &&Node<O, T>| {
+        let may_match = |node: &Node<O, T>| {
             node.summary.last >= range.first
                 && !(node.summary.one_owner && except == Some(node.owner))
         };
-        while let Some(node) = tree.map(|id| &self[id]).filter(may_have_any) {
+        while let Some(id) = tree {
+            let node = &self[id];
+            if !may_match(node) {
+                break;
+            }
             let [left, right] = node.children;
             if node.range.first > range.last {
                 tree = left;
                 continue;
             }
-            if left.is_some_and(|left| may_have_any(&&self[left])) {
+            if left.is_some_and(|left| may_match(&self[left])) {
                 self.visit(left, range, except, visitor)?;
             }
             if node.range.last >= range.first && except != Some(node.owner) {
@@ -127,26 +144,28 @@ impl<O: Copy + Eq, T> Forest<O, T> {
         ControlFlow::Continue(())
     }
 
-    fn least(&self, mut top: NodeId) -> NodeId {
-        while let Some(lesser) = self[top].children[LEFT] {
-            top = lesser;
+    fn leftmost(&self, mut top: NodeId) -> NodeId {
+        while let Some(left) = self[top].children[LEFT] {
+            top = left;
         }
         top
     }
 
-    /// Finds where the node is, or belongs. Ids order equal ranges.
-    fn descend(&self, mut tree: Tree, id: NodeId, trail: &mut Trail) {
+    /// Records the path to where the node is or belongs. Equal ranges are ordered by node id.
+    fn find_path(&self, mut tree: Tree, id: NodeId, path: &mut Path) {
         let key = (self[id].range, id);
-        while let Some(top) = tree.filter(|&top| top != id) {
+        while let Some(top) = tree
+            && top != id
+        {
             let side = if key < (self[top].range, top) { LEFT } else { RIGHT };
-            trail.push((top, side as u8));
+            path.push(PathStep { node: top, side: side as u8 });
             tree = self[top].children[side];
         }
     }
 
-    /// Puts `subtree` at the end of the trail, and mends what is above, as far as it shows.
-    fn replace(&mut self, tree: &mut Tree, trail: &Trail, mut subtree: Tree) {
-        for &(top, side) in trail.iter().rev() {
+    /// Puts `subtree` at the end of the path, and rebalances upwards until a node is unchanged.
+    fn replace(&mut self, tree: &mut Tree, path: &Path, mut subtree: Tree) {
+        for &PathStep { node: top, side } in path.iter().rev() {
             let before = self[top].summary;
             self[top].children[usize::from(side)] = subtree;
             subtree = Some(self.balance(top));
@@ -161,34 +180,38 @@ impl<O: Copy + Eq, T> Forest<O, T> {
         self[id].children.map(|child| child.map_or(0, |child| self[child].summary.height))
     }
 
+    /// Updates the summary of `top`, rotates if its subtree is unbalanced, and returns the new
+    /// root.
     fn balance(&mut self, top: NodeId) -> NodeId {
-        let heights = self.summarise(top);
-        let (tall, short) =
-            if heights[LEFT] > heights[RIGHT] { (LEFT, RIGHT) } else { (RIGHT, LEFT) };
-        let Some(child) = self[top].children[tall].filter(|_| heights[tall] > heights[short] + 1)
-        else {
+        let heights = self.update_summary(top);
+        let tall = if heights[LEFT] > heights[RIGHT] { LEFT } else { RIGHT };
+        let short = 1 - tall;
+        if heights[tall] <= heights[short] + 1 {
             return top;
-        };
+        }
+        let Some(child) = self[top].children[tall] else { return top };
         let below = self.heights(child);
         if below[short] > below[tall] {
-            self[top].children[tall] = Some(self.lift(child, short));
+            self[top].children[tall] = Some(self.rotate(child, short));
         }
-        self.lift(top, tall)
+        self.rotate(top, tall)
     }
 
     /// Rotates the child on `side` into the place of `top`.
-    fn lift(&mut self, top: NodeId, side: usize) -> NodeId {
+    fn rotate(&mut self, top: NodeId, side: usize) -> NodeId {
         let Some(child) = self[top].children[side] else { return top };
         self[top].children[side] = self[child].children[1 - side].replace(top);
-        self.summarise(top);
-        self.summarise(child);
+        self.update_summary(top);
+        self.update_summary(child);
         child
     }
 
-    /// Brings a node's summary up to date, and gives the heights of its children.
-    fn summarise(&mut self, id: NodeId) -> [u8; 2] {
+    /// Recomputes a node's summary, and returns the heights of its children.
+    fn update_summary(&mut self, id: NodeId) -> [u8; 2] {
         let node = &self[id];
-        let (mut last, mut one_owner, mut heights) = (node.range.last, true, [0; 2]);
+        let mut last = node.range.last;
+        let mut one_owner = true;
+        let mut heights = [0; 2];
         for (height, child) in heights.iter_mut().zip(node.children) {
             if let Some(child) = child.map(|child| &self[child]) {
                 last = last.max(child.summary.last);
@@ -212,12 +235,14 @@ mod tests {
     use super::*;
     use crate::base::testing::cases;
 
-    fn assert_balanced(forest: &mut Forest<u8, ()>, tree: Tree) {
+    fn assert_balanced(trees: &mut IntervalTrees<u8, ()>, tree: Tree) {
         let Some(id) = tree else { return };
-        forest[id].children.into_iter().for_each(|child| assert_balanced(forest, child));
-        let kept = forest[id].summary;
-        let [left, right] = forest.summarise(id);
-        assert_eq!(kept, forest[id].summary);
+        for child in trees[id].children {
+            assert_balanced(trees, child);
+        }
+        let before = trees[id].summary;
+        let [left, right] = trees.update_summary(id);
+        assert_eq!(before, trees[id].summary);
         assert!(left.abs_diff(right) <= 1);
     }
 
@@ -228,32 +253,34 @@ mod tests {
         fn stays_balanced_and_finds_what_a_scan_finds(
             steps in prop::collection::vec((0..60u64, 0..9u64, 0..3u8, any::<usize>()), 1..200),
         ) {
-            let (mut forest, mut tree, mut ids) = (Forest::default(), None, Vec::new());
+            let mut trees = IntervalTrees::default();
+            let mut tree = None;
+            let mut ids = Vec::new();
             for (offset, length, owner, pick) in steps {
                 let range = Range::new(offset, length);
                 let mut found = Vec::new();
-                _ = forest.visit::<()>(tree, range, Some(owner), &mut |node| {
+                _ = trees.visit::<()>(tree, range, Some(owner), &mut |node| {
                     found.push(node.range);
                     ControlFlow::Continue(())
                 });
-                let others = ids.iter().map(|&id| &forest[id]).filter(|node| node.owner != owner);
+                let others = ids.iter().map(|&id| &trees[id]).filter(|node| node.owner != owner);
                 let mut expected: Vec<_> =
                     others.map(|node| node.range).filter(|other| other.overlaps(range)).collect();
                 expected.sort();
                 prop_assert_eq!(found, expected);
 
                 if pick % 3 == 0 && !ids.is_empty() {
-                    forest.remove(&mut tree, ids.swap_remove(pick / 3 % ids.len()));
+                    trees.remove(&mut tree, ids.swap_remove(pick / 3 % ids.len()));
                 } else {
-                    ids.push(forest.insert(&mut tree, range, owner, ()));
+                    ids.push(trees.insert(&mut tree, range, owner, ()));
                 }
-                assert_balanced(&mut forest, tree);
+                assert_balanced(&mut trees, tree);
             }
         }
     }
 
     #[test]
-    fn a_search_steps_over_the_askers_own_nodes() {
+    fn a_search_skips_the_requesters_own_nodes() {
         static COMPARISONS: AtomicUsize = AtomicUsize::new(0);
         #[derive(Clone, Copy, Eq)]
         struct Counted(u8);
@@ -264,18 +291,14 @@ mod tests {
             }
         }
 
-        let (mut forest, mut tree) = (Forest::default(), None);
+        let mut trees = IntervalTrees::default();
+        let mut tree = None;
         for index in 0..10_000 {
-            forest.insert(
-                &mut tree,
-                Range::new(2 * index, 1),
-                Counted((index == 9_000).into()),
-                (),
-            );
+            trees.insert(&mut tree, Range::new(2 * index, 1), Counted((index == 9_000).into()), ());
         }
         COMPARISONS.store(0, Relaxed);
         let found =
-            forest.visit(tree, Range::ALL, Some(Counted(0)), &mut |n| ControlFlow::Break(n.range));
+            trees.visit(tree, Range::ALL, Some(Counted(0)), &mut |n| ControlFlow::Break(n.range));
         assert_eq!(found, ControlFlow::Break(Range::new(18_000, 1)));
         assert!(COMPARISONS.load(Relaxed) < 40);
     }
