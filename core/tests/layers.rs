@@ -30,8 +30,10 @@ fn files_under(directory: &Path) -> Vec<PathBuf> {
 /// `depth` is how many times `super` leads from the file to that root.
 fn violations<'a>(source: &'a str, layer: &str, depth: usize) -> Vec<&'a str> {
     let end = LAYERS.iter().position(|&known| known == layer).expect("a layer") + 1;
-    let is_allowed =
-        |path: &str| LAYERS[..end].iter().any(|lower| path.starts_with(&format!("{lower}::")));
+    let is_allowed = |path: &str| {
+        let first = path.split(|c: char| !c.is_alphanumeric() && c != '_').next();
+        first.is_some_and(|name| LAYERS[..end].contains(&name))
+    };
     let to_root = "super::".repeat(depth);
     let mut found = Vec::new();
     for line in source.lines() {

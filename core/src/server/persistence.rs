@@ -12,7 +12,7 @@ use crate::api::outbox::Outbox;
 use crate::api::staleness::Staleness;
 use crate::api::stats::Stats;
 use crate::api::write::Change;
-use crate::nlm::{self};
+use crate::nlm;
 use crate::nsm::{self, Destination};
 use crate::rpc::ReplyCache;
 use crate::state::SharedState;
