@@ -6,47 +6,58 @@ use smallvec::SmallVec;
 
 use crate::base::name::Name;
 
-/// How many of a name's addresses are used.
+/// The most addresses that are used from one DNS lookup.
 pub(super) const MAX_ADDRESSES: usize = 16;
 
+/// The known names and addresses of one host.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Identity {
     names: SmallVec<[Name; 1]>,
     addresses: SmallVec<[IpAddr; 1]>,
 }
 
-/// What all spellings of a name or an address have in common, so that an index finds them.
+/// A key that is equal for all spellings of a name or an address, so that an index finds them all.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Group {
+pub(super) enum IndexKey {
     Address(IpAddr),
-    Stem(Name),
+    /// The first label of a host name, in lower case.
+    FirstLabel(Name),
 }
 
-impl Group {
+impl IndexKey {
     pub(super) fn of(name: &Name) -> Self {
-        name.as_address().map_or_else(|| Self::Stem(name.stem()), Self::Address)
+        match name.as_address() {
+            Some(address) => Self::Address(address),
+            None => Self::FirstLabel(name.stem()),
+        }
     }
 }
 
 impl Identity {
-    /// What a look-up has found.
-    pub(crate) fn found(canonical: Option<&str>, addresses: &[IpAddr]) -> Self {
-        let known = canonical
-            .iter()
-            .fold(Self::default(), |known, name| known.and_name(&Name::new(name.as_bytes())));
-        addresses.iter().take(MAX_ADDRESSES).copied().fold(known, Self::and_address)
+    /// The identity that a DNS lookup has returned.
+    pub(crate) fn from_lookup(canonical: Option<&str>, addresses: &[IpAddr]) -> Self {
+        let mut identity = Self::default();
+        if let Some(name) = canonical {
+            identity = identity.with_name(&Name::new(name.as_bytes()));
+        }
+        for &address in addresses.iter().take(MAX_ADDRESSES) {
+            identity = identity.with_address(address);
+        }
+        identity
     }
 
-    pub(crate) fn and_name(mut self, name: &Name) -> Self {
-        match name.as_address() {
-            Some(address) => return self.and_address(address),
-            None if self.has_name(name) => {}
-            None => self.names.push(name.clone()),
+    /// Adds a name. A name that spells an IP address is added as an address.
+    pub(crate) fn with_name(mut self, name: &Name) -> Self {
+        if let Some(address) = name.as_address() {
+            return self.with_address(address);
+        }
+        if !self.has_name(name) {
+            self.names.push(name.clone());
         }
         self
     }
 
-    pub(crate) fn and_address(mut self, address: IpAddr) -> Self {
+    pub(crate) fn with_address(mut self, address: IpAddr) -> Self {
         if !self.has_address(address) {
             self.addresses.push(address.to_canonical());
         }
@@ -65,13 +76,14 @@ impl Identity {
         self.names.iter().any(|ours| ours.is_same(name))
     }
 
+    /// Whether the two identities have a name or an address in common.
     pub(super) fn overlaps(&self, other: &Self) -> bool {
         other.names.iter().any(|name| self.has_name(name))
             || other.addresses.iter().any(|&address| self.has_address(address))
     }
 
-    pub(super) fn groups(&self) -> impl Iterator<Item = Group> {
-        let addresses = self.addresses.iter().copied().map(Group::Address);
-        self.names.iter().map(Group::of).chain(addresses)
+    pub(super) fn index_keys(&self) -> impl Iterator<Item = IndexKey> {
+        let addresses = self.addresses.iter().copied().map(IndexKey::Address);
+        self.names.iter().map(IndexKey::of).chain(addresses)
     }
 }

@@ -1,4 +1,4 @@
-//! Which of the hosts that we know a name in a reboot notice stands for.
+//! Matches the `mon_name` of a reboot notification against the names of known hosts.
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -6,10 +6,11 @@ use core::time::Duration;
 use crate::base::name::{Likeness, Name};
 use crate::base::time::Time;
 
-/// A rebooted host sends its long name and then its short one, and tries for this long.
-const ECHO_LASTS: Duration = Duration::from_mins(15);
+/// How long a host may repeat a notification. The `sm-notify` of nfs-utils sends its full name and
+/// then its short name, with the same state number, and by default retries for 15 minutes.
+const REPEAT_WINDOW: Duration = Duration::from_mins(15);
 
-/// The notice that a host sent last.
+/// The state number and the arrival time of a host's latest reboot notification.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct LastNotification {
     pub(crate) state: i32,
@@ -17,51 +18,64 @@ pub(crate) struct LastNotification {
 }
 
 impl LastNotification {
+    /// Whether a notification with `state` may be a repeat of this one, for the same reboot.
     pub(crate) fn is_echo(self, now: Time, state: i32) -> bool {
-        self.state == state && now.since(self.at) <= ECHO_LASTS
+        self.state == state && now.since(self.at) <= REPEAT_WINDOW
     }
 }
 
+/// The hosts that a reboot notification matches.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Matched<K> {
+    /// The matching hosts. The list is empty for a repeat that has already been handled.
     These(Vec<K>),
-    /// It fits different hosts, of which all but one are alive.
+    /// The name matches different hosts, and only one of them has rebooted.
     Ambiguous,
     Nobody,
 }
 
-/// Prefers the same name to one that differs by a domain. Each candidate comes with whether this
-/// notice may be the echo of one that it has just sent under its long name.
+/// Selects the candidates that `name` matches. An exact match is preferred to a name that differs
+/// by a domain.
+///
+/// Each candidate is a key, a name, and whether this notification may repeat one that the candidate
+/// has just sent under its full name (see [`LastNotification::is_echo`]).
 pub(crate) fn pick<'a, K>(
     name: &[u8],
     candidates: impl Iterator<Item = (K, &'a Name, bool)>,
 ) -> Matched<K> {
-    let (mut same, mut close, mut close_names, mut echo) =
-        (Vec::new(), Vec::new(), Vec::new(), false);
-    for (key, candidate, may_echo) in candidates {
+    let mut exact = Vec::new();
+    let mut partial = Vec::new();
+    let mut partial_names = Vec::new();
+    let mut may_be_repeat = false;
+    for (key, candidate, has_just_notified) in candidates {
         match candidate.likeness(name) {
-            Some(Likeness::Same) => same.push(key),
+            Some(Likeness::Same) => exact.push(key),
             Some(Likeness::ButForDomain) => {
-                close.push(key);
-                close_names.push(candidate);
-                echo |= may_echo && !name.contains(&b'.');
+                partial.push(key);
+                partial_names.push(candidate);
+                may_be_repeat |= has_just_notified && !name.contains(&b'.');
             }
             None => {}
         }
     }
-    let alike = |pair: &[&Name]| pair[0].is_same(pair[1]);
-    match (echo, same.is_empty(), close.is_empty()) {
-        (true, true, _) => Matched::These(Vec::new()),
-        (true, false, _) => Matched::Ambiguous,
-        (false, false, _) => Matched::These(same),
-        (false, true, true) => Matched::Nobody,
-        (false, true, false) if close_names.windows(2).all(alike) => Matched::These(close),
-        (false, true, false) => Matched::Ambiguous,
+    if may_be_repeat {
+        // If another host has exactly this short name, either host may have sent the notification.
+        return if exact.is_empty() { Matched::These(Vec::new()) } else { Matched::Ambiguous };
+    }
+    if !exact.is_empty() {
+        Matched::These(exact)
+    } else if partial.is_empty() {
+        Matched::Nobody
+    } else if partial_names.windows(2).all(|pair| pair[0].is_same(pair[1])) {
+        Matched::These(partial)
+    } else {
+        Matched::Ambiguous
     }
 }
 
-/// Early in a boot macOS may call itself `NAME.local`, whatever domain it has later. That matches
-/// the only candidate whose first label is `NAME`.
+/// Matches a name of the form `NAME.local` to the only candidate whose first label is `NAME`.
+///
+/// Early in a boot, macOS may call itself `NAME.local`, whatever domain it has later.
 pub(crate) fn pick_mdns<'a, K>(
     name: &[u8],
     candidates: impl Iterator<Item = (K, &'a Name)>,

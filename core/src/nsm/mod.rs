@@ -1,5 +1,7 @@
-//! The Network Status Monitor, version 1: telling others of our restarts, and local lock managers
-//! of theirs.
+//! The Network Status Monitor (NSM), version 1 (X/Open XNFS, chapter 11).
+//!
+//! NSM notifies other hosts when this host restarts, and calls local lock managers when a host that
+//! they monitor reboots.
 
 mod identity;
 pub(crate) mod matching;
@@ -10,12 +12,12 @@ mod state;
 mod wire;
 
 pub(crate) use identity::Identity;
-pub(crate) use monitors::{EntryId, Monitors, Reboot, Removal};
+pub(crate) use monitors::{MonitorId, MonitoredName, Monitors, Reboot, Removal};
 pub(crate) use notifications::{
     Destination, NotificationSender, NotificationTask, OurNames, target,
 };
-pub(crate) use service::{Handled, Service, admit, retry_policy};
+pub(crate) use service::{Handled, Service, decode_call, retry_policy};
 pub(crate) use state::next_number;
 pub(crate) use wire::{
-    Notification, Op, Results, STAT, VERSION, read_stat_results, stat_arguments,
+    Notification, Op, ResultType, STAT, VERSION, read_stat_results, stat_arguments,
 };

@@ -1,4 +1,8 @@
-//! The monitor list: hosts whose reboots other lock managers on this machine want to hear of.
+//! The monitor list: the hosts that lock managers in other local programs monitor with SM_MON.
+//!
+//! The list is kept on stable storage, and has two uses (X/Open XNFS, chapter 11, SM_MON). When a
+//! listed host reboots, its lock manager gets a callback. When this host restarts, each listed host
+//! gets a reboot notification.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
@@ -6,7 +10,8 @@ use alloc::vec::Vec;
 use core::mem;
 use core::net::{IpAddr, Ipv4Addr};
 
-use super::identity::{Group, Identity};
+use super::identity::{Identity, IndexKey};
+use super::matching::{self, LastNotification, Matched};
 use super::wire::Notification;
 use crate::api::event::{Delivery, Event};
 use crate::api::events::Events;
@@ -18,57 +23,74 @@ use crate::base::net::{Route, Transport};
 use crate::base::procedure::{NSM, PORTMAP, Procedure};
 use crate::base::time::Time;
 use crate::base::xdr::Writer;
-use crate::nsm::matching::{self, LastNotification, Matched};
-use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, Target};
-use crate::storage::Durability;
-use crate::storage::Release;
+use crate::rpc::{
+    Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, RpcClient, Target,
+};
 use crate::storage::records::{LockManager, MonitorKey, Private};
+use crate::storage::{Durability, Release};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct EntryId(u64);
+pub(crate) struct MonitorId(u64);
 
+/// One lock manager's request to monitor one host.
 #[derive(Debug)]
-struct Entry {
+struct MonitorEntry {
     key: MonitorKey,
     private: Private,
     identity: Identity,
-    /// A notice that came before this is about locks that its lock manager never had.
+    /// When the entry was added. An earlier notification is about locks that the lock manager never
+    /// had.
     since: Time,
-    /// Its lock manager wants it.
+    /// The lock manager still monitors the host.
     active: bool,
-    /// Its lock manager has been told, in this run, that it is on disk.
+    /// The lock manager has been told, in this run, that the entry is stored.
     confirmed: bool,
-    /// Its host has not been told of our last restart. The record stays for that too.
-    owed_notice: bool,
+    /// The host has not been notified of our last restart. Until it is, the record is kept even if
+    /// the entry is not active.
+    needs_notification: bool,
     last_notification: Option<LastNotification>,
+    /// The call to the lock manager that is in progress.
     callback: Option<CallId>,
 }
 
-impl Entry {
-    /// Adds what its record says of its host.
-    fn recorded(&self, known: Identity) -> Identity {
-        known.and_name(&self.key.peer).and_name(&self.key.host)
+impl MonitorEntry {
+    /// Adds the names in the stored record to `known`.
+    fn with_recorded_names(&self, known: Identity) -> Identity {
+        known.with_name(&self.key.peer).with_name(&self.key.host)
     }
 }
 
-/// A notice, with some of what is known of its host.
+/// A reboot notification, with some of the names and addresses of the host that rebooted.
 #[derive(Debug)]
 pub(crate) struct Reboot {
     pub(crate) host: Identity,
     pub(crate) notification: LastNotification,
-    /// It is not about an entry that was asked for by address.
-    pub(crate) spares_addresses: bool,
+    /// The reboot does not match entries whose `mon_name` is an IP address.
+    pub(crate) skip_address_entries: bool,
 }
 
 impl Reboot {
-    fn may_be_of(&self, entry: &Entry) -> bool {
-        let is_spared = self.spares_addresses && entry.key.peer.as_address().is_some();
-        entry.active && !is_spared && entry.identity.overlaps(&self.host)
+    fn matches(&self, entry: &MonitorEntry) -> bool {
+        let is_skipped = self.skip_address_entries && entry.key.peer.as_address().is_some();
+        entry.active && !is_skipped && entry.identity.overlaps(&self.host)
     }
 }
 
-/// Entries that are no longer wanted, and the write that removes them.
+/// An entry whose host is stored under a host name, which can be resolved.
+#[derive(Debug)]
+pub(crate) struct MonitoredName {
+    pub(crate) id: MonitorId,
+    pub(crate) name: String,
+}
+
+/// The entry that SM_MON has added or updated, and the write that stores it.
+#[derive(Debug)]
+pub(crate) struct Addition {
+    pub(crate) id: MonitorId,
+    pub(crate) write: WriteId,
+}
+
+/// The entries that have been removed, and the write that deletes their records.
 #[derive(Debug)]
 pub(crate) struct Removal {
     pub(crate) keys: Vec<MonitorKey>,
@@ -78,17 +100,23 @@ pub(crate) struct Removal {
 #[derive(Debug)]
 pub(crate) struct Monitors {
     retry_policy: RetryPolicy,
-    entries: BTreeMap<EntryId, Entry>,
-    groups: BTreeSet<(Group, EntryId)>,
-    callbacks: BTreeMap<CallId, EntryId>,
+    entries: BTreeMap<MonitorId, MonitorEntry>,
+    /// Finds entries by any name or address in their identity.
+    index: BTreeSet<(IndexKey, MonitorId)>,
+    callbacks: BTreeMap<CallId, MonitorId>,
     last_id: u64,
 }
 
 impl Monitors {
-    /// `retry_policy` is that of the calls to lock managers.
+    /// Loads the `saved` list. `retry_policy` applies to the callbacks to lock managers.
     pub(crate) fn new(saved: BTreeMap<MonitorKey, Private>, retry_policy: RetryPolicy) -> Self {
-        let (entries, groups, callbacks) = Default::default();
-        let mut monitors = Self { retry_policy, entries, groups, callbacks, last_id: 0 };
+        let mut monitors = Self {
+            retry_policy,
+            entries: BTreeMap::new(),
+            index: BTreeSet::new(),
+            callbacks: BTreeMap::new(),
+            last_id: 0,
+        };
         for (key, private) in saved {
             monitors.insert(Time::ZERO, key, private);
         }
@@ -99,152 +127,187 @@ impl Monitors {
         self.entries.len()
     }
 
-    fn insert(&mut self, since: Time, key: MonitorKey, private: Private) -> EntryId {
+    fn insert(&mut self, since: Time, key: MonitorKey, private: Private) -> MonitorId {
         self.last_id += 1;
-        let entry = Entry {
+        let id = MonitorId(self.last_id);
+        let entry = MonitorEntry {
             key,
             private,
             identity: Identity::default(),
             since,
             active: true,
             confirmed: false,
-            owed_notice: false,
+            needs_notification: false,
             last_notification: None,
             callback: None,
         };
-        self.entries.insert(EntryId(self.last_id), entry);
-        self.identify(EntryId(self.last_id), Identity::default());
-        EntryId(self.last_id)
+        self.entries.insert(id, entry);
+        self.set_identity(id, Identity::default());
+        id
     }
 
-    /// Replaces what look-ups have found about an entry's host.
-    pub(crate) fn identify(&mut self, id: EntryId, found: Identity) {
+    /// Replaces the cached DNS results for an entry's host.
+    pub(crate) fn set_identity(&mut self, id: MonitorId, found: Identity) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
-        let identity = entry.recorded(found);
-        for group in mem::replace(&mut entry.identity, identity).groups() {
-            self.groups.remove(&(group, id));
+        let identity = entry.with_recorded_names(found);
+        for index_key in mem::replace(&mut entry.identity, identity).index_keys() {
+            self.index.remove(&(index_key, id));
         }
-        self.groups.extend(entry.identity.groups().map(|group| (group, id)));
+        self.index.extend(entry.identity.index_keys().map(|index_key| (index_key, id)));
     }
 
-    fn remove(&mut self, rpc: &mut RpcClient, id: EntryId) -> Option<Entry> {
-        self.end_callback(rpc, id);
+    fn remove(&mut self, rpc: &mut RpcClient, id: MonitorId) -> Option<MonitorEntry> {
+        self.cancel_callback(rpc, id);
         let entry = self.entries.remove(&id)?;
-        entry.identity.groups().for_each(|group| _ = self.groups.remove(&(group, id)));
+        for index_key in entry.identity.index_keys() {
+            self.index.remove(&(index_key, id));
+        }
         Some(entry)
     }
 
-    fn in_group(&self, group: Group) -> impl Iterator<Item = (EntryId, &Entry)> {
-        let ids = self.groups.range((group.clone(), EntryId(0))..=(group, EntryId(u64::MAX)));
+    fn indexed_under(
+        &self,
+        index_key: IndexKey,
+    ) -> impl Iterator<Item = (MonitorId, &MonitorEntry)> {
+        let ids =
+            self.index.range((index_key.clone(), MonitorId(0))..=(index_key, MonitorId(u64::MAX)));
         ids.filter_map(|(_, id)| Some((*id, self.entries.get(id)?)))
     }
 
-    fn select(&self, group: Group, fits: impl Fn(&Entry) -> bool) -> Vec<EntryId> {
-        self.in_group(group).filter(|(_, entry)| fits(entry)).map(|(id, _)| id).collect()
+    fn select(
+        &self,
+        index_key: IndexKey,
+        predicate: impl Fn(&MonitorEntry) -> bool,
+    ) -> Vec<MonitorId> {
+        self.indexed_under(index_key)
+            .filter(|(_, entry)| predicate(entry))
+            .map(|(id, _)| id)
+            .collect()
     }
 
-    fn like(&self, key: &MonitorKey) -> Vec<EntryId> {
-        self.select(Group::of(&key.peer), |entry| entry.key.is_same_request(key))
+    /// The entries with the same `mon_name` and lock manager as `key`.
+    fn same_request(&self, key: &MonitorKey) -> Vec<MonitorId> {
+        self.select(IndexKey::of(&key.peer), |entry| entry.key.is_same_request(key))
     }
 
-    /// The entries that are filed under a name and not under an address, with that name.
-    pub(crate) fn by_name(&self) -> impl Iterator<Item = (EntryId, String)> {
-        self.entries.keys().filter_map(|&id| self.with_name(id))
+    /// The entries whose host is stored under a name, and not under an address.
+    pub(crate) fn host_names(&self) -> impl Iterator<Item = MonitoredName> {
+        self.entries.keys().filter_map(|&id| self.host_name(id))
     }
 
-    fn with_name(&self, id: EntryId) -> Option<(EntryId, String)> {
+    fn host_name(&self, id: MonitorId) -> Option<MonitoredName> {
         let host = &self.entries.get(&id)?.key.host;
-        Some((id, host.as_host_name().filter(|_| host.as_address().is_none())?.into()))
+        if host.as_address().is_some() {
+            return None;
+        }
+        Some(MonitoredName { id, name: host.as_host_name()?.into() })
     }
 
-    /// The entries for which a lock manager gave this very address.
-    pub(crate) fn at(&self, address: IpAddr) -> Vec<EntryId> {
-        let is_there = |entry: &Entry| entry.active && entry.key.peer.as_address() == Some(address);
-        self.select(Group::Address(address), is_there)
+    /// The active entries whose `mon_name` is this address.
+    fn monitoring_address(&self, address: IpAddr) -> Vec<MonitorId> {
+        let has_address =
+            |entry: &MonitorEntry| entry.active && entry.key.peer.as_address() == Some(address);
+        self.select(IndexKey::Address(address), has_address)
     }
 
-    /// A restart ends all monitoring, and the hosts must be told of it.
+    /// Ends all monitoring at a restart, and marks every host as needing a reboot notification.
     pub(crate) fn retire(&mut self) {
+        for entry in self.entries.values_mut() {
+            entry.active = false;
+            entry.needs_notification = true;
+        }
+    }
+
+    pub(super) fn hosts_to_notify(&self) -> impl Iterator<Item = Name> {
         self.entries
-            .values_mut()
-            .for_each(|entry| (entry.active, entry.owed_notice) = (false, true));
+            .values()
+            .filter(|entry| entry.needs_notification)
+            .map(|entry| entry.key.host.clone())
     }
 
-    pub(super) fn owed_notice(&self) -> impl Iterator<Item = Name> {
-        self.entries.values().filter(|entry| entry.owed_notice).map(|entry| entry.key.host.clone())
-    }
-
-    /// Ends all monitoring, and leaves the records for another program to retire.
+    /// Ends all monitoring, but leaves the stored records for `sm-notify` to retire.
     pub(crate) fn forget_all(&mut self, rpc: &mut RpcClient) {
-        mem::take(&mut self.callbacks).into_keys().for_each(|call| rpc.cancel(call));
+        for call in mem::take(&mut self.callbacks).into_keys() {
+            rpc.cancel(call);
+        }
         self.entries.clear();
-        self.groups.clear();
+        self.index.clear();
     }
 
-    /// Whether SM_MON may ask for this at all.
+    /// Checks that the name and the callback of an SM_MON call are acceptable.
     pub(crate) fn check(key: &MonitorKey) -> Result<(), Refusal> {
         if !key.peer.is_of_a_host() {
             Err(Refusal::BadName)
         } else if [PORTMAP, NSM].contains(&key.lock_manager.callback.program) {
-            // These trust callers on loopback, and we would call them on another user's behalf.
+            // These programs trust loopback callers, and we would call them for another user.
             Err(Refusal::NotAllowed)
         } else {
             Ok(())
         }
     }
 
-    /// Adds or updates an entry. It is always written, as an earlier write may have failed, or
-    /// another program may have moved the record.
+    /// Handles SM_MON: adds or updates an entry. The record is written even if nothing has changed,
+    /// because an earlier write may have failed, or `sm-notify` may have moved the record.
     pub(crate) fn monitor(
         &mut self,
         io: &mut Endpoint,
         key: MonitorKey,
         private: Private,
-    ) -> Result<(EntryId, WriteId), Refusal> {
+    ) -> Result<Addition, Refusal> {
         Self::check(&key)?;
         io.limits.check(Limit::PendingWrites, io.storage.writes().pending() + 1)?;
-        let earlier = self.like(&key);
+        let earlier = self.same_request(&key);
         if earlier.is_empty() {
             io.limits.check(Limit::Monitors, self.len() + 1)?;
         }
-        let (mut changes, mut kept, mut owed_notice) =
-            (Vec::from([key.put(&private)]), None, false);
+        let mut changes = Vec::from([key.put(&private)]);
+        let mut kept = None;
+        let mut needs_notification = false;
         for id in earlier {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
-            owed_notice |= entry.owed_notice;
+            needs_notification |= entry.needs_notification;
             if entry.key != key {
                 changes.push(entry.key.delete());
             }
-            // Other private bytes mean that the lock manager has forgotten the host in between.
+            // Different `priv` bytes mean that the lock manager has forgotten the host since.
             if entry.private == private && kept.is_none() {
-                (entry.key, kept) = (key.clone(), Some(id));
+                entry.key = key.clone();
+                kept = Some(id);
             } else {
                 self.remove(&mut io.client, id);
             }
         }
-        let id = kept.unwrap_or_else(|| self.insert(io.now(), key, private));
-        self.identify(id, Identity::default());
+        let id = match kept {
+            Some(id) => id,
+            None => self.insert(io.now(), key, private),
+        };
+        self.set_identity(id, Identity::default());
         if let Some(entry) = self.entries.get_mut(&id) {
-            (entry.active, entry.owed_notice) = (true, owed_notice);
+            entry.active = true;
+            entry.needs_notification = needs_notification;
         }
-        Ok((id, io.storage.store(changes)))
+        Ok(Addition { id, write: io.storage.store(changes) })
     }
 
-    /// Notes that an entry is on disk. Gives its key if that is news.
-    pub(crate) fn confirm(&mut self, id: EntryId) -> Option<&MonitorKey> {
+    /// Marks an entry as stored. Returns its key, unless it was already marked.
+    pub(crate) fn confirm(&mut self, id: MonitorId) -> Option<&MonitorKey> {
         let entry = self.entries.get_mut(&id)?;
-        (!mem::replace(&mut entry.confirmed, true)).then_some(&entry.key)
+        if entry.confirmed {
+            return None;
+        }
+        entry.confirmed = true;
+        Some(&entry.key)
     }
 
     pub(crate) fn records(&self) -> impl Iterator<Item = Change> {
         self.entries.values().map(|entry| entry.key.put(&entry.private))
     }
 
-    /// Writes every confirmed entry again, if there is any.
+    /// Writes every confirmed entry again. Returns `None` if there is no such entry.
     pub(crate) fn store_again(&self, storage: &mut Durability) -> Option<WriteId> {
         let confirmed = self.entries.values().filter(|entry| entry.confirmed);
         let changes: Vec<_> = confirmed.map(|entry| entry.key.put(&entry.private)).collect();
-        (!changes.is_empty()).then(|| storage.store(changes))
+        if changes.is_empty() { None } else { Some(storage.store(changes)) }
     }
 
     pub(crate) fn unmonitor(
@@ -253,7 +316,7 @@ impl Monitors {
         rpc: &mut RpcClient,
         key: &MonitorKey,
     ) -> Removal {
-        self.update(storage, rpc, self.like(key), |entry| entry.active = false)
+        self.update(storage, rpc, self.same_request(key), |entry| entry.active = false)
     }
 
     pub(crate) fn unmonitor_all(
@@ -262,135 +325,170 @@ impl Monitors {
         rpc: &mut RpcClient,
         lock_manager: &LockManager,
     ) -> Removal {
-        let watched =
-            self.entries.iter().filter(|(_, entry)| entry.key.lock_manager.is_same(lock_manager));
-        self.update(storage, rpc, watched.map(|(&id, _)| id).collect(), |entry| {
-            entry.active = false
-        })
+        let mut ids = Vec::new();
+        for (&id, entry) in &self.entries {
+            if entry.key.lock_manager.is_same(lock_manager) {
+                ids.push(id);
+            }
+        }
+        self.update(storage, rpc, ids, |entry| entry.active = false)
     }
 
-    pub(super) fn notified(&mut self, storage: &mut Durability, rpc: &mut RpcClient, host: &Name) {
-        let ids = self.select(Group::of(host), |entry| entry.key.host == *host);
-        self.update(storage, rpc, ids, |entry| entry.owed_notice = false);
+    /// Records that `host` has acknowledged our reboot notification.
+    pub(super) fn mark_notified(
+        &mut self,
+        storage: &mut Durability,
+        rpc: &mut RpcClient,
+        host: &Name,
+    ) {
+        let ids = self.select(IndexKey::of(host), |entry| entry.key.host == *host);
+        self.update(storage, rpc, ids, |entry| entry.needs_notification = false);
     }
 
-    /// Changes some entries, and removes those that have no purpose left.
+    /// Applies `change` to the entries `ids`, and removes those that are then neither active nor
+    /// waiting for a reboot notification.
     fn update(
         &mut self,
         storage: &mut Durability,
         rpc: &mut RpcClient,
-        ids: Vec<EntryId>,
-        change: impl Fn(&mut Entry),
+        ids: Vec<MonitorId>,
+        change: impl Fn(&mut MonitorEntry),
     ) -> Removal {
         let mut keys = Vec::new();
         for id in ids {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             change(entry);
-            if !entry.active && !entry.owed_notice {
-                keys.extend(self.remove(rpc, id).map(|entry| entry.key));
+            if !entry.active
+                && !entry.needs_notification
+                && let Some(removed) = self.remove(rpc, id)
+            {
+                keys.push(removed.key);
             }
         }
-        let write = (!keys.is_empty()).then(|| storage.store(keys.iter().map(MonitorKey::delete)));
+        let write = if keys.is_empty() {
+            None
+        } else {
+            Some(storage.store(keys.iter().map(MonitorKey::delete)))
+        };
         Removal { keys, write }
     }
 
-    /// Calls the lock managers that monitor the notice's name, or one that differs by a domain.
-    /// Says whether there are any.
-    pub(super) fn named_rebooted(
+    /// Calls back the lock managers that monitor the notification's name, or a name that differs
+    /// from it only by a domain. Returns whether the name matched.
+    pub(super) fn on_name_reboot(
         &mut self,
         now: Time,
         rpc: &mut RpcClient,
         notification: &Notification,
     ) -> bool {
-        let (state, at) = (notification.state, now);
-        let active = self.in_group(Group::of(&notification.name)).filter(|(_, entry)| entry.active);
+        let state = notification.state;
+        let active =
+            self.indexed_under(IndexKey::of(&notification.name)).filter(|(_, entry)| entry.active);
         let candidates = active.map(|(id, entry)| {
-            (
-                id,
-                &entry.key.peer,
-                entry.last_notification.is_some_and(|last| last.is_echo(at, state)),
-            )
+            let has_just_notified =
+                entry.last_notification.is_some_and(|last| last.is_echo(now, state));
+            (id, &entry.key.peer, has_just_notified)
         });
         let Matched::These(ids) = matching::pick(notification.name.as_bytes(), candidates) else {
             return false;
         };
-        ids.into_iter().for_each(|id| self.call_back(rpc, id, LastNotification { state, at }));
+        for id in ids {
+            self.call_back(rpc, id, LastNotification { state, at: now });
+        }
         true
     }
 
-    /// Calls the lock managers that monitor an address. Says whether there are any.
+    /// Calls back the lock managers that monitor `address`. Returns whether there are any.
     pub(crate) fn on_address_reboot(
         &mut self,
         rpc: &mut RpcClient,
         address: IpAddr,
         notification: LastNotification,
     ) -> bool {
-        let ids = self.at(address);
-        ids.iter().for_each(|&id| self.call_back(rpc, id, notification));
+        let ids = self.monitoring_address(address);
+        for &id in &ids {
+            self.call_back(rpc, id, notification);
+        }
         !ids.is_empty()
     }
 
-    /// Calls the lock managers whose records have one of the host's names or addresses. Gives the
-    /// entries that only an earlier look-up ties to it, with the names to look up again.
-    pub(crate) fn rebooted(
+    /// Calls back the lock managers whose stored records have a name or address of the rebooted
+    /// host. Returns the entries that match only by cached DNS results, which must be resolved
+    /// again first.
+    pub(crate) fn on_host_reboot(
         &mut self,
         rpc: &mut RpcClient,
         reboot: &Reboot,
-    ) -> Vec<(EntryId, String)> {
-        let fitting = |group| self.select(group, |entry| reboot.may_be_of(entry));
-        let ids: BTreeSet<_> = reboot.host.groups().flat_map(fitting).collect();
-        let is_certain = |id: &EntryId| {
-            self.entries
-                .get(id)
-                .is_some_and(|entry| entry.recorded(Identity::default()).overlaps(&reboot.host))
-        };
-        let (certain, suspects): (Vec<_>, Vec<_>) = ids.into_iter().partition(is_certain);
-        certain.into_iter().for_each(|id| self.call_back(rpc, id, reboot.notification));
-        suspects.into_iter().filter_map(|id| self.with_name(id)).collect()
+    ) -> Vec<MonitoredName> {
+        let mut ids = BTreeSet::new();
+        for index_key in reboot.host.index_keys() {
+            ids.extend(self.select(index_key, |entry| reboot.matches(entry)));
+        }
+        let mut to_resolve = Vec::new();
+        for id in ids {
+            let Some(entry) = self.entries.get(&id) else { continue };
+            if entry.with_recorded_names(Identity::default()).overlaps(&reboot.host) {
+                self.call_back(rpc, id, reboot.notification);
+            } else if let Some(name) = self.host_name(id) {
+                to_resolve.push(name);
+            }
+        }
+        to_resolve
     }
 
-    /// The same for one entry, which has just been looked up.
-    pub(crate) fn rebooted_if_it_is(&mut self, rpc: &mut RpcClient, id: EntryId, reboot: &Reboot) {
-        if self.entries.get(&id).is_some_and(|entry| reboot.may_be_of(entry)) {
+    /// Calls back the lock manager of an entry that has just been resolved, if `reboot` matches it.
+    pub(crate) fn call_back_if_matching(
+        &mut self,
+        rpc: &mut RpcClient,
+        id: MonitorId,
+        reboot: &Reboot,
+    ) {
+        if self.entries.get(&id).is_some_and(|entry| reboot.matches(entry)) {
             self.call_back(rpc, id, reboot.notification);
         }
     }
 
-    fn call_back(&mut self, rpc: &mut RpcClient, id: EntryId, notification: LastNotification) {
+    /// Tells an entry's lock manager of a reboot, unless the notification is a repeat or out of
+    /// date.
+    fn call_back(&mut self, rpc: &mut RpcClient, id: MonitorId, notification: LastNotification) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
-        // A notice may be matched long after it came, and must not free what was taken since.
+        // As in nfs-utils, any different state number is a reboot, and the first number is 0.
         let last =
             entry.last_notification.unwrap_or(LastNotification { state: 0, at: entry.since });
+        // A notification may be matched long after it arrived, and must not free newer locks.
         if notification.state == last.state || notification.at < last.at {
             return;
         }
         entry.last_notification = Some(notification);
-        let call = rpc.start(callback(entry, notification.state, self.retry_policy));
-        self.end_callback(rpc, id);
+        let call = rpc.start(callback_request(entry, notification.state, self.retry_policy));
+        self.cancel_callback(rpc, id);
         self.callbacks.insert(call, id);
-        self.entries.entry(id).and_modify(|entry| entry.callback = Some(call));
+        if let Some(entry) = self.entries.get_mut(&id) {
+            entry.callback = Some(call);
+        }
     }
 
-    fn end_callback(&mut self, rpc: &mut RpcClient, id: EntryId) {
+    fn cancel_callback(&mut self, rpc: &mut RpcClient, id: MonitorId) {
         if let Some(call) = self.entries.get_mut(&id).and_then(|entry| entry.callback.take()) {
             self.callbacks.remove(&call);
             rpc.cancel(call);
         }
     }
 
-    pub(crate) fn call_ended(&mut self, events: &mut Events, (call, delivery): (CallId, Delivery)) {
-        let Some(entry) = self.callbacks.remove(&call).and_then(|id| self.entries.get_mut(&id))
-        else {
-            return;
-        };
+    pub(super) fn on_call_ended(&mut self, events: &mut Events, call: CallId, delivery: Delivery) {
+        let Some(id) = self.callbacks.remove(&call) else { return };
+        let Some(entry) = self.entries.get_mut(&id) else { return };
         entry.callback = None;
         events.report(Event::MonitorCalled { name: entry.key.peer.clone(), delivery });
     }
 }
 
-/// It goes to loopback whatever the lock manager called itself, so it cannot be aimed at others.
-/// It has the host's name as that was registered, by which some lock managers find the host.
-fn callback(entry: &Entry, state: i32, retry_policy: RetryPolicy) -> Request {
+/// Builds the callback that tells a lock manager of a reboot.
+///
+/// The call goes to loopback whatever `my_name` is, so that SM_MON cannot direct it at another
+/// host. It carries `mon_name` as registered, not as notified, because NFS-Ganesha finds the host
+/// by that name. nfs-utils follows both rules too.
+fn callback_request(entry: &MonitorEntry, state: i32, retry_policy: RetryPolicy) -> Request {
     let Procedure { program, version, number } = entry.key.lock_manager.callback;
     let route = Route::to(Ipv4Addr::LOCALHOST.into());
     let mut args = Notification { name: entry.key.peer.clone(), state }.encode();

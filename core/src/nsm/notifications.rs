@@ -1,4 +1,5 @@
-//! Tells other hosts' status monitors that we have restarted, all at once and until they answer.
+//! Sends reboot notifications (SM_NOTIFY) to the status monitors of other hosts. All hosts are
+//! notified in parallel, and each call is retransmitted until it is answered or the timeout passes.
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
@@ -17,55 +18,62 @@ use crate::base::name::Name;
 use crate::base::net::{Route, Transport};
 use crate::base::procedure::NSM;
 use crate::base::time::{Time, Timers, earliest};
-use crate::rpc::RpcClient;
-use crate::rpc::{Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, Target};
+use crate::rpc::{
+    Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, RpcClient, Target,
+};
 use crate::storage::Release;
 
-/// How long a host's other addresses are still tried once one has answered. A host matches a
-/// notice by its source too, and may know us only by the address that another one sees.
-const STRAGGLERS_GET: Duration = Duration::from_millis(1500);
+/// How long a host's other addresses are still tried after one address has replied. A host also
+/// matches a notification by its source address, and may know us only by the source address that is
+/// used towards another of its addresses.
+const OTHER_ADDRESSES_TIMEOUT: Duration = Duration::from_millis(1500);
 
+/// Where a reboot notification is sent.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Destination {
-    /// One notice serves all hosts behind an address, as they share its status monitor.
+    /// An address. One notification serves all hosts behind it, as they share its status monitor.
     Route(Route),
+    /// A host name to resolve, or an address as text.
     Name(Name),
 }
 
-/// What we call ourselves to one host: a notice for each, in this order.
+/// The names that we announce to one host. It gets one SM_NOTIFY for each, in this order.
 pub(crate) type OurNames = SmallVec<[Name; 2]>;
 
-/// A host to tell.
+/// A host to notify.
 #[derive(Debug)]
 pub(crate) struct NotificationTask {
     pub(crate) to: Destination,
     pub(crate) our_names: OurNames,
-    /// The addresses by which it was monitored. Hosts may share a name, so each of these must
-    /// reply itself, unless the name no longer has it.
-    pub(crate) monitored: Vec<IpAddr>,
+    /// The addresses by which the host was monitored. Hosts may share a name, so each of these
+    /// addresses must reply, unless the name no longer resolves to it.
+    pub(crate) required_addresses: Vec<IpAddr>,
 }
 
+/// A host whose notifications are in progress.
 #[derive(Debug)]
-struct Pending {
+struct PendingHost {
     to: Destination,
     our_names: OurNames,
-    /// What is left of [`NotificationTask::monitored`].
-    owing: Vec<IpAddr>,
-    /// One for each address.
+    /// The [`NotificationTask::required_addresses`] that have not replied yet.
+    required_addresses: Vec<IpAddr>,
+    /// The calls in progress, one for each address.
     calls: SmallVec<[CallId; 1]>,
     failed_lookups: u32,
-    /// It has taken every notice.
+    /// The host has acknowledged the notification for each of our names.
     reached: bool,
-    /// It is also sent from another address, as the one that the host called is not ours.
+    /// The server address that the host called is unavailable, so the notification is also sent
+    /// from another address.
     is_rerouted: bool,
 }
 
-/// One notice on its way to one address.
+/// One SM_NOTIFY call: one of our names, sent to one address of a host.
 #[derive(Debug, Clone, Copy)]
-struct Step {
-    index: usize,
+struct NotifyCall {
+    host_id: usize,
     route: Route,
-    our_name: usize,
+    /// The position of the announced name in [`PendingHost::our_names`].
+    name_index: usize,
 }
 
 /// The status monitor at the other end of a route.
@@ -81,19 +89,20 @@ pub(crate) fn target(route: Route) -> Target {
     }
 }
 
-/// The notices of one restart.
+/// Sends the reboot notifications of one restart.
 #[derive(Debug)]
 pub(crate) struct NotificationSender {
     state: i32,
-    began: Time,
+    started: Time,
     retry_policy: RetryPolicy,
-    next_index: usize,
-    pending: BTreeMap<usize, Pending>,
+    next_id: usize,
+    hosts: BTreeMap<usize, PendingHost>,
     unreached: BTreeMap<Destination, usize>,
     given_up: Vec<Destination>,
-    calls: BTreeMap<CallId, Step>,
-    queries: BTreeMap<QueryId, usize>,
-    /// The next look-up of a host, or the end of its stragglers.
+    calls: BTreeMap<CallId, NotifyCall>,
+    lookups: BTreeMap<QueryId, usize>,
+    /// For a host that is not reached yet, when to retry its DNS lookup. For a host that is
+    /// reached, when to stop trying its other addresses.
     timers: Timers<usize>,
 }
 
@@ -102,25 +111,24 @@ impl NotificationSender {
         io: &mut Endpoint,
         state: i32,
         retry_policy: RetryPolicy,
-        hosts: impl IntoIterator<Item = NotificationTask>,
+        tasks: impl IntoIterator<Item = NotificationTask>,
     ) -> Self {
-        let (pending, unreached, given_up, calls, queries, timers) = Default::default();
-        let mut notifications = Self {
+        let mut sender = Self {
             state,
-            began: io.now(),
+            started: io.now(),
             retry_policy,
-            next_index: 0,
-            pending,
-            unreached,
-            given_up,
-            calls,
-            queries,
-            timers,
+            next_id: 0,
+            hosts: BTreeMap::new(),
+            unreached: BTreeMap::new(),
+            given_up: Vec::new(),
+            calls: BTreeMap::new(),
+            lookups: BTreeMap::new(),
+            timers: Timers::default(),
         };
-        for host in hosts {
-            notifications.add(&mut io.events, &mut io.outbox, &mut io.client, host);
+        for task in tasks {
+            sender.add(&mut io.events, &mut io.outbox, &mut io.client, task);
         }
-        notifications
+        sender
     }
 
     pub(super) fn add(
@@ -128,99 +136,110 @@ impl NotificationSender {
         events: &mut Events,
         outbox: &mut Outbox,
         rpc: &mut RpcClient,
-        host: NotificationTask,
+        task: NotificationTask,
     ) {
-        let NotificationTask { to, our_names, monitored: owing } = host;
-        let index = self.next_index;
-        self.next_index += 1;
-        self.unreached.insert(to.clone(), index);
-        let pending = Pending {
+        let NotificationTask { to, our_names, required_addresses } = task;
+        let host_id = self.next_id;
+        self.next_id += 1;
+        self.unreached.insert(to.clone(), host_id);
+        let host = PendingHost {
             to,
             our_names,
-            owing,
+            required_addresses,
             calls: SmallVec::new(),
             failed_lookups: 0,
             reached: false,
             is_rerouted: false,
         };
-        self.pending.insert(index, pending);
-        self.begin(events, outbox, rpc, index);
+        self.hosts.insert(host_id, host);
+        self.resolve_or_send(events, outbox, rpc, host_id);
     }
 
     pub(crate) fn stop(self, rpc: &mut RpcClient) {
-        self.calls.into_keys().for_each(|call| rpc.cancel(call));
+        for call in self.calls.into_keys() {
+            rpc.cancel(call);
+        }
     }
 
-    pub(super) fn owes(&self, to: &Destination) -> bool {
+    pub(super) fn is_notifying(&self, to: &Destination) -> bool {
         self.unreached.contains_key(to)
     }
 
-    pub(super) fn owed(&self) -> impl ExactSizeIterator<Item = &Destination> + Clone {
+    /// The hosts that have not replied and are still being tried.
+    pub(super) fn unreached(&self) -> impl ExactSizeIterator<Item = &Destination> + Clone {
         self.unreached.keys()
     }
 
+    /// All hosts that have not replied, including those that are no longer tried.
     pub(super) fn unanswered(&self) -> impl Iterator<Item = &Destination> {
         self.given_up.iter().chain(self.unreached.keys())
     }
 
-    pub(crate) fn have_ended(&self) -> bool {
-        self.pending.is_empty()
+    pub(crate) fn is_finished(&self) -> bool {
+        self.hosts.is_empty()
     }
 
-    fn begin(
+    fn resolve_or_send(
         &mut self,
         events: &mut Events,
         outbox: &mut Outbox,
         rpc: &mut RpcClient,
-        index: usize,
+        host_id: usize,
     ) {
-        let route = match self.pending.get(&index).map(|pending| &pending.to) {
-            Some(&Destination::Route(route)) => route,
-            Some(Destination::Name(name)) => match (name.as_route(), name.as_host_name()) {
-                (Some(route), _) => route,
-                (None, Some(name)) => {
-                    self.queries.insert(outbox.resolve(name), index);
-                    return;
+        let Some(host) = self.hosts.get(&host_id) else { return };
+        match &host.to {
+            &Destination::Route(route) => self.send_first(rpc, host_id, route),
+            Destination::Name(name) => {
+                if let Some(route) = name.as_route() {
+                    self.send_first(rpc, host_id, route);
+                } else if let Some(host_name) = name.as_host_name() {
+                    self.lookups.insert(outbox.resolve(host_name), host_id);
+                } else {
+                    self.finish(events, rpc, host_id);
                 }
-                (None, None) => return self.finish(events, rpc, index),
-            },
-            None => return,
-        };
-        self.send(rpc, Step { index, route, our_name: 0 });
+            }
+        }
     }
 
-    /// False if there is no such notice, as the address has had them all.
-    fn send(&mut self, rpc: &mut RpcClient, step: Step) -> bool {
-        let Some(pending) = self.pending.get_mut(&step.index) else { return false };
-        let Some(name) = pending.our_names.get(step.our_name).cloned() else { return false };
+    /// Sends the notification for the first of our names. Each reply triggers the next name.
+    fn send_first(&mut self, rpc: &mut RpcClient, host_id: usize, route: Route) {
+        self.send(rpc, NotifyCall { host_id, route, name_index: 0 });
+    }
+
+    /// Starts an SM_NOTIFY call. Returns false if the address has already been sent all our names.
+    fn send(&mut self, rpc: &mut RpcClient, notify: NotifyCall) -> bool {
+        let Some(host) = self.hosts.get_mut(&notify.host_id) else { return false };
+        let Some(name) = host.our_names.get(notify.name_index).cloned() else { return false };
         let call = rpc.start(Request {
-            target: target(step.route),
+            target: target(notify.route),
             procedure: wire::NOTIFY,
             args: Notification { name, state: self.state }.encode(),
             write_prefix: None,
             auth: Auth::None,
             release: Release::AfterCommit,
             completion: Completion::Acknowledged,
+            // `on_timer` applies the timeout, to all hosts at once.
             retry_policy: RetryPolicy { give_up_after: Duration::MAX, ..self.retry_policy },
         });
-        pending.calls.push(call);
-        self.calls.insert(call, step);
+        host.calls.push(call);
+        self.calls.insert(call, notify);
         true
     }
 
-    /// The local address of the route is not ours, so the notification is sent from another too.
+    /// Also sends the notification from any other local address, because the local address of
+    /// `route` is unavailable.
     pub(super) fn reroute(&mut self, events: &mut Events, rpc: &mut RpcClient, route: Route) {
-        if let Some(&index) = self.unreached.get(&Destination::Route(route))
-            && let Some(pending) = self.pending.get_mut(&index)
-            && !pending.is_rerouted
+        if let Some(&host_id) = self.unreached.get(&Destination::Route(route))
+            && let Some(host) = self.hosts.get_mut(&host_id)
+            && !host.is_rerouted
         {
-            pending.is_rerouted = true;
+            host.is_rerouted = true;
             events.report(Event::NoticeRerouted { to: route.peer, server_address: route.local });
-            self.send(rpc, Step { index, route: route.with_any_source(), our_name: 0 });
+            self.send_first(rpc, host_id, route.with_any_source());
         }
     }
 
-    pub(crate) fn resolved(
+    pub(crate) fn on_resolved(
         &mut self,
         now: Time,
         events: &mut Events,
@@ -228,64 +247,76 @@ impl NotificationSender {
         query: QueryId,
         addresses: &[IpAddr],
     ) {
-        let Some(index) = self.queries.remove(&query) else { return };
-        let Some(pending) = self.pending.get_mut(&index) else { return };
-        if !addresses.is_empty() {
-            let addresses = addresses.iter().map(IpAddr::to_canonical);
-            pending.owing.retain(|owing| addresses.clone().any(|address| address == *owing));
-            let others =
-                addresses.filter(|address| !pending.owing.contains(address)).take(MAX_ADDRESSES);
-            for address in pending.owing.iter().copied().chain(others).collect::<Vec<_>>() {
-                self.send(rpc, Step { index, route: Route::to(address), our_name: 0 });
+        let Some(host_id) = self.lookups.remove(&query) else { return };
+        let Some(host) = self.hosts.get_mut(&host_id) else { return };
+        if addresses.is_empty() {
+            if host.failed_lookups == 0
+                && let Destination::Name(name) = &host.to
+            {
+                events.report(Event::NameUnresolved { name: name.clone() });
             }
+            let pause = self.retry_policy.interval(host.failed_lookups, now.since(self.started));
+            self.timers.set(host_id, now + pause);
+            host.failed_lookups += 1;
             return;
         }
-        if let (Destination::Name(name), 0) = (&pending.to, pending.failed_lookups) {
-            events.report(Event::NameUnresolved { name: name.clone() });
+        let addresses: Vec<_> = addresses.iter().map(IpAddr::to_canonical).collect();
+        host.required_addresses.retain(|required| addresses.contains(required));
+        let mut targets = host.required_addresses.clone();
+        let others = addresses.iter().filter(|address| !host.required_addresses.contains(address));
+        targets.extend(others.take(MAX_ADDRESSES));
+        for address in targets {
+            self.send_first(rpc, host_id, Route::to(address));
         }
-        let pause = self.retry_policy.interval(pending.failed_lookups, now.since(self.began));
-        self.timers.set(index, now + pause);
-        pending.failed_lookups += 1;
     }
 
-    /// Gives the host if this has been the last reply that it owed.
-    pub(crate) fn call_ended(
+    /// Handles the end of a call. Returns the host if this was the last reply required from it.
+    pub(crate) fn on_call_ended(
         &mut self,
         now: Time,
         events: &mut Events,
         rpc: &mut RpcClient,
-        (call, delivery): (CallId, Delivery),
+        call: CallId,
+        delivery: Delivery,
     ) -> Option<Destination> {
-        let step = self.calls.remove(&call)?;
-        let next = Step { our_name: step.our_name + 1, ..step };
-        let has_had_all = delivery == Delivery::Accepted && !self.send(rpc, next);
-        let pending = self.pending.get_mut(&step.index)?;
-        pending.calls.retain(|other| *other != call);
-        pending.owing.retain(|owing| !has_had_all || *owing != step.route.peer);
-        let reached = (has_had_all && pending.owing.is_empty() && !pending.reached)
-            .then(|| pending.to.clone());
-        if let Some(to) = &reached {
-            pending.reached = true;
-            self.unreached.remove(to);
-            let mut until = now + STRAGGLERS_GET;
-            if pending.is_rerouted {
-                // A floating address may yet arrive, and the host may know us only by that.
-                until = until.max(self.began + self.retry_policy.fast_for);
+        let notify = self.calls.remove(&call)?;
+        let mut is_address_done = false;
+        if delivery == Delivery::Accepted {
+            let next = NotifyCall { name_index: notify.name_index + 1, ..notify };
+            is_address_done = !self.send(rpc, next);
+        }
+        let host = self.hosts.get_mut(&notify.host_id)?;
+        host.calls.retain(|other| *other != call);
+        if is_address_done {
+            host.required_addresses.retain(|address| *address != notify.route.peer);
+        }
+
+        let mut newly_reached = None;
+        if is_address_done && host.required_addresses.is_empty() && !host.reached {
+            host.reached = true;
+            self.unreached.remove(&host.to);
+            let mut until = now + OTHER_ADDRESSES_TIMEOUT;
+            if host.is_rerouted {
+                // A floating address may still arrive, and the host may know us only by that.
+                until = until.max(self.started + self.retry_policy.fast_for);
             }
-            self.timers.set(step.index, until);
-            let took = now.since(self.began);
-            events.counters.notice_durations.add(took);
-            events.report(Event::NoticeDelivered { to: to.clone().into() });
+            self.timers.set(notify.host_id, until);
+            events.counters.notice_durations.add(now.since(self.started));
+            events.report(Event::NoticeDelivered { to: host.to.clone().into() });
+            newly_reached = Some(host.to.clone());
         }
-        if pending.calls.is_empty() {
-            self.finish(events, rpc, step.index);
+        if host.calls.is_empty() {
+            self.finish(events, rpc, notify.host_id);
         }
-        reached
+        newly_reached
     }
 
-    fn finish(&mut self, events: &mut Events, rpc: &mut RpcClient, index: usize) {
-        let Some(Pending { to, calls, reached, .. }) = self.pending.remove(&index) else { return };
-        self.timers.cancel(index);
+    /// Stops notifying a host, and reports it if it was never reached.
+    fn finish(&mut self, events: &mut Events, rpc: &mut RpcClient, host_id: usize) {
+        let Some(PendingHost { to, calls, reached, .. }) = self.hosts.remove(&host_id) else {
+            return;
+        };
+        self.timers.cancel(host_id);
         for call in calls {
             self.calls.remove(&call);
             rpc.cancel(call);
@@ -297,26 +328,26 @@ impl NotificationSender {
         }
     }
 
-    fn end(&self) -> Time {
-        self.began + self.retry_policy.give_up_after
+    fn give_up_at(&self) -> Time {
+        self.started + self.retry_policy.give_up_after
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        earliest([self.timers.next(), (!self.have_ended()).then(|| self.end())])
+        let give_up_at = if self.is_finished() { None } else { Some(self.give_up_at()) };
+        earliest([self.timers.next(), give_up_at])
     }
 
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint) {
-        while io.now() >= self.end()
-            && let Some(&index) = self.pending.keys().next()
+        while io.now() >= self.give_up_at()
+            && let Some(&host_id) = self.hosts.keys().next()
         {
-            self.finish(&mut io.events, &mut io.client, index);
+            self.finish(&mut io.events, &mut io.client, host_id);
         }
-        while let Some(index) = self.timers.pop_due(io.now()) {
-            match self.pending.get(&index) {
-                Some(Pending { reached: true, .. }) => {
-                    self.finish(&mut io.events, &mut io.client, index)
-                }
-                _ => self.begin(&mut io.events, &mut io.outbox, &mut io.client, index),
+        while let Some(host_id) = self.timers.pop_due(io.now()) {
+            if self.hosts.get(&host_id).is_some_and(|host| host.reached) {
+                self.finish(&mut io.events, &mut io.client, host_id);
+            } else {
+                self.resolve_or_send(&mut io.events, &mut io.outbox, &mut io.client, host_id);
             }
         }
     }

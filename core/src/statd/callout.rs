@@ -1,4 +1,5 @@
-//! The high-availability callout, through which a cluster copies the monitor list between nodes.
+//! The high-availability callout (`rpc.statd --ha-callout`): a program that a cluster uses to copy
+//! the monitor list between nodes. Its arguments are those of nfs-utils.
 
 use alloc::boxed::Box;
 use alloc::string::ToString;
@@ -17,26 +18,33 @@ pub struct Callout {
     arguments: Arguments,
 }
 
-/// Names a [`Callout`] that has not ended.
+/// Identifies a [`Callout`] that has not ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct CalloutId(pub(super) Waiter);
 
-/// Who waits for a callout. Each has one at a time.
+/// The call that waits for a callout. A call waits for one callout at a time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Waiter {
-    Request(u64),
-    Hearing(u64),
+    /// An SM_MON, SM_UNMON or SM_UNMON_ALL call.
+    MonitorRequest(u64),
+    /// An SM_NOTIFY call.
+    Notification(u64),
 }
 
 impl Callout {
-    /// What to pass to [`StatusMonitor::callout_ended`](super::StatusMonitor::callout_ended).
+    /// The id to pass to [`StatusMonitor::callout_ended`](super::StatusMonitor::callout_ended).
     pub fn id(&self) -> CalloutId {
         self.id
     }
 
-    /// The program's arguments: `add-client` or `del-client` with mon_name and my_name, or
-    /// `sm-notify` with the notice's name, its sender, and its state number unless that is
-    /// negative. A name may hold any byte but 0, so never pass these through a shell.
+    /// The arguments of the callout program, in one of three forms:
+    ///
+    /// - `add-client MON_NAME MY_NAME`
+    /// - `del-client MON_NAME MY_NAME`
+    /// - `sm-notify MON_NAME SENDER_ADDRESS STATE_NUMBER`, without the state number if it is
+    ///   negative
+    ///
+    /// A name may contain any byte except 0, so never pass the arguments through a shell.
     pub fn arguments(&self) -> impl Iterator<Item = &[u8]> {
         self.arguments.0.iter().map(Vec::as_slice)
     }
@@ -46,45 +54,47 @@ impl Callout {
 pub(super) struct Arguments(Vec<Vec<u8>>);
 
 impl Arguments {
-    pub(super) fn added(key: &MonitorKey) -> Self {
+    pub(super) fn add_client(key: &MonitorKey) -> Self {
         Self::of_entry("add-client", key)
     }
 
-    pub(super) fn removed(key: &MonitorKey) -> Self {
+    pub(super) fn del_client(key: &MonitorKey) -> Self {
         Self::of_entry("del-client", key)
     }
 
     fn of_entry(verb: &str, key: &MonitorKey) -> Self {
-        Self(
-            [verb.as_bytes(), key.peer.as_bytes(), key.lock_manager.name.as_bytes()]
-                .map(Vec::from)
-                .into(),
-        )
+        let mon_name = key.peer.as_bytes();
+        let my_name = key.lock_manager.name.as_bytes();
+        Self(Vec::from([verb.into(), mon_name.into(), my_name.into()]))
     }
 
-    pub(super) fn notified(notification: &Notification, from: IpAddr) -> Self {
+    pub(super) fn sm_notify(notification: &Notification, from: IpAddr) -> Self {
+        // A program argument cannot contain a 0 byte.
         let name =
             notification.name.as_bytes().iter().copied().take_while(|&byte| byte != 0).collect();
         let mut arguments = Vec::from(["sm-notify".into(), name, from.to_string().into()]);
-        arguments.extend((notification.state >= 0).then(|| notification.state.to_string().into()));
+        if notification.state >= 0 {
+            arguments.push(notification.state.to_string().into());
+        }
         Self(arguments)
     }
 }
 
+/// The embedder's function that starts the callout program, if one is set.
 #[derive(Default)]
-pub(super) struct Program(pub(super) Option<Box<dyn FnMut(Callout) + Send>>);
+pub(super) struct CalloutProgram(pub(super) Option<Box<dyn FnMut(Callout) + Send>>);
 
-impl Program {
-    /// False if there is no program, and so nothing to wait for.
-    pub(super) fn run(&mut self, waiter: Waiter, arguments: Arguments) -> bool {
+impl CalloutProgram {
+    /// Starts a callout. Returns false if no program is set, so that there is nothing to wait for.
+    pub(super) fn start(&mut self, waiter: Waiter, arguments: Arguments) -> bool {
         let Some(run) = &mut self.0 else { return false };
         run(Callout { id: CalloutId(waiter), arguments });
         true
     }
 }
 
-impl fmt::Debug for Program {
+impl fmt::Debug for CalloutProgram {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Program")
+        f.write_str("CalloutProgram")
     }
 }

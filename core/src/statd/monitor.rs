@@ -1,12 +1,13 @@
-//! The machine that stands in for `rpc.statd`. It checks who calls, and routes.
+//! The machine that replaces `rpc.statd`. It checks the caller of each call, and dispatches the
+//! call.
 
 use alloc::boxed::Box;
 use core::net::Ipv4Addr;
 use core::time::Duration;
 
-use super::callout::{Callout, CalloutId, Program, Waiter};
-use super::hearings::Hearings;
-use super::requests::{Requests, Task};
+use super::callout::{Callout, CalloutId, CalloutProgram, Waiter};
+use super::lookups::PendingLookups;
+use super::requests::{MonitorOp, MonitorRequests};
 use crate::api::config::Config;
 use crate::api::event::Event;
 use crate::api::machine::{Input, Machine, Output};
@@ -16,163 +17,162 @@ use crate::api::write::{CommitAck, RETRY_WRITE_AFTER, WriteId};
 use crate::base::procedure::NSM;
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
-use crate::nsm::{self, Identity, Monitors, Op, Results};
+use crate::nsm::{self, Identity, Monitors, Op};
 use crate::rpc::{Call, Endpoint, IncomingCall, RetryPolicy};
 use crate::storage::records::Saved;
 
 /// A status monitor (NSM) for a lock manager in another program, as a [`Machine`].
 ///
-/// The kernel takes its calls only from a reserved port on loopback, so the runtime must send
-/// from one where the machine leaves it the choice.
+/// The Linux kernel accepts the monitor's callbacks only from a reserved port on loopback. So where
+/// the machine leaves the source port open, the runtime must send from a reserved port.
 #[derive(Debug)]
 pub struct StatusMonitor {
-    parts: Parts,
-    requests: Requests,
-    hearings: Hearings,
+    io: Endpoint,
+    nsm: nsm::Service,
+    callout: CalloutProgram,
+    requests: MonitorRequests,
+    lookups: PendingLookups,
     rewrite: Option<Rewrite>,
 }
 
-/// What every kind of call works on.
-#[derive(Debug)]
-pub(super) struct Parts {
-    pub(super) io: Endpoint,
-    pub(super) nsm: nsm::Service,
-    pub(super) callout: Program,
-}
-
-/// Putting back the records that a notifier has taken while they were in use.
+/// The progress of [`StatusMonitor::store_again`], which restores records that a notifier retired
+/// while they were still in use.
 #[derive(Debug, Clone, Copy)]
 enum Rewrite {
     Writing(WriteId),
-    Due(Time),
-}
-
-impl Parts {
-    pub(super) fn answer(
-        &mut self,
-        call: IncomingCall,
-        results: Results,
-        result: Result<(), Refusal>,
-    ) {
-        self.nsm.answer(&mut self.io, call, results, result.map(|()| None));
-    }
+    RetryAt(Time),
 }
 
 impl StatusMonitor {
-    /// The program and version that it serves, to be registered with the portmapper.
+    /// The RPC program and version that the monitor serves, to be registered with the portmapper.
     pub const PROGRAMS: &[(u32, u32)] = &[(NSM, nsm::VERSION)];
 
-    /// A monitor that goes on with the list that was `saved`. Of `config` it uses the limits, the
-    /// timers of calls and connections, and who is allowed besides this host itself.
+    /// Creates a monitor that resumes with the `saved` monitor list.
+    ///
+    /// From `config` it uses the limits, the timeouts of calls and connections, and the allowed
+    /// subnets. Loopback callers are always allowed.
     pub fn new(config: &Config, saved: Saved, seed: Seed, now: Time) -> Self {
         let mut io = Endpoint::new(config, now, seed);
         io.allow_loopback();
-        // A lock manager that misses a reboot loses locks, so it is called for as long as it cares.
+        // A lock manager that misses a reboot loses locks. So a callback is retransmitted for as
+        // long as the host is monitored.
         let retry_policy =
             RetryPolicy { give_up_after: Duration::MAX, ..nsm::retry_policy(config) };
         let monitors = Monitors::new(saved.monitors, retry_policy);
         let nsm = nsm::Service::new(config, &mut io.random, &mut io.storage, saved.state, monitors);
         Self {
-            parts: Parts { io, nsm, callout: Program::default() },
-            requests: Requests::default(),
-            hearings: Hearings::default(),
+            io,
+            nsm,
+            callout: CalloutProgram::default(),
+            requests: MonitorRequests::default(),
+            lookups: PendingLookups::default(),
             rewrite: None,
         }
     }
 
-    /// What the monitor holds, and what it has seen.
+    /// The monitor's current sizes and counters.
     pub fn stats(&self) -> Stats {
-        Stats { monitors: self.parts.nsm.monitors.len(), ..self.parts.io.stats() }
+        Stats { monitors: self.nsm.monitors.len(), ..self.io.stats() }
     }
 
-    /// Has `run` start the callout program for each change to the list, and for each notice.
-    /// That request alone then waits for [`Self::callout_ended`].
+    /// Sets the function that starts the high-availability callout program.
     ///
-    /// `run` is called inside the machine and must not block.
+    /// `run` is called for each change to the monitor list and for each reboot notification. That
+    /// request, and no other, then waits for [`Self::callout_ended`]. `run` is called inside the
+    /// machine and must not block.
     pub fn set_callout(&mut self, run: impl FnMut(Callout) + Send + 'static) {
-        self.parts.callout = Program(Some(Box::new(run)));
+        self.callout = CalloutProgram(Some(Box::new(run)));
     }
 
-    /// Says that a callout has ended, however it did. Call this once for each.
+    /// Reports that a callout has ended, successfully or not. Call this once for each callout.
     pub fn callout_ended(&mut self, now: Time, callout: CalloutId) {
-        self.parts.io.advance(now);
+        self.io.advance(now);
         match callout.0 {
-            Waiter::Request(id) => self.requests.call_out(&mut self.parts, id),
-            Waiter::Hearing(id) => self.hearings.match_notice(&mut self.parts, id),
+            Waiter::MonitorRequest(id) => {
+                self.requests.run_next_callout(&mut self.io, &mut self.nsm, &mut self.callout, id);
+            }
+            Waiter::Notification(id) => {
+                self.lookups.match_notification(&mut self.io, &mut self.nsm.monitors, id);
+            }
         }
-        self.finish();
+        self.finish_input();
     }
 
-    /// Says what state number the store has now, since a [`Notifier`](super::Notifier) may run
-    /// after this machine has started.
+    /// Reports the state number that is in the store now. A [`Notifier`](super::Notifier) may have
+    /// raised it after this machine started.
     ///
-    /// If the number is new, this does [`Self::store_again`] too.
+    /// If the number has changed, this also calls [`Self::store_again`].
     pub fn set_state_number(&mut self, now: Time, state: i32) {
-        if self.parts.nsm.adopt_state(state | 1) {
+        if self.nsm.adopt_state(state | 1) {
             self.store_again(now);
         }
     }
 
-    /// Says that a notifier has retired the records. Those that the lock manager has asked for in
-    /// this run are stored again, as it will not ask twice.
+    /// Reports that a notifier has retired the stored records. The entries that the lock manager
+    /// has requested in this run are stored again, because it will not repeat its SM_MON calls.
     pub fn store_again(&mut self, now: Time) {
-        self.parts.io.advance(now);
-        let Parts { io, nsm, .. } = &mut self.parts;
-        self.rewrite = nsm.monitors.store_again(&mut io.storage).map(Rewrite::Writing);
+        self.io.advance(now);
+        self.rewrite = self.nsm.monitors.store_again(&mut self.io.storage).map(Rewrite::Writing);
     }
 
     fn dispatch(&mut self, incoming: IncomingCall, call: &Call<'_>) {
-        let parts = &mut self.parts;
+        let Self { io, nsm, callout, requests, lookups, .. } = self;
         if call.procedure.program != NSM {
-            return parts.io.reject(incoming, RpcError::ProgramUnavailable);
+            return io.reject(incoming, RpcError::ProgramUnavailable);
         }
-        let Some((incoming, op)) = nsm::admit(&mut parts.io, incoming, call) else { return };
+        let Some((incoming, op)) = nsm::decode_call(io, incoming, call) else { return };
+        // nfs-utils takes changes to the list only from 127.0.0.1, and not even from ::1.
         let is_local = incoming.origin.peer() == Ipv4Addr::LOCALHOST;
-        let task = match op {
-            Op::Stat(name) => return self.hearings.stat(parts, incoming, &name),
+        let monitor_op = match op {
+            Op::Stat(name) => return lookups.on_stat(io, nsm, incoming, &name),
             Op::Notify(notification) => {
-                return self.hearings.notification(parts, incoming, notification);
+                return lookups.on_notify(io, &mut nsm.monitors, callout, incoming, notification);
             }
             Op::SimulateCrash if is_local && incoming.origin.is_root_on_this_host() => {
-                parts.nsm.monitors.forget_all(&mut parts.io.client);
-                parts.io.events.report(Event::CrashSimulated);
-                return parts.io.reply(incoming, Outcome::Done, &[]);
+                nsm.monitors.forget_all(&mut io.client);
+                io.events.report(Event::CrashSimulated);
+                return io.reply(incoming, Outcome::Done, &[]);
             }
             Op::SimulateCrash => {
-                return parts.io.reply(incoming, Outcome::Refused(Refusal::NotAllowed), &[]);
+                return io.reply(incoming, Outcome::Refused(Refusal::NotAllowed), &[]);
             }
-            Op::Monitor(key, private) => Task::Monitor(key, private),
-            Op::Unmonitor(key) => Task::Unmonitor(key),
-            Op::UnmonitorAll(lock_manager) => Task::UnmonitorAll(lock_manager),
+            Op::Monitor(key, private) => MonitorOp::Monitor(key, private),
+            Op::Unmonitor(key) => MonitorOp::Unmonitor(key),
+            Op::UnmonitorAll(lock_manager) => MonitorOp::UnmonitorAll(lock_manager),
         };
         if is_local {
-            self.requests.take(parts, incoming, task);
+            requests.enqueue(io, incoming, monitor_op);
         } else {
-            parts.answer(incoming, task.results(), Err(Refusal::NotAllowed));
+            nsm.reply(io, incoming, monitor_op.result_type(), Err(Refusal::NotAllowed));
         }
     }
 
     fn on_commit_ack(&mut self, ack: CommitAck) {
-        self.parts.nsm.on_commit_ack(&mut self.parts.io, ack);
-        self.requests.on_commit_ack(&mut self.parts, ack);
-        if matches!(self.rewrite, Some(Rewrite::Writing(write)) if ack.covers(write)) {
-            let retry = Rewrite::Due(self.parts.io.now() + RETRY_WRITE_AFTER);
-            self.rewrite = (!ack.stored).then_some(retry);
+        self.nsm.on_commit_ack(&mut self.io, ack);
+        self.requests.on_commit_ack(&mut self.io, &mut self.nsm, &mut self.callout, ack);
+        if let Some(Rewrite::Writing(write)) = self.rewrite
+            && ack.covers(write)
+        {
+            self.rewrite = if ack.stored {
+                None
+            } else {
+                Some(Rewrite::RetryAt(self.io.now() + RETRY_WRITE_AFTER))
+            };
         }
     }
 
     fn rewrite_due(&self) -> Option<Time> {
-        if let Some(Rewrite::Due(at)) = self.rewrite { Some(at) } else { None }
+        if let Some(Rewrite::RetryAt(at)) = self.rewrite { Some(at) } else { None }
     }
 
-    fn finish(&mut self) {
-        self.requests.start_all(&mut self.parts);
-        self.hearings.survey.advance(&mut self.parts);
-        let Parts { io, nsm, .. } = &mut self.parts;
-        while let Some(ended) = io.client.poll_ended() {
-            nsm.call_ended(io, ended);
+    /// Does the work that the last input has made possible, and sends the resulting calls.
+    fn finish_input(&mut self) {
+        self.requests.start_ready(&mut self.io, &mut self.nsm);
+        self.lookups.dns_refresh.advance(self.io.now(), &mut self.io.outbox, &self.nsm.monitors);
+        while let Some(ended) = self.io.client.poll_ended() {
+            self.nsm.call_ended(&mut self.io, ended);
         }
-        io.flush();
+        self.io.flush();
     }
 }
 
@@ -180,46 +180,46 @@ impl Machine for StatusMonitor {
     type Event = Event;
 
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
-        self.parts.io.handle(now, input);
-        if let Some(ack) = self.parts.io.storage.acknowledge(&mut self.parts.io.events, input) {
+        self.io.handle(now, input);
+        if let Some(ack) = self.io.storage.acknowledge(&mut self.io.events, input) {
             self.on_commit_ack(ack);
         }
         match input {
             Input::Timer => {
-                self.parts.nsm.on_timer(&mut self.parts.io);
-                if self.rewrite_due().is_some_and(|at| at <= self.parts.io.now()) {
+                self.nsm.on_timer(&mut self.io);
+                if self.rewrite_due().is_some_and(|at| at <= self.io.now()) {
                     self.store_again(now);
                 }
             }
             Input::Resolved { query, addresses, canonical } => {
-                let found = Identity::found(canonical, addresses);
-                self.requests.resolved(&mut self.parts, query, canonical, &found);
-                self.hearings.resolved(&mut self.parts, query, found);
+                let found = Identity::from_lookup(canonical, addresses);
+                self.requests.on_resolved(&mut self.io, &mut self.nsm, query, canonical, &found);
+                self.lookups.on_resolved(&mut self.io, &mut self.nsm, query, found);
             }
             _ => {}
         }
-        while let Some((origin, message)) = self.parts.io.next_message(&mut input) {
-            if let Some((incoming, call)) = self.parts.io.open(origin, &message, None) {
+        while let Some((origin, message)) = self.io.next_message(&mut input) {
+            if let Some((incoming, call)) = self.io.open(origin, &message, None) {
                 self.dispatch(incoming, &call);
             }
         }
-        self.finish();
+        self.finish_input();
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
-        self.parts.io.poll()
+        self.io.poll()
     }
 
     fn deadline(&self) -> Option<Time> {
         earliest([
-            self.parts.io.deadline(),
-            self.parts.nsm.deadline(),
+            self.io.deadline(),
+            self.nsm.deadline(),
             self.rewrite_due(),
-            self.hearings.survey.deadline(),
+            self.lookups.dns_refresh.deadline(),
         ])
     }
 
     fn unread_limit(&self) -> usize {
-        self.parts.io.unread_limit()
+        self.io.unread_limit()
     }
 }

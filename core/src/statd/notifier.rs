@@ -1,4 +1,4 @@
-//! The machine that stands in for `sm-notify`.
+//! The machine that replaces `sm-notify`.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
@@ -15,56 +15,48 @@ use crate::nsm::{self, Destination, NotificationSender, NotificationTask, OurNam
 use crate::rpc::Endpoint;
 use crate::storage::records::{MonitorKey, Saved};
 
-/// Tells the hosts on a monitor list that we have rebooted, as a [`Machine`].
+/// Sends a reboot notification (SM_NOTIFY) to each host on a monitor list, as a [`Machine`].
 ///
-/// A host's records are removed once it has replied. [`Event::NoticesEnded`] comes when all
-/// have, or the time is up.
+/// A host's records are removed once it has replied. [`Event::NoticesEnded`] is reported when all
+/// hosts have replied, or at the timeout.
 #[derive(Debug)]
 pub struct Notifier {
     io: Endpoint,
     state: i32,
-    /// `None` once they have ended.
-    notices: Option<NotificationSender>,
+    /// `None` once the notifications have ended.
+    sender: Option<NotificationSender>,
+    /// The records of each host that has not replied.
     unreached: BTreeMap<Name, Vec<MonitorKey>>,
 }
 
 impl Notifier {
-    /// Begins to notify the hosts that were `saved`, for as long as `config` says. Each hears
-    /// from the name that its records have for us, or from `name`, and then from that name
-    /// without its domain.
+    /// Starts to notify the `saved` hosts, until the timeout in `config`.
+    ///
+    /// Each host is notified under `name` or, if that is `None`, under the `my_name` in its
+    /// records. It is then notified again under the same name without the domain.
     pub fn new(config: &Config, saved: Saved, name: Option<&str>, seed: Seed, now: Time) -> Self {
         let mut unreached = BTreeMap::<_, Vec<_>>::new();
         for key in saved.monitors.into_keys() {
             unreached.entry(key.host.clone()).or_default().push(key);
         }
         let name = name.map(|name| Name::new(name.as_bytes()));
-        let hosts = unreached.iter().map(|(host, keys)| {
-            let long = keys.iter().map(|key| name.as_ref().unwrap_or(&key.lock_manager.name));
-            let addresses = keys.iter().filter_map(|key| key.peer.as_address());
-            let monitored: BTreeSet<_> =
-                addresses.filter(|_| host.as_address().is_none()).collect();
-            NotificationTask {
-                to: Destination::Name(host.clone()),
-                our_names: long_and_short(long),
-                monitored: monitored.into_iter().collect(),
-            }
-        });
-        let (mut io, state) =
-            (Endpoint::new(config, now, seed), saved.state.unwrap_or(FIRST_STATE));
-        let notices =
-            Some(NotificationSender::start(&mut io, state, nsm::retry_policy(config), hosts));
-        let mut notifier = Self { io, state, notices, unreached };
-        notifier.finish();
+        let tasks = unreached.iter().map(|(host, keys)| task_for(host, keys, name.as_ref()));
+        let mut io = Endpoint::new(config, now, seed);
+        let state = saved.state.unwrap_or(FIRST_STATE);
+        let sender = NotificationSender::start(&mut io, state, nsm::retry_policy(config), tasks);
+        let mut notifier = Self { io, state, sender: Some(sender), unreached };
+        notifier.finish_input();
         notifier
     }
 
-    /// The hosts that have not replied, in order.
+    /// The hosts that have not replied, sorted by name.
     pub fn unreached(&self) -> impl ExactSizeIterator<Item = &Name> {
         self.unreached.keys()
     }
 
-    /// Says what state number the store has now. If it is another, a later run has taken the
-    /// hosts over, and this one ends: they would take the old number for one more reboot.
+    /// Reports the state number that is in the store now. If the number has changed, a later run
+    /// has taken over the hosts, and this notifier stops. Otherwise the hosts would take its old
+    /// number for another reboot.
     pub fn set_state_number(&mut self, now: Time, state: i32) {
         self.io.advance(now);
         if state | 1 != self.state {
@@ -73,37 +65,59 @@ impl Notifier {
     }
 
     fn end(&mut self) {
-        if let Some(notices) = self.notices.take() {
-            notices.stop(&mut self.io.client);
+        if let Some(sender) = self.sender.take() {
+            sender.stop(&mut self.io.client);
             self.io.events.report(Event::NoticesEnded { unreached: self.unreached.len() });
         }
     }
 
-    fn finish(&mut self) {
-        while let Some((ended, notices)) = self.io.client.poll_ended().zip(self.notices.as_mut()) {
-            if let Some(Destination::Name(host)) =
-                notices.call_ended(self.io.now(), &mut self.io.events, &mut self.io.client, ended)
+    /// Removes the records of the hosts that have replied, and sends the calls that are due.
+    fn finish_input(&mut self) {
+        while let Some((call, delivery)) = self.io.client.poll_ended()
+            && let Some(sender) = &mut self.sender
+        {
+            let now = self.io.now();
+            let reached =
+                sender.on_call_ended(now, &mut self.io.events, &mut self.io.client, call, delivery);
+            if let Some(Destination::Name(host)) = reached
                 && let Some(keys) = self.unreached.remove(&host)
             {
                 self.io.storage.store(keys.iter().map(MonitorKey::delete));
             }
         }
-        if self.notices.as_ref().is_some_and(NotificationSender::have_ended) {
+        if self.sender.as_ref().is_some_and(NotificationSender::is_finished) {
             self.end();
         }
         self.io.flush();
     }
 }
 
-/// A host may monitor us under either. An address has no short form.
-fn long_and_short<'a>(long: impl Iterator<Item = &'a Name>) -> OurNames {
-    let mut names = OurNames::new();
-    for name in long.flat_map(|long| [Some(long.clone()), long.without_domain()]).flatten() {
-        if !names.contains(&name) {
-            names.push(name);
+/// Describes the notifications for one host, from the keys of its records.
+fn task_for(host: &Name, keys: &[MonitorKey], name_override: Option<&Name>) -> NotificationTask {
+    let mut our_names = OurNames::new();
+    let mut addresses = BTreeSet::new();
+    for key in keys {
+        // The host may monitor us with or without our domain, so nfs-utils sends both names too.
+        let name = name_override.unwrap_or(&key.lock_manager.name);
+        if !our_names.contains(name) {
+            our_names.push(name.clone());
+        }
+        if let Some(short_name) = name.without_domain()
+            && !our_names.contains(&short_name)
+        {
+            our_names.push(short_name);
+        }
+        if host.as_address().is_none()
+            && let Some(address) = key.peer.as_address()
+        {
+            addresses.insert(address);
         }
     }
-    names
+    NotificationTask {
+        to: Destination::Name(host.clone()),
+        our_names,
+        required_addresses: addresses.into_iter().collect(),
+    }
 }
 
 impl Machine for Notifier {
@@ -111,27 +125,24 @@ impl Machine for Notifier {
 
     fn handle(&mut self, now: Time, mut input: Input<'_>) {
         self.io.handle(now, input);
-        // A record that could not be removed costs only a needless notice.
+        // A record that could not be removed costs only an unnecessary notification.
         self.io.storage.acknowledge(&mut self.io.events, input);
-        match (input, &mut self.notices) {
-            (Input::Timer, Some(notices)) => notices.on_timer(&mut self.io),
-            (Input::Resolved { query, addresses, .. }, Some(notices)) => {
-                notices.resolved(
-                    self.io.now(),
-                    &mut self.io.events,
-                    &mut self.io.client,
-                    query,
-                    addresses,
-                );
+        if let Some(sender) = &mut self.sender {
+            let io = &mut self.io;
+            match input {
+                Input::Timer => sender.on_timer(io),
+                Input::Resolved { query, addresses, .. } => {
+                    sender.on_resolved(io.now(), &mut io.events, &mut io.client, query, addresses);
+                }
+                _ => {}
             }
-            _ => {}
         }
         while let Some((origin, message)) = self.io.next_message(&mut input) {
             if let Some((incoming, _)) = self.io.open(origin, &message, None) {
                 self.io.reject(incoming, RpcError::ProgramUnavailable);
             }
         }
-        self.finish();
+        self.finish_input();
     }
 
     fn poll(&mut self) -> Option<Output<'_, Event>> {
@@ -139,6 +150,6 @@ impl Machine for Notifier {
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.io.deadline(), self.notices.as_ref().and_then(NotificationSender::deadline)])
+        earliest([self.io.deadline(), self.sender.as_ref().and_then(NotificationSender::deadline)])
     }
 }

@@ -1,4 +1,5 @@
-//! The records of these machines, for a store that keeps them in a format of its own.
+//! The records of the status monitor and the notifier, decoded for a store that has its own format,
+//! such as the files of nfs-utils.
 
 use crate::api::write::Change;
 use crate::base::name::{MAX_OPAQUE, Name};
@@ -6,32 +7,37 @@ use crate::base::procedure::Procedure;
 use crate::nsm;
 use crate::storage::records::{self, LockManager, MonitorKey, Private, Saved};
 
-/// The state number of a host that has none yet.
+/// The state number of a host that has none stored. nfs-utils uses the same number.
 pub(super) const FIRST_STATE: i32 = 3;
 
-/// What a start does to our state number.
+/// Whether this host's NSM state number is raised at startup.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Numbering {
-    /// It stays, as this host has not rebooted, or that has been counted already.
+    /// Keep the number: this host has not rebooted, or the reboot has already been counted.
     Keep,
-    /// It goes to the next odd number, which tells other hosts of a reboot.
+    /// Raise the number to the next odd one, which tells other hosts of a reboot.
     Raise,
 }
 
 impl Numbering {
-    /// Gives `saved` the number to run with. Returns it, with what must be stored first.
-    /// An even number counts as the next odd one, and a missing one becomes 3.
+    /// Sets the state number in `saved`. Returns that number, and the change that must be stored
+    /// before the number is used, if any.
+    ///
+    /// As in nfs-utils, an even number is read as the next odd one, and a missing number becomes 3.
     pub fn apply(self, saved: &mut Saved) -> (i32, Option<Change>) {
         let state = saved.state.map_or(FIRST_STATE, |old| match self {
             Self::Keep => old | 1,
             Self::Raise => nsm::next_number(old | 1),
         });
-        (state, (saved.state.replace(state) != Some(state)).then(|| records::put_state(state)))
+        let change =
+            if saved.state == Some(state) { None } else { Some(records::put_state(state)) };
+        saved.state = Some(state);
+        (state, change)
     }
 }
 
-/// What one SM_MON asked for.
+/// An entry of the monitor list: the arguments of one SM_MON call.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
     key: MonitorKey,
@@ -39,9 +45,11 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// `None` unless `host` is a host name or an IP address, and the other two names have
-    /// no blanks or control bytes and at most 1,024 bytes together. So an entry can be a line in
-    /// a file named after its host.
+    /// Creates an entry, if it can be stored as one line of a file that is named after `host`.
+    ///
+    /// Returns `None` unless `host` is a host name or an IP address, and `mon_name` and `my_name`
+    /// have no spaces or control bytes and at most 1,024 bytes together. `mon_name` must not be
+    /// empty.
     pub fn new(
         host: &[u8],
         mon_name: &[u8],
@@ -51,80 +59,86 @@ impl Entry {
     ) -> Option<Self> {
         let lock_manager = LockManager { name: Name::new(my_name), callback };
         let key = MonitorKey { peer: Name::new(mon_name), lock_manager, host: Name::new(host) };
-        Self::of(key, private)
+        Self::from_key(key, private)
     }
 
-    pub(super) fn of(key: MonitorKey, private: Private) -> Option<Self> {
-        let names = [key.peer.as_bytes(), key.lock_manager.name.as_bytes()];
-        let fits = key.host.is_of_a_host()
-            && (1..=MAX_OPAQUE.saturating_sub(names[1].len())).contains(&names[0].len())
-            && !names.iter().copied().flatten().any(is_blank);
-        fits.then_some(Self { key, private })
+    pub(super) fn from_key(key: MonitorKey, private: Private) -> Option<Self> {
+        let mon_name = key.peer.as_bytes();
+        let my_name = key.lock_manager.name.as_bytes();
+        let is_valid = key.host.is_of_a_host()
+            && !mon_name.is_empty()
+            && mon_name.len() + my_name.len() <= MAX_OPAQUE
+            && !mon_name.iter().chain(my_name).any(is_space_or_control);
+        is_valid.then_some(Self { key, private })
     }
 
-    /// Where our reboot notice goes: the monitored host's canonical name, or its address.
+    /// Where our reboot notification is sent: the monitored host's canonical name, or its address.
     pub fn host(&self) -> &Name {
         &self.key.host
     }
 
-    /// The host as the lock manager named it.
+    /// The monitored host, as the lock manager named it.
     pub fn mon_name(&self) -> &Name {
         &self.key.peer
     }
 
-    /// What the lock manager calls this machine.
+    /// The lock manager's name for this host.
     pub fn my_name(&self) -> &Name {
         &self.key.lock_manager.name
     }
 
-    /// What to call when the host reboots.
+    /// The lock manager's procedure to call when the monitored host reboots.
     pub fn callback(&self) -> Procedure {
         self.key.lock_manager.callback
     }
 
-    /// What that call hands back to the lock manager.
+    /// The `priv` bytes, which the callback returns to the lock manager.
     pub fn private(&self) -> [u8; 16] {
         self.private
     }
 
-    /// Whether storing one replaces the other: they differ at most in their private bytes.
+    /// Whether storing this entry replaces `other`, because they differ at most in their `priv`
+    /// bytes.
     pub fn has_key_of(&self, other: &Self) -> bool {
         self.key == other.key
     }
 }
 
-pub(super) fn is_blank(byte: &u8) -> bool {
+pub(super) fn is_space_or_control(byte: &u8) -> bool {
     *byte == b' ' || byte.is_ascii_control()
 }
 
-/// A [`Change`] of a [`StatusMonitor`](super::StatusMonitor) or a [`Notifier`](super::Notifier),
-/// decoded. Exhaustive on purpose, as a store must carry out every kind.
+/// A decoded [`Change`] from a [`StatusMonitor`](super::StatusMonitor) or a
+/// [`Notifier`](super::Notifier).
+///
+/// The enum is exhaustive on purpose, because a store must apply every variant.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Edit {
     /// Set our state number.
     State(i32),
-    /// Add an entry, or replace the one with its key.
+    /// Add this entry, or replace the entry with the same key.
     Put(Entry),
-    /// Remove the entry with this one's key.
+    /// Remove the entry that has the same key as this entry.
     Delete(Entry),
 }
 
 impl Edit {
-    /// `None` for a change that another kind of machine has made.
+    /// Decodes a change. Returns `None` for a change from another kind of machine.
     pub fn decode(change: &Change) -> Option<Self> {
         let mut saved = Saved::default();
         match change {
             Change::Put { key, value } => saved.insert(key, value).ok()?,
             Change::Delete { key } => {
-                return Entry::of(MonitorKey::of_record(key)?, Private::default())
+                return Entry::from_key(MonitorKey::of_record(key)?, Private::default())
                     .map(Self::Delete);
             }
         }
-        let entry = saved.monitors.pop_first().and_then(|(key, private)| Entry::of(key, private));
+        let entry =
+            saved.monitors.pop_first().and_then(|(key, private)| Entry::from_key(key, private));
         entry.map(Self::Put).or(saved.state.map(Self::State))
     }
 
-    /// The change that this stands for. A store gives its records back as puts.
+    /// Encodes the edit as a change. A store uses this to return its records as [`Change::Put`].
     pub fn encode(&self) -> Change {
         match self {
             Self::State(state) => records::put_state(*state),

@@ -1,223 +1,293 @@
-//! What the lock manager asks: SM_MON, SM_UNMON and SM_UNMON_ALL.
+//! The calls that only the local lock manager may make: SM_MON, SM_UNMON and SM_UNMON_ALL.
 //!
-//! A request waits for a look-up, then for the disk, then for its callouts, and is then answered.
-//! Those about one name take turns, and wait for no others.
+//! A request waits for a DNS lookup (SM_MON only), then for its write, then for its callouts, and
+//! is then answered. Requests for the same `mon_name` run one at a time, in order of arrival.
+//! Requests for different names do not wait for each other.
 
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::string::ToString;
 use alloc::vec::Vec;
 
-use super::callout::{Arguments, Waiter};
-use super::monitor::Parts;
-use super::records::{Entry, is_blank};
+use super::callout::{Arguments, CalloutProgram, Waiter};
+use super::records::{Entry, is_space_or_control};
 use crate::api::event::Event;
 use crate::api::machine::QueryId;
 use crate::api::outcome::Refusal;
 use crate::api::write::{CommitAck, WriteId};
 use crate::base::name::Name;
 use crate::base::procedure::NLM;
-use crate::nsm::{EntryId, Identity, Monitors, Removal, Results};
-use crate::rpc::IncomingCall;
+use crate::nsm::{self, Identity, MonitorId, Monitors, Removal, ResultType};
+use crate::rpc::{Endpoint, IncomingCall};
 use crate::storage::records::{LockManager, MonitorKey, Private};
 
-/// The procedures through which lock managers hear of a reboot. We call as root, so no other
-/// may be asked for.
-const CALLBACKS: [u32; 2] = [16, 24];
+/// The NLM procedures that SM_MON may name as its callback, which are those that nfs-utils allows.
+/// The callback is made as root, so no other procedure is accepted.
+const CALLBACK_PROCEDURES: [u32; 2] = [16, 24];
 
+/// A requested change to the monitor list.
 #[derive(Debug)]
-pub(super) enum Task {
+pub(super) enum MonitorOp {
     Monitor(MonitorKey, Private),
     Unmonitor(MonitorKey),
     UnmonitorAll(LockManager),
 }
 
-impl Task {
-    pub(super) fn results(&self) -> Results {
-        if let Self::Monitor(..) = self { Results::SuccessAndState } else { Results::State }
+impl MonitorOp {
+    pub(super) fn result_type(&self) -> ResultType {
+        match self {
+            Self::Monitor(..) => ResultType::Monitor,
+            Self::Unmonitor(_) | Self::UnmonitorAll(_) => ResultType::Unmonitor,
+        }
     }
 
-    fn peer(&self) -> Option<&Name> {
+    fn mon_name(&self) -> Option<&Name> {
         match self {
             Self::Monitor(key, _) | Self::Unmonitor(key) => Some(&key.peer),
             Self::UnmonitorAll(_) => None,
         }
     }
 
-    fn lock_manager(&mut self) -> &mut LockManager {
+    fn my_name_mut(&mut self) -> &mut Name {
         match self {
-            Self::Monitor(key, _) | Self::Unmonitor(key) => &mut key.lock_manager,
-            Self::UnmonitorAll(lock_manager) => lock_manager,
+            Self::Monitor(key, _) | Self::Unmonitor(key) => &mut key.lock_manager.name,
+            Self::UnmonitorAll(lock_manager) => &mut lock_manager.name,
         }
     }
 }
 
+/// An SM_MON, SM_UNMON or SM_UNMON_ALL call that has not been answered.
 #[derive(Debug)]
-struct Request {
+struct MonitorRequest {
     incoming: IncomingCall,
-    task: Task,
-    /// The entry that SM_MON has made or changed.
-    entry: Option<EntryId>,
+    op: MonitorOp,
+    /// The entry that SM_MON has added or updated.
+    entry: Option<MonitorId>,
+    /// The callouts that must still run before the reply.
     callouts: VecDeque<Arguments>,
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Requests {
-    all: BTreeMap<u64, Request>,
-    last_id: u64,
-    /// For each name that has a request under way, those that wait behind it.
-    turns: BTreeMap<Option<Name>, VecDeque<u64>>,
-    /// Requests whose turn has come.
-    startable: VecDeque<u64>,
-    queries: BTreeMap<QueryId, u64>,
-    writes: VecDeque<(WriteId, u64)>,
+#[derive(Debug, Clone, Copy)]
+struct PendingWrite {
+    write: WriteId,
+    request_id: u64,
 }
 
-impl Requests {
-    pub(super) fn take(&mut self, parts: &mut Parts, incoming: IncomingCall, mut task: Task) {
-        let my_name = &mut task.lock_manager().name;
-        let plain = my_name.as_bytes().iter().map(|byte| if is_blank(byte) { b'_' } else { *byte });
-        *my_name = Name::new(&plain.collect::<Vec<_>>());
-        let bytes = my_name.as_bytes().len() + task.peer().map_or(0, |peer| peer.as_bytes().len());
-        let Some(incoming) = parts.io.defer(incoming, size_of::<Request>() + bytes) else { return };
+/// The lock manager's requests that are in progress.
+#[derive(Debug, Default)]
+pub(super) struct MonitorRequests {
+    requests: BTreeMap<u64, MonitorRequest>,
+    last_id: u64,
+    /// For each `mon_name` with a request in progress, the requests that are queued behind it.
+    /// SM_UNMON_ALL has no `mon_name`, and is queued under `None`.
+    queues: BTreeMap<Option<Name>, VecDeque<u64>>,
+    /// Requests that have reached the front of their queue, but have not started.
+    ready: VecDeque<u64>,
+    lookups: BTreeMap<QueryId, u64>,
+    writes: VecDeque<PendingWrite>,
+}
+
+impl MonitorRequests {
+    /// Queues a request. [`Self::start_ready`] starts it.
+    pub(super) fn enqueue(&mut self, io: &mut Endpoint, incoming: IncomingCall, mut op: MonitorOp) {
+        let my_name = op.my_name_mut();
+        *my_name = sanitize_my_name(my_name);
+        let name_bytes =
+            my_name.as_bytes().len() + op.mon_name().map_or(0, |name| name.as_bytes().len());
+        let Some(incoming) = io.defer(incoming, size_of::<MonitorRequest>() + name_bytes) else {
+            return;
+        };
 
         self.last_id += 1;
-        let peer = task.peer().cloned();
-        match self.turns.get_mut(&peer) {
-            Some(behind) => behind.push_back(self.last_id),
+        let mon_name = op.mon_name().cloned();
+        match self.queues.get_mut(&mon_name) {
+            Some(queue) => queue.push_back(self.last_id),
             None => {
-                self.turns.insert(peer, VecDeque::new());
-                self.startable.push_back(self.last_id);
+                self.queues.insert(mon_name, VecDeque::new());
+                self.ready.push_back(self.last_id);
             }
         }
-        let request = Request { incoming, task, entry: None, callouts: VecDeque::new() };
-        self.all.insert(self.last_id, request);
+        let request = MonitorRequest { incoming, op, entry: None, callouts: VecDeque::new() };
+        self.requests.insert(self.last_id, request);
     }
 
-    pub(super) fn start_all(&mut self, parts: &mut Parts) {
-        while let Some(id) = self.startable.pop_front() {
-            let (io, monitors) = (&mut parts.io, &mut parts.nsm.monitors);
-            let removal = match self.all.get(&id).map(|request| &request.task) {
-                Some(Task::Unmonitor(key)) => {
-                    monitors.unmonitor(&mut io.storage, &mut io.client, key)
-                }
-                Some(Task::UnmonitorAll(lock_manager)) => {
-                    monitors.unmonitor_all(&mut io.storage, &mut io.client, lock_manager)
-                }
-                Some(Task::Monitor(key, private)) => {
-                    match check(key, private) {
-                        Ok(()) => {
-                            _ = self.queries.insert(io.outbox.resolve(&key.peer.to_string()), id)
-                        }
-                        Err(refusal) => self.end(parts, id, Err(refusal)),
+    /// Starts every request that has reached the front of its queue.
+    pub(super) fn start_ready(&mut self, io: &mut Endpoint, nsm: &mut nsm::Service) {
+        while let Some(id) = self.ready.pop_front() {
+            let Some(request) = self.requests.get(&id) else { continue };
+            match &request.op {
+                MonitorOp::Monitor(key, private) => match check_monitor(key, private) {
+                    Ok(()) => {
+                        self.lookups.insert(io.outbox.resolve(&key.peer.to_string()), id);
                     }
-                    continue;
+                    Err(refusal) => self.finish(io, nsm, id, Err(refusal)),
+                },
+                MonitorOp::Unmonitor(key) => {
+                    let removal = nsm.monitors.unmonitor(&mut io.storage, &mut io.client, key);
+                    self.on_removed(io, nsm, id, removal);
                 }
-                None => continue,
-            };
-            self.removed(parts, id, removal);
+                MonitorOp::UnmonitorAll(lock_manager) => {
+                    let removal =
+                        nsm.monitors.unmonitor_all(&mut io.storage, &mut io.client, lock_manager);
+                    self.on_removed(io, nsm, id, removal);
+                }
+            }
         }
     }
 
-    fn removed(&mut self, parts: &mut Parts, id: u64, Removal { keys, write }: Removal) {
-        let (Some(request), Some(write)) = (self.all.get_mut(&id), write) else {
-            return self.end(parts, id, Ok(()));
-        };
-        request.callouts = keys.iter().map(Arguments::removed).collect();
-        keys.into_iter()
-            .for_each(|key| parts.io.events.report(Event::MonitorRemoved { name: key.peer }));
-        self.writes.push_back((write, id));
+    /// Makes a request wait for the write of its removal. If nothing was removed, answers it.
+    fn on_removed(&mut self, io: &mut Endpoint, nsm: &mut nsm::Service, id: u64, removal: Removal) {
+        let Some(write) = removal.write else { return self.finish(io, nsm, id, Ok(())) };
+        let Some(request) = self.requests.get_mut(&id) else { return };
+        request.callouts = removal.keys.iter().map(Arguments::del_client).collect();
+        for key in removal.keys {
+            io.events.report(Event::MonitorRemoved { name: key.peer });
+        }
+        self.writes.push_back(PendingWrite { write, request_id: id });
     }
 
-    pub(super) fn resolved(
+    /// Stores the entry of the SM_MON request that waits for `query`, if there is such a request.
+    pub(super) fn on_resolved(
         &mut self,
-        parts: &mut Parts,
+        io: &mut Endpoint,
+        nsm: &mut nsm::Service,
         query: QueryId,
         canonical: Option<&str>,
         found: &Identity,
     ) {
-        let Some(id) = self.queries.remove(&query) else { return };
-        let Some(Request { task: Task::Monitor(key, private), entry, .. }) = self.all.get_mut(&id)
-        else {
-            return;
+        let Some(id) = self.lookups.remove(&query) else { return };
+        let Some(request) = self.requests.get_mut(&id) else { return };
+        let MonitorOp::Monitor(key, private) = &request.op else { return };
+        let host = match choose_host(&key.peer, canonical, found) {
+            Ok(host) => host,
+            Err(refusal) => return self.finish(io, nsm, id, Err(refusal)),
         };
-        let stored = file_under(&key.peer, canonical, found).and_then(|(host, identity)| {
-            let key = MonitorKey { host, ..key.clone() };
-            let (made, write) = parts.nsm.monitors.monitor(&mut parts.io, key, *private)?;
-            parts.nsm.monitors.identify(made, identity);
-            *entry = Some(made);
-            Ok(write)
-        });
-        match stored {
-            Ok(write) => self.writes.push_back((write, id)),
-            Err(refusal) => self.end(parts, id, Err(refusal)),
+        let key = MonitorKey { host: host.name, ..key.clone() };
+        match nsm.monitors.monitor(io, key, *private) {
+            Ok(added) => {
+                nsm.monitors.set_identity(added.id, host.identity);
+                request.entry = Some(added.id);
+                self.writes.push_back(PendingWrite { write: added.write, request_id: id });
+            }
+            Err(refusal) => self.finish(io, nsm, id, Err(refusal)),
         }
     }
 
-    pub(super) fn on_commit_ack(&mut self, parts: &mut Parts, ack: CommitAck) {
-        while let Some((_, id)) = self.writes.pop_front_if(|(write, _)| ack.covers(*write)) {
-            let Some(request) = self.all.get_mut(&id) else { continue };
-            match request.entry {
-                Some(_) if !ack.stored => {
-                    self.end(parts, id, Err(Refusal::StoreFailed));
+    pub(super) fn on_commit_ack(
+        &mut self,
+        io: &mut Endpoint,
+        nsm: &mut nsm::Service,
+        callout: &mut CalloutProgram,
+        ack: CommitAck,
+    ) {
+        while let Some(pending) = self.writes.pop_front_if(|pending| ack.covers(pending.write)) {
+            let id = pending.request_id;
+            let Some(request) = self.requests.get_mut(&id) else { continue };
+            // Only SM_MON fails with its write. A record that could not be removed costs no more
+            // than an unnecessary reboot notification.
+            if let Some(entry) = request.entry {
+                if !ack.stored {
+                    self.finish(io, nsm, id, Err(Refusal::StoreFailed));
                     continue;
                 }
-                Some(entry) => {
-                    if let Some(key) = parts.nsm.monitors.confirm(entry) {
-                        request.callouts.push_back(Arguments::added(key));
-                        parts.io.events.report(Event::MonitorAdded { name: key.peer.clone() });
-                    }
+                if let Some(key) = nsm.monitors.confirm(entry) {
+                    request.callouts.push_back(Arguments::add_client(key));
+                    io.events.report(Event::MonitorAdded { name: key.peer.clone() });
                 }
-                // A record that could not be removed costs only a needless notice.
-                None => {}
             }
-            self.call_out(parts, id);
+            self.run_next_callout(io, nsm, callout, id);
         }
     }
 
-    /// Runs a request's next callout, or else answers it.
-    pub(super) fn call_out(&mut self, parts: &mut Parts, id: u64) {
-        let next = self.all.get_mut(&id).and_then(|request| request.callouts.pop_front());
-        if !next.is_some_and(|arguments| parts.callout.run(Waiter::Request(id), arguments)) {
-            self.end(parts, id, Ok(()));
+    /// Starts a request's next callout. If there is none to run, answers the request.
+    pub(super) fn run_next_callout(
+        &mut self,
+        io: &mut Endpoint,
+        nsm: &mut nsm::Service,
+        callout: &mut CalloutProgram,
+        id: u64,
+    ) {
+        let Some(request) = self.requests.get_mut(&id) else { return };
+        let is_running = match request.callouts.pop_front() {
+            Some(arguments) => callout.start(Waiter::MonitorRequest(id), arguments),
+            None => false,
+        };
+        if !is_running {
+            self.finish(io, nsm, id, Ok(()));
         }
     }
 
-    fn end(&mut self, parts: &mut Parts, id: u64, result: Result<(), Refusal>) {
-        let Some(Request { incoming, task, .. }) = self.all.remove(&id) else { return };
-        let peer = task.peer().cloned();
-        if let (Some(name), Err(reason)) = (peer.clone(), result) {
-            parts.io.events.report(Event::MonitorRefused { name, reason });
+    /// Answers a request, and makes the next request for its `mon_name` ready.
+    fn finish(
+        &mut self,
+        io: &mut Endpoint,
+        nsm: &mut nsm::Service,
+        id: u64,
+        result: Result<(), Refusal>,
+    ) {
+        let Some(MonitorRequest { incoming, op, .. }) = self.requests.remove(&id) else { return };
+        let mon_name = op.mon_name().cloned();
+        if let Some(name) = &mon_name
+            && let Err(reason) = result
+        {
+            io.events.report(Event::MonitorRefused { name: name.clone(), reason });
         }
-        parts.answer(incoming, task.results(), result);
-        match self.turns.get_mut(&peer).and_then(VecDeque::pop_front) {
-            Some(next) => self.startable.push_back(next),
-            None => _ = self.turns.remove(&peer),
+        nsm.reply(io, incoming, op.result_type(), result);
+        if let Some(next) = self.queues.get_mut(&mon_name).and_then(VecDeque::pop_front) {
+            self.ready.push_back(next);
+        } else {
+            self.queues.remove(&mon_name);
         }
     }
 }
 
-fn check(key: &MonitorKey, private: &Private) -> Result<(), Refusal> {
+/// Replaces spaces and control bytes with `_`, so that the name is one field of a record's line.
+/// nfs-utils also replaces blanks in `my_name`.
+fn sanitize_my_name(name: &Name) -> Name {
+    let mut bytes = Vec::from(name.as_bytes());
+    for byte in &mut bytes {
+        if is_space_or_control(byte) {
+            *byte = b'_';
+        }
+    }
+    Name::new(&bytes)
+}
+
+/// Checks the arguments of SM_MON, before its name is resolved.
+fn check_monitor(key: &MonitorKey, private: &Private) -> Result<(), Refusal> {
     let callback = key.lock_manager.callback;
-    if callback.program != NLM || !CALLBACKS.contains(&callback.number) {
+    if callback.program != NLM || !CALLBACK_PROCEDURES.contains(&callback.number) {
         return Err(Refusal::NotAllowed);
     }
     Monitors::check(key)?;
-    Entry::of(key.clone(), *private).map(drop).ok_or(Refusal::BadName)
+    if Entry::from_key(key.clone(), *private).is_none() {
+        return Err(Refusal::BadName);
+    }
+    Ok(())
 }
 
-/// The name that our reboot notice will go to, and what else is known of its host.
-fn file_under(
-    peer: &Name,
+/// The host that an SM_MON request is stored under.
+struct ResolvedHost {
+    /// The name or address that our reboot notification will be sent to.
+    name: Name,
+    identity: Identity,
+}
+
+/// Chooses the name to store `mon_name` under. As in nfs-utils, the canonical name is preferred,
+/// and a name that does not resolve is refused.
+fn choose_host(
+    mon_name: &Name,
     canonical: Option<&str>,
     found: &Identity,
-) -> Result<(Name, Identity), Refusal> {
-    let canonical = canonical.map(|name| Name::new(name.as_bytes())).filter(Name::is_of_a_host);
-    match peer.as_route() {
-        // A name that does not lead back to the address would send the notice astray.
-        Some(route) if route.scope != 0 || !found.has_address(route.peer) => {
-            Ok((peer.clone(), Identity::default()))
+) -> Result<ResolvedHost, Refusal> {
+    if let Some(route) = mon_name.as_route() {
+        // A name that does not resolve back to the address would misdirect the notification.
+        if route.scope != 0 || !found.has_address(route.peer) {
+            return Ok(ResolvedHost { name: mon_name.clone(), identity: Identity::default() });
         }
-        None if !found.has_any_address() => Err(Refusal::UnknownName),
-        _ => Ok((canonical.unwrap_or_else(|| peer.clone()), found.clone())),
+    } else if !found.has_any_address() {
+        return Err(Refusal::UnknownName);
     }
+    let canonical = canonical.map(|name| Name::new(name.as_bytes())).filter(Name::is_of_a_host);
+    let name = canonical.unwrap_or_else(|| mon_name.clone());
+    Ok(ResolvedHost { name, identity: found.clone() })
 }

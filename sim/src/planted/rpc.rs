@@ -24,8 +24,8 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "no notification leaves once the address that was called is gone",
         file: "nsm/notifications.rs",
-        right: "route: route.with_any_source(), our_name: 0",
-        wrong: "route, our_name: 0",
+        right: "self.send_first(rpc, host_id, route.with_any_source());",
+        wrong: "self.send_first(rpc, host_id, route);",
     },
     Bug {
         name: "a notification has no name that FreeBSD can match",
