@@ -1,4 +1,4 @@
-//! A call between its arrival and its end.
+//! An incoming call, from its arrival until it is answered or dropped.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
@@ -12,20 +12,21 @@ use crate::base::time::Time;
 
 const FIRST_UNRESERVED_PORT: u16 = 1024;
 
-/// How a message came, which is how its reply goes.
+/// How a message arrived. Its reply is sent the same way.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Via {
     Datagram,
     Stream(StreamId),
-    /// The embedding server read it from a socket of its own.
+    /// The embedding server read the message from its own socket.
     Embedder(Transport),
 }
 
+/// Where a message came from.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Origin {
     pub(crate) path: Path,
     pub(crate) via: Via,
-    /// The user at the other end of a Unix socket, as the system vouches for it.
+    /// The uid at the other end of a Unix socket, as reported by the operating system.
     pub(crate) local_user: Option<u32>,
 }
 
@@ -46,34 +47,39 @@ impl Origin {
         self.path.peer().ip()
     }
 
-    /// The port that our calls to this peer leave from. 0 is any, as the embedder's is not ours.
+    /// The source port for our calls to this peer. If the message arrived on the embedder's socket,
+    /// we cannot send from its port, and this is 0, for any port.
     pub(crate) fn our_port(&self) -> u16 {
         if let Via::Embedder(_) = self.via { 0 } else { self.path.local().port() }
     }
 
+    /// Whether the caller is root on this host, judged by its uid on a Unix socket, and otherwise
+    /// by a reserved port on loopback.
     pub(crate) fn is_root_on_this_host(&self) -> bool {
         let reserved_port = self.path.peer().port() < FIRST_UNRESERVED_PORT;
         self.peer().is_loopback() && self.local_user.map_or(reserved_port, |uid| uid == 0)
     }
 }
 
-/// Takes the reply to a call that the embedder handed over, or `None` if it gets none.
+/// Receives the reply to a call that the embedder passed in, or `None` if the call gets no reply.
 pub(crate) type ReplyTo = Callback<Option<Vec<u8>>>;
 
-/// A call that has not ended. Ending it consumes this, so each call has one outcome.
+/// An incoming call that has not ended. Ending the call consumes this value, so each call has
+/// exactly one outcome.
 #[derive(Debug)]
 #[must_use]
 pub(crate) struct IncomingCall {
     pub(crate) origin: Origin,
     pub(crate) procedure: Procedure,
     pub(crate) arrived: Time,
-    /// Running it again after a restart would change nothing, so its reply need not be stored.
+    /// Running the call again after a restart would change nothing, so its reply need not be
+    /// stored.
     pub(crate) is_idempotent: bool,
     pub(super) xid: Xid,
     pub(super) uid: Option<u32>,
     pub(super) reply_to: Option<ReplyTo>,
-    /// Set if the reply is to be kept for repeats.
+    /// The call's key in the reply cache, if its reply is to be cached for retransmissions.
     pub(super) fingerprint: Option<Fingerprint>,
-    /// What it uses of the limit on deferred calls: 0 unless it is one.
+    /// What the call counts against the limit on deferred calls, or 0 if it is not deferred.
     pub(super) deferred_bytes: usize,
 }

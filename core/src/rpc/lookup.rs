@@ -1,4 +1,5 @@
-//! Asking a portmapper for a port, in portmap v2 and rpcbind v3 and v4 (RFC 1833).
+//! Port lookups: GETPORT in portmap version 2 (RFC 1833, section 3), and GETADDR in rpcbind
+//! versions 3 and 4 (section 2).
 
 use alloc::format;
 use alloc::string::String;
@@ -9,12 +10,13 @@ use crate::base::net::Transport;
 use crate::base::procedure::{PORTMAP, Procedure};
 use crate::base::xdr::{self, Malformed, Reader, Writer};
 
-/// GETPORT in version 2, GETADDR in the later ones.
+/// The procedure number of both GETPORT and GETADDR.
 pub(crate) const LOOK_UP: u32 = 3;
 /// The longest netid, universal address or owner that we read.
 pub(crate) const MAX_STRING: usize = 255;
 
-/// The portmapper versions to try on a host, in order. Version 2 cannot speak of IPv6.
+/// The portmapper versions to try on a host, in order. Version 2 cannot express IPv6. The Linux
+/// kernel also starts with version 2 for IPv4, and tries 4 and then 3 for IPv6.
 pub(crate) fn versions_for(host: IpAddr) -> &'static [u32] {
     if host.is_ipv4() { &[2, 4, 3] } else { &[4, 3] }
 }
@@ -27,7 +29,7 @@ pub(crate) fn protocol(transport: Transport) -> u32 {
     }
 }
 
-/// How rpcbind names a transport over an address family.
+/// The netid, which is rpcbind's name for a transport and an address family.
 pub(crate) fn netid(transport: Transport, family: IpAddr) -> &'static str {
     match (transport, family) {
         (Transport::Udp, IpAddr::V4(_)) => "udp",
@@ -37,21 +39,23 @@ pub(crate) fn netid(transport: Transport, family: IpAddr) -> &'static str {
     }
 }
 
-/// A universal address: the IP address, then the two bytes of the port.
+/// Formats a universal address (uaddr): the IP address, then the two bytes of the port.
 pub(crate) fn format_address(address: SocketAddr) -> String {
     let [high, low] = address.port().to_be_bytes();
     format!("{}.{high}.{low}", address.ip())
 }
 
-/// The host part, which may carry an interface name, and the port.
+/// Splits a universal address into its host part, which may include an interface name, and its
+/// port.
 pub(crate) fn split_address(text: &[u8]) -> Option<(&str, u16)> {
     let (rest, low) = str::from_utf8(text).ok()?.rsplit_once('.')?;
     let (host, high) = rest.rsplit_once('.')?;
     Some((host, u16::from_be_bytes([high.parse().ok()?, low.parse().ok()?])))
 }
 
-/// Where is this version of this program? Must be asked over `transport`, since rpcbind answers
-/// for the transport that the question came on.
+/// Builds the call that looks up the port of one version of a program. The call must be sent over
+/// `transport`, because rpcbind ignores the netid and answers for the transport that the call
+/// arrived on.
 pub(crate) fn question(
     portmap_version: u32,
     host: IpAddr,
@@ -68,8 +72,8 @@ pub(crate) fn question(
     (Procedure { program: PORTMAP, version: portmap_version, number: LOOK_UP }, args)
 }
 
-/// `None` if the program is not registered. Of an address only the port is used, so a
-/// portmapper cannot point us at another host.
+/// Reads the port from the results of a lookup, or `None` if the program is not registered. The
+/// host part of a universal address is ignored, so a portmapper cannot redirect us to another host.
 pub(crate) fn read_port(portmap_version: u32, results: &[u8]) -> Result<Option<u16>, Malformed> {
     let mut r = Reader::new(results);
     let port = match portmap_version {
@@ -79,5 +83,5 @@ pub(crate) fn read_port(portmap_version: u32, results: &[u8]) -> Result<Option<u
             address => split_address(address).ok_or(Malformed)?.1,
         },
     };
-    Ok(Some(port).filter(|&port| port != 0))
+    Ok(if port == 0 { None } else { Some(port) })
 }

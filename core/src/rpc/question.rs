@@ -1,18 +1,19 @@
-//! Single calls, for tools that may block: the probe, and registration with rpcbind.
+//! Single RPC calls without an endpoint, for tools that may block: the probe, and registration with
+//! rpcbind.
 
 use alloc::vec::Vec;
 
+use super::message::{Call, Message, Xid};
+use super::record::{self, Assembler};
 use crate::api::outcome::RpcError;
 use crate::base::credentials::Credentials;
 use crate::base::net::Transport;
 use crate::base::procedure::Procedure;
 use crate::base::xdr::Malformed;
-use crate::rpc::message::{Call, Message, Xid};
-use crate::rpc::record::{self, Assembler};
 
 const MAX_REPLY: usize = 1 << 20;
 
-/// One RPC call, and the way to read its answer. The caller does the I/O.
+/// One RPC call, and the decoder for its reply. The caller does the I/O.
 #[derive(Debug)]
 pub struct Question<T> {
     xid: Xid,
@@ -25,10 +26,10 @@ pub struct Question<T> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum AnswerError {
-    /// What came is not the reply to this call.
-    #[error("what came back is not an RPC reply to the call")]
+    /// The received data is not a valid reply to this call.
+    #[error("the response is not a valid RPC reply to the call")]
     Malformed,
-    /// The server gave an RPC error.
+    /// The server replied with an RPC error.
     #[error(transparent)]
     Rpc(#[from] RpcError),
 }
@@ -40,21 +41,23 @@ impl<T> Question<T> {
         args: &[u8],
         read: fn(&[u8]) -> Result<T, Malformed>,
     ) -> Self {
-        let (xid, mut record) = (Xid(xid), Vec::new());
+        let xid = Xid(xid);
+        let mut record = Vec::new();
         let credentials = Some(Credentials::root(b"lockward"));
         record::write(&mut record, |w| Call { xid, procedure, credentials, args }.write(w));
         Self { xid, record, assembler: Assembler::default(), read }
     }
 
-    /// What to send.
+    /// The bytes to send over `transport`.
     pub fn bytes(&self, transport: Transport) -> &[u8] {
         match transport {
-            Transport::Udp => &self.record[record::MARK..],
+            Transport::Udp => &self.record[record::MARK_SIZE..],
             Transport::Tcp => &self.record,
         }
     }
 
-    /// Takes a datagram, or the next bytes of a stream. `None` means that more must come.
+    /// Takes a datagram, or the next bytes of a stream. Returns `None` if the reply is not complete
+    /// yet.
     pub fn receive(
         &mut self,
         transport: Transport,

@@ -1,9 +1,12 @@
-//! Remembers replies, so that a repeated call is not run again.
+//! The reply cache, also called the duplicate request cache (DRC). It answers a retransmission with
+//! the earlier reply, so that the call is not run twice.
 //!
-//! A late copy of an UNLOCK would otherwise free the lock that its owner has taken since.
+//! Without it, a delayed retransmission could undo the effect of a later call, for example by
+//! releasing a lock that its owner has taken again.
 //!
-//! Entries leave in the order in which they came, so the index is never told of that: each entry
-//! links to the one before it in its bucket, and a link to one that has left ends the chain.
+//! The cache is a FIFO queue of entries, indexed by a chained hash table. Each entry has a serial
+//! number, and links to the previous entry in its bucket by that number. Eviction never updates the
+//! index: a link to an evicted entry simply ends the chain.
 
 use alloc::collections::VecDeque;
 use alloc::vec;
@@ -23,8 +26,8 @@ use crate::storage::records::table::Reply;
 
 const BUCKETS_PER_ENTRY: usize = 2;
 
-/// Stands for a call's peer, xid, procedure and arguments. With a secret key and the xid kept
-/// whole, two calls share one far less often than memory fails.
+/// The cache key: a hash of a call's peer, xid, procedure and arguments, and the xid itself. The
+/// hash key is secret, so a collision is far less likely than a memory error.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Fingerprint {
     hash: u64,
@@ -32,16 +35,16 @@ pub(super) struct Fingerprint {
 }
 
 #[derive(Debug)]
-struct Entry {
+struct CachedReply {
     hash: u64,
     xid: Xid,
-    /// The serial number of the entry before it in its bucket.
-    earlier: u32,
+    /// The serial number of the previous entry in the same bucket.
+    previous: u32,
     expires: Time,
     results: SmallVec<[u8; 16]>,
 }
 
-impl Entry {
+impl CachedReply {
     fn bytes(&self) -> usize {
         let heap = if self.results.spilled() { self.results.len() } else { 0 };
         size_of::<Self>() + BUCKETS_PER_ENTRY * size_of::<Bucket>() + heap
@@ -50,16 +53,24 @@ impl Entry {
 
 #[derive(Debug, Clone, Copy)]
 struct Bucket {
-    /// The serial number of its latest entry.
+    /// The serial number of the bucket's latest entry.
     latest: u32,
-    /// The [`marks`] of all its entries. They spare a new call the look at an entry, which would
-    /// not be in the processor's cache.
-    marks: u32,
+    /// A small Bloom filter: the [`filter_bits`] of all the bucket's entries. It lets most new
+    /// calls skip reading an entry, which would be a CPU cache miss.
+    filter_bits: u32,
 }
 
-/// Two bits, picked by a part of the hash that does not pick the bucket.
-fn marks(hash: u64) -> u32 {
+/// Two bits for the Bloom filter, chosen by a part of the hash that does not choose the bucket.
+fn filter_bits(hash: u64) -> u32 {
     1 << (hash >> 59) | 1 << (hash >> 54 & 31)
+}
+
+/// Consecutive entries that are stored together as one record.
+#[derive(Debug, Clone, Copy)]
+struct Batch {
+    number: u64,
+    /// How many of the entries have not been evicted.
+    remaining: usize,
 }
 
 #[derive(Debug)]
@@ -68,36 +79,36 @@ pub(crate) struct ReplyCache {
     max_bytes: usize,
     max_age: Duration,
     bytes: usize,
-    /// Oldest first. The first has the serial number `first_serial`.
-    entries: VecDeque<Entry>,
+    /// Oldest first. The first entry has the serial number `first_serial`.
+    entries: VecDeque<CachedReply>,
     first_serial: u32,
-    /// Their count is a power of two.
+    /// The number of buckets is a power of two, or zero.
     buckets: Vec<Bucket>,
-    /// The number of each stored batch of entries, and the count of those that are left of it.
-    /// Later entries are in none yet.
-    batches: VecDeque<(u64, usize)>,
+    /// The stored batches, oldest first.
+    batches: VecDeque<Batch>,
+    /// How many entries are in `batches`. Later entries are not stored yet.
     batched: usize,
     last_batch: u64,
-    forgotten_batches: Vec<u64>,
-    /// The reply to a call that must not run again is in no stored batch yet.
+    /// The numbers of the batches that have no entries left, and whose records are to be deleted.
+    obsolete_batches: Vec<u64>,
+    /// The reply to a call that is not idempotent has not been stored yet.
     pub(crate) needs_write: bool,
 }
 
 impl ReplyCache {
     pub(super) fn new(key: HashKey, max_bytes: usize, max_age: Duration) -> Self {
-        let (entries, buckets, batches, forgotten_batches) = Default::default();
         Self {
             key,
             max_bytes,
             max_age,
             bytes: 0,
-            entries,
+            entries: VecDeque::new(),
             first_serial: 0,
-            buckets,
-            batches,
+            buckets: Vec::new(),
+            batches: VecDeque::new(),
             batched: 0,
             last_batch: 0,
-            forgotten_batches,
+            obsolete_batches: Vec::new(),
             needs_write: false,
         }
     }
@@ -106,7 +117,8 @@ impl ReplyCache {
         self.bytes
     }
 
-    /// The peer's port is left out: a client that reconnects repeats its calls from a new one.
+    /// The cache key of a call. The peer's port is left out, because a client that reconnects
+    /// retransmits from a new port.
     pub(super) fn fingerprint(
         &self,
         peer: IpAddr,
@@ -123,30 +135,44 @@ impl ReplyCache {
         hash as usize & self.buckets.len().wrapping_sub(1)
     }
 
-    /// Has the processor fetch the buckets of several calls side by side. Otherwise each call waits
+    /// Loads the buckets of several calls into the CPU cache in parallel. Otherwise each call waits
     /// for memory in turn, which takes a seventh of its time.
-    pub(super) fn warm_up<'a>(&self, peer: IpAddr, calls: impl Iterator<Item = Call<'a>>) {
+    pub(super) fn prefetch<'a>(&self, peer: IpAddr, calls: impl Iterator<Item = Call<'a>>) {
         let bucket = |call| self.bucket(self.fingerprint(peer, &call, 0).hash);
         let wanted: SmallVec<[usize; 64]> = calls.take(64).map(bucket).collect();
         let found = wanted.iter().filter_map(|&at| self.buckets.get(at));
-        hint::black_box(found.fold(0, |marks, bucket| marks | bucket.marks));
+        hint::black_box(found.fold(0, |filter_bits, bucket| filter_bits | bucket.filter_bits));
     }
 
     /// The entries that may have this hash, latest first.
-    fn chain(&self, hash: u64) -> impl Iterator<Item = &Entry> {
-        let bucket = self.buckets.get(self.bucket(hash)).filter(|b| marks(hash) & !b.marks == 0);
-        let (mut next, mut end) = (bucket.map(|bucket| bucket.latest), self.entries.len());
+    fn chain(&self, hash: u64) -> impl Iterator<Item = &CachedReply> {
+        let mut next = match self.buckets.get(self.bucket(hash)) {
+            Some(bucket) if filter_bits(hash) & !bucket.filter_bits == 0 => Some(bucket.latest),
+            _ => None,
+        };
+        let mut last_index = self.entries.len();
         iter::from_fn(move || {
-            // Serial numbers wrap, so a stale link may lead anywhere. Only going back is sure to end.
-            end = Some(next?.wrapping_sub(self.first_serial) as usize).filter(|&at| at < end)?;
-            next = Some(self.entries[end].earlier);
-            Some(&self.entries[end])
+            // Serial numbers wrap, so a stale link may point anywhere. Following only links to
+            // older entries makes sure that the chain ends.
+            let index = next?.wrapping_sub(self.first_serial) as usize;
+            if index >= last_index {
+                return None;
+            }
+            last_index = index;
+            let entry = &self.entries[index];
+            next = Some(entry.previous);
+            Some(entry)
         })
     }
 
-    pub(super) fn get(&self, now: Time, Fingerprint { hash, xid }: Fingerprint) -> Option<&[u8]> {
-        let is_it = |entry: &&Entry| (entry.hash, entry.xid) == (hash, xid) && now < entry.expires;
-        self.chain(hash).find(is_it).map(|entry| &entry.results[..])
+    /// The cached results of `call`, unless they have expired.
+    pub(super) fn get(&self, now: Time, call: Fingerprint) -> Option<&[u8]> {
+        for entry in self.chain(call.hash) {
+            if entry.hash == call.hash && entry.xid == call.xid && now < entry.expires {
+                return Some(&entry.results);
+            }
+        }
+        None
     }
 
     pub(super) fn insert(&mut self, now: Time, call: Fingerprint, results: &[u8]) {
@@ -154,76 +180,92 @@ impl ReplyCache {
         self.trim();
     }
 
-    fn push(&mut self, Fingerprint { hash, xid }: Fingerprint, expires: Time, results: &[u8]) {
+    fn push(&mut self, call: Fingerprint, expires: Time, results: &[u8]) {
+        let Fingerprint { hash, xid } = call;
         let entry =
-            Entry { hash, xid, earlier: 0, expires, results: SmallVec::from_slice(results) };
+            CachedReply { hash, xid, previous: 0, expires, results: SmallVec::from_slice(results) };
         self.bytes += entry.bytes();
         if self.entries.len() > self.buckets.len() / BUCKETS_PER_ENTRY || self.buckets.is_empty() {
             let count = (BUCKETS_PER_ENTRY * self.entries.len()).next_power_of_two();
             self.buckets =
-                vec![Bucket { latest: self.first_serial.wrapping_sub(1), marks: 0 }; count];
-            (0..self.entries.len()).for_each(|index| self.link(index));
+                vec![Bucket { latest: self.first_serial.wrapping_sub(1), filter_bits: 0 }; count];
+            for index in 0..self.entries.len() {
+                self.link(index);
+            }
         }
         self.entries.push_back(entry);
         self.link(self.entries.len() - 1);
     }
 
+    /// Makes the entry at `index` the latest of its bucket.
     fn link(&mut self, index: usize) {
-        let (hash, first) = (self.entries[index].hash, self.first_serial);
-        let at = self.bucket(hash);
-        let Bucket { latest, marks: earlier } = self.buckets[at];
-        let kept = if (latest.wrapping_sub(first) as usize) < index { earlier } else { 0 };
-        self.entries[index].earlier = latest;
-        self.buckets[at] =
-            Bucket { latest: first.wrapping_add(index as u32), marks: kept | marks(hash) };
+        let hash = self.entries[index].hash;
+        let bucket_index = self.bucket(hash);
+        let bucket = &mut self.buckets[bucket_index];
+        let has_live_entries = (bucket.latest.wrapping_sub(self.first_serial) as usize) < index;
+        let kept_bits = if has_live_entries { bucket.filter_bits } else { 0 };
+        self.entries[index].previous = bucket.latest;
+        bucket.latest = self.first_serial.wrapping_add(index as u32);
+        bucket.filter_bits = kept_bits | filter_bits(hash);
     }
 
     fn trim(&mut self) {
         while self.bytes > self.max_bytes {
-            self.forget_oldest();
+            self.evict_oldest();
         }
     }
 
-    /// A little after the oldest entry expires, so that one wake-up clears many.
+    /// When to call [`Self::expire`]: a little after the oldest entry expires, so that one wake-up
+    /// evicts many entries.
     pub(super) fn deadline(&self) -> Option<Time> {
         self.entries.front().map(|oldest| oldest.expires + Duration::from_secs(1))
     }
 
     pub(super) fn expire(&mut self, now: Time) {
         while self.entries.front().is_some_and(|oldest| oldest.expires <= now) {
-            self.forget_oldest();
+            self.evict_oldest();
         }
         if self.entries.is_empty() {
-            (self.entries, self.buckets, self.batches) = Default::default();
+            // Free the memory.
+            self.entries = VecDeque::new();
+            self.buckets = Vec::new();
+            self.batches = VecDeque::new();
         }
     }
 
-    fn forget_oldest(&mut self) {
+    fn evict_oldest(&mut self) {
         let Some(oldest) = self.entries.pop_front() else { return };
         self.first_serial = self.first_serial.wrapping_add(1);
         self.bytes -= oldest.bytes();
-        if let Some((_, left)) = self.batches.front_mut() {
-            (*left, self.batched) = (*left - 1, self.batched - 1);
-            let emptied = self.batches.pop_front_if(|(_, left)| *left == 0);
-            self.forgotten_batches.extend(emptied.map(|(number, _)| number));
+        if let Some(batch) = self.batches.front_mut() {
+            batch.remaining -= 1;
+            self.batched -= 1;
+            if batch.remaining == 0 {
+                self.obsolete_batches.push(batch.number);
+                self.batches.pop_front();
+            }
         }
     }
 }
 
-/// Storing it, so that a repeat is still known after a restart.
+/// Persistence of the cache, so that a retransmission is still recognized after a restart.
 impl ReplyCache {
     pub(crate) fn key(&self) -> HashKey {
         self.key
     }
 
-    /// The cache must be empty.
+    /// Replaces the hash key with a stored one. The cache must be empty.
     pub(crate) fn set_key(&mut self, key: HashKey) {
         self.key = key;
     }
 
-    /// The record of all entries that are in none yet. `clock` gives a time as it is stored.
+    /// Builds the record of a new batch from all entries that are not stored yet, if there are any.
+    /// `clock` converts a time to its stored form.
     pub(crate) fn new_batch(&mut self, clock: impl Fn(Time) -> Duration) -> Option<Change> {
-        let count = Some(self.entries.len() - self.batched).filter(|&count| count > 0)?;
+        let count = self.entries.len() - self.batched;
+        if count == 0 {
+            return None;
+        }
         let replies = self.entries.range(self.batched..).map(|entry| Reply {
             hash: entry.hash,
             xid: entry.xid.0,
@@ -231,32 +273,38 @@ impl ReplyCache {
             results: &entry.results,
         });
         let record = Reply::put_batch(self.last_batch + 1, replies);
-        self.note_batch(self.last_batch + 1, count);
+        self.add_batch(self.last_batch + 1, count);
         Some(record)
     }
 
-    fn note_batch(&mut self, number: u64, count: usize) {
-        (self.last_batch, self.batched) = (number, self.batched + count);
-        match count {
-            0 => self.forgotten_batches.push(number),
-            _ => self.batches.push_back((number, count)),
+    fn add_batch(&mut self, number: u64, count: usize) {
+        self.last_batch = number;
+        self.batched += count;
+        if count == 0 {
+            self.obsolete_batches.push(number);
+        } else {
+            self.batches.push_back(Batch { number, remaining: count });
         }
     }
 
+    /// Takes the change that deletes a batch whose entries have all been evicted.
     pub(crate) fn pop_forgotten_batch(&mut self) -> Option<Change> {
-        let number = self.forgotten_batches.pop();
+        let number = self.obsolete_batches.pop();
         if number.is_none() {
-            self.forgotten_batches.shrink_to(64);
+            self.obsolete_batches.shrink_to(64);
         }
         number.map(Reply::delete_batch)
     }
 
-    /// The store is about to have none of them.
+    /// Marks every entry as not stored, because the store is about to lose all batches.
     pub(crate) fn forget_batches(&mut self) {
-        (self.batches, self.batched, self.forgotten_batches) = Default::default();
+        self.batches = VecDeque::new();
+        self.batched = 0;
+        self.obsolete_batches = Vec::new();
     }
 
-    /// Batches must come in order. The time down does not count, as clients repeat throughout.
+    /// Loads a stored batch. Batches must be loaded in order. Downtime does not count towards the
+    /// age of an entry, because clients keep retransmitting while the server is down.
     pub(crate) fn restore(
         &mut self,
         now: Time,
@@ -269,7 +317,7 @@ impl ReplyCache {
             let expires = now + expires.saturating_sub(clock).min(self.max_age);
             self.push(Fingerprint { hash, xid: Xid(xid) }, expires, results);
         }
-        self.note_batch(batch, count);
+        self.add_batch(batch, count);
         self.trim();
     }
 }

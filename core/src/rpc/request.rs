@@ -1,4 +1,4 @@
-//! The description of a call that we make.
+//! The description of an outgoing call: its target, what ends it, and its retry policy.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
@@ -8,20 +8,21 @@ use super::message::Xid;
 use crate::base::net::{Route, Transport};
 use crate::storage::Release;
 
-/// The wait for the first answer. It doubles up to [`LONGEST_ATTEMPT`].
-pub(super) const FIRST_ATTEMPT: Duration = Duration::from_secs(1);
-pub(super) const LONGEST_ATTEMPT: Duration = Duration::from_secs(5);
-const LONGEST_PAUSE: Duration = Duration::from_mins(2);
+/// The first retransmission timeout. It doubles with each retransmission, up to [`MAX_TIMEOUT`].
+pub(super) const INITIAL_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const MAX_TIMEOUT: Duration = Duration::from_secs(5);
+/// The longest time between retransmissions after [`RetryPolicy::fast_for`] has passed.
+const MAX_SLOW_INTERVAL: Duration = Duration::from_mins(2);
 
-/// Later calls have greater ids.
+/// Identifies an outgoing call across its retransmissions. Later calls have greater ids.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct CallId(pub(super) u64);
 
-/// A service on another host. Its port comes from that host's portmapper.
+/// An RPC service to call. Its port is looked up in its host's portmapper.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Target {
     pub(crate) route: Route,
-    /// The port that datagrams leave from, or 0 for any.
+    /// The source port of datagrams, or 0 for any.
     pub(crate) local_port: u16,
     pub(crate) transport: Transport,
     pub(crate) program: u32,
@@ -43,6 +44,7 @@ impl Target {
     }
 }
 
+/// An outgoing call, for [`RpcClient::start`](super::RpcClient::start).
 #[derive(Debug)]
 pub(crate) struct Request {
     pub(crate) target: Target,
@@ -51,6 +53,7 @@ pub(crate) struct Request {
     /// Writes what comes before `args` in one transmission, given the xid of that transmission.
     pub(crate) write_prefix: Option<fn(&mut Vec<u8>, Xid)>,
     pub(crate) auth: Auth,
+    /// Whether each transmission waits until earlier writes are stored.
     pub(crate) release: Release,
     pub(crate) completion: Completion,
     pub(crate) retry_policy: RetryPolicy,
@@ -67,26 +70,29 @@ pub(crate) enum Auth {
 /// What ends a call.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Completion {
-    /// Sending it once.
+    /// The first transmission. No reply is awaited.
     OneWay,
     /// Any successful reply.
     Acknowledged,
-    /// Any successful reply, whose results are kept for the caller.
+    /// Any successful reply. Its results are kept for
+    /// [`RpcClient::take_results`](super::RpcClient::take_results).
     Query,
-    /// An [`Answer`], which this function looks for in a reply. The program may also get the answer
-    /// in another way, and pass it on with the xid of the transmission that it is for.
+    /// An [`Answer`], which this function reads from the results of a reply. The program may also
+    /// receive the answer in another way, and pass it to
+    /// [`RpcClient::answer`](super::RpcClient::answer).
     Question(fn(&[u8]) -> Option<Answer>),
 }
 
+/// Whether the peer accepted one transmission of a call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Answer {
     Yes,
     No,
-    /// This copy had no effect, but a later one may.
+    /// This transmission had no effect, but a retransmission may succeed.
     NotNow,
 }
 
-/// An answer with the right xid, from another address than the one that was called.
+/// An answer with the right xid, from an address other than the one that was called.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ForeignAnswer {
     pub(crate) call: CallId,
@@ -95,21 +101,22 @@ pub(crate) struct ForeignAnswer {
     pub(super) answer: Answer,
 }
 
-/// How long to keep trying.
+/// How often, and for how long, a call is retransmitted.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct RetryPolicy {
-    /// For this long, attempts follow each other without a pause.
+    /// For this long, retransmissions are at most [`MAX_TIMEOUT`] apart. After that, the interval
+    /// keeps doubling, up to [`MAX_SLOW_INTERVAL`].
     pub(crate) fast_for: Duration,
     pub(crate) give_up_after: Duration,
 }
 
 impl RetryPolicy {
-    /// The time from an attempt to the next, after `failed` earlier ones in `elapsed`.
+    /// The time from one attempt to the next, when `failed` earlier attempts have taken `elapsed`.
     pub(crate) fn interval(self, failed: u32, elapsed: Duration) -> Duration {
         if elapsed < self.fast_for {
-            (FIRST_ATTEMPT * (1 << failed.min(3))).min(LONGEST_ATTEMPT)
+            (INITIAL_TIMEOUT * (1 << failed.min(3))).min(MAX_TIMEOUT)
         } else {
-            elapsed.clamp(FIRST_ATTEMPT, LONGEST_PAUSE)
+            elapsed.clamp(INITIAL_TIMEOUT, MAX_SLOW_INTERVAL)
         }
     }
 }

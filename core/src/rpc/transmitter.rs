@@ -1,4 +1,4 @@
-//! What RPC needs of the rest of a machine to put bytes on the network.
+//! The parts of a machine that RPC needs to put bytes on the network.
 
 use alloc::vec::Vec;
 
@@ -8,7 +8,8 @@ use crate::base::net::{Path, StreamId};
 use crate::base::time::Time;
 use crate::storage::{Durability, Release};
 
-/// Sends every message by way of [`Durability`], so that none leaves before its write.
+/// Sends every message through [`Durability`], so that no message leaves before a write that it
+/// depends on is stored.
 pub(super) struct Transmitter<'a> {
     pub(super) now: Time,
     pub(super) events: &'a mut Events,
@@ -17,7 +18,7 @@ pub(super) struct Transmitter<'a> {
 }
 
 impl Transmitter<'_> {
-    pub(super) fn datagram(
+    pub(super) fn send_datagram(
         &mut self,
         release: Release,
         path: Path,
@@ -26,7 +27,7 @@ impl Transmitter<'_> {
         self.storage.send_datagram(self.outbox, release, path, write);
     }
 
-    pub(super) fn send(
+    pub(super) fn send_on_stream(
         &mut self,
         release: Release,
         stream: StreamId,

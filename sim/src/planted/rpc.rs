@@ -4,15 +4,15 @@ use super::Bug;
 
 pub(super) const BUGS: &[Bug] = &[
     Bug {
-        name: "there is no replay cache",
-        file: "rpc/endpoint.rs",
+        name: "there is no reply cache",
+        file: "rpc/endpoint/replies.rs",
         right: "self.replies.insert(self.now, fingerprint, results);",
         wrong: "",
     },
     Bug {
-        name: "refusing a grant's second copy frees the lock",
+        name: "refusing a grant's retransmission frees the lock",
         file: "rpc/client.rs",
-        right: "call.refused && call.void_copies == call.copies",
+        right: "call.refused && call.ineffective_transmissions == call.transmissions",
         wrong: "call.refused",
     },
     Bug {
