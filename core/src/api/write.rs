@@ -1,11 +1,11 @@
-//! What a machine asks of its store: numbered changes to a map from bytes to bytes.
+//! The writes that a machine asks its store to commit: numbered changes to a key-value map.
 
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use bytes::Bytes;
 
-/// The pause before a write that we cannot do without is tried again.
+/// How long to wait before an essential write that has failed is retried.
 pub(crate) const RETRY_WRITE_AFTER: Duration = Duration::from_secs(1);
 
 /// The number of a [`Write`]. Later writes have greater numbers.
@@ -13,13 +13,14 @@ pub(crate) const RETRY_WRITE_AFTER: Duration = Duration::from_secs(1);
 pub struct WriteId(pub(crate) u64);
 
 impl WriteId {
-    /// The write with this number. Only a machine has a reason to make one.
+    /// Creates the id with this number. Only an implementation of [`Machine`](crate::Machine) needs
+    /// this.
     pub fn new(number: u64) -> Self {
         Self(number)
     }
 }
 
-/// Changes that must become durable together or not at all.
+/// A transaction: changes that must become durable together or not at all.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Write {
     id: WriteId,
@@ -28,59 +29,61 @@ pub struct Write {
 }
 
 impl Write {
-    /// Numbers some changes. Only a machine has a reason to.
+    /// Creates a write. Only an implementation of [`Machine`](crate::Machine) needs this.
     pub fn new(id: WriteId, changes: Vec<Change>) -> Self {
         Self { id, changes, replaces_all: false }
     }
 
-    /// The same for a write that [replaces all records](Self::replaces_all).
+    /// Creates a write that [replaces all records](Self::replaces_all).
     pub fn replacing_all(id: WriteId, changes: Vec<Change>) -> Self {
         Self { id, changes, replaces_all: true }
     }
 
-    /// Whether every record of the store is to be removed first, in the same commit. A machine
-    /// asks for that only after [`Input::StoreRolledBack`](crate::Input::StoreRolledBack).
+    /// Whether the store must first remove all its records, in the same commit. A machine asks for
+    /// that only after [`Input::StoreRolledBack`](crate::Input::StoreRolledBack).
     pub fn replaces_all(&self) -> bool {
         self.replaces_all
     }
 
-    /// The number to report the outcome under.
+    /// The id under which to report the outcome of the write.
     pub fn id(&self) -> WriteId {
         self.id
     }
 
-    /// The changes, to be made in this order.
+    /// The changes, in the order in which they must be applied.
     pub fn changes(&self) -> &[Change] {
         &self.changes
     }
 
-    /// The same, to keep.
+    /// Consumes the write and returns its changes, in the order in which they must be applied.
     pub fn into_changes(self) -> Vec<Change> {
         self.changes
     }
 }
 
-/// One change to the stored map. Keys and values are the core's own, and a store need not
-/// understand them: it gives them back through [`Saved::insert`](crate::Saved::insert).
+/// One change to the stored key-value map.
 ///
-/// Exhaustive on purpose, as a store must carry out every kind.
+/// Keys and values are opaque to the store, which only returns them through
+/// [`Saved::insert`](crate::Saved::insert). The enum is exhaustive on purpose, because a store must
+/// apply every variant.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Change {
-    /// Add a record, or replace the one with this key.
+    /// Add a record, or replace the record with this key.
     Put {
-        /// Its key.
+        /// The record's key.
         key: Bytes,
-        /// Its content.
+        /// The record's value.
         value: Bytes,
     },
-    /// Remove a record, if it is there.
+    /// Remove a record, if it exists.
     Delete {
-        /// Its key.
+        /// The record's key.
         key: Bytes,
     },
 }
 
-/// The store's report on every unreported write up to one.
+/// A commit acknowledgement: the store's report on all unreported writes up to and including
+/// `up_to`.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct CommitAck {
     pub(crate) up_to: WriteId,

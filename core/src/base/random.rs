@@ -1,4 +1,4 @@
-//! Everything unpredictable in the core, derived from one seed.
+//! Random numbers and keyed hashes. All randomness in the core is derived from one seed.
 
 use core::fmt;
 use core::hash::{Hash, Hasher};
@@ -6,10 +6,11 @@ use core::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
 
-/// The source of a machine's transaction ids, cookies and hash keys.
+/// The random seed from which a machine derives its transaction ids, cookies and hash keys.
 ///
-/// Equal seeds and inputs give equal outputs. In production take it from the operating system:
-/// a peer that knows the seed can forge replies and make hash tables slow.
+/// The same seed and the same inputs give the same outputs. In production, take the seed from the
+/// operating system: a peer that knows it can forge replies, and slow down hash tables with
+/// collisions.
 #[derive(Clone, Copy)]
 pub struct Seed([u8; 16]);
 
@@ -25,7 +26,8 @@ impl fmt::Debug for Seed {
     }
 }
 
-/// SipHash in counter mode: the values that peers see say nothing about the others.
+/// A random number generator: SipHash in counter mode, so that the values that a peer sees reveal
+/// nothing about the others.
 #[derive(Debug)]
 pub(crate) struct Random {
     seed: Seed,
@@ -46,7 +48,7 @@ impl Random {
         self.u64() as u32
     }
 
-    /// A generator whose values are independent of this one's, for a part that keeps its own.
+    /// Creates an independent generator, for a component that keeps its own.
     pub(crate) fn fork(&mut self) -> Self {
         Self::new(Seed(self.hash_key().to_bytes()))
     }
@@ -56,12 +58,12 @@ impl Random {
     }
 }
 
-/// A secret key for hashing what peers choose.
+/// A secret key for hashing values that peers choose, so that they cannot force collisions.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct HashKey(u64, u64);
 
 impl HashKey {
-    /// The `prefix` must have a fixed size.
+    /// Hashes `prefix` and then `name`. Nothing separates them, so `prefix` must have a fixed size.
     pub(crate) fn hash(self, prefix: impl Hash, name: &[u8]) -> u64 {
         let mut hasher = SipHasher13::new_with_keys(self.0, self.1);
         prefix.hash(&mut hasher);
@@ -69,8 +71,8 @@ impl HashKey {
         hasher.finish()
     }
 
-    /// Unlike [`Self::hash`], this is the same on every machine and in every release, so it can be
-    /// stored. The address is hashed first, and then the `parts`.
+    /// Hashes `address` and then the `parts`. Unlike [`Self::hash`], the result is the same on
+    /// every platform and in every release, so it can be stored.
     pub(crate) fn stable_hash(self, address: IpAddr, parts: [&[u8]; 2]) -> u64 {
         let mut hasher = SipHasher13::new_with_keys(self.0, self.1);
         let address = match address {
@@ -78,7 +80,9 @@ impl HashKey {
             IpAddr::V6(address) => address,
         };
         hasher.write(&address.octets());
-        parts.into_iter().for_each(|part| hasher.write(part));
+        for part in parts {
+            hasher.write(part);
+        }
         hasher.finish()
     }
 
