@@ -71,6 +71,7 @@ impl Portmapper {
 
     /// Removes every registration for one version of a program.
     pub fn unregister(&mut self, program: u32, version: u32) {
+        // The embedder may remove any registration, so this cannot be refused.
         _ = self.registry.unset((program, version), &Netid::ALL, Registrant::Embedder);
     }
 

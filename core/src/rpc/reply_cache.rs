@@ -1,8 +1,8 @@
 //! The reply cache, also called the duplicate request cache (DRC). It answers a retransmission with
 //! the earlier reply, so that the call is not run twice.
 //!
-//! Without it, a delayed retransmission could undo the effect of a later call, for example by
-//! releasing a lock that its owner has taken again.
+//! Without it, a delayed retransmission of a call that is not idempotent could undo the effect of a
+//! later call.
 //!
 //! The cache is a FIFO queue of entries, indexed by a chained hash table. Each entry has a serial
 //! number, and links to the previous entry in its bucket by that number. Eviction never updates the

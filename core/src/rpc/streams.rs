@@ -82,8 +82,8 @@ impl Streams {
     }
 
     /// Chooses a connection to close to make room for `newcomer`: the oldest of the address with
-    /// the most, if that address has at least two more than `newcomer`. A client loses no lock by
-    /// this.
+    /// the most, if that address has at least two more than `newcomer`. The evicted client loses no
+    /// state, and can reconnect.
     fn stream_to_evict(&self, newcomer: IpAddr) -> Option<(IpAddr, StreamId)> {
         let (&address, streams) =
             self.accepted_by_address.iter().max_by_key(|(_, streams)| streams.len())?;
