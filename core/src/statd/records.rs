@@ -4,7 +4,7 @@
 use crate::api::write::Change;
 use crate::base::name::{MAX_OPAQUE, Name};
 use crate::base::procedure::Procedure;
-use crate::nsm;
+use crate::nsm::next_number;
 use crate::storage::records::{self, LockManager, MonitorKey, Private, Saved};
 
 /// The state number of a host that has none stored. nfs-utils uses the same number.
@@ -28,7 +28,7 @@ impl Numbering {
     pub fn apply(self, saved: &mut Saved) -> (i32, Option<Change>) {
         let state = saved.state.map_or(FIRST_STATE, |old| match self {
             Self::Keep => old | 1,
-            Self::Raise => nsm::next_number(old | 1),
+            Self::Raise => next_number(old | 1),
         });
         let change =
             if saved.state == Some(state) { None } else { Some(records::put_state(state)) };
