@@ -1,8 +1,8 @@
 //! File locking and crash recovery for NFSv3, as state machines with no I/O.
 //!
-//! [`LockServer`] speaks NLM, which takes and releases byte-range locks, and NSM, which tells
-//! each side that the other has rebooted. It has no clock, socket or thread. A runtime drives it
-//! through the [`Machine`] trait; `lockward-tokio` is one, and this is the shape of any other:
+//! [`LockServer`] serves NLM, which takes and releases byte-range locks, and NSM, by which servers
+//! and clients notify each other of a reboot. It has no clock, socket or thread. A runtime such as
+//! `lockward-tokio` drives it through the [`Machine`] trait, like this:
 //!
 //! ```
 //! use lockward_core::{Config, Input, LockServer, Machine, Output, Path, Saved, Seed, Time};
@@ -29,18 +29,18 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A message that depends on a write stays inside until [`Input::Stored`] confirms that write,
-//! so no runtime can send it early. Nothing that a peer sends causes a panic; one is a bug.
+//! The machine holds back a message that depends on a write until [`Input::Stored`] confirms that
+//! write, so no runtime can send the message early. No input from a peer should cause a panic.
 //!
 //! | to | see |
 //! |---|---|
-//! | judge each request, or map its file handle | [`gate`] |
-//! | put your own NFSv4 or SMB owners in the table | [`local`] |
-//! | list, clear and count | [`admin`], [`counters`] |
-//! | be found without rpcbind | [`portmap`] |
-//! | be one of several servers on one store | [`lease`] |
-//! | serve the kernel's lock manager | [`statd`] |
-//! | lock among the nodes of a cluster | `dlm`, with the feature of that name |
+//! | authorize each request, or map its file handle to a file | [`gate`] |
+//! | put your own NFSv4 or SMB lock owners in the lock table | [`local`] |
+//! | list or clear locks, and read metrics | [`admin`], [`counters`] |
+//! | run a portmapper on a host without rpcbind | [`portmap`] |
+//! | fail over between servers that share a store | [`lease`] |
+//! | be the status monitor for the kernel's lock manager | [`statd`] |
+//! | take locks among the nodes of a cluster | `dlm`, with the feature of that name |
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -85,7 +85,7 @@ pub use ha::lease;
 pub use server::{LockServer, admin, local};
 pub use storage::records::{RecordError, Saved};
 
-/// For Lockward's other crates, which depend on this very version. Any release may change it.
+/// For Lockward's other crates, which depend on exactly this version. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::ha::failover::{AddressOrder, Failover, Step, StepOutcome};

@@ -12,9 +12,9 @@ use nix::unistd::{self, ForkResult};
 
 /// The process that is waiting for this program to be ready.
 #[derive(Debug)]
-pub(super) enum Caller {
+pub(super) enum WaitingParent {
     /// This program runs in the foreground, so there is no parent to signal.
-    Attached,
+    None,
     /// The pipe to our parent, which exits when we are ready or have failed.
     Waiting(PipeWriter),
 }
@@ -22,9 +22,9 @@ pub(super) enum Caller {
 /// The descriptors that we were started with, beyond the standard three. `start-statd` passes
 /// its lock file, which a daemon must not keep.
 #[derive(Debug)]
-pub(super) struct Inherited(Vec<RawFd>);
+pub(super) struct InheritedDescriptors(Vec<RawFd>);
 
-impl Inherited {
+impl InheritedDescriptors {
     /// Lists the open descriptors. Call this before the program opens any file.
     pub(super) fn list() -> Self {
         let listed = fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
@@ -36,9 +36,9 @@ impl Inherited {
     }
 }
 
-impl Caller {
+impl WaitingParent {
     /// Forks, and returns only in the child. Call this before any thread starts.
-    pub(super) fn fork(inherited: Inherited) -> anyhow::Result<Self> {
+    pub(super) fn fork(inherited: InheritedDescriptors) -> anyhow::Result<Self> {
         let (mut reader, writer) = io::pipe()?;
         #[expect(unsafe_code)]
         // SAFETY: There is one thread, so the child inherits no lock that another holds.

@@ -102,7 +102,7 @@ impl Limits {
     /// Checks that there is room for one more item from a peer that has `by_peer` of the `in_all`
     /// items. A peer may use only the limit divided by `parts`, so that it cannot starve the other
     /// peers.
-    pub(crate) fn check_part(
+    pub(crate) fn check_peer_share(
         &self,
         limit: Limit,
         in_all: usize,

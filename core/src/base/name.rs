@@ -42,7 +42,7 @@ impl Name {
 
     /// Whether the name is [a host name](Self::as_host_name) or an IP address, with an optional
     /// scope id. Neither can be mistaken for a path or a command-line option.
-    pub(crate) fn is_of_a_host(&self) -> bool {
+    pub(crate) fn is_host_name_or_address(&self) -> bool {
         self.as_host_name().is_some() || self.as_route().is_some()
     }
 
@@ -70,24 +70,24 @@ impl Name {
 
     /// Whether the two names are equal, ignoring case and a trailing dot.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        self.likeness(&other.0) == Some(Likeness::Same)
+        self.compare(&other.0) == Some(NameMatch::Same)
     }
 
-    /// The first label in lower case. Two names with any [`Likeness`] have the same stem.
-    pub(crate) fn stem(&self) -> Self {
+    /// The first label in lower case. Two names with any [`NameMatch`] have the same key.
+    pub(crate) fn short_name_key(&self) -> Self {
         Self(first_label(&self.0).to_ascii_lowercase().into())
     }
 
     /// How closely this name matches `other`, or `None` if they name different hosts.
-    pub(crate) fn likeness(&self, other: &[u8]) -> Option<Likeness> {
+    pub(crate) fn compare(&self, other: &[u8]) -> Option<NameMatch> {
         let ours = without_trailing_dot(&self.0);
         let theirs = without_trailing_dot(other);
         if ours.eq_ignore_ascii_case(theirs) {
-            Some(Likeness::Same)
+            Some(NameMatch::Same)
         } else if first_label(ours).eq_ignore_ascii_case(theirs)
             || first_label(theirs).eq_ignore_ascii_case(ours)
         {
-            Some(Likeness::ButForDomain)
+            Some(NameMatch::ShortName)
         } else {
             None
         }
@@ -104,10 +104,10 @@ fn first_label(name: &[u8]) -> &[u8] {
 
 /// How closely two host names match, ignoring case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Likeness {
+pub(crate) enum NameMatch {
     Same,
     /// The short names are equal, and only one of the two names has a domain.
-    ButForDomain,
+    ShortName,
 }
 
 impl core::borrow::Borrow<[u8]> for Name {
@@ -224,15 +224,15 @@ mod tests {
     #[test]
     fn names_are_alike_but_for_case_and_a_domain_on_one_side() {
         for (ours, theirs, expected) in [
-            ("Web", "wEB", Some(Likeness::Same)),
-            ("web.a.test.", "web.a.test", Some(Likeness::Same)),
-            ("web", "web.a.test", Some(Likeness::ButForDomain)),
-            ("WEB.a.test", "web", Some(Likeness::ButForDomain)),
+            ("Web", "wEB", Some(NameMatch::Same)),
+            ("web.a.test.", "web.a.test", Some(NameMatch::Same)),
+            ("web", "web.a.test", Some(NameMatch::ShortName)),
+            ("WEB.a.test", "web", Some(NameMatch::ShortName)),
             ("web.a.test", "web.b.test", None),
             ("web.a", "web.a.test", None),
             ("web", "web2", None),
         ] {
-            assert_eq!(Name::new(ours.as_bytes()).likeness(theirs.as_bytes()), expected, "{ours}");
+            assert_eq!(Name::new(ours.as_bytes()).compare(theirs.as_bytes()), expected, "{ours}");
         }
     }
 

@@ -45,7 +45,7 @@ impl Range {
     }
 
     /// The parts of this range before and after `hole`, which must overlap this range.
-    pub(crate) fn around(self, hole: Self) -> [Option<Self>; 2] {
+    pub(crate) fn subtract(self, hole: Self) -> [Option<Self>; 2] {
         [
             (self.first < hole.first).then(|| Self { last: hole.first - 1, ..self }),
             (hole.last < self.last).then(|| Self { first: hole.last + 1, ..self }),
@@ -75,7 +75,7 @@ impl Mode {
     pub(crate) const ALL: [Self; 2] = [Self::Exclusive, Self::Shared];
 
     /// The modes that conflict with this mode when another owner holds them.
-    pub(crate) fn rivals(self) -> &'static [Self] {
+    pub(crate) fn conflicting(self) -> &'static [Self] {
         match self {
             Self::Shared => &[Self::Exclusive],
             Self::Exclusive => &Self::ALL,

@@ -41,7 +41,7 @@ impl Handler<'_> {
         let SharedState { table, grace, .. } = &mut *self.shared;
 
         // Grants for an earlier boot. During grace this request does not reach the table.
-        if grace.is_on()
+        if grace.is_active()
             && let Some(owner) = requester.owner()
         {
             for mode in Mode::ALL {
@@ -65,7 +65,7 @@ impl Handler<'_> {
         // `ambiguous_waiters` finds.
         let own_key = GrantKey::for_request(requester, &lock);
         let other_transport_key = own_key.over_other_transport();
-        if grace.is_on() {
+        if grace.is_active() {
             self.grants.withhold(now + LONG_PARTITION, other_transport_key);
         } else {
             self.grants.stop_withholding(other_transport_key);

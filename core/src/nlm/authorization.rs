@@ -101,8 +101,12 @@ impl PendingAuthorizations {
         };
         // Check the limit first, because the gate may start work for each inquiry.
         let by_peer = self.count_by_address.get(&incoming.origin.peer()).copied().unwrap_or(0);
-        let room =
-            io.limits.check_part(Limit::Inquiries, self.calls.len(), by_peer, SHARE_OF_INQUIRIES);
+        let room = io.limits.check_peer_share(
+            Limit::Inquiries,
+            self.calls.len(),
+            by_peer,
+            SHARE_OF_INQUIRIES,
+        );
         if let Err(limit) = room {
             io.discard(incoming, Discard::Limit(limit));
             return None;

@@ -24,7 +24,7 @@ use crate::nsm::matching::{self, LastNotification, Matched};
 use crate::rpc::{CallId, Endpoint};
 use crate::state::table::{ClientId, Table};
 use crate::storage::Durability;
-use crate::storage::records::Announcement;
+use crate::storage::records::UnconfirmedNotification;
 
 /// If more hosts than this share a name, they are clones. They are not probed, because each reboot
 /// of one would cost a probe of all.
@@ -38,7 +38,7 @@ impl Service {
         from: IpAddr,
         notification: &Notification,
     ) -> Matched<ClientId> {
-        let is_duplicate = |last: LastNotification| last.is_echo(now, notification.state);
+        let is_duplicate = |last: LastNotification| last.is_duplicate(now, notification.state);
         self.manager.match_name(from, notification.name.as_bytes(), is_duplicate)
     }
 
@@ -89,7 +89,7 @@ impl Service {
             // whose name differs by a domain.
             let hosts = &mut self.manager.hosts;
             let has_moved = is_from_name && hosts[id].host.name.is_same(&notification.name);
-            let to_verify = Announcement { state: notification.state, has_moved };
+            let to_verify = UnconfirmedNotification { state: notification.state, has_moved };
             self.monitoring.verify_notification(
                 table,
                 io.now(),
@@ -225,7 +225,7 @@ impl Manager {
         entry.heard_at = Some(now);
         entry.boot_changed_at = now;
         entry.state_number = NonZeroI32::new(state);
-        entry.record.announcement = None;
+        entry.record.unconfirmed_notification = None;
         // The rebooted host has nothing left to reclaim.
         entry.unreclaimed_addresses.clear();
         self.hosts.update_record(storage, id);
@@ -248,7 +248,7 @@ impl Manager {
         id: ClientId,
         state: NonZeroI32,
     ) -> bool {
-        let freed = table.apply_release(table.select_other_boots(id, state));
+        let freed = table.apply_release(table.plan_release_of_other_boots(id, state));
         if freed == Freed::default() {
             return false;
         }

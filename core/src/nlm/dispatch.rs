@@ -272,7 +272,7 @@ impl Service {
                 self.results.send(&io.limits, &mut io.events, &mut io.client, &incoming, results);
                 // Cache the results and not the empty reply, so that a retransmission gets its _RES
                 // again.
-                io.remember(&mut incoming, results);
+                io.cache_reply(&mut incoming, results);
                 // RFC 1813 (section 6.2) requires no reply to a _MSG. The Linux server sends an
                 // empty reply too.
                 io.reply(incoming, outcome, &[]);

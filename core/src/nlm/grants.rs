@@ -381,7 +381,7 @@ impl Grants {
         self.calls.insert(call, waiter);
         callback.stage = CallbackStage::Calling { call, since: now };
         if callback.is_resumed {
-            rpc.doubt(call);
+            rpc.count_earlier_transmission(call);
         }
     }
 
@@ -427,7 +427,7 @@ impl Grants {
         if let Some(callback) = self.callbacks.get_mut(&waiter) {
             callback.is_suppressed = true;
             if let CallbackStage::Calling { call, .. } = callback.stage {
-                rpc.mute(call);
+                rpc.stop_retransmitting(call);
             }
             storage.store_table_change(|| Grant::delete(waiter.0));
         }
@@ -447,7 +447,7 @@ impl Grants {
         match self.callbacks.get_mut(&waiter) {
             Some(GrantCallback { stage: CallbackStage::Calling { call, .. }, grant, .. }) => {
                 grant.is_cancelled = true;
-                rpc.mute(*call);
+                rpc.stop_retransmitting(*call);
                 table.set_cancelled(waiter);
                 storage.store_table_change(|| grant.put(waiter.0));
             }
@@ -457,7 +457,7 @@ impl Grants {
 
     /// Tells the table which grants have just been transmitted for the first time.
     pub(super) fn note_sent(&self, rpc: &mut RpcClient, table: &mut Table) {
-        while let Some(call) = rpc.poll_asked() {
+        while let Some(call) = rpc.poll_first_sent() {
             if let Some(&waiter) = self.calls.get(&call) {
                 table.set_grant_sent(waiter, true);
             }

@@ -173,8 +173,9 @@ impl<'a> Handler<'a> {
                 // the repeat were refused, Linux would never release the lock.
                 let table = &self.shared.table;
                 let span = self.span(&lock, mode);
-                let may_hold =
-                    |owner| if has_gate { table.knows(owner) } else { table.holds(owner, span) };
+                let may_hold = |owner| {
+                    if has_gate { table.has_owner(owner) } else { table.holds(owner, span) }
+                };
                 if self.requester(lock.subject).owner().is_some_and(may_hold) {
                     return None;
                 }

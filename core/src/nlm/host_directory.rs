@@ -1,6 +1,6 @@
 //! Indexes of the known hosts, by address and by name.
 //!
-//! The [stem](Name::stem) of a name is its first label in lower case. A reboot notification may
+//! The [short name](Name::short_name_key) of a host is its first label in lower case. A reboot notification may
 //! differ from the `caller_name` in case or domain, so notifications are matched through stems.
 
 use alloc::collections::{BTreeMap, BTreeSet, btree_map};
@@ -14,10 +14,10 @@ use crate::state::table::ClientId;
 pub(crate) struct HostDirectory {
     /// By source address and exact `caller_name`, which together identify a host.
     by_address: BTreeMap<IpAddr, BTreeMap<Name, ClientId>>,
-    /// By source address and stem. The id is always `Some`: `None` sorts first, and so serves as
+    /// By source address and short name. The id is always `Some`: `None` sorts first, and so serves as
     /// the lower bound of a range.
-    by_stem: BTreeSet<(IpAddr, Name, Option<ClientId>)>,
-    /// By stem alone, with each host's full name. This finds the other addresses of a client.
+    by_short_name: BTreeSet<(IpAddr, Name, Option<ClientId>)>,
+    /// By short name alone, with each host's full name. This finds the other addresses of a client.
     by_stem_at_any_address: BTreeMap<Name, BTreeMap<ClientId, Name>>,
     /// By each address that the host's name resolves to, other than the host's own. The id is
     /// always `Some`.
@@ -27,14 +27,17 @@ pub(crate) struct HostDirectory {
 impl HostDirectory {
     pub(super) fn insert(&mut self, Host { address, name }: &Host, id: ClientId) {
         self.by_address.entry(*address).or_default().insert(name.clone(), id);
-        self.by_stem.insert((*address, name.stem(), Some(id)));
-        self.by_stem_at_any_address.entry(name.stem()).or_default().insert(id, name.clone());
+        self.by_short_name.insert((*address, name.short_name_key(), Some(id)));
+        self.by_stem_at_any_address
+            .entry(name.short_name_key())
+            .or_default()
+            .insert(id, name.clone());
     }
 
     pub(super) fn remove(&mut self, Host { address, name }: &Host, id: ClientId) {
-        self.by_stem.remove(&(*address, name.stem(), Some(id)));
+        self.by_short_name.remove(&(*address, name.short_name_key(), Some(id)));
         if let btree_map::Entry::Occupied(mut same_stem) =
-            self.by_stem_at_any_address.entry(name.stem())
+            self.by_stem_at_any_address.entry(name.short_name_key())
         {
             same_stem.get_mut().remove(&id);
             if same_stem.get().is_empty() {
@@ -74,25 +77,28 @@ impl HostDirectory {
         self.by_address.get(&address)?.get(name).copied()
     }
 
-    /// The hosts at `address` whose names have the same [stem](Name::stem) as `name`.
+    /// The hosts at `address` whose names have the same [short name](Name::short_name_key) as `name`.
     pub(super) fn with_same_stem(
         &self,
         address: IpAddr,
         name: &[u8],
     ) -> impl Iterator<Item = ClientId> {
-        let stem = Name::new(name).stem();
-        let from_first = self.by_stem.range((address, stem.clone(), None)..);
+        let short_name_key = Name::new(name).short_name_key();
+        let from_first = self.by_short_name.range((address, short_name_key.clone(), None)..);
         from_first.map_while(move |(other_address, other_stem, id)| {
-            if *other_address == address && *other_stem == stem { *id } else { None }
+            if *other_address == address && *other_stem == short_name_key { *id } else { None }
         })
     }
 
     /// The hosts at any address that have this name, ignoring case, and ignoring a domain that only
     /// one of the two names has.
     pub(super) fn named(&self, name: &[u8]) -> impl Iterator<Item = ClientId> {
-        let same_stem =
-            self.by_stem_at_any_address.get(&Name::new(name).stem()).into_iter().flatten();
-        same_stem.filter(move |(_, other)| other.likeness(name).is_some()).map(|(&id, _)| id)
+        let same_stem = self
+            .by_stem_at_any_address
+            .get(&Name::new(name).short_name_key())
+            .into_iter()
+            .flatten();
+        same_stem.filter(move |(_, other)| other.compare(name).is_some()).map(|(&id, _)| id)
     }
 
     pub(super) fn at(&self, address: IpAddr) -> impl Iterator<Item = ClientId> {

@@ -57,7 +57,7 @@ pub(crate) struct HostEntry {
     pub(crate) state_number: BootId,
     /// When a LOCK or a reboot notification last brought a new state number.
     pub(super) boot_changed_at: Time,
-    /// When the unconfirmed reboot notification in `record.announcement` arrived.
+    /// When the unconfirmed reboot notification in `record.unconfirmed_notification` arrived.
     pub(super) unconfirmed_since: Time,
     /// The state of the callback path, or `None` if the host has not been probed yet.
     pub(crate) way_back: Option<WayBack>,

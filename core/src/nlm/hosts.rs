@@ -291,7 +291,7 @@ impl Hosts {
     pub(super) fn drop_unconfirmed_notifications(&mut self, storage: &mut Durability) {
         let mut changes = Vec::new();
         for entry in self.entries.values_mut() {
-            if entry.record.announcement.take().is_some() {
+            if entry.record.unconfirmed_notification.take().is_some() {
                 changes.push(entry.record.put(&entry.host));
             }
         }

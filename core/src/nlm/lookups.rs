@@ -59,7 +59,7 @@ impl Lookups {
         if !self.waiting.contains_key(&sender) {
             let by_sender =
                 self.waiting.keys().filter(|other| other.address == sender.address).count();
-            limits.check_part(
+            limits.check_peer_share(
                 Limit::NameLookups,
                 self.waiting.len(),
                 by_sender,

@@ -8,7 +8,7 @@
 //!   on Linux the state number can change without a reboot.
 //! - **Whether a reboot notification from another address came from this host.** With IPv6 privacy
 //!   addresses, Linux locks from its stable address, but notifies from a temporary one. Such a
-//!   notification is kept as *unconfirmed*, in `HostRecord::announcement`, until a probe confirms
+//!   notification is kept as *unconfirmed*, in `HostRecord::unconfirmed_notification`, until a probe confirms
 //!   or disproves it.
 
 use alloc::collections::VecDeque;
@@ -34,7 +34,7 @@ use crate::state::SharedState;
 use crate::state::grace::Grace;
 use crate::state::table::{BootId, ClientId, Table};
 use crate::storage::Durability;
-use crate::storage::records::{Announcement, MonitorCheck};
+use crate::storage::records::{MonitorCheck, UnconfirmedNotification};
 
 /// The first probe is delayed, so that it does not compete with the host's first requests.
 const FIRST_PROBE_AFTER: Duration = Duration::from_secs(2);
@@ -143,9 +143,9 @@ impl Monitoring {
         storage: &mut Durability,
         hosts: &mut Hosts,
         id: ClientId,
-        notification: Announcement,
+        notification: UnconfirmedNotification,
     ) {
-        let Announcement { state, has_moved } = notification;
+        let UnconfirmedNotification { state, has_moved } = notification;
         let entry = &mut hosts[id];
         let is_pointless = table.is_idle(id) || entry.record.last_notification == Some(state);
         // SM_STAT proves nothing without both numbers, or if another machine answers it.
@@ -161,12 +161,13 @@ impl Monitoring {
         // sm-notify sends its fully qualified name and then its short name, which may not resolve.
         let had_moved = entry
             .record
-            .announcement
+            .unconfirmed_notification
             .is_some_and(|earlier| earlier.state == state && earlier.has_moved);
-        let unconfirmed = Some(Announcement { state, has_moved: has_moved || had_moved });
+        let unconfirmed =
+            Some(UnconfirmedNotification { state, has_moved: has_moved || had_moved });
         self.probes.request_promptly(entry.host.address, now);
-        if entry.record.announcement != unconfirmed {
-            entry.record.announcement = unconfirmed;
+        if entry.record.unconfirmed_notification != unconfirmed {
+            entry.record.unconfirmed_notification = unconfirmed;
             entry.unconfirmed_since = now;
             hosts.update_record(storage, id);
         }
@@ -207,8 +208,10 @@ impl Monitoring {
                 if entry.record.last_notification == Some(notification.state) {
                     return false;
                 }
-                is_unconfirmed |=
-                    entry.record.announcement.is_some_and(|a| a.state == notification.state);
+                is_unconfirmed |= entry
+                    .record
+                    .unconfirmed_notification
+                    .is_some_and(|a| a.state == notification.state);
             }
             let stays = is_unconfirmed && now < *report_at;
             if !stays {
@@ -223,7 +226,7 @@ impl Monitoring {
     /// same path.
     pub(super) fn deadline(&self, grace: &Grace, now: Time) -> Option<Time> {
         earliest([
-            if grace.is_on() { None } else { self.probes.deadline().map(|at| at.max(now)) },
+            if grace.is_active() { None } else { self.probes.deadline().map(|at| at.max(now)) },
             self.state_changes.next(),
             self.pending_reports.front().map(|oldest| oldest.report_at),
         ])
@@ -243,7 +246,7 @@ impl Monitoring {
         /// Any further probes stay due, so that clients' calls are handled in between.
         const BATCH_SIZE: usize = 1000;
         for _ in 0..BATCH_SIZE {
-            if shared.grace.is_on() {
+            if shared.grace.is_active() {
                 break;
             }
             let Some(address) = self.probes.pop_due(now) else { break };
@@ -258,7 +261,7 @@ impl Monitoring {
         while let Some(id) = self.state_changes.pop_due(now) {
             let Some(entry) = manager.hosts.get(id) else { continue };
             let Some(number) = entry.state_number else { continue };
-            let locks = shared.table.select_other_boots(id, number).total().locks;
+            let locks = shared.table.plan_release_of_other_boots(id, number).total().locks;
             if locks > 0 {
                 let host = entry.host.clone();
                 events.report(Event::StateNumberChanged {
@@ -288,21 +291,23 @@ impl Monitoring {
             }
             // The reply may predate the host's latest boot or notification, so probe again.
             if entry.boot_changed_at > probe.began || entry.unconfirmed_since > probe.began {
-                match entry.record.announcement {
+                match entry.record.unconfirmed_notification {
                     Some(_) => self.probes.request_promptly(probe.address, io.now()),
                     None => self.probes.request(probe.address, io.now()),
                 }
                 continue;
             }
             let old_monitor = entry.record.monitor;
-            let old_unconfirmed = entry.record.announcement;
+            let old_unconfirmed = entry.record.unconfirmed_notification;
             match self.check_unconfirmed_notification(io.now(), entry, probe) {
                 Some(state) => rebooted.push(ConfirmedReboot { host: id, state }),
                 None => {
                     self.update_callback_path(io.now(), &mut io.events, id, entry, probe.answer)
                 }
             }
-            if entry.record.monitor != old_monitor || entry.record.announcement != old_unconfirmed {
+            if entry.record.monitor != old_monitor
+                || entry.record.unconfirmed_notification != old_unconfirmed
+            {
                 manager.hosts.update_record(&mut io.storage, id);
             }
         }
@@ -317,7 +322,7 @@ impl Monitoring {
         entry: &mut HostEntry,
         probe: ProbeResult,
     ) -> Option<NonZeroI32> {
-        let unconfirmed = entry.record.announcement.take()?;
+        let unconfirmed = entry.record.unconfirmed_notification.take()?;
         let state = NonZeroI32::new(unconfirmed.state)?;
         let age = now.since(entry.unconfirmed_since);
         if age > UNCONFIRMED_NOTIFICATION_LIFETIME {
@@ -334,7 +339,7 @@ impl Monitoring {
             return Some(state);
         }
         if probe.answer.is_none() {
-            entry.record.announcement = Some(unconfirmed);
+            entry.record.unconfirmed_notification = Some(unconfirmed);
             // Retry with exponential backoff, but not if the address has never replied with the
             // host's number, as it may be forged.
             if entry.record.monitor == MonitorCheck::Own {
@@ -381,7 +386,7 @@ impl Monitoring {
                 entry.record.monitor = MonitorCheck::Foreign;
                 WayBack::OtherMonitor
             }
-        } else if monitor == MonitorCheck::Own && entry.record.announcement.is_some() {
+        } else if monitor == MonitorCheck::Own && entry.record.unconfirmed_notification.is_some() {
             // The host may still be booting.
             return;
         } else {

@@ -167,7 +167,7 @@ impl Manager {
         let ReclaimTarget { wanted, is_held } = target;
         let route = request.requester.route;
         let refusal =
-            if shared.grace.is_on() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
+            if shared.grace.is_active() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
         let owner = request.requester.owner().ok_or(refusal)?;
         let id = owner.client;
         let entry = &self.hosts[id];

@@ -118,7 +118,7 @@ impl Service {
 
     /// Restores a waiter's callback. The lock table's own records must be restored first.
     pub(crate) fn restore_grant(&mut self, table: &Table, now: Time, waiter: u64, grant: Grant) {
-        if !table.is_unused(WaiterId(waiter)) {
+        if !table.is_waiter_id_unused(WaiterId(waiter)) {
             self.grants.restore(now, WaiterId(waiter), grant);
         }
     }
@@ -232,7 +232,7 @@ impl Service {
         let Some(waiting) = self.lookups.take(query) else { return };
         for DeferredAnswer { answer, called_address } in waiting.answers {
             if addresses.contains(&called_address) && addresses.contains(&answer.from) {
-                io.client.trust(answer);
+                io.client.accept_foreign_answer(answer);
             }
         }
         for call in waiting.calls {
@@ -334,7 +334,7 @@ impl Service {
         if shared.table.is_empty() {
             self.manager.has_owners_without_protocol = false;
         }
-        let is_in_grace = shared.grace.is_on();
+        let is_in_grace = shared.grace.is_active();
         self.manager.hosts.forget_idle(now, events, storage, &mut shared.table, |entry| {
             let may_reclaim_late =
                 entry.record.lapsed && entry.reclaim_right != ReclaimRight::Nothing;

@@ -28,7 +28,7 @@ impl IndexKey {
     pub(super) fn of(name: &Name) -> Self {
         match name.as_address() {
             Some(address) => Self::Address(address),
-            None => Self::FirstLabel(name.stem()),
+            None => Self::FirstLabel(name.short_name_key()),
         }
     }
 }

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use crate::base::name::{Likeness, Name};
+use crate::base::name::{Name, NameMatch};
 use crate::base::time::Time;
 
 /// How long a host may repeat a notification. The `sm-notify` of nfs-utils sends its full name and
@@ -19,7 +19,7 @@ pub(crate) struct LastNotification {
 
 impl LastNotification {
     /// Whether a notification with `state` may be a repeat of this one, for the same reboot.
-    pub(crate) fn is_echo(self, now: Time, state: i32) -> bool {
+    pub(crate) fn is_duplicate(self, now: Time, state: i32) -> bool {
         self.state == state && now.since(self.at) <= REPEAT_WINDOW
     }
 }
@@ -38,7 +38,7 @@ pub(crate) enum Matched<K> {
 /// by a domain.
 ///
 /// Each candidate is a key, a name, and whether this notification may repeat one that the candidate
-/// has just sent under its full name (see [`LastNotification::is_echo`]).
+/// has just sent under its full name (see [`LastNotification::is_duplicate`]).
 pub(crate) fn pick<'a, K>(
     name: &[u8],
     candidates: impl Iterator<Item = (K, &'a Name, bool)>,
@@ -48,9 +48,9 @@ pub(crate) fn pick<'a, K>(
     let mut partial_names = Vec::new();
     let mut may_be_repeat = false;
     for (key, candidate, has_just_notified) in candidates {
-        match candidate.likeness(name) {
-            Some(Likeness::Same) => exact.push(key),
-            Some(Likeness::ButForDomain) => {
+        match candidate.compare(name) {
+            Some(NameMatch::Same) => exact.push(key),
+            Some(NameMatch::ShortName) => {
                 partial.push(key);
                 partial_names.push(candidate);
                 may_be_repeat |= has_just_notified && !name.contains(&b'.');
@@ -80,13 +80,13 @@ pub(crate) fn pick_mdns<'a, K>(
     name: &[u8],
     candidates: impl Iterator<Item = (K, &'a Name)>,
 ) -> Matched<K> {
-    let stem = Name::new(name).stem();
-    let domain = &name[stem.as_bytes().len()..];
+    let short_name_key = Name::new(name).short_name_key();
+    let domain = &name[short_name_key.as_bytes().len()..];
     if !domain.strip_suffix(b".").unwrap_or(domain).eq_ignore_ascii_case(b".local") {
         return Matched::Nobody;
     }
     let (keys, names): (Vec<_>, Vec<_>) =
-        candidates.filter(|(_, other)| other.stem() == stem).unzip();
+        candidates.filter(|(_, other)| other.short_name_key() == short_name_key).unzip();
     match names.first() {
         None => Matched::Nobody,
         Some(first) if names.iter().all(|other| other.is_same(first)) => Matched::These(keys),

@@ -26,7 +26,7 @@ use crate::base::xdr::Writer;
 use crate::rpc::{
     Auth, CallId, Completion, Endpoint, ReplySource, Request, RetryPolicy, RpcClient, Target,
 };
-use crate::storage::records::{LockManager, MonitorKey, Private};
+use crate::storage::records::{LockManager, MonitorKey, PrivateData};
 use crate::storage::{Durability, Release};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +36,7 @@ pub(crate) struct MonitorId(u64);
 #[derive(Debug)]
 struct MonitorEntry {
     key: MonitorKey,
-    private: Private,
+    private: PrivateData,
     identity: Identity,
     /// When the entry was added. An earlier notification is about locks that the lock manager never
     /// had.
@@ -109,7 +109,7 @@ pub(crate) struct Monitors {
 
 impl Monitors {
     /// Loads the `saved` list. `retry_policy` applies to the callbacks to lock managers.
-    pub(crate) fn new(saved: BTreeMap<MonitorKey, Private>, retry_policy: RetryPolicy) -> Self {
+    pub(crate) fn new(saved: BTreeMap<MonitorKey, PrivateData>, retry_policy: RetryPolicy) -> Self {
         let mut monitors = Self {
             retry_policy,
             entries: BTreeMap::new(),
@@ -127,7 +127,7 @@ impl Monitors {
         self.entries.len()
     }
 
-    fn insert(&mut self, since: Time, key: MonitorKey, private: Private) -> MonitorId {
+    fn insert(&mut self, since: Time, key: MonitorKey, private: PrivateData) -> MonitorId {
         self.last_id += 1;
         let id = MonitorId(self.last_id);
         let entry = MonitorEntry {
@@ -236,7 +236,7 @@ impl Monitors {
 
     /// Checks that the name and the callback of an SM_MON call are acceptable.
     pub(crate) fn check(key: &MonitorKey) -> Result<(), Refusal> {
-        if !key.peer.is_of_a_host() {
+        if !key.peer.is_host_name_or_address() {
             Err(Refusal::BadName)
         } else if [PORTMAP, NSM].contains(&key.lock_manager.callback.program) {
             // These programs trust loopback callers, and we would call them for another user.
@@ -252,7 +252,7 @@ impl Monitors {
         &mut self,
         io: &mut Endpoint,
         key: MonitorKey,
-        private: Private,
+        private: PrivateData,
     ) -> Result<Addition, Refusal> {
         Self::check(&key)?;
         io.limits.check(Limit::PendingWrites, io.storage.writes().pending() + 1)?;
@@ -386,7 +386,7 @@ impl Monitors {
             self.indexed_under(IndexKey::of(&notification.name)).filter(|(_, entry)| entry.active);
         let candidates = active.map(|(id, entry)| {
             let has_just_notified =
-                entry.last_notification.is_some_and(|last| last.is_echo(now, state));
+                entry.last_notification.is_some_and(|last| last.is_duplicate(now, state));
             (id, &entry.key.peer, has_just_notified)
         });
         let Matched::These(ids) = matching::pick(notification.name.as_bytes(), candidates) else {

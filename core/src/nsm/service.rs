@@ -307,7 +307,7 @@ impl Service {
     }
 
     /// The number of hosts in [`Self::owed`].
-    pub(crate) fn count_owed(&self) -> usize {
+    pub(crate) fn count_notifying(&self) -> usize {
         self.waiting_for_state.as_ref().map_or(0, BTreeSet::len)
             + self.notifications.as_ref().map_or(0, |sender| sender.unreached().len())
     }
@@ -331,7 +331,7 @@ impl Service {
     }
 
     /// Whether a reboot notification is still to be delivered over `route`.
-    pub(crate) fn owes(&self, route: Route) -> bool {
+    pub(crate) fn is_notifying(&self, route: Route) -> bool {
         let to = Destination::Route(route);
         self.waiting_for_state.as_ref().is_some_and(|all| all.contains(&to))
             || self

@@ -58,7 +58,8 @@ impl StateNumber {
     }
 
     fn write(&mut self, storage: &mut Durability) {
-        self.write_state = WriteState::Writing(storage.store([records::put_state(self.number)]));
+        self.write_state =
+            WriteState::Writing(storage.store([records::put_state_number(self.number)]));
     }
 
     pub(super) fn on_commit_ack(&mut self, now: Time, ack: CommitAck) {

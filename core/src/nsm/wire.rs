@@ -6,7 +6,7 @@ use core::num::NonZeroI32;
 use crate::api::outcome::RpcError;
 use crate::base::name::Name;
 use crate::base::xdr::{self, Reader, Writer};
-use crate::storage::records::{LockManager, MonitorKey, Private, read_name};
+use crate::storage::records::{LockManager, MonitorKey, PrivateData, read_name};
 
 pub(crate) const VERSION: u32 = 1;
 pub(super) const NULL: u32 = 0;
@@ -42,7 +42,7 @@ impl Notification {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Op {
     Stat(Name),
-    Monitor(MonitorKey, Private),
+    Monitor(MonitorKey, PrivateData),
     Unmonitor(MonitorKey),
     UnmonitorAll(LockManager),
     SimulateCrash,

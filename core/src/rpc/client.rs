@@ -187,7 +187,7 @@ impl RpcClient {
 
     /// Counts a transmission that an earlier run may have made. Its outcome will never be known, so
     /// the call can no longer end as [`Delivery::Refused`].
-    pub(crate) fn doubt(&mut self, id: CallId) {
+    pub(crate) fn count_earlier_transmission(&mut self, id: CallId) {
         if let Some(call) = self.calls.get_mut(&id) {
             call.transmissions += 1;
         }
@@ -203,7 +203,7 @@ impl RpcClient {
     }
 
     /// Takes a [`Completion::Question`] call that has just been transmitted for the first time.
-    pub(crate) fn poll_asked(&mut self) -> Option<CallId> {
+    pub(crate) fn poll_first_sent(&mut self) -> Option<CallId> {
         self.newly_sent.pop()
     }
 
@@ -213,7 +213,7 @@ impl RpcClient {
     }
 
     /// Takes an answer from an address other than the one called. It has no effect until it is
-    /// passed to [`Self::trust`].
+    /// passed to [`Self::accept_foreign_answer`].
     pub(crate) fn poll_foreign_answer(&mut self) -> Option<ForeignAnswer> {
         self.foreign_answers.pop()
     }
@@ -408,7 +408,7 @@ impl RpcClient {
 
     /// Applies a foreign answer, once the caller has found that it came from the host that was
     /// called.
-    pub(crate) fn trust(&mut self, foreign: ForeignAnswer) {
+    pub(crate) fn accept_foreign_answer(&mut self, foreign: ForeignAnswer) {
         let ForeignAnswer { call, xid, answer, .. } = foreign;
         if self.call_of(xid).is_some_and(|(id, _)| id == call) {
             self.apply_answer(call, xid, answer);
@@ -432,13 +432,13 @@ impl RpcClient {
         if call.refused && call.ineffective_transmissions == call.transmissions {
             self.end(id, Delivery::Refused);
         } else if call.refused {
-            self.mute(id);
+            self.stop_retransmitting(id);
         }
     }
 
     /// Stops retransmitting a call, but waits up to [`MAX_TIMEOUT`] for answers to what has been
     /// sent.
-    pub(crate) fn mute(&mut self, id: CallId) {
+    pub(crate) fn stop_retransmitting(&mut self, id: CallId) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         if call.muted {
             return;

@@ -288,7 +288,7 @@ impl ReplyCache {
     }
 
     /// Takes the change that deletes a batch whose entries have all been evicted.
-    pub(crate) fn pop_forgotten_batch(&mut self) -> Option<Change> {
+    pub(crate) fn pop_obsolete_batch(&mut self) -> Option<Change> {
         let number = self.obsolete_batches.pop();
         if number.is_none() {
             self.obsolete_batches.shrink_to(64);

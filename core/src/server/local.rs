@@ -377,12 +377,12 @@ impl Local<'_> {
         if shared.table.conflicts_with_io(owner, span, access, is_other) {
             return Err(Refusal::Conflict);
         }
-        if shared.grace.is_on() { Err(Refusal::Grace) } else { Ok(()) }
+        if shared.grace.is_active() { Err(Refusal::Grace) } else { Ok(()) }
     }
 
     /// Whether the server is in a grace period, and so grants only reclaims.
     pub fn in_grace(&self) -> bool {
-        self.server.shared.grace.is_on()
+        self.server.shared.grace.is_active()
     }
 
     /// Ensures a full grace period from now, in which the embedder's clients can reclaim. After a

@@ -104,7 +104,7 @@ impl LockServer {
         if must_announce && !matches!(startup, Startup::Resume { .. }) {
             server.restart(Restart::TableLost);
         }
-        if !server.shared.grace.is_on() {
+        if !server.shared.grace.is_active() {
             server.io.storage.table_completed();
         }
         server.finish();
@@ -275,10 +275,10 @@ impl LockServer {
             self.io.now(),
             &mut self.io.events,
             &mut self.io.storage,
-            |route| self.nsm.owes(route),
+            |route| self.nsm.is_notifying(route),
         );
         if self.io.storage.health_check_at().is_some_and(|at| at <= self.io.now()) {
-            self.io.storage.store([records::put_state(self.nsm.state())]);
+            self.io.storage.store([records::put_state_number(self.nsm.state())]);
         }
     }
 

@@ -100,7 +100,7 @@ impl LockServer {
         }
         let by_sender =
             self.lookups.values().filter(|pending| pending.lookup.from == lookup.from).count();
-        self.io.limits.check_part(
+        self.io.limits.check_peer_share(
             Limit::NameLookups,
             self.lookups.len(),
             by_sender,

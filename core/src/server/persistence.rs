@@ -65,7 +65,7 @@ impl RecordSource for Records<'_> {
     }
 
     fn client_records(&self) -> Vec<Change> {
-        let mut records = Vec::from([records::put_state(self.nsm.state())]);
+        let mut records = Vec::from([records::put_state_number(self.nsm.state())]);
         records.extend(monitored_clients(self.nlm, self.nsm));
         records
     }
@@ -76,7 +76,7 @@ impl RecordSource for Records<'_> {
             Some(reason) if !self.shared.grace.is_closing() => reason.record(),
             _ => Staleness::delete(),
         };
-        let mut records = Vec::from([records::put_state(self.nsm.state()), mark]);
+        let mut records = Vec::from([records::put_state_number(self.nsm.state()), mark]);
         records.extend(self.service.map(ServiceRecord::put));
         records.extend(monitored_clients(self.nlm, self.nsm));
         records
@@ -105,8 +105,8 @@ impl RecordSource for Records<'_> {
             queue.add_counted(change);
         }
         let current =
-            UnnotifiedList { state_number: self.nsm.state(), length: self.nsm.count_owed() };
-        if self.shared.grace.is_on() {
+            UnnotifiedList { state_number: self.nsm.state(), length: self.nsm.count_notifying() };
+        if self.shared.grace.is_active() {
             // No run resumes from this table, and the next one notifies every client.
             *self.stored_unnotified = None;
         } else if !self.stored_unnotified.is_some_and(|stored| stored.is_close_to(current)) {
@@ -116,7 +116,7 @@ impl RecordSource for Records<'_> {
         if mem::take(&mut self.replies.needs_write) {
             queue.request_write();
         }
-        while let Some(change) = self.replies.pop_forgotten_batch() {
+        while let Some(change) = self.replies.pop_obsolete_batch() {
             queue.add([change]);
         }
     }

@@ -62,7 +62,7 @@ pub(super) struct PendingLookups {
 impl PendingLookups {
     fn check_limit(&self, limits: &Limits, from: IpAddr) -> Result<(), Limit> {
         let by_sender = self.calls.values().filter(|call| call.from == from).count();
-        limits.check_part(Limit::NameLookups, self.calls.len(), by_sender, SHARE_OF_LOOKUPS)
+        limits.check_peer_share(Limit::NameLookups, self.calls.len(), by_sender, SHARE_OF_LOOKUPS)
     }
 
     fn add_call(&mut self, from: IpAddr, name: Name, kind: CallKind) -> u64 {
@@ -163,7 +163,7 @@ impl PendingLookups {
 
         if name.as_address() != Some(from) {
             self.dns_refresh.add_reboot(io, monitors, reboot_of_name(&name, notification));
-            if name.is_of_a_host() {
+            if name.is_host_name_or_address() {
                 let lookup = Lookup { call_id, skip_address_entries: false };
                 self.start_lookup(&mut io.outbox, &name.to_string(), lookup);
             }

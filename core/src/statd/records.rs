@@ -5,7 +5,7 @@ use crate::api::write::Change;
 use crate::base::name::{MAX_OPAQUE, Name};
 use crate::base::procedure::Procedure;
 use crate::nsm::next_number;
-use crate::storage::records::{self, LockManager, MonitorKey, Private, Saved};
+use crate::storage::records::{self, LockManager, MonitorKey, PrivateData, Saved};
 
 /// The state number of a host that has none stored. nfs-utils uses the same number.
 pub(super) const FIRST_STATE: i32 = 3;
@@ -31,7 +31,7 @@ impl Numbering {
             Self::Raise => next_number(old | 1),
         });
         let change =
-            if saved.state == Some(state) { None } else { Some(records::put_state(state)) };
+            if saved.state == Some(state) { None } else { Some(records::put_state_number(state)) };
         saved.state = Some(state);
         (state, change)
     }
@@ -41,7 +41,7 @@ impl Numbering {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
     key: MonitorKey,
-    private: Private,
+    private: PrivateData,
 }
 
 impl Entry {
@@ -62,10 +62,10 @@ impl Entry {
         Self::from_key(key, private)
     }
 
-    pub(super) fn from_key(key: MonitorKey, private: Private) -> Option<Self> {
+    pub(super) fn from_key(key: MonitorKey, private: PrivateData) -> Option<Self> {
         let mon_name = key.peer.as_bytes();
         let my_name = key.lock_manager.name.as_bytes();
-        let is_valid = key.host.is_of_a_host()
+        let is_valid = key.host.is_host_name_or_address()
             && !mon_name.is_empty()
             && mon_name.len() + my_name.len() <= MAX_OPAQUE
             && !mon_name.iter().chain(my_name).any(is_space_or_control);
@@ -129,7 +129,7 @@ impl Edit {
         match change {
             Change::Put { key, value } => saved.insert(key, value).ok()?,
             Change::Delete { key } => {
-                return Entry::from_key(MonitorKey::of_record(key)?, Private::default())
+                return Entry::from_key(MonitorKey::of_record(key)?, PrivateData::default())
                     .map(Self::Delete);
             }
         }
@@ -141,7 +141,7 @@ impl Edit {
     /// Encodes the edit as a change. A store uses this to return its records as [`Change::Put`].
     pub fn encode(&self) -> Change {
         match self {
-            Self::State(state) => records::put_state(*state),
+            Self::State(state) => records::put_state_number(*state),
             Self::Put(entry) => entry.key.put(&entry.private),
             Self::Delete(entry) => entry.key.delete(),
         }

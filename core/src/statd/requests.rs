@@ -18,7 +18,7 @@ use crate::base::name::Name;
 use crate::base::procedure::NLM;
 use crate::nsm::{self, Identity, MonitorId, Monitors, Removal, ResultType};
 use crate::rpc::{Endpoint, IncomingCall};
-use crate::storage::records::{LockManager, MonitorKey, Private};
+use crate::storage::records::{LockManager, MonitorKey, PrivateData};
 
 /// The NLM procedures that SM_MON may name as its callback, which are those that nfs-utils allows.
 /// The callback is made as root, so no other procedure is accepted.
@@ -27,7 +27,7 @@ const CALLBACK_PROCEDURES: [u32; 2] = [16, 24];
 /// A requested change to the monitor list.
 #[derive(Debug)]
 pub(super) enum MonitorOp {
-    Monitor(MonitorKey, Private),
+    Monitor(MonitorKey, PrivateData),
     Unmonitor(MonitorKey),
     UnmonitorAll(LockManager),
 }
@@ -253,7 +253,7 @@ fn sanitize_my_name(name: &Name) -> Name {
 }
 
 /// Checks the arguments of SM_MON, before its name is resolved.
-fn check_monitor(key: &MonitorKey, private: &Private) -> Result<(), Refusal> {
+fn check_monitor(key: &MonitorKey, private: &PrivateData) -> Result<(), Refusal> {
     let callback = key.lock_manager.callback;
     if callback.program != NLM || !CALLBACK_PROCEDURES.contains(&callback.number) {
         return Err(Refusal::NotAllowed);
@@ -287,7 +287,8 @@ fn choose_host(
     } else if !found.has_any_address() {
         return Err(Refusal::UnknownName);
     }
-    let canonical = canonical.map(|name| Name::new(name.as_bytes())).filter(Name::is_of_a_host);
+    let canonical =
+        canonical.map(|name| Name::new(name.as_bytes())).filter(Name::is_host_name_or_address);
     let name = canonical.unwrap_or_else(|| mon_name.clone());
     Ok(ResolvedHost { name, identity: found.clone() })
 }

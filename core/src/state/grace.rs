@@ -39,7 +39,7 @@ impl Grace {
         self.length
     }
 
-    pub(crate) fn is_on(&self) -> bool {
+    pub(crate) fn is_active(&self) -> bool {
         self.phase != Phase::Over
     }
 
@@ -49,7 +49,7 @@ impl Grace {
 
     /// Allows only reclaims during the grace period, and only other requests outside it.
     pub(crate) fn admit(&self, reclaim: bool) -> Result<(), Refusal> {
-        match (reclaim, self.is_on()) {
+        match (reclaim, self.is_active()) {
             (false, true) => Err(Refusal::Grace),
             (true, false) => Err(Refusal::LateReclaim),
             _ => Ok(()),
@@ -69,10 +69,10 @@ impl Grace {
         if let Phase::Closing(_) = self.phase {
             self.phase = Phase::Running { until: now };
         }
-        if self.is_on() {
+        if self.is_active() {
             self.holds += 1;
         }
-        self.is_on()
+        self.is_active()
     }
 
     /// Undoes one [`Self::hold`].

@@ -56,7 +56,7 @@ impl SharedState {
         match self.table.test(owner, span) {
             Some(holder) => Some(TestFailure::Lock(holder)),
             // A range that looks free may still be reclaimed.
-            None if self.grace.is_on() && !self.test_in_grace => Some(TestFailure::Grace),
+            None if self.grace.is_active() && !self.test_in_grace => Some(TestFailure::Grace),
             None => None,
         }
     }
@@ -69,7 +69,7 @@ impl SharedState {
 
     /// Ensures a full grace period from now, for clients that need no reboot notification.
     pub(crate) fn extend_grace(&mut self, now: Time, events: &mut Events) {
-        if !self.grace.is_on() {
+        if !self.grace.is_active() {
             self.pause_for_grace(events, 0);
         }
         self.grace.extend(now);
@@ -85,7 +85,7 @@ impl SharedState {
     /// They may have been waiting for the embedder's owners, whose locks are not stored. So this is
     /// done at the first input, by which time the embedder has started grace if it needs to.
     pub(crate) fn serve_restored_waiters(&mut self) {
-        if mem::take(&mut self.has_restored_waiters) && !self.grace.is_on() {
+        if mem::take(&mut self.has_restored_waiters) && !self.grace.is_active() {
             self.table.set_paused(false);
         }
     }

@@ -36,7 +36,7 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a refusal frees a lock whose grant an earlier run had sent",
         file: "nlm/grants.rs",
-        right: "rpc.doubt(call);",
+        right: "rpc.count_earlier_transmission(call);",
         wrong: "",
     },
     Bug {

@@ -26,7 +26,7 @@ use tracing::{error, info, warn};
 pub(crate) use self::args::Args;
 use self::source::Source;
 use super::conf::{Conf, Sourced};
-use super::detach::{Caller, Inherited};
+use super::detach::{InheritedDescriptors, WaitingParent};
 use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, run_as, watch};
@@ -38,7 +38,7 @@ pub(super) const ALREADY_RAN: &str = "sm-notify has already run since the boot, 
 const DEFAULT_MINUTES: u32 = 15;
 
 pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let inherited = Inherited::list();
+    let inherited = InheritedDescriptors::list();
     match Args::try_parse_from([OsString::from("sm-notify")].into_iter().chain(arguments)) {
         Ok(args) => run_as(c"sm-notify", |log| run(args, log, inherited)),
         Err(error) => {
@@ -48,7 +48,7 @@ pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     }
 }
 
-fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> {
+fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result<ExitCode> {
     if args.debug {
         log.show_all();
     }
@@ -85,7 +85,7 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
     let (store, state) = Loaded::with_state_number(directory.clone(), saved, numbering)?;
     let sockets = sockets.or_else(|_taken| source.bind_when_free(port))?;
 
-    let caller = if args.debug { Caller::Attached } else { Caller::fork(inherited)? };
+    let caller = if args.debug { WaitingParent::None } else { WaitingParent::fork(inherited)? };
     directory::become_owner(&directory)?;
     let retry_for = match args.retry_minutes.or(conf.retry_minutes).unwrap_or(DEFAULT_MINUTES) {
         0 => Duration::MAX,
@@ -149,7 +149,7 @@ pub(super) fn is_first_run_since_boot() -> bool {
 fn notify(
     driver: Driver<Notifier>,
     directory: &NfsFolder,
-    caller: Caller,
+    caller: WaitingParent,
     log: &Log,
 ) -> anyhow::Result<Vec<Name>> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;

@@ -28,7 +28,7 @@ pub(crate) use self::args::Args;
 use self::notify::Notify;
 use self::pid_file::PidFile;
 use super::conf::{Conf, Sourced};
-use super::detach::{Caller, Inherited};
+use super::detach::{InheritedDescriptors, WaitingParent};
 use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, ports, run_as, watch};
@@ -45,7 +45,7 @@ struct Settings {
 }
 
 pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let inherited = Inherited::list();
+    let inherited = InheritedDescriptors::list();
     match Args::try_parse_from([OsString::from("rpc.statd")].into_iter().chain(arguments)) {
         Ok(args) => run_as(c"rpc.statd", |log| run(args, log, inherited)),
         Err(error) => {
@@ -60,7 +60,7 @@ pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     }
 }
 
-fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> {
+fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result<ExitCode> {
     let shows_all = args.foreground && args.no_syslog;
     if shows_all {
         log.show_all();
@@ -110,11 +110,12 @@ fn run(args: Args, log: &Log, inherited: Inherited) -> anyhow::Result<ExitCode> 
         notify: if no_notify { None } else { Some(notify) },
         directory,
     };
-    let caller = if args.foreground { Caller::Attached } else { Caller::fork(inherited)? };
+    let caller =
+        if args.foreground { WaitingParent::None } else { WaitingParent::fork(inherited)? };
     serve(settings, caller, log).map(|()| ExitCode::SUCCESS)
 }
 
-fn serve(settings: Settings, caller: Caller, log: &Log) -> anyhow::Result<()> {
+fn serve(settings: Settings, caller: WaitingParent, log: &Log) -> anyhow::Result<()> {
     let Settings { mut directory, port, callout, notify } = settings;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;
     let (uid, gid) = directory.owner();

@@ -99,7 +99,7 @@ impl Endpoint {
         outcome: Outcome,
         results: &[u8],
     ) {
-        self.remember(&mut incoming, results);
+        self.cache_reply(&mut incoming, results);
         self.send_reply(release, &mut incoming, Ok(results));
         self.end(incoming, outcome);
     }
@@ -111,7 +111,7 @@ impl Endpoint {
 
     /// Caches `results` for retransmissions of the call. The results of its actual reply are then
     /// not cached.
-    pub(crate) fn remember(&mut self, incoming: &mut IncomingCall, results: &[u8]) {
+    pub(crate) fn cache_reply(&mut self, incoming: &mut IncomingCall, results: &[u8]) {
         if let Some(fingerprint) = incoming.fingerprint.take() {
             self.deferred.remove(&fingerprint);
             self.replies.insert(self.now, fingerprint, results);

@@ -29,7 +29,7 @@ impl HostPattern {
     /// Whether the pattern matches this host. It may match other hosts too.
     #[doc(alias = "matches")]
     pub fn fits(&self, host: &Host) -> bool {
-        let name_matches = || host.name.likeness(self.name.as_bytes()).is_some();
+        let name_matches = || host.name.compare(self.name.as_bytes()).is_some();
         match self.address {
             AddressPart::Absent => name_matches(),
             AddressPart::Explicit(address) => host.address == address && name_matches(),

@@ -261,7 +261,7 @@ impl Table {
                 grant.nodes.push(node);
                 continue;
             }
-            let remainders = part.around(released);
+            let remainders = part.subtract(released);
             let splits_in_two = remainders.iter().all(Option::is_some);
             let growth = Growth::Split(usize::from(splits_in_two));
             if self.registry.check_quota(claim.owner, claim.file, growth).is_err() {

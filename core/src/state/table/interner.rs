@@ -82,13 +82,13 @@ impl<P: Copy + Eq + Hash, V: Default> Interner<P, V> {
             .insert_unique(widen_hash(hash), id, |&id| widen_hash(self.slots[id as usize].hash));
     }
 
-    /// Removes the slot, if it still exists and its value passes `is_unused`.
+    /// Removes the slot, if it still exists and its value passes `is_waiter_id_unused`.
     pub(super) fn remove_if(
         &mut self,
         id: u32,
-        is_unused: impl Fn(&V) -> bool,
+        is_waiter_id_unused: impl Fn(&V) -> bool,
     ) -> Option<Slot<P, V>> {
-        if !is_unused(&self.slots.get(id as usize)?.value) {
+        if !is_waiter_id_unused(&self.slots.get(id as usize)?.value) {
             return None;
         }
         let slot = self.slots.remove(id as usize);

@@ -133,7 +133,7 @@ impl Locks {
         mut visitor: impl FnMut(Claim) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         let file = query.file;
-        for &mode in query.mode.rivals() {
+        for &mode in query.mode.conflicting() {
             let tree = registry.file(file).locks_by_mode[mode as usize];
             self.trees.visit(tree, query.range, query.requester, &mut |node| {
                 visitor(Claim { owner: node.owner, file, range: node.range, mode })
@@ -226,7 +226,7 @@ impl Locks {
                 edit.remove.push(old.node);
             } else if old.range.overlaps(range) {
                 // Split. What lies outside the range stays as it was.
-                for rest in old.range.around(range).into_iter().flatten() {
+                for rest in old.range.subtract(range).into_iter().flatten() {
                     edit.add.push(NewLock { range: rest, attributes });
                 }
                 edit.may_unblock |= new.is_none_or(|new| new.mode < attributes.mode);

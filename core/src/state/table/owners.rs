@@ -19,7 +19,7 @@ pub(crate) struct Wait<'a> {
 
 impl Table {
     /// Whether the owner holds or waits for anything.
-    pub(crate) fn knows(&self, owner: Owner<'_>) -> bool {
+    pub(crate) fn has_owner(&self, owner: Owner<'_>) -> bool {
         self.registry.find_owner(owner).is_some()
     }
 
@@ -48,7 +48,7 @@ impl Table {
 
     /// Two owners are never merged, so nothing happens if the mount already has an equal owner.
     fn set_mount(&mut self, id: OwnerId, mount: Mount) {
-        if self.knows(Owner { mount: Some(mount), ..self.registry.owner(id) }) {
+        if self.has_owner(Owner { mount: Some(mount), ..self.registry.owner(id) }) {
             return;
         }
         // An encoder may put the mount in an entry's key, so each entry is deleted and stored

@@ -114,12 +114,14 @@ impl Table {
             EntryKind::Lock { range, mode } => {
                 self.set_lock(Claim { owner, file, range, mode }, boot);
             }
-            EntryKind::Waiter { range, mode, waiter } if self.is_unused(WaiterId(waiter)) => {
+            EntryKind::Waiter { range, mode, waiter }
+                if self.is_waiter_id_unused(WaiterId(waiter)) =>
+            {
                 let claim = Claim { owner, file, range, mode };
                 self.waiters.restore(&mut self.registry, WaiterId(waiter), claim, boot);
             }
             EntryKind::PendingGrant { range, mode, waiter, has_later_change, parts }
-                if self.is_unused(WaiterId(waiter)) =>
+                if self.is_waiter_id_unused(WaiterId(waiter)) =>
             {
                 let claim = Claim { owner, file, range, mode };
                 let waiter = WaiterId(waiter);
@@ -154,7 +156,7 @@ impl Table {
     }
 
     /// Whether no waiter and no unanswered grant has this id.
-    pub(crate) fn is_unused(&self, id: WaiterId) -> bool {
+    pub(crate) fn is_waiter_id_unused(&self, id: WaiterId) -> bool {
         self.waiters.get(id).is_none() && self.pending_grants.unanswered_claim(id).is_none()
     }
 

@@ -110,7 +110,11 @@ impl Table {
     }
 
     /// Plans the release of a client's locks and waiters that have a boot id other than `boot`.
-    pub(crate) fn select_other_boots(&self, client: ClientId, boot: NonZeroI32) -> ReleasePlan {
+    pub(crate) fn plan_release_of_other_boots(
+        &self,
+        client: ClientId,
+        boot: NonZeroI32,
+    ) -> ReleasePlan {
         let filter = ReleaseFilter::KnownOtherBoots(boot);
         self.plan_release(self.registry.owners_of(client), None, filter)
     }

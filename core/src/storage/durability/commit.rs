@@ -50,7 +50,7 @@ pub(crate) trait RecordSource {
 
 impl Durability {
     fn should_have_header(&self, grace: &Grace) -> bool {
-        self.phase.stores_table_changes() && !grace.is_on()
+        self.phase.stores_table_changes() && !grace.is_active()
     }
 
     /// Ends an input: starts a write if one is due, and releases the messages that need none.
@@ -126,7 +126,7 @@ impl Durability {
             source.collect_table_changes(&mut self.queue);
             return self.write_batch(source);
         }
-        if source.grace().is_on() {
+        if source.grace().is_active() {
             // The table is incomplete, so it is not saved.
             return self.write_batch(source);
         }

@@ -34,7 +34,7 @@ pub(crate) struct HostRecord {
     /// own address.
     pub(crate) name_addresses: Vec<IpAddr>,
     pub(crate) monitor: MonitorCheck,
-    pub(crate) announcement: Option<Announcement>,
+    pub(crate) unconfirmed_notification: Option<UnconfirmedNotification>,
     /// What the host has reclaimed since it lapsed. Any other lock that it believes it holds may
     /// have been held by another client meanwhile.
     pub(crate) late_reclaims: Vec<LateReclaim>,
@@ -58,7 +58,7 @@ impl MonitorCheck {
 
 /// A reboot notification with the host's name from another address, which is yet to be confirmed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Announcement {
+pub(crate) struct UnconfirmedNotification {
     pub(crate) state: i32,
     /// The name now resolves to the sender, and no longer to the host's address.
     pub(crate) has_moved: bool,
@@ -79,7 +79,7 @@ impl HostRecord {
         self.lapsed = false;
         self.late_reclaims.clear();
         self.boot = None;
-        self.announcement = None;
+        self.unconfirmed_notification = None;
     }
 
     pub(crate) fn put(&self, host: &Host) -> Change {
@@ -95,8 +95,10 @@ impl HostRecord {
             for &address in &self.name_addresses {
                 write_address(w, address);
             }
-            w.u32(self.monitor as u32).bool(self.announcement.is_some());
-            if let Some(Announcement { state, has_moved }) = self.announcement {
+            w.u32(self.monitor as u32).bool(self.unconfirmed_notification.is_some());
+            if let Some(UnconfirmedNotification { state, has_moved }) =
+                self.unconfirmed_notification
+            {
                 w.i32(state).bool(has_moved);
             }
             w.u32(self.late_reclaims.len() as u32);
@@ -132,7 +134,8 @@ impl HostRecord {
             record.name_addresses = read_list(r, read_address)?;
             record.monitor = *MonitorCheck::ALL.get(r.u32()? as usize).ok_or(Malformed)?;
             if r.bool()? {
-                record.announcement = Some(Announcement { state: r.i32()?, has_moved: r.bool()? });
+                record.unconfirmed_notification =
+                    Some(UnconfirmedNotification { state: r.i32()?, has_moved: r.bool()? });
             }
             record.late_reclaims = read_list(r, |r| {
                 let file = FileHandle::new(r.opaque(ANY_LENGTH)?);

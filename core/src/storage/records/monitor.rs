@@ -26,7 +26,7 @@ pub(crate) struct LockManager {
 }
 
 /// The opaque data that a lock manager passes to SM_MON, and gets back when the host reboots.
-pub(crate) type Private = [u8; 16];
+pub(crate) type PrivateData = [u8; 16];
 
 impl MonitorKey {
     /// Decodes the arguments of SM_UNMON.
@@ -51,7 +51,7 @@ impl MonitorKey {
         self.peer.is_same(&other.peer) && self.lock_manager.is_same(&other.lock_manager)
     }
 
-    pub(crate) fn put(&self, private: &Private) -> Change {
+    pub(crate) fn put(&self, private: &PrivateData) -> Change {
         put(self.key(), |w| w.fixed(private))
     }
 

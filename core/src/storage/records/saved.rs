@@ -6,7 +6,7 @@ use core::time::Duration;
 use super::fields::{check_fully_read, read_host};
 use super::format::{RecordError, VERSION_1, VERSION_2, kind};
 use super::host::HostRecord;
-use super::monitor::{MonitorKey, Private};
+use super::monitor::{MonitorKey, PrivateData};
 use super::service::ServiceRecord;
 use super::table::StoredTable;
 use crate::api::staleness::Staleness;
@@ -18,7 +18,7 @@ use crate::base::xdr::Reader;
 pub struct Saved {
     pub(crate) state: Option<i32>,
     pub(crate) hosts: BTreeMap<Host, HostRecord>,
-    pub(crate) monitors: BTreeMap<MonitorKey, Private>,
+    pub(crate) monitors: BTreeMap<MonitorKey, PrivateData>,
     pub(crate) table: StoredTable,
     pub(crate) age: Option<Duration>,
     pub(crate) stale: Option<Staleness>,
@@ -137,7 +137,7 @@ mod tests {
     use crate::base::range::Range;
     use crate::base::testing::{bytes, cases};
     use crate::storage::records::{
-        Announcement, LateReclaim, LockManager, MonitorCheck, put_state,
+        LateReclaim, LockManager, MonitorCheck, UnconfirmedNotification, put_state_number,
     };
 
     fn key_and_value(change: Change) -> (Vec<u8>, Vec<u8>) {
@@ -151,7 +151,7 @@ mod tests {
         #[test]
         fn records_round_trip_and_any_other_length_is_damaged(
             name in bytes(40), address: IpAddr, local: IpAddr, scope: u32,
-            lapsed: bool, last_notification: Option<i32>, state: i32, private: Private,
+            lapsed: bool, last_notification: Option<i32>, state: i32, private: PrivateData,
         ) {
             let host = Host { address, name: Name::new(&name) };
             let routes = [Route { peer: address, local, scope }].into();
@@ -163,8 +163,8 @@ mod tests {
                 boot: NonZeroI32::new(state),
                 name_addresses: [address, local].into(),
                 monitor: MonitorCheck::ALL[scope as usize % 3],
-                announcement: last_notification
-                    .map(|state| Announcement { state, has_moved: lapsed }),
+                unconfirmed_notification: last_notification
+                    .map(|state| UnconfirmedNotification { state, has_moved: lapsed }),
                 late_reclaims: [LateReclaim { file: FileHandle::new(&name), range }].into(),
             };
             let callback = Procedure { program: scope, version: 3, number: 16 };
@@ -173,7 +173,7 @@ mod tests {
                 MonitorKey { peer: host.name.clone(), lock_manager, host: Name::new(b"it") };
 
             let mut saved = Saved::default();
-            for change in [put_state(state), record.put(&host), monitor.put(&private)] {
+            for change in [put_state_number(state), record.put(&host), monitor.put(&private)] {
                 let (key, value) = key_and_value(change);
                 saved.insert(&key, &value).unwrap();
                 let longer = [&value[..], &[0; 4]].concat();
@@ -191,7 +191,7 @@ mod tests {
 
     #[test]
     fn a_later_version_or_kind_is_newer_and_not_damaged() {
-        let (key, value) = key_and_value(put_state(3));
+        let (key, value) = key_and_value(put_state_number(3));
         let mut saved = Saved::default();
         assert_eq!(saved.insert(&key, &[0, 0, 0, 2]), Err(RecordError::Newer));
         assert_eq!(saved.insert(&[0, 0, 0, 99], &value), Err(RecordError::Newer));
