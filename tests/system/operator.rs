@@ -110,9 +110,10 @@ fn status_and_health_show_a_full_disk_and_a_lost_registration() {
 
         // A dry run stores nothing, so it does not wait for what an earlier command has left unstored.
         let lockward = lab.built("release/lockward");
-        let clear = |flags| try_sh(&format!("{lockward} clear --host {:01000} {flags}", 0));
-        assert_eq!(clear(""), None);
-        assert!(clear("--dry-run").is_some());
+        let clear = |flags: &str| try_sh(&format!("{lockward} clear {flags}"));
+        // The record of one host might still fit into the file's free pages, but not those of all.
+        assert_eq!(clear("--address 127.0.0.1"), None);
+        assert!(clear(&format!("--host {:01000} --dry-run", 0)).is_some());
 
         sh("rm /var/lib/lockward/filler");
         until("it recovers by itself", || (http_get(METRICS, "/health").0 == 200).then_some(()));
