@@ -98,9 +98,9 @@ fn status_and_health_show_a_full_disk_and_a_lost_registration() {
         let (rpcbind, _server) = (lab.rpcbind(), lab.serve(&format!("--metrics {METRICS}")));
         let (mut channel, host) =
             (client(), |n: u64| Ask { name: format!("{n:01000}").into(), ..bytes(n, 1) });
-        assert_eq!(channel.ask(LOCK, host(0)), Granted);
+        assert!((0..60).all(|n| channel.ask(LOCK, host(n)) == Granted));
         assert_eq!(try_sh("head -c 9M /dev/zero >/var/lib/lockward/filler"), None);
-        (0..5000).find(|&n| channel.ask(LOCK, host(n)) == NoLocks).unwrap();
+        (60..5000).find(|&n| channel.ask(LOCK, host(n)) == NoLocks).unwrap();
         let (code, output) = status(lab);
         assert!(
             code == Some(5) && output.contains("FAILING") && output.contains("No space left"),
