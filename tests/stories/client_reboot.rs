@@ -281,6 +281,29 @@ fn a_grant_for_the_run_before_belongs_to_the_run_that_accepts_it() {
     assert_eq!(w.lock(a, whole()), Denied);
 }
 
+#[test]
+fn a_late_lock_of_an_announced_boot_does_not_make_a_later_boots_grant_look_old() {
+    for restarts in [false, true] {
+        let (mut w, [a, b]) = world();
+        w.hold(a, whole());
+        w.hold(b, whole().of("other"));
+        w.reboot(b);
+        if restarts {
+            w.restart(secs(1));
+        }
+        w[b].state = 7;
+        w.wait(b, whole());
+        w[b].services.deaf.insert(NLM);
+        w.unlock(a, whole());
+        w[b].state = 5;
+        w.hold(b, whole().of("other"));
+        let grant = w[b].services.grants().remove(0);
+        w.call(b, granted_res(&grant, Granted));
+        w.notify(b, "host1", 7);
+        assert_eq!(w.lock(a, whole()), Denied);
+    }
+}
+
 /// A client on the server's own host has the server for its status monitor.
 #[test]
 fn our_own_notification_is_no_reboot_of_a_client_on_our_host() {

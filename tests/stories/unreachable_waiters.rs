@@ -166,3 +166,19 @@ fn a_cancel_msg_counts_after_the_grant_has_timed_out_and_across_a_restart() {
         assert_eq!(w.grants(next).len(), 1);
     }
 }
+
+#[test]
+fn a_cancelled_grant_is_undone_at_a_restart_even_if_its_process_has_locked_a_part_of_it() {
+    for is_durable in [false, true] {
+        let (mut w, [holder, mac]) =
+            World::with(|config| config.durable_locks(is_durable)).and_hosts();
+        w.hold(holder, whole());
+        w.send(mac, LOCK + MSG, bytes(0, 2).waiting());
+        w[mac].services.deaf.insert(NLM);
+        w.unlock(holder, whole());
+        w.send(mac, CANCEL + MSG, bytes(0, 2).waiting());
+        w.send(mac, LOCK + MSG, bytes(0, 1).shared());
+        w.restart(secs(1));
+        assert_eq!(w.held(holder, bytes(1, 1)), None);
+    }
+}

@@ -87,8 +87,8 @@ struct GrantCallback {
     /// A process on another mount would also accept this grant. That process may keep waiting after
     /// its waiter has left the table, so the flag is never cleared.
     was_ambiguous: bool,
-    /// The grant must not be transmitted any more. Its record is deleted, so that the server does
-    /// not send it after a restart either.
+    /// The grant must not be transmitted any more. Nor is it after a restart: see
+    /// [`Self::is_stored`].
     is_suppressed: bool,
     /// The grant was restored from the store. The previous server run may have sent it, and the
     /// owner may have accepted it.
@@ -96,6 +96,12 @@ struct GrantCallback {
 }
 
 impl GrantCallback {
+    /// A later run sends a stored grant, unless it is cancelled. It keeps the lock of a grant that
+    /// has no record, so a cancellation must stay stored.
+    fn is_stored(&self) -> bool {
+        !self.is_suppressed || self.grant.is_cancelled
+    }
+
     fn new(now: Time, grant: Grant) -> Self {
         Self {
             grant,
@@ -266,7 +272,7 @@ impl Grants {
 
     /// The records from which a later server run can send the grants.
     pub(super) fn records(&self) -> impl Iterator<Item = Change> {
-        let wanted = self.callbacks.iter().filter(|(_, callback)| !callback.is_suppressed);
+        let wanted = self.callbacks.iter().filter(|(_, callback)| callback.is_stored());
         wanted.map(|(waiter, callback)| callback.grant.put(waiter.0))
     }
 
@@ -429,7 +435,9 @@ impl Grants {
             if let CallbackStage::Calling { call, .. } = callback.stage {
                 rpc.stop_retransmitting(call);
             }
-            storage.store_table_change(|| Grant::delete(waiter.0));
+            if !callback.is_stored() {
+                storage.store_table_change(|| Grant::delete(waiter.0));
+            }
         }
     }
 

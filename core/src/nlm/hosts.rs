@@ -14,6 +14,7 @@ use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::num::NonZeroI32;
 use core::time::Duration;
 
 use slotmap::SecondaryMap;
@@ -119,7 +120,8 @@ impl Hosts {
         host: Host,
         record: HostRecord,
     ) -> ClientId {
-        let id = table.add_stored_client(Box::new(host.clone()), record.boot);
+        let announced = record.last_notification.and_then(NonZeroI32::new);
+        let id = table.add_stored_client(Box::new(host.clone()), announced, record.boot);
         self.directory.insert(&host, id);
         self.directory.set_name_addresses(&host, id, &[], &record.name_addresses);
         self.entries.insert(id, HostEntry::new(now, host, record));

@@ -23,10 +23,12 @@ impl Table {
     pub(crate) fn add_stored_client(
         &mut self,
         encoder: Box<dyn EntryEncoder>,
+        announced_boot: BootId,
         boot: BootId,
     ) -> ClientId {
         let client = self.add_client();
         self.registry.set_encoder(client, encoder);
+        self.registry.set_announced_boot(client, announced_boot);
         self.registry.set_latest_boot(client, boot);
         client
     }

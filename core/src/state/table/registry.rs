@@ -41,6 +41,8 @@ struct ClientState {
     owners: Vec<OwnerId>,
     /// The boot id in the client's latest lock request.
     boot: BootId,
+    /// The last boot that the client has announced.
+    announced_boot: BootId,
     /// `None` if the client's entries are not stored.
     encoder: Option<Box<dyn EntryEncoder>>,
 }
@@ -118,8 +120,19 @@ impl Registry {
         self.clients.get(client).map(|client| client.counts).unwrap_or_default()
     }
 
+    /// A request from the announced boot is no news. If another boot has been seen since, that
+    /// request was delayed, and the other boot is still the latest.
     pub(super) fn set_latest_boot(&mut self, client: ClientId, boot: BootId) {
-        self.clients[client].boot = boot;
+        let client = &mut self.clients[client];
+        if boot.is_none() || boot != client.announced_boot {
+            client.boot = boot;
+        }
+    }
+
+    pub(super) fn set_announced_boot(&mut self, client: ClientId, boot: BootId) {
+        let client = &mut self.clients[client];
+        client.announced_boot = boot;
+        client.boot = boot;
     }
 
     /// The boot id in the latest lock request from this owner's client.

@@ -89,8 +89,12 @@ impl ReleasedRange {
 }
 
 impl Table {
-    /// Releases all that a client has, except the locks and waiters from `kept_boot`.
+    /// Releases all that a client has, except the locks and waiters from `kept_boot`, which the
+    /// client has announced.
     pub(crate) fn free_client(&mut self, client: ClientId, kept_boot: BootId) -> Freed {
+        if kept_boot.is_some() {
+            self.registry.set_announced_boot(client, kept_boot);
+        }
         let filter = kept_boot.map_or(ReleaseFilter::All, ReleaseFilter::AllExceptBoot);
         let plan = self.plan_release(self.registry.owners_of(client), None, filter);
         self.apply_release(plan)
