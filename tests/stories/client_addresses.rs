@@ -391,3 +391,17 @@ fn a_wait_that_was_left_at_another_address_gets_no_grant_after_a_restart_either(
     w.hold(reader, whole().shared());
     assert_eq!(w.grants(first), []);
 }
+
+#[test]
+fn no_grant_is_sent_that_another_mounts_process_at_the_clients_old_address_would_take() {
+    let (mut w, [first, second, holder]) = namesakes(World::default());
+    resolve_to(&mut w, &[first, second]);
+    w.hold(holder, whole());
+    w.wait(first, whole());
+    w[second].transport = Transport::Tcp;
+    w.wait(second, whole());
+    w.unlock(holder, whole());
+    w.pass(secs(20));
+    assert_eq!((w.grants(first), w.grants(second)), (vec![], vec![]));
+    assert_eq!(w.lock(second, whole().waiting()), Granted);
+}

@@ -83,6 +83,11 @@ impl Handler<'_> {
                 self.grants.withhold(now + TWO_POLLS, GrantKey { route, ..key });
             }
             let owner = requester.owner_on(id);
+            // That is another process, which still waits although its waiter is about to go. Once
+            // it polls from this address, the table has its waiter again.
+            if over_other_transport(owner).is_some_and(|other| is_waiting(table, other, span)) {
+                self.grants.withhold(now + TWO_POLLS, own_key);
+            }
             remove_abandoned_waiters(table, owner, span);
             suppress_grants(table, owner, span);
             suppress_grants_over_other_transport(table, owner, span);
@@ -122,6 +127,14 @@ pub(super) fn ambiguous_waiters(table: &Table, waiter: WaiterId) -> SmallVec<[Wa
         }
     }
     found
+}
+
+/// Whether the owner has a waiter for this range in either mode, even one that has been granted.
+fn is_waiting(table: &Table, owner: Owner<'_>, span: Span<'_>) -> bool {
+    Mode::ALL.into_iter().any(|mode| {
+        let span = Span { mode, ..span };
+        table.queued_waiter(owner, span).or_else(|| table.granted_waiter(owner, span)).is_some()
+    })
 }
 
 /// Removes the waiters for this range, in both modes and over both transports, of a process that
