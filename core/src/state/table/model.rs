@@ -118,6 +118,7 @@ struct Model {
     shares: Vec<OwnedShare>,
     last_id: u64,
     latest_boot: [BootId; 2],
+    announced_boot: [BootId; 2],
 }
 
 impl Model {
@@ -210,7 +211,9 @@ impl Model {
         boot: BootId,
         on_conflict: OnConflict,
     ) -> Result<Locked, Refusal> {
-        self.latest_boot[request.owner % 2] = boot;
+        if boot.is_none() || boot != self.announced_boot[request.owner % 2] {
+            self.latest_boot[request.owner % 2] = boot;
+        }
         if self.blockers(request).is_empty() {
             self.remove_waiters(|waiter| waiter.granted && waiter.request == request);
             self.adjust_grants_for_change(request, Some(request.mode));
@@ -360,6 +363,10 @@ impl Harness {
             }
             Step::Free(client, kept_boot) => {
                 self.table.free_client(self.clients[client], kept_boot);
+                if kept_boot.is_some() {
+                    self.model.announced_boot[client] = kept_boot;
+                    self.model.latest_boot[client] = kept_boot;
+                }
                 let stays =
                     |owner, boot| owner % 2 != client || (kept_boot.is_some() && boot == kept_boot);
                 self.model.cells.retain(|cell, held| stays(cell.owner, held.boot));
