@@ -121,20 +121,20 @@ pub(super) fn ambiguous_waiters(table: &Table, waiter: WaiterId) -> SmallVec<[Wa
             found.push(id);
         }
         if let Some(owner) = over_other_transport(wait.owner) {
-            found.extend(
-                table.queued_waiter(owner, span).or_else(|| table.granted_waiter(owner, span)),
-            );
+            found.extend(waiter_for(table, owner, span));
         }
     }
     found
 }
 
-/// Whether the owner has a waiter for this range in either mode, even one that has been granted.
+/// The owner's waiter for exactly this span, even if it has been granted.
+fn waiter_for(table: &Table, owner: Owner<'_>, span: Span<'_>) -> Option<WaiterId> {
+    table.queued_waiter(owner, span).or_else(|| table.granted_waiter(owner, span))
+}
+
+/// Whether the owner has a waiter for this range in either mode.
 fn is_waiting(table: &Table, owner: Owner<'_>, span: Span<'_>) -> bool {
-    Mode::ALL.into_iter().any(|mode| {
-        let span = Span { mode, ..span };
-        table.queued_waiter(owner, span).or_else(|| table.granted_waiter(owner, span)).is_some()
-    })
+    Mode::ALL.into_iter().any(|mode| waiter_for(table, owner, Span { mode, ..span }).is_some())
 }
 
 /// Removes the waiters for this range, in both modes and over both transports, of a process that
