@@ -35,6 +35,7 @@
 //! | to | see |
 //! |---|---|
 //! | authorize each request, or map its file handle to a file | [`gate`] |
+//! | ask an NFS server which handles name the same file | [`identity`] |
 //! | put your own NFSv4 or SMB lock owners in the lock table | [`local`] |
 //! | list or clear locks, and read metrics | [`admin`], [`counters`] |
 //! | run a portmapper on a host without rpcbind | [`portmap`] |
@@ -50,12 +51,13 @@ extern crate alloc;
 extern crate std;
 
 // The layers, lowest first. Each imports only from those before it, which `tests/layers.rs` checks:
-// base, api, state, storage, rpc, portmap, nsm, nlm, server, statd, ha, dlm.
+// base, api, state, storage, rpc, portmap, nfs3, nsm, nlm, server, statd, ha, dlm.
 mod api;
 mod base;
 #[cfg(feature = "dlm")]
 pub mod dlm;
 mod ha;
+mod nfs3;
 mod nlm;
 mod nsm;
 pub mod portmap;
@@ -73,7 +75,7 @@ pub use api::outcome::{Discard, Outcome, Refusal, RpcError};
 pub use api::staleness::Staleness;
 pub use api::stats::Stats;
 pub use api::write::{Change, Write, WriteId};
-pub use api::{counters, gate};
+pub use api::{counters, gate, identity};
 pub use base::name::{FileHandle, FileHandleError, Host, Name};
 pub use base::net::{Path, StreamId, Transport};
 pub use base::procedure::Procedure;

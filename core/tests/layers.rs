@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Lowest first.
-const LAYERS: [&str; 12] = [
-    "base", "api", "state", "storage", "rpc", "portmap", "nsm", "nlm", "server", "statd", "ha",
-    "dlm",
+const LAYERS: [&str; 13] = [
+    "base", "api", "state", "storage", "rpc", "portmap", "nfs3", "nsm", "nlm", "server", "statd",
+    "ha", "dlm",
 ];
 
 fn source_root() -> PathBuf {

@@ -41,6 +41,11 @@ impl Embedder {
         Self { has_gate: rng.u8(..3) == 0, first, owners, news: mpsc::channel() }
     }
 
+    /// For a daemon, which has no gate and no owners of its own.
+    pub(crate) fn absent(first: usize) -> Self {
+        Self { has_gate: false, first, owners: Vec::new(), news: mpsc::channel() }
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.owners.len()
     }
@@ -220,9 +225,12 @@ impl World {
     }
 
     fn decide_later(&mut self, ticket: Ticket, file: u8, action: Action) {
-        // Only what holds nothing is vetoed: a refused poll or release would strand a lock.
+        // A refused poll would strand a lock. A release must work in spite of the gate.
         let verdict = match action {
             Action::Test(_) if self.chance(self.faults.slow_gate) => Verdict::Refuse(Veto::Failed),
+            Action::Release if self.chance(self.faults.slow_gate) => {
+                Verdict::Refuse(Veto::StaleHandle)
+            }
             _ => Verdict::AllowAs(vec![file]),
         };
         let time = self.latency(self.faults.slow_gate, SLOWEST_LOOKUP);

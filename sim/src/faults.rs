@@ -20,6 +20,7 @@ pub(crate) struct Faults {
     pub(crate) slow_write: f64,
     pub(crate) failed_write: f64,
     pub(crate) slow_gate: f64,
+    pub(crate) slow_nfs: f64,
     pub(crate) interrupt: f64,
     /// For each start of the server: that its address changes, and that a host's does.
     pub(crate) renumbering: f64,
@@ -39,6 +40,8 @@ pub(crate) struct Faults {
     pub(crate) sleep_per_second: f64,
     pub(crate) move_per_second: f64,
     pub(crate) purge_per_second: f64,
+    pub(crate) nfs_restart_per_second: f64,
+    pub(crate) nfs_freeze_per_second: f64,
 }
 
 impl Faults {
@@ -53,6 +56,7 @@ impl Faults {
             slow_write: up_to(0.8),
             failed_write: up_to(0.4),
             slow_gate: up_to(0.2),
+            slow_nfs: up_to(0.5),
             interrupt: up_to(0.6),
             renumbering: up_to(0.8),
             restore: up_to(0.3),
@@ -68,6 +72,8 @@ impl Faults {
             sleep_per_second: up_to(0.03),
             move_per_second: up_to(0.03),
             purge_per_second: up_to(0.002),
+            nfs_restart_per_second: up_to(0.06),
+            nfs_freeze_per_second: up_to(0.02),
         }
     }
 }

@@ -11,6 +11,7 @@ mod failover;
 mod faults;
 mod host;
 mod network;
+mod nfs_server;
 pub mod planted;
 mod process;
 mod report;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use lockward_core::identity::Check;
 use lockward_core::{Delivery, Discard, Event, Outcome, Refusal, Staleness, WayBack};
 
 pub type Counters = BTreeMap<&'static str, u64>;
@@ -47,6 +48,11 @@ pub const RARE_PATHS: &[&str] = &[
     "grant: unanswered",
     "grant: undeliverable",
     "host: forgotten",
+    "nfs: a call waited in vain",
+    "nfs: a fileid was reused",
+    "nfs: a locked handle went stale",
+    "nfs: restarted with new fileids",
+    "nfs: silent",
     "notice: delivered",
     "notice: ignored",
     "reclaim: granted",
@@ -77,11 +83,15 @@ pub(crate) fn path_of(event: &Event) -> Option<&'static str> {
             Outcome::Dropped(Discard::InProgress) => "call: repeat of a deferred one",
             Outcome::Dropped(Discard::HostRebooted) => "call: outlived by a reboot",
             Outcome::Dropped(Discard::StoreBehind) => "call: turned away by the store",
+            Outcome::Dropped(Discard::Unidentified) => "nfs: a call waited in vain",
             _ => return None,
         },
         Event::Resumed { waiters: 1.., .. } => "table: resumed with waiters",
         Event::StoreRewritten { .. } => "store: rewritten after a rollback",
         Event::StoreStale { reason: Staleness::RolledBack, .. } => "store: stale after a rollback",
+        Event::IdentityCheckChanged { check: Check::Silent(_), .. } => "nfs: silent",
+        Event::HandleStale { .. } => "nfs: a locked handle went stale",
+        Event::ConflictFound { .. } => "nfs: conflicting reclaims were merged",
         Event::TableTooOld { .. } => "table: too old",
         Event::Discarded { reason: Discard::CutShort, .. } => "stream: cut in a message",
         Event::GrantEnded { delivery: Delivery::Accepted, .. } => "grant: accepted",

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use fastrand::Rng;
+use lockward_core::identity::Check;
 use lockward_core::{
     Config, Event, Input, LockServer, Machine, Output, QueryId, Saved, Seed, Stats, Time, Write,
 };
@@ -14,11 +15,13 @@ use crate::disk::Disk;
 use crate::failover::{Clock, NEVER, Pair};
 use crate::faults::SLOWEST_LOOKUP;
 use crate::host::Addressing;
+use crate::nfs_server::NfsServer;
 use crate::report::path_of;
 use crate::world::World;
 
 /// What an idle server may keep beyond a new one: the spare room of small tables and buffers.
 const SPARE_BYTES: i64 = 48 << 10;
+const NFS_SERVER_RECORD: u8 = 14;
 const RESUME_WITHIN: Duration = Duration::from_secs(40);
 pub(crate) const LONGEST_DOWN: Duration = Duration::from_secs(60);
 
@@ -44,6 +47,8 @@ pub(crate) struct Server {
     /// The addresses of the hosts that were in the store when this run began.
     pub(crate) monitored_at_start: Vec<IpAddr>,
     pub(crate) disk: Disk,
+    /// The NFS server to ask about file handles, if any.
+    pub(crate) nfs: Option<NfsServer>,
 }
 
 /// The writes that a server has left at a clean stop.
@@ -70,6 +75,7 @@ impl Server {
             renumberings: 0,
             monitored_at_start: Vec::new(),
             disk: Disk::new(),
+            nfs: None,
         }
     }
 
@@ -91,7 +97,10 @@ impl Server {
 
     fn config(&self) -> Config {
         // Short, so that hosts are forgotten, and come back, while the faults last.
-        let config = Config::builder("server").forget_after(self.grace / 2);
+        let mut config = Config::builder("server").forget_after(self.grace / 2);
+        if let Some(nfs) = &self.nfs {
+            config = nfs.configure(config);
+        }
         // The judge goes by real time.
         let real =
             |time| self.clock().span(time) + Duration::from_nanos(self.pair.is_some().into());
@@ -118,6 +127,10 @@ impl World {
         let is_stale = saved.staleness().is_some();
         let monitored = saved.hosts().map(|host| host.address()).collect();
         self.change_addresses();
+        if let Some(nfs) = &mut self.server.nfs {
+            let is_remembered = self.server.disk.keys().any(|key| key[3] == NFS_SERVER_RECORD);
+            nfs.meet(self.server.life, is_remembered);
+        }
         let (seed, now) =
             (Seed::from(self.rng.u128(..).to_le_bytes()), self.server.clock().reading(self.now));
         let mut machine = LockServer::new(self.server.config(), saved, seed, now);
@@ -263,10 +276,23 @@ impl World {
                 }
                 Output::Send { stream, bytes } => {
                     self.digest((stream, bytes));
-                    self.bytes_from_server(stream, bytes);
+                    if self.server.nfs.as_ref().is_some_and(|nfs| nfs.has_stream(stream)) {
+                        self.bytes_to_nfs(stream, bytes);
+                    } else {
+                        self.bytes_from_server(stream, bytes);
+                    }
                 }
-                Output::Connect { stream, path } => self.connect_from_server(stream, path),
-                Output::Close(stream) => self.network.close(stream),
+                Output::Connect { stream, path } => {
+                    if !self.connect_to_nfs(stream, path) {
+                        self.connect_from_server(stream, path);
+                    }
+                }
+                Output::Close(stream) => {
+                    self.network.close(stream);
+                    if let Some(nfs) = &mut self.server.nfs {
+                        nfs.close(stream);
+                    }
+                }
                 Output::Store(write) => {
                     self.digest(format!("{write:?}"));
                     self.store(write);
@@ -332,12 +358,22 @@ impl World {
             self.fail(format_args!("liveness: the server still has {stats:?}"));
         }
         let (now, never) = (self.server.clock().reading(self.now), Time::ZERO + NEVER);
-        if machine.local(now).in_grace() || machine.deadline().is_some_and(|at| at < never) {
+        // The connection to an NFS server is tested for ever.
+        let has_timer =
+            self.server.nfs.is_none() && machine.deadline().is_some_and(|at| at < never);
+        let identities = machine.admin(now).status().identities;
+        if identities.handles > 0 || !matches!(identities.check, Check::Off | Check::Working) {
+            self.fail(format_args!("liveness: the server still has {identities:?}"));
+        }
+        if machine.local(now).in_grace() || has_timer {
             self.fail(format_args!("liveness: the server is still in grace, or has a timer"));
         }
         // Kinds up to 3 stay for good. Durable locks leave the header, the eras and the notices owed.
-        let is_of_table =
-            |key: &&Vec<u8>| key[3] > 3 && !(self.server.is_durable && matches!(key[3], 4 | 8 | 9));
+        let is_of_table = |key: &&Vec<u8>| {
+            key[3] > 3
+                && key[3] != NFS_SERVER_RECORD
+                && !(self.server.is_durable && matches!(key[3], 4 | 8 | 9))
+        };
         let left = self.server.disk.keys().find(is_of_table).cloned();
         if let Some(key) = left {
             self.fail(format_args!("liveness: the store still has the record {key:?}"));

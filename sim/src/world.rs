@@ -15,6 +15,7 @@ use crate::embedder::Embedder;
 use crate::faults::{Faults, LONGEST_DELAY, SLOWEST_LOOKUP};
 use crate::host::Host;
 use crate::network::Network;
+use crate::nfs_server::NfsServer;
 use crate::process::Process;
 use crate::server::{LONGEST_DOWN, Server};
 
@@ -59,7 +60,7 @@ pub(crate) struct World {
 impl World {
     pub(crate) fn new(seed: u64, tracing: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let server = Server::new(&mut rng);
+        let mut server = Server::new(&mut rng);
         let hosts: Vec<_> = (0..rng.usize(2..=4))
             .map(|index| Host::new(&mut rng, index, !server.may_renumber))
             .collect();
@@ -70,7 +71,13 @@ impl World {
                 mounts => processes.extend((0..mounts).map(|mount| Process::new(index, mount, 0))),
             }
         }
-        let embedder = Embedder::new(&mut rng, processes.len());
+        // An embedder knows its own files, so it has no use for an NFS server.
+        let mut embedder = Embedder::absent(processes.len());
+        if rng.u8(..3) == 0 {
+            server.nfs = Some(NfsServer::new(&mut rng, hosts.len()));
+        } else {
+            embedder = Embedder::new(&mut rng, processes.len());
+        }
         Self {
             faults: Faults::pick(&mut rng),
             phase: Phase::Faults,
@@ -97,6 +104,8 @@ impl World {
         self.trace(format_args!(
             "grace {grace:?}, durable {is_durable}, two servers {is_pair}, {faults:.3?}"
         ));
+        let nfs = format!("{:?}", self.server.nfs);
+        self.trace(format_args!("NFS server: {nfs}"));
         match is_pair {
             true => (0..2).for_each(|node| self.start_node(node)),
             false => self.start_server(),
@@ -112,6 +121,9 @@ impl World {
         (self.phase, self.faults) = (Phase::Draining, Faults::default());
         for host in &mut self.hosts {
             (host.cut_off_until, host.asleep_until) = (Time::ZERO, Time::ZERO);
+        }
+        if let Some(nfs) = &mut self.server.nfs {
+            nfs.recover();
         }
         self.pass(LONGEST_DOWN);
         if is_pair {
@@ -165,7 +177,9 @@ impl World {
         if self.chance(faults.move_per_second) {
             self.hosts[host].move_ports();
         }
-        if self.chance(faults.purge_per_second) {
+        if self.server.nfs.is_some() {
+            self.inject_nfs_faults();
+        } else if self.chance(faults.purge_per_second) {
             let file = self.rng.usize(..FILES);
             self.purge(file);
         }

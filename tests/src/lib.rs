@@ -6,7 +6,7 @@ pub mod peer;
 pub mod responder;
 pub mod story;
 
-pub use lockward_test_wire::{nlm, rpc as wire};
+pub use lockward_test_wire::{nfs, nlm, rpc as wire};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/embedding.md")]

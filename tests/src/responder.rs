@@ -1,4 +1,4 @@
-//! The services of a client machine: its portmapper, its lock manager and its status monitor.
+//! The services of another machine: its portmapper, lock manager, status monitor and NFS server.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use lockward_core::Transport;
 
+use crate::nfs::{self, GETATTR, NFS};
 use crate::nlm::{self, Ask, GRANTED, MSG, Status};
 use crate::wire::{Call, Cursor, NLM, NSM, PORTMAP, Reply, SM_NOTIFY, SM_STAT, opaque, words};
 
@@ -29,6 +30,8 @@ pub struct Responder {
     pub grant_answer: Status,
     /// What SM_STAT is answered with. `None` gives empty results.
     pub state_number: Option<u32>,
+    /// The fileid of each handle, or the error with which GETATTR fails. Other handles are stale.
+    pub files: BTreeMap<Vec<u8>, Result<u32, u32>>,
     pub arrivals: Vec<Arrival>,
 }
 
@@ -40,6 +43,7 @@ impl Responder {
             deaf: BTreeSet::new(),
             grant_answer: Status::Granted,
             state_number: None,
+            files: BTreeMap::new(),
             arrivals: Vec::new(),
         }
     }
@@ -61,6 +65,10 @@ impl Responder {
                 (Ok(vec![]), Some(nlm::granted_res(&Ask::from_grant(&call), self.grant_answer)))
             }
             (NSM, SM_STAT) if let Some(state) = self.state_number => (Ok(words(&[0, state])), None),
+            (NFS, GETATTR) => {
+                let answer = self.files.get(&Cursor(&call.args).opaque()).copied();
+                (Ok(nfs::getattr_results(answer.unwrap_or(Err(nfs::ERR_STALE)))), None)
+            }
             _ => (Ok(vec![]), None),
         })
     }

@@ -1,9 +1,10 @@
 //! The embedding server has a say in each request.
 
 use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Mutex};
 
 use lockward_core::gate::{Action, Ticket, Verdict, Veto};
-use lockward_core::{Access, Mode, Share};
+use lockward_core::{Access, Mode, Share, Stats};
 
 use crate::prelude::*;
 
@@ -198,4 +199,59 @@ fn a_lock_that_was_allowed_does_not_land_on_a_file_deleted_since() {
     w.local(|local| local.free_file(b"inode"));
     w.set_disk(Disk::Works);
     assert_eq!((w.status(&sent), w.stats().locks), (Some(Stale), 0));
+}
+
+/// A gate whose verdict the story can change.
+fn changing_gate(w: &mut World, first: Verdict) -> Arc<Mutex<Verdict>> {
+    let verdict = Arc::new(Mutex::new(first));
+    let current = verdict.clone();
+    w.server.set_gate(move |_| current.lock().unwrap().clone());
+    verdict
+}
+
+#[test]
+fn a_holder_can_release_through_a_handle_that_the_gate_now_refuses_even_after_a_restart() {
+    for first in [Verdict::Allow, Verdict::AllowAs("inode".into())] {
+        for (veto, restarts) in
+            [(Veto::StaleHandle, 0), (Veto::StaleHandle, 2), (Veto::ReadOnly, 0)]
+        {
+            let (mut w, [a, b]) = world();
+            changing_gate(&mut w, first.clone());
+            w.hold(a, whole());
+            w.wait(b, whole());
+            assert_eq!(w.ask(a, SHARE, share(READ, WRITE)), Granted);
+            for _ in 0..restarts {
+                w.restart(secs(1));
+            }
+            changing_gate(&mut w, Verdict::Refuse(veto));
+            assert_eq!(w.cancel(b, whole()), Granted);
+            w.unlock(a, whole());
+            assert_eq!(w.ask(a, UNSHARE, share(READ, WRITE)), Granted);
+            let Stats { locks, waiters, shares, .. } = w.stats();
+            assert_eq!([locks, waiters, shares], [0; 3]);
+            // With nothing left on the file, the gate's answer stands.
+            assert_ne!(w.ask(a, UNLOCK, whole()), Granted);
+        }
+    }
+}
+
+#[test]
+fn a_gate_can_still_deny_a_release() {
+    let (mut w, [a]) = world();
+    w.hold(a, whole());
+    changing_gate(&mut w, Verdict::Refuse(Veto::Failed));
+    assert_eq!((w.ask(a, UNLOCK, whole()), w.stats().locks), (Failed, 1));
+}
+
+#[test]
+fn each_holder_releases_the_file_that_the_handle_named_when_it_locked() {
+    let (mut w, [a, b]) = world();
+    let verdict = changing_gate(&mut w, Verdict::AllowAs("old".into()));
+    w.hold(a, whole());
+    *verdict.lock().unwrap() = Verdict::AllowAs("new".into());
+    w.hold(b, whole());
+    w.unlock(a, whole());
+    assert_eq!((w.stats().locks, w.lock(a, whole())), (1, Denied));
+    w.unlock(b, whole());
+    assert_eq!(w.stats().locks, 0);
 }

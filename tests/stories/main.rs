@@ -6,6 +6,7 @@ mod client_reboot;
 mod counters;
 mod gate;
 mod grants;
+mod identities;
 mod kept;
 mod late_reclaims;
 mod limits;

@@ -3,6 +3,7 @@
 //! The doc comments on commands and flags become the `--help` output and the man pages.
 
 pub(crate) mod dlm;
+mod serve;
 pub(crate) mod store;
 
 use std::ffi::OsString;
@@ -10,9 +11,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
-use lockward_core::{FileHandle, Subnet};
+use clap::{ArgGroup, Args, Parser, Subcommand};
+use lockward_core::FileHandle;
 
+pub(crate) use self::serve::{Flags, LogFormat, LogLevel, Nfs, Portmap, Runtime};
 use self::store::StoreArg;
 
 pub(crate) const DEFAULT_PORT: u16 = 4045;
@@ -202,119 +204,6 @@ pub(crate) struct Migrate {
     /// if the copy was deliberate and no server has used the original since
     #[arg(long, conflicts_with_all = ["to", "to_name", "to_password_file", "forget_clients"])]
     pub(crate) accept_copy: bool,
-}
-
-/// The settings that both the command line and the settings file can set.
-#[derive(Debug, Default, PartialEq, Eq, Args)]
-pub(crate) struct Flags {
-    /// The state directory, which holds the list of clients [default: /var/lib/lockward as root,
-    /// else $XDG_STATE_HOME/lockward]
-    #[arg(long, value_name = "DIR")]
-    pub(crate) state_dir: Option<PathBuf>,
-
-    /// An IP address to listen on; may be repeated [default: all]
-    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
-    pub(crate) listen: Vec<IpAddr>,
-
-    /// The port for NLM and NSM, over UDP and TCP; 0 picks a free port [default: 4045]
-    #[arg(long)]
-    pub(crate) port: Option<u16>,
-
-    /// The name that clients use to mount this server, which is sent in its reboot notifications
-    /// [default: the host name]
-    #[arg(long)]
-    pub(crate) name: Option<String>,
-
-    /// How long clients have to reclaim their locks after a restart [default: 90]
-    #[arg(long, value_name = "SECONDS", value_parser = duration)]
-    pub(crate) grace: Option<Duration>,
-
-    /// The event loop to run on [default: tokio]
-    #[arg(long, value_enum)]
-    pub(crate) runtime: Option<Runtime>,
-
-    /// How to publish the server's port to clients [default: auto]
-    #[arg(long, value_enum)]
-    pub(crate) portmap: Option<Portmap>,
-
-    /// Accept calls only from this network or address; may be repeated [default: all]
-    #[arg(long, value_name = "CIDR")]
-    pub(crate) allow: Vec<Subnet>,
-
-    /// Run as this user after binding the ports
-    #[arg(long, value_name = "NAME")]
-    pub(crate) user: Option<String>,
-
-    /// Where to store the state: embedded, memory, or a postgres:// URL. Servers with the same name
-    /// and database fail over to each other [default: embedded]
-    #[arg(long, value_name = "STORE")]
-    pub(crate) store: Option<StoreArg>,
-
-    /// A file whose first line is the database's password [default: PGPASSWORD]
-    #[arg(long, value_name = "FILE")]
-    pub(crate) store_password_file: Option<PathBuf>,
-
-    /// Store every lock before granting it, so that a crash needs no grace period
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    pub(crate) durable_locks: Option<bool>,
-
-    /// How long a standby waits before it takes over from an unresponsive active server [default:
-    /// 10]
-    #[arg(long, value_name = "SECONDS", value_parser = duration)]
-    pub(crate) lease: Option<Duration>,
-
-    /// A shell command to run when this server becomes active, for example to add the service's IP
-    /// address
-    #[arg(long, value_name = "COMMAND")]
-    pub(crate) on_active: Option<String>,
-
-    /// A shell command to run at startup, and when this server stops being active
-    #[arg(long, value_name = "COMMAND")]
-    pub(crate) on_standby: Option<String>,
-
-    /// Serve /metrics and /health over HTTP on this address
-    #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
-    pub(crate) metrics: Option<SocketAddr>,
-
-    /// The log format [default: text]
-    #[arg(long, value_enum, value_name = "FORMAT")]
-    pub(crate) log_format: Option<LogFormat>,
-
-    /// The log level; debug logs every request [default: RUST_LOG, else info]
-    #[arg(long, value_enum, value_name = "LEVEL")]
-    pub(crate) log_level: Option<LogLevel>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum LogFormat {
-    Text,
-    Json,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum LogLevel {
-    Error,
-    Warn,
-    Info,
-    Debug,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum Portmap {
-    /// Register with rpcbind if it is running, else run the built-in portmapper, else log a warning
-    Auto,
-    /// Register with rpcbind, and fail if that is not possible
-    System,
-    /// Run the built-in portmapper on port 111, and fail if that is not possible
-    Builtin,
-    /// Do not publish the port
-    Off,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum Runtime {
-    Tokio,
-    Mio,
 }
 
 #[derive(Debug, Args)]

@@ -100,6 +100,34 @@ pub(super) struct Status {
     pub(super) unnotified_count: usize,
     pub(super) unnotified: Vec<String>,
     pub(super) store: Store,
+    /// `None` on a standby.
+    #[serde(default)]
+    pub(super) identities: Option<Identities>,
+}
+
+/// Whether the NFS server is asked which file each handle names.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Identities {
+    pub(super) state: IdentityCheck,
+    /// Why identities are not being checked.
+    pub(super) problem: Option<String>,
+    pub(super) remedy: Option<String>,
+    pub(super) nfs_server: Option<SocketAddr>,
+    pub(super) handles: usize,
+    pub(super) stale_handles: usize,
+    pub(super) unidentified_handles: usize,
+    pub(super) recheck_seconds: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum IdentityCheck {
+    Checked,
+    Starting,
+    Off,
+    NoServer,
+    Silent,
+    Refused,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -157,6 +185,14 @@ pub(super) struct Claim {
     #[serde(default)]
     pub(super) earlier_boot: bool,
     pub(super) blocked_by: Option<Blocker>,
+    #[serde(default)]
+    pub(super) other_handles: Vec<String>,
+    #[serde(default)]
+    pub(super) fsid: Option<u64>,
+    #[serde(default)]
+    pub(super) fileid: Option<u64>,
+    #[serde(default)]
+    pub(super) stale: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

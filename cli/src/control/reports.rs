@@ -5,14 +5,16 @@ use std::process;
 use std::time::Duration;
 
 use lockward_core::admin::{self, Effect, NoSingleHost, Reclaim, StoreHealth};
+use lockward_core::identity::{Check, FileId, Report};
 use lockward_core::local::Holder;
 use lockward_core::{Access, Freed, Range, Recipient, Transport, WayBack};
 
 use super::ServerInfo;
 use super::messages::{
-    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Replication, Role,
-    Share, State, Status, Store,
+    Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Identities,
+    IdentityCheck, Replication, Role, Share, State, Status, Store,
 };
+use crate::log::identity_advice;
 use crate::server_state::role::{Registration, Serving};
 
 /// Escapes as `\xNN` every byte that a terminal, a shell or a table could misread. Only the
@@ -90,7 +92,33 @@ pub(super) fn status(status: admin::Status, serving: &Serving, info: &ServerInfo
         connections: status.stats.connections,
         unnotified_count: status.unnotified,
         unnotified: status.first_unnotified.iter().map(recipient).collect(),
+        identities: Some(identities(&status.identities)),
         ..common
+    }
+}
+
+fn identities(report: &Report) -> Identities {
+    let state = match report.check {
+        Check::Working => IdentityCheck::Checked,
+        Check::Off => IdentityCheck::Off,
+        Check::NoServer(_) => IdentityCheck::NoServer,
+        Check::Silent(_) => IdentityCheck::Silent,
+        Check::Refused => IdentityCheck::Refused,
+        _ => IdentityCheck::Starting,
+    };
+    Identities {
+        state,
+        problem: if state == IdentityCheck::Checked {
+            None
+        } else {
+            Some(report.check.to_string())
+        },
+        remedy: identity_advice(&report.check),
+        nfs_server: report.server,
+        handles: report.handles,
+        stale_handles: report.stale_handles,
+        unidentified_handles: report.unidentified_handles,
+        recheck_seconds: seconds_up(report.recheck_time),
     }
 }
 
@@ -146,6 +174,10 @@ pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
         state_number: claim.state_number,
         earlier_boot: claim.is_of_earlier_boot,
         blocked_by,
+        other_handles: claim.other_handles.iter().map(ToString::to_string).collect(),
+        fsid: claim.file_id.map(FileId::fsid),
+        fileid: claim.file_id.map(FileId::fileid),
+        stale: claim.has_stale_handle,
     })
 }
 

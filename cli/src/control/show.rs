@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use lockward_core::Range;
 
 use super::messages::{
-    Claim, Cleared, GraceChange, Health, Host, Replication, Role, State, Status,
+    Claim, Cleared, GraceChange, Health, Host, Identities, IdentityCheck, Replication, Role, State,
+    Status,
 };
 use super::table::Table;
 use crate::server_state::role::Registration;
@@ -52,8 +53,15 @@ pub(super) fn claim(claim: Claim) -> [String; 9] {
         State::Waiting => "waiting",
     };
     let share = claim.share.map(|share| format!("{},deny-{}", share.access, share.deny));
+    let mut state = String::from(state);
+    if claim.earlier_boot {
+        state += ",earlier-boot";
+    }
+    if claim.stale {
+        state += ",stale";
+    }
     [
-        if claim.earlier_boot { format!("{state},earlier-boot") } else { state.into() },
+        state,
         claim.host,
         claim.address.to_string(),
         claim.process.to_string(),
@@ -130,6 +138,9 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         row("state number", &status.state_number.to_string())?;
         row("grace", &grace)?;
         row("locks", &format!("{locks} held, {waiters} waiting{longest}, {shares}"))?;
+        if let Some(report) = &status.identities {
+            row("identities", &identities(report))?;
+        }
         row("hosts", &hosts)?;
         row("connections", &status.connections.to_string())?;
         row("not notified", &unnotified)?;
@@ -144,6 +155,25 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         Some(Replication::Synchronous) => "synchronous",
     };
     row("replication", replication)
+}
+
+fn identities(report: &Identities) -> String {
+    let mut line = match (report.state, &report.problem) {
+        (IdentityCheck::Off, Some(problem)) => format!("off (--nfs off): {problem}"),
+        (IdentityCheck::Silent | IdentityCheck::Refused, Some(problem)) => {
+            format!("FAILING: {problem}")
+        }
+        (_, Some(problem)) => problem.clone(),
+        (_, None) => format!("checked, {} known", count(report.handles, "handle")),
+    };
+    if let Some(server) = report.nfs_server {
+        line += &format!("; NFS server {server}");
+    }
+    if report.stale_handles > 0 {
+        let handles = count(report.stale_handles, "locked handle");
+        line += &format!("; {handles} STALE: see `lockward locks`");
+    }
+    line
 }
 
 pub(super) fn cleared(out: &mut impl Write, cleared: &Cleared) -> io::Result<()> {

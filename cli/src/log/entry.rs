@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use lockward_core::identity::{Cause, Check};
 use lockward_core::{Delivery, Discard, Event, Limit, Outcome, Recipient, Refusal, WayBack};
 use tracing::Level;
 
@@ -63,6 +64,14 @@ impl Loggable for Event {
             Event::GraceBegan { .. } => (Level::INFO, "grace-began"),
             Event::GraceEnded { .. } => (Level::INFO, "grace-ended"),
             Event::NoticeDelivered { .. } => (Level::INFO, "notice-delivered"),
+            Event::IdentityCheckChanged { check, .. } => match check {
+                Check::Silent(_) => (Level::WARN, "nfs-server-silent"),
+                Check::Refused => (Level::WARN, "nfs-server-refuses"),
+                Check::NoServer(_) => (Level::INFO, "nfs-server-absent"),
+                _ => (Level::INFO, "nfs-server-answers"),
+            },
+            Event::HandleStale { .. } => (Level::WARN, "handle-stale"),
+            Event::ConflictFound { .. } => (Level::WARN, "conflict-found"),
             _ => (Level::DEBUG, "detail"),
         };
         Entry { level, kind, limit: self.limit(), peer: peer(self) }
@@ -96,7 +105,9 @@ fn peer(event: &Event) -> Option<IpAddr> {
         | Event::ReclaimMissing { host, .. }
         | Event::StateNumberChanged { host, .. }
         | Event::ServerAddressReplaced { host, .. }
+        | Event::HandleStale { holder: Some(host), .. }
         | Event::Cleared { host, .. } => host.address(),
+        Event::ConflictFound { holders, .. } => holders.first()?.address(),
         _ => return None,
     })
 }
@@ -201,6 +212,43 @@ fn advice(event: &Event) -> Option<String> {
             "the lock manager has missed that reboot: check that it is running and registered for \
              UDP"
             .into()
+        }
+        Event::IdentityCheckChanged { check, .. } => identity_advice(check)?,
+        Event::HandleStale { handle, .. } => format!(
+            "the file was deleted or renamed, or the NFS server has forgotten its handle. Restart \
+             the programs that `lockward locks --file {handle}` lists"
+        ),
+        Event::ConflictFound { file, .. } => format!(
+            "both holders believe that they have the lock. Stop the programs that `lockward locks \
+             --file {file}` lists, and check the file for damage"
+        ),
+        _ => return None,
+    })
+}
+
+/// What an operator should do about the state of the identity check.
+pub(crate) fn identity_advice(check: &Check) -> Option<String> {
+    Some(match check {
+        Check::Off => "remove `--nfs off`".into(),
+        Check::NoServer(_) => {
+            "the check starts when an NFS server registers. For a server that does not register, \
+             give --nfs HOST:PORT"
+                .into()
+        }
+        Check::Silent(Cause::Failing(handle)) => format!(
+            "fix the export of that file. If it is gone for good, free its locks with: lockward \
+             clear --file {handle}"
+        ),
+        Check::Silent(Cause::UnknownName) => "add the name to DNS or to /etc/hosts".into(),
+        Check::Silent(_) => {
+            "start the NFS server. If it has moved or is gone for good, restart this server with \
+             --nfs HOST:PORT or --nfs off"
+                .into()
+        }
+        Check::Refused => {
+            "let this host read each export over NFSv3 with AUTH_SYS. If the exports require a \
+             reserved port, give this server CAP_NET_BIND_SERVICE or make them `insecure`"
+                .into()
         }
         _ => return None,
     })

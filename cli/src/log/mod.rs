@@ -18,6 +18,7 @@ use tracing_subscriber::layer::{Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
 use self::entry::Entry;
+pub(crate) use self::entry::identity_advice;
 use crate::args::{LogFormat, LogLevel};
 
 /// The most lines that are written for each kind of event in one [`PERIOD`].

@@ -6,6 +6,7 @@ use std::net::TcpListener;
 use lockward_core::Limit;
 use lockward_core::admin::{Status, StoreHealth};
 use lockward_core::counters::{Counters, Warnings};
+use lockward_core::identity::Check;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 
@@ -85,6 +86,7 @@ impl Collector for Snapshot {
         nlm(&mut page, status, counters)?;
         nsm(&mut page, status, counters)?;
         warnings(&mut page, status, counters.warnings)?;
+        identities(&mut page, status, counters)?;
         server(&mut page, status, counters)
     }
 }
@@ -219,6 +221,41 @@ fn warnings(page: &mut Page<'_>, status: &Status, warnings: Warnings) -> fmt::Re
         "nsm_notifications_rerouted",
         "Reboot notifications sent from an address other than the one that the client used.",
         warnings.notice_rerouted,
+    )
+}
+
+fn identities(page: &mut Page<'_>, status: &Status, counters: &Counters) -> fmt::Result {
+    let report = &status.identities;
+    page.gauge(
+        "lockward_identities_checked",
+        "1 if the NFS server is asked which file each handle names, and answers.",
+        (report.check == Check::Working).into(),
+    )?;
+    page.gauge(
+        "lockward_nfs_server_silent",
+        "1 while requests for unknown handles wait for an NFS server that does not answer.",
+        matches!(report.check, Check::Silent(_)).into(),
+    )?;
+    page.gauge(
+        "lockward_nfs_server_refuses",
+        "1 while the NFS server refuses to say which file a handle names.",
+        (report.check == Check::Refused).into(),
+    )?;
+    page.gauge("lockward_handles_cached", "File handles in the cache.", report.handles)?;
+    page.gauge(
+        "nlm_stale_handles",
+        "Handles that have locks, and that the NFS server calls stale.",
+        report.stale_handles,
+    )?;
+    page.counter(
+        "nlm_conflicts_found",
+        "Times that conflicting locks were found on two handles of one file.",
+        counters.warnings.conflict_found,
+    )?;
+    page.counter(
+        "lockward_getattr_calls",
+        "GETATTR calls to the NFS server.",
+        counters.getattr_calls,
     )
 }
 

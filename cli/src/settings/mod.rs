@@ -13,10 +13,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use lockward_core::identity::NfsServer;
 use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
 
 use crate::args::store::StoreChoice;
-use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Portmap, Runtime, Serve};
+use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Nfs, Portmap, Runtime, Serve};
 use crate::os::descriptors::connection_limit;
 use crate::state_dir::Location;
 
@@ -64,6 +65,7 @@ pub(crate) struct Settings {
     pub(crate) log_level: LogLevel,
     /// The level came from a flag, so it overrides `RUST_LOG` too.
     pub(crate) ignore_rust_log: bool,
+    nfs: Nfs,
     grace: Option<Duration>,
     durable_locks: bool,
     tuning: Tuning,
@@ -106,6 +108,7 @@ impl Settings {
             log_format: flags.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
             log_level: flags.log_level.or(file.log_level).unwrap_or(LogLevel::Info),
             ignore_rust_log: flags.log_level.is_some(),
+            nfs: flags.nfs.or(file.nfs).unwrap_or(Nfs::Ask(NfsServer::Registered)),
             grace: flags.grace.or(file.grace),
             tuning,
         })
@@ -131,6 +134,9 @@ impl Settings {
         let mut config = Config::builder(&self.name).durable_locks(self.durable_locks);
         if let Some(grace) = self.grace {
             config = config.grace(grace);
+        }
+        if let Nfs::Ask(server) = &self.nfs {
+            config = config.nfs_server(server.clone());
         }
         for &subnet in &self.allow {
             config = config.allow(subnet);

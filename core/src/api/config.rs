@@ -3,6 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use crate::api::identity::NfsServer;
 use crate::api::limits::{Limit, Limits};
 use crate::api::outcome::RpcError;
 use crate::base::name::{MAX_OPAQUE, Name};
@@ -37,6 +38,7 @@ pub struct Config {
     pub(crate) limits: Limits,
     pub(crate) allowed: Vec<Subnet>,
     pub(crate) nlm_versions: NlmVersions,
+    pub(crate) nfs_server: Option<NfsServer>,
 }
 
 /// The NLM versions that are served.
@@ -76,6 +78,7 @@ impl Config {
             limits: Limits::default(),
             allowed: Vec::new(),
             nlm_versions: NlmVersions(NlmVersions::ALL.into()),
+            nfs_server: None,
         })
     }
 
@@ -159,8 +162,8 @@ impl ConfigBuilder {
         self
     }
 
-    /// The port of clients' portmappers. Real clients use 111, the default. Another port lets a
-    /// test act as a client without root.
+    /// The port of clients' portmappers, and of this host's. Real hosts use 111, the default.
+    /// Another port lets a test act as a client without root.
     pub fn portmapper_port(mut self, port: u16) -> Self {
         self.0.portmapper_port = port;
         self
@@ -176,6 +179,13 @@ impl ConfigBuilder {
     /// Serves only these versions of NLM. NFSv3 clients use 4. Default: 1, 3 and 4.
     pub fn nlm_versions(mut self, versions: impl IntoIterator<Item = u32>) -> Self {
         self.0.nlm_versions = NlmVersions(versions.into_iter().collect());
+        self
+    }
+
+    /// Asks this NFS server which file each handle names, so that locks through different handles
+    /// of one file conflict. See [`identity`](crate::identity). Default: no server is asked.
+    pub fn nfs_server(mut self, server: NfsServer) -> Self {
+        self.0.nfs_server = Some(server);
         self
     }
 
@@ -195,6 +205,11 @@ impl ConfigBuilder {
         if versions.is_empty() || !versions.iter().all(|version| NlmVersions::ALL.contains(version))
         {
             return Err(ConfigError::NlmVersions);
+        }
+        if let Some(NfsServer::Named(name, _)) = &self.0.nfs_server
+            && Name::new(name.as_bytes()).as_host_name().is_none()
+        {
+            return Err(ConfigError::NfsServerName);
         }
         for &limit in Limit::ALL {
             // An ordinary call must fit in a message.
@@ -237,4 +252,7 @@ pub enum ConfigError {
         /// The largest value allowed.
         most: usize,
     },
+    /// The name in [`NfsServer::Named`] is not a host name.
+    #[error("the NFS server's name may contain only letters, digits, `.`, `-` and `_`")]
+    NfsServerName,
 }

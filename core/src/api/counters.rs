@@ -77,6 +77,8 @@ pub struct Counters {
     pub started_stale: bool,
     /// How often the store has lost confirmed writes while the server was running.
     pub store_rollbacks: u64,
+    /// GETATTR calls that were sent to the NFS server, without retransmissions.
+    pub getattr_calls: u64,
     /// Signs that a client may lose a lock, or leave one behind.
     pub warnings: Warnings,
     limits: BTreeMap<Limit, u64>,
@@ -98,6 +100,8 @@ pub struct Warnings {
     pub unlock_ignored: u64,
     /// [`Event::NoticeRerouted`].
     pub notice_rerouted: u64,
+    /// [`Event::ConflictFound`].
+    pub conflict_found: u64,
 }
 
 /// How GRANTED callbacks have ended. See [`Delivery`].
@@ -241,6 +245,7 @@ impl Counters {
             turned_away: 0,
             write_durations: Histogram::default(),
             writes_failed: 0,
+            getattr_calls: 0,
             warnings: Warnings::default(),
             limits: BTreeMap::new(),
         }
@@ -281,6 +286,7 @@ impl Counters {
             Event::StateNumberChanged { .. } => self.warnings.state_number_changed += 1,
             Event::UnlockIgnored { .. } => self.warnings.unlock_ignored += 1,
             Event::NoticeRerouted { .. } => self.warnings.notice_rerouted += 1,
+            Event::ConflictFound { .. } => self.warnings.conflict_found += 1,
             Event::NoticeDelivered { .. } => self.notices_delivered += 1,
             Event::NoticeGivenUp { .. } => self.notices_given_up += 1,
             Event::HostRebooted { freed, .. } => {

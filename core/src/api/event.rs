@@ -5,6 +5,7 @@ use core::fmt;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
+use crate::api::identity::Check;
 use crate::api::limits::Limit;
 use crate::api::outcome::{Discard, Outcome, Refusal};
 use crate::api::staleness::Staleness;
@@ -324,6 +325,34 @@ pub enum Event {
     /// After [`Self::StoreRolledBack`], the store has all the state again.
     #[non_exhaustive]
     StoreRewritten,
+    /// The check of [file identities](crate::identity) has started or stopped working.
+    #[non_exhaustive]
+    IdentityCheckChanged {
+        /// The new state.
+        check: Check,
+        /// The address at which the NFS server was last called.
+        server: Option<SocketAddr>,
+    },
+    /// The NFS server no longer accepts a handle that has locks. The locks stay held, but do not
+    /// conflict with locks through a new handle of the same file.
+    #[non_exhaustive]
+    HandleStale {
+        /// The handle.
+        handle: FileHandle,
+        /// One of the hosts that hold or wait for a lock on the file.
+        holder: Option<Host>,
+    },
+    /// Two handles that both have locks have turned out to name one file, and some of those locks
+    /// conflict. All of the locks stay held.
+    #[non_exhaustive]
+    ConflictFound {
+        /// The handle by which the file is listed from now on.
+        file: FileHandle,
+        /// The other handle.
+        other_handle: FileHandle,
+        /// The hosts of two conflicting holders. An owner of the embedder is left out.
+        holders: Vec<Host>,
+    },
 }
 
 impl Event {
@@ -465,6 +494,25 @@ impl fmt::Display for Event {
             ),
             Self::ServerAddressReplaced { host, old, new } => {
                 write!(f, "{host} now calls {new} in place of {old}, and keeps its locks")
+            }
+            Self::IdentityCheckChanged { check, server: None } => write!(f, "{check}"),
+            Self::IdentityCheckChanged { check, server: Some(server) } => {
+                write!(f, "{check} (NFS server {server})")
+            }
+            Self::HandleStale { handle, holder } => {
+                write!(f, "file handle {handle} is stale, but is still locked")?;
+                if let Some(holder) = holder {
+                    write!(f, " by {holder}")?;
+                }
+                f.write_str("; if the file has a new handle, another client can lock it too")
+            }
+            Self::ConflictFound { file, other_handle, holders } => {
+                write!(f, "handles {file} and {other_handle} name one file, ")?;
+                f.write_str("and conflicting locks are held on it")?;
+                for (index, host) in holders.iter().enumerate() {
+                    write!(f, " {} {host}", if index == 0 { "by" } else { "and" })?;
+                }
+                Ok(())
             }
         }
     }

@@ -35,8 +35,11 @@ pub enum Action {
     Lock(Mode),
     /// Take or reclaim a share reservation.
     Share(Share),
-    /// Unlock, cancel a blocked request, or release a share. If this is refused, the client's lock
-    /// stays held.
+    /// Unlock, cancel a blocked request, or release a share.
+    ///
+    /// A release finds its file by the handle that took the lock, and a holder can release even if
+    /// the gate answers [`Veto::StaleHandle`] or [`Veto::ReadOnly`]. Only [`Veto::Failed`] refuses
+    /// it, and the client's lock then stays held.
     Release,
 }
 
@@ -52,7 +55,8 @@ pub enum Verdict {
     /// Execute the request, with the file handle as the file's identity.
     Allow,
     /// Execute the request on the file with this identity. All handles of one file must map to the
-    /// same identity, which also names the file in [`local`](crate::local) requests.
+    /// same identity, which also names the file in [`local`](crate::local) requests. The identity
+    /// must not be equal to a handle of another file.
     AllowAs(Vec<u8>),
     /// Refuse the request.
     Refuse(Veto),

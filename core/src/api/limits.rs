@@ -68,8 +68,8 @@ limits! {
     ReplayBytes, "replay-bytes", 16 * MIB;
     /// Bytes of calls that cannot be answered yet, such as calls that wait for the store.
     DeferredBytes, "deferred-bytes", 32 * MIB;
-    /// Requests that wait for the embedder's authorization. One address may use a quarter of the
-    /// limit.
+    /// Requests that wait for the embedder's authorization, or for the NFS server. One address may
+    /// use a quarter of the limit.
     Inquiries, "inquiries", 4096;
     /// Writes that the store has not completed, beyond which SM_MON is refused.
     PendingWrites, "pending-writes", 10_000;
@@ -81,6 +81,10 @@ limits! {
     Registrations, "registrations", 512;
     /// Locks and shares that one host reclaims after it has missed a grace period.
     LateReclaims, "late-reclaims", 1024;
+    /// File handles that are remembered, beyond one for each locked file.
+    FileHandles, "file-handles", 100_000;
+    /// GETATTR calls in one second that check known handles again.
+    RechecksPerSecond, "rechecks-per-second", 2000;
 }
 
 impl fmt::Display for Limit {

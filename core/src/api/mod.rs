@@ -5,6 +5,7 @@ pub mod counters;
 pub(crate) mod event;
 pub(crate) mod events;
 pub mod gate;
+pub mod identity;
 pub(crate) mod limits;
 pub(crate) mod machine;
 pub(crate) mod nlm_status;

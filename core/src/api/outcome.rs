@@ -139,6 +139,9 @@ pub enum Discard {
     /// A limit would be exceeded. The caller may retry.
     #[error("the limit {0} is reached")]
     Limit(Limit),
+    /// The NFS server did not say in time which file the request's handle names.
+    #[error("the NFS server has not said which file the handle names")]
+    Unidentified,
 }
 
 /// An error of ONC RPC itself (RFC 5531).

@@ -13,6 +13,9 @@ use crate::base::net::Route;
 /// The longest name, file handle, owner handle or cookie that NLM and NSM carry.
 pub(crate) const MAX_OPAQUE: usize = 1024;
 
+/// How the made-up file handle of a probe begins.
+pub(crate) const PROBE_HANDLE_PREFIX: &[u8; 16] = b"lockward:probe::";
+
 /// A host's name, such as NLM's `caller_name` or NSM's `mon_name`. Not always UTF-8. `Display`
 /// escapes everything except printable ASCII.
 #[doc(alias = "caller_name")]

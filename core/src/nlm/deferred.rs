@@ -1,5 +1,5 @@
-//! A call that waits for the gate's verdict, for a write of its host's record, or for a name
-//! lookup.
+//! A call that waits for the gate's verdict, for the NFS server, for a write of its host's record,
+//! or for a name lookup.
 
 use alloc::boxed::Box;
 
@@ -41,7 +41,7 @@ impl DeferredCall {
         })
     }
 
-    fn op(&self) -> Option<Op<'_>> {
+    pub(super) fn op(&self) -> Option<Op<'_>> {
         decode(&self.incoming, &self.args).ok().map(|request| request.op)
     }
 

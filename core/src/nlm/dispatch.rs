@@ -1,7 +1,8 @@
 //! The path of an incoming NLM call.
 //!
 //! 1. The arguments are decoded, and a retransmission is answered from the reply cache.
-//! 2. The embedder's gate authorizes the call, if there is a gate.
+//! 2. The embedder's gate authorizes the call, if there is a gate. The NFS server identifies its
+//!    file, if that is needed.
 //! 3. The calling host is identified, and the [`Handler`] executes the call.
 //! 4. The results are sent in the reply, or in a _RES call.
 //!
@@ -13,8 +14,9 @@ use core::num::NonZeroI32;
 
 use super::Service;
 use super::deferred::{DeferredCall, decode};
+use super::files::{FileChoice, choose_file, handle_to_identify};
 use super::handler::{Handler, Progress};
-use super::manager::{Admission, Deferral};
+use super::manager::{Admission, Deferral, Requester};
 use super::wire::{self, Form, LockArgs, NlmRequest, Op, Status};
 use crate::api::events::Events;
 use crate::api::gate::Verdict;
@@ -43,7 +45,9 @@ impl Service {
         if request.op == Op::Null {
             return io.reply_at_once(incoming, Outcome::Done, &[]);
         }
-        self.addresses.note_called(&mut io.client, incoming.origin.path.local().ip());
+        let called = incoming.origin.path.local().ip();
+        self.addresses.note_called(&mut io.client, called);
+        self.identities.note_called(called);
         let generation = self.manager.generations.of_request(incoming.origin.peer(), &request.op);
         incoming.is_idempotent = matches!(request.op, Op::Test(..));
         let cached = io.look_up_reply(&mut incoming, call, generation);
@@ -61,7 +65,14 @@ impl Service {
                 if let Op::FreeAll(_) = request.op {
                     self.on_address_reboot(io, incoming.origin.peer(), 0);
                 }
-                let authorized = self.authorizations.authorize(io, incoming, call, &request.op);
+                let authorized = self.authorizations.authorize(
+                    shared,
+                    io,
+                    &mut self.identities,
+                    incoming,
+                    call,
+                    &request.op,
+                );
                 if let Some((incoming, verdict)) = authorized {
                     self.run(shared, io, incoming, &request, verdict, Progress::New);
                 }
@@ -74,7 +85,8 @@ impl Service {
                 {
                     let directory = &self.manager.hosts.directory;
                     let client = directory.find(incoming.origin.peer(), args.lock.subject.caller);
-                    self.handler(shared, io, &incoming, client)
+                    let file = self.file_without_gate(&shared.table, &request.op);
+                    self.handler(shared, io, &incoming, client, &file)
                         .stop_ambiguous_grants_for_retransmission(args);
                 }
                 self.answer(io, incoming, Outcome::Replayed, &results);
@@ -82,13 +94,19 @@ impl Service {
         }
     }
 
-    /// A handler for a new call that the gate has allowed, or has not been asked about.
+    /// The file of a request that the gate is not asked about.
+    fn file_without_gate(&self, table: &Table, op: &Op<'_>) -> FileChoice<'static> {
+        choose_file(table, &self.identities, op, None, &Verdict::Allow)
+    }
+
+    /// A handler for a new call.
     fn handler<'a>(
         &'a mut self,
         shared: &'a mut SharedState,
         io: &'a mut Endpoint,
         incoming: &'a IncomingCall,
         client: Option<ClientId>,
+        file: &'a FileChoice<'a>,
     ) -> Handler<'a> {
         Handler {
             io,
@@ -97,7 +115,7 @@ impl Service {
             grants: &mut self.grants,
             incoming,
             client,
-            verdict: &Verdict::Allow,
+            file,
             progress: Progress::New,
         }
     }
@@ -118,10 +136,13 @@ impl Service {
             &incoming,
             &request.op,
         );
-        let has_gate = self.authorizations.gate.is_some();
+        let handle = handle_to_identify(&shared.grace, &request.op, &Verdict::Allow);
+        let is_file_known = self.authorizations.gate.is_none()
+            && handle.is_none_or(|handle| self.identities.is_identified(handle));
+        let file = self.file_without_gate(&shared.table, &request.op);
         let mut results = Vec::new();
-        let handler = self.handler(shared, io, &incoming, client);
-        match handler.run_without_store(request, has_gate, &mut results) {
+        let handler = self.handler(shared, io, &incoming, client, &file);
+        match handler.run_without_store(request, is_file_known, &mut results) {
             Some(outcome) => io.reply_at_once(incoming, outcome, &results),
             None => io.discard(incoming, Discard::StoreBehind),
         }
@@ -185,13 +206,19 @@ impl Service {
             self.manager.monitor_unlisted_host(shared, io.now(), &mut io.storage, route, name);
             client = self.manager.hosts.directory.find(route.peer, name);
         }
+        let op = &request.op;
+        let owner =
+            op.subject().and_then(|subject| Requester::new(&incoming, client, subject).owner());
         io.with_scratch(|io, results| {
-            let handler = Handler {
-                verdict: &verdict,
-                progress,
-                ..self.handler(shared, io, &incoming, client)
-            };
-            match handler.run(request, results) {
+            let file = choose_file(&shared.table, &self.identities, op, owner, &verdict);
+            let handler =
+                Handler { progress, ..self.handler(shared, io, &incoming, client, &file) };
+            let admission = handler.run(request, results);
+            if op.is_acquisition() && admission.has_changed_table() {
+                self.note_acquired(shared, io, op, &verdict, &file);
+            }
+            drop(file);
+            match admission {
                 Admission::Now(Outcome::Refused(Refusal::StoreFailed))
                     if request.op.is_reclaim() =>
                 {
@@ -207,7 +234,7 @@ impl Service {
 
     /// Whether this is a TEST from a host that has used a server address which is now lost.
     ///
-    /// A TEST does not normally replace the lost address. RecordWrite its route would make the new
+    /// A TEST does not normally replace the lost address. Recording its route would make the new
     /// address look like a second mount, and the locks would then never move to it.
     fn is_test_after_address_loss(&self, now: Time, client: Option<ClientId>, op: &Op<'_>) -> bool {
         let (Some(id), Op::Test(..)) = (client, op) else { return false };
@@ -252,10 +279,18 @@ impl Service {
         progress: Progress<'_>,
     ) {
         let DeferredCall { incoming, args, verdict, .. } = call;
-        match decode(&incoming, &args) {
-            Ok(request) => self.run(shared, io, incoming, &request, verdict, progress),
-            Err(error) => io.reject(incoming, error),
+        let request = match decode(&incoming, &args) {
+            Ok(request) => request,
+            Err(error) => return io.reject(incoming, error),
+        };
+        // While the call was deferred, its handle may have been evicted, or grace may have ended.
+        if progress != Progress::Executed
+            && let Some(handle) = handle_to_identify(&shared.grace, &request.op, &verdict)
+            && !self.identities.is_identified(handle)
+        {
+            return io.discard(incoming, Discard::Unidentified);
         }
+        self.run(shared, io, incoming, &request, verdict, progress);
     }
 
     /// Sends a call's results: in the RPC reply, or for a _MSG call in a _RES call.

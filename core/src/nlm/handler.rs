@@ -7,20 +7,20 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 
+use super::files::FileChoice;
 use super::grants::{self, BlockedLock, Grants};
 use super::manager::{AcquireRequest, Admission, AdmittedLock, Deferral, Manager, Requester};
 use super::mounts;
 
 use super::wire::{self, Form, LockArgs, NlmLock, NlmRequest, Op, Subject};
 use crate::api::event::{Event, Lock};
-use crate::api::gate::Verdict;
 use crate::api::nlm_status::status_of;
 use crate::api::outcome::{Outcome, Refusal};
 use crate::base::name::{FileHandle, Host, Name};
 use crate::base::range::{Mode, Share};
 use crate::base::xdr;
 use crate::rpc::{Endpoint, IncomingCall};
-use crate::state::table::{ClientId, Locked, OnConflict, Protocol, Span};
+use crate::state::table::{ClientId, Locked, OnConflict, Span};
 use crate::state::{SharedState, TestFailure};
 
 /// A longer owner handle is left out of a TEST reply. The Linux client cannot decode it, and would
@@ -36,8 +36,7 @@ pub(super) struct Handler<'a> {
     pub(super) incoming: &'a IncomingCall,
     /// The calling host, if it is known.
     pub(super) client: Option<ClientId>,
-    /// The gate's verdict on the call, or [`Verdict::Allow`] if there is no gate.
-    pub(super) verdict: &'a Verdict,
+    pub(super) file: &'a FileChoice<'a>,
     pub(super) progress: Progress<'a>,
 }
 
@@ -71,8 +70,8 @@ impl<'a> Handler<'a> {
         {
             return Admission::Deferred(Deferral::RunAfterWrite(client));
         }
-        let result = if let &Verdict::Refuse(veto) = self.verdict {
-            Err(Refusal::Vetoed(veto))
+        let result = if let &FileChoice::Refused(refusal) = self.file {
+            Err(refusal)
         } else if self.progress == Progress::Executed {
             self.finish_late_reclaim(&request.op)
         } else if let Op::Test(lock, mode) = request.op {
@@ -150,12 +149,12 @@ impl<'a> Handler<'a> {
     /// call must be dropped, so that the client retransmits it.
     ///
     /// Only a non-blocking request for a new lock or share is refused, since a client would not
-    /// repeat a refused release, reclaim or wait. The gate is not asked here, so with a gate the
-    /// file's identity in the table is unknown.
+    /// repeat a refused release, reclaim or wait. Neither the gate nor the NFS server is asked
+    /// here, so the file's name in the table may be unknown.
     pub(super) fn run_without_store(
         mut self,
         request: &NlmRequest<'_>,
-        has_gate: bool,
+        is_file_known: bool,
         results: &mut Vec<u8>,
     ) -> Option<Outcome> {
         self.adopt_restored_locks(&request.op);
@@ -165,7 +164,7 @@ impl<'a> Handler<'a> {
         }
         match request.op {
             // FreeBSD reads DENIED_NOLOCKS in a TEST reply as "unlocked", so TEST is never refused.
-            Op::Test(lock, mode) if !has_gate => {
+            Op::Test(lock, mode) if is_file_known => {
                 return Some(self.test(request, lock, mode, results));
             }
             Op::Lock(LockArgs { block: false, reclaim: false, lock, mode, .. }) => {
@@ -174,7 +173,7 @@ impl<'a> Handler<'a> {
                 let table = &self.shared.table;
                 let span = self.span(&lock, mode);
                 let may_hold = |owner| {
-                    if has_gate { table.has_owner(owner) } else { table.holds(owner, span) }
+                    if is_file_known { table.holds(owner, span) } else { table.has_owner(owner) }
                 };
                 if self.requester(lock.subject).owner().is_some_and(may_hold) {
                     return None;
@@ -209,29 +208,15 @@ impl<'a> Handler<'a> {
     }
 
     pub(super) fn requester<'s>(&self, subject: Subject<'s>) -> Requester<'s> {
-        let Subject { caller: caller_name, owner: owner_handle, svid, .. } = subject;
-        let origin = self.incoming.origin;
-        // Only versions 1, 3 and 4 get this far.
-        let protocol = Protocol {
-            transport: origin.transport(),
-            version: self.incoming.procedure.version as u8,
-        };
-        Requester {
-            route: origin.path.route(),
-            caller_name,
-            client: self.client,
-            svid,
-            owner_handle,
-            protocol,
-        }
+        Requester::new(self.incoming, self.client, subject)
     }
 
-    /// The file's identity in the table: the file handle, unless the gate has supplied another.
+    /// The file's name in the table.
     pub(super) fn file<'s>(&self, subject: Subject<'s>) -> &'s [u8]
     where
         'a: 's,
     {
-        if let Verdict::AllowAs(identity) = self.verdict { identity } else { subject.file }
+        if let FileChoice::Named(name) = self.file { name } else { subject.file }
     }
 
     pub(super) fn span<'s>(&self, lock: &NlmLock<'s>, mode: Mode) -> Span<'s>
@@ -282,7 +267,8 @@ impl<'a> Handler<'a> {
         let pending_grant =
             requester.owner().and_then(|owner| self.shared.table.pending_grant_of(owner, span));
 
-        let request = AcquireRequest { requester, reclaim, monitored, boot };
+        let request =
+            AcquireRequest { requester, handle: wire_lock.subject.file, reclaim, monitored, boot };
         let admission = self.manager.lock(
             self.shared,
             now,
@@ -377,7 +363,13 @@ impl<'a> Handler<'a> {
         reclaim: bool,
     ) -> Result<Admission<Outcome>, Refusal> {
         let requester = self.requester(subject);
-        let request = AcquireRequest { requester, reclaim, monitored: true, boot: None };
+        let request = AcquireRequest {
+            requester,
+            handle: subject.file,
+            reclaim,
+            monitored: true,
+            boot: None,
+        };
         let file = self.file(subject);
         let now = self.io.now();
         let admission =

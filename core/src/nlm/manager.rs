@@ -14,21 +14,22 @@ use super::generations::Generations;
 use super::hosts::Hosts;
 use super::mounts;
 use super::reclaims::ReclaimTarget;
+use super::wire::Subject;
 use crate::api::config::Config;
 use crate::api::event::Event;
 use crate::api::events::Events;
-use crate::api::outcome::Refusal;
-use crate::base::name::{FileHandle, Host, Name};
+use crate::api::outcome::{Outcome, Refusal};
+use crate::base::name::{Host, Name};
 use crate::base::net::Route;
 use crate::base::random::Random;
 use crate::base::range::{Range, Share};
 use crate::base::time::Time;
+use crate::rpc::IncomingCall;
 use crate::state::SharedState;
 use crate::state::table::{
     BootId, ClientId, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked, WaiterId,
 };
 use crate::storage::Durability;
-use crate::storage::records::LateReclaim;
 
 /// The process that makes a request, and the mount through which it calls.
 #[derive(Debug, Clone, Copy)]
@@ -43,6 +44,19 @@ pub(super) struct Requester<'a> {
 }
 
 impl<'a> Requester<'a> {
+    pub(super) fn new(
+        incoming: &IncomingCall,
+        client: Option<ClientId>,
+        subject: Subject<'a>,
+    ) -> Self {
+        let Subject { caller: caller_name, owner: owner_handle, svid, .. } = subject;
+        let origin = incoming.origin;
+        // Only versions 1, 3 and 4 get this far.
+        let protocol =
+            Protocol { transport: origin.transport(), version: incoming.procedure.version as u8 };
+        Self { route: origin.path.route(), caller_name, client, svid, owner_handle, protocol }
+    }
+
     /// The requester as an owner in the lock table, or `None` if its host is not known.
     pub(super) fn owner(&self) -> Option<Owner<'a>> {
         self.client.map(|client| self.owner_on(client))
@@ -59,6 +73,8 @@ impl<'a> Requester<'a> {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct AcquireRequest<'a> {
     pub(super) requester: Requester<'a>,
+    /// The file handle in the request.
+    pub(super) handle: &'a [u8],
     pub(super) reclaim: bool,
     /// The host must be notified of a server restart. False only for NM_LOCK.
     pub(super) monitored: bool,
@@ -97,6 +113,17 @@ impl<T> Admission<T> {
             Self::Now(value) => Admission::Now(f(value)),
             Self::Deferred(reason) => Admission::Deferred(reason),
         }
+    }
+}
+
+impl Admission<Outcome> {
+    /// Whether a request for a lock or share is now in the table.
+    pub(super) fn has_changed_table(self) -> bool {
+        matches!(
+            self,
+            Self::Now(Outcome::Done | Outcome::Blocked)
+                | Self::Deferred(Deferral::ReplyAfterWrite(_))
+        )
     }
 }
 
@@ -159,8 +186,7 @@ impl Manager {
             // `confirm` also settles the owner's pending grants in the range.
             let is_held = self.has_notified
                 && requester.owner().is_some_and(|owner| shared.table.confirm(owner, span));
-            let wanted = LateReclaim { file: FileHandle::new(span.file), range: Some(span.range) };
-            let target = ReclaimTarget { wanted, is_held };
+            let target = ReclaimTarget { file: span.file, range: Some(span.range), is_held };
             let admission =
                 self.reclaim_late(shared, now, storage, request, target, |table, owner| {
                     table.lock(owner, span, boot, on_conflict)?;
@@ -191,8 +217,7 @@ impl Manager {
         if self.is_late_reclaim(request) {
             let is_held = self.has_notified
                 && known_owner.is_some_and(|owner| shared.table.holds_share(owner, file, share));
-            let wanted = LateReclaim { file: FileHandle::new(file), range: None };
-            let target = ReclaimTarget { wanted, is_held };
+            let target = ReclaimTarget { file, range: None, is_held };
             let admission =
                 self.reclaim_late(shared, now, storage, request, target, |table, owner| {
                     table.reclaim_share(owner, file, share)
@@ -234,7 +259,7 @@ impl Manager {
         would_be_denied: impl FnOnce(&Table) -> bool,
         acquire: impl FnOnce(&mut Table, Owner<'_>) -> Result<T, Refusal>,
     ) -> Result<Admission<T>, Refusal> {
-        let AcquireRequest { requester, reclaim, monitored, boot } = request;
+        let AcquireRequest { requester, reclaim, monitored, boot, .. } = request;
         shared.grace.admit(reclaim)?;
         let needs_record = monitored
             && !requester

@@ -13,10 +13,11 @@
 //! | `dispatch` | takes a call through the reply cache, the gate and the handler, and replies |
 //! | `wire` | the XDR encoding of arguments and results |
 //! | `generations` | invalidates cached replies once the locks that they granted are released |
-//! | `authorization` | asks the embedder's gate, and queues calls until it has decided |
+//! | `authorization` | asks the embedder's gate, and queues calls until it has decided and their file is identified |
+//! | `files` | chooses the file in the lock table that a request's handle stands for |
 //! | `handler` | executes each procedure |
 //! | `manager` | admits a lock or share: checks grace, monitors the host, updates the table |
-//! | `deferred` | a call that waits for the gate, for a write or for a name lookup |
+//! | `deferred` | a call that waits for the gate, for the NFS server, for a write or for a name lookup |
 //!
 //! # Calls to clients
 //!
@@ -68,6 +69,7 @@ mod client_reboots;
 mod deferred;
 mod dispatch;
 mod expiring_map;
+mod files;
 mod generations;
 mod grant_key;
 mod grants;

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use core::net::IpAddr;
 
 use super::wire::{self, LockArgs, NlmLock, Status, Subject, Version};
+use crate::base::name::PROBE_HANDLE_PREFIX;
 use crate::base::net::Transport;
 use crate::base::procedure::{NLM, Procedure};
 use crate::base::random::{Random, Seed};
@@ -58,7 +59,7 @@ impl Probe {
     pub fn new(seed: Seed) -> Self {
         let mut random = Random::new(seed);
         let file =
-            xdr::encode(|w| w.fixed(b"lockward:probe::").u64(random.u64()).u64(random.u64()));
+            xdr::encode(|w| w.fixed(PROBE_HANDLE_PREFIX).u64(random.u64()).u64(random.u64()));
         Self { random, file }
     }
 

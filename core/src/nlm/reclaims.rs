@@ -16,6 +16,8 @@ use super::manager::{AcquireRequest, Admission, Deferral, Manager, Requester};
 use crate::api::event::Event;
 use crate::api::events::Events;
 use crate::api::outcome::Refusal;
+use crate::base::name::FileHandle;
+use crate::base::range::Range;
 use crate::base::time::Time;
 use crate::state::SharedState;
 use crate::state::table::{ClientId, Owner, Table};
@@ -40,8 +42,11 @@ enum ReclaimTiming {
 
 /// The lock or share that a late reclaim is for.
 #[derive(Debug)]
-pub(super) struct ReclaimTarget {
-    pub(super) wanted: LateReclaim,
+pub(super) struct ReclaimTarget<'a> {
+    /// The file's name in the table.
+    pub(super) file: &'a [u8],
+    /// `None` for a share.
+    pub(super) range: Option<Range>,
     /// The owner already holds the lock or share, as happens when the server's reboot notification
     /// arrives late. The reclaim must then succeed, because a client never repeats a refused
     /// reclaim.
@@ -161,10 +166,13 @@ impl Manager {
         now: Time,
         storage: &mut Durability,
         request: AcquireRequest<'_>,
-        target: ReclaimTarget,
+        target: ReclaimTarget<'_>,
         acquire: impl FnOnce(&mut Table, Owner<'_>) -> Result<(), Refusal>,
     ) -> Result<Admission<ClientId>, Refusal> {
-        let ReclaimTarget { wanted, is_held } = target;
+        let ReclaimTarget { file, range, is_held } = target;
+        // The record lists the client's handle, because after a restart the table may name the file
+        // by another handle.
+        let wanted = LateReclaim { file: FileHandle::new(request.handle), range };
         let route = request.requester.route;
         let refusal =
             if shared.grace.is_active() { Refusal::NotOnRecord } else { Refusal::LateReclaim };
@@ -173,10 +181,13 @@ impl Manager {
         let entry = &self.hosts[id];
         let has_right = match entry.reclaim_right {
             ReclaimRight::Nothing => false,
-            ReclaimRight::Listed => entry.has_listed(&wanted),
+            ReclaimRight::Listed => {
+                entry.has_listed(&wanted)
+                    || entry.has_listed(&LateReclaim { file: FileHandle::new(file), range })
+            }
             ReclaimRight::All => true,
         };
-        let is_safe = has_right && !shared.table.may_have_granted_on(wanted.file.as_bytes());
+        let is_safe = has_right && !shared.table.may_have_granted_on(file);
         // Equal shares are counted. A lapsed host reclaimed none of them in time, so each of its
         // reclaims adds a share, even if it already holds an equal share.
         let adds_share = wanted.range.is_none() && entry.record.lapsed;

@@ -32,6 +32,7 @@ use crate::base::name::Host;
 use crate::base::net::Route;
 use crate::base::random::{HashKey, Random};
 use crate::base::time::{Time, earliest};
+use crate::nfs3::{Identities, Wake};
 use crate::rpc::{CallId, Endpoint, RpcClient};
 use crate::state::SharedState;
 use crate::state::table::{ClientId, Signal, Table, WaiterId};
@@ -49,6 +50,7 @@ pub(crate) struct Service {
     pub(super) results: ResultCalls,
     pub(super) addresses: ServerAddresses,
     pub(super) authorizations: PendingAuthorizations,
+    pub(crate) identities: Identities,
     pub(super) lookups: Lookups,
     pub(super) monitoring: Monitoring,
     /// The calls that wait for the write of their host's record, in order of arrival.
@@ -62,6 +64,7 @@ impl Service {
         now: Time,
         random: &mut Random,
         saved: BTreeMap<Host, HostRecord>,
+        identities: Identities,
     ) -> Self {
         let mut manager = Manager::new(config, random);
         manager.restore(table, now, saved);
@@ -74,6 +77,7 @@ impl Service {
             monitoring,
             versions: config.nlm_versions.clone(),
             authorizations: PendingAuthorizations::default(),
+            identities,
             grants: Grants::new(random),
             results: ResultCalls::default(),
             addresses: ServerAddresses::default(),
@@ -222,6 +226,7 @@ impl Service {
         query: QueryId,
         addresses: &[IpAddr],
     ) {
+        self.identities.resolved(io, query, addresses);
         self.lookups.name_checked(
             &mut io.storage,
             &mut io.outbox,
@@ -257,7 +262,7 @@ impl Service {
         }
     }
 
-    /// Sends one grant that has become durable, or runs one call that has got its verdict. Returns
+    /// Sends one grant that has become durable, or runs one queued call that is ready. Returns
     /// false if there is nothing to do.
     pub(crate) fn run_next(&mut self, shared: &mut SharedState, io: &mut Endpoint) -> bool {
         if let Some(waiter) = io.storage.poll_checkpoint() {
@@ -266,7 +271,7 @@ impl Service {
                 self.grants.suppress(&mut io.storage, &mut io.client, waiter);
             }
             self.grants.send(io.now(), &mut io.client, &mut shared.table, waiter);
-        } else if let Some(call) = self.authorizations.pop_ready() {
+        } else if let Some(call) = self.authorizations.pop_ready(shared, io, &mut self.identities) {
             self.resume(shared, io, call, Progress::New);
         } else {
             return false;
@@ -303,6 +308,7 @@ impl Service {
             self.manager.hosts.deadline(),
             self.manager.late_reclaims_until,
             self.authorizations.deadline(),
+            self.identities.deadline(),
             self.grants.deadline(),
             self.monitoring.deadline(&shared.grace, now),
         ])
@@ -310,6 +316,7 @@ impl Service {
 
     pub(crate) fn on_timer(&mut self, shared: &mut SharedState, io: &mut Endpoint) {
         self.authorizations.expire(io);
+        self.identities.on_timer(io);
         self.grants.on_timer(io, &mut shared.table);
         self.monitoring.on_timer(
             shared,
@@ -359,6 +366,8 @@ impl Service {
         storage: &mut Durability,
         restart: Restart,
     ) -> BTreeSet<Route> {
+        // Nothing waits for the NFS server during grace.
+        self.authorizations.wake(Wake::All);
         self.manager.restart(shared, now, events, storage, restart)
     }
 

@@ -22,7 +22,7 @@ mod streams;
 mod transmitter;
 
 pub(crate) use client::RpcClient;
-pub(crate) use endpoint::{CacheLookup, Endpoint};
+pub(crate) use endpoint::{CacheLookup, DirectEvent, Endpoint};
 pub(crate) use incoming::{IncomingCall, Origin, Via};
 pub(crate) use message::{Call, Xid};
 pub(crate) use reply_cache::ReplyCache;

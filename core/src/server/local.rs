@@ -20,6 +20,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+use alloc::borrow::Cow;
 use core::net::IpAddr;
 
 use bytes::Bytes;
@@ -137,7 +138,8 @@ pub struct GraceHold(());
 /// The lock table, as the embedding server uses it. From [`LockServer::local`].
 ///
 /// A file is named by its identity: its handle, or what the [`gate`](crate::gate) maps that handle
-/// to.
+/// to. A local request never waits for an [NFS server](crate::identity), so it finds a file's other
+/// handles only if NLM clients have used its handle too.
 #[derive(Debug)]
 pub struct Local<'a> {
     pub(super) server: &'a mut LockServer,
@@ -162,6 +164,13 @@ impl Local<'_> {
             return Err(Refusal::UnknownClient);
         }
         self.change(change)
+    }
+
+    /// The file's name in the table, which differs if the NFS server has shown `file` to be an
+    /// alias.
+    fn name_of<'f>(&self, file: &'f [u8]) -> Cow<'f, [u8]> {
+        let primary = self.server.nlm.identities.primary_of_alias(file);
+        primary.map_or(Cow::Borrowed(file), |primary| Cow::Owned(primary.into()))
     }
 
     fn check_running(&self) -> Result<(), Refusal> {
@@ -209,6 +218,7 @@ impl Local<'_> {
     /// Releases every lock, waiter and share on a file that has been deleted. NLM clients are not
     /// notified, so the gate should refuse the file's handles from now on.
     pub fn free_file(&mut self, file: &[u8]) -> Freed {
+        let file = &*self.name_of(file);
         self.server.nlm.refuse_deferred(file);
         self.change(|shared| shared.table.free_file(file))
     }
@@ -222,6 +232,7 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<Option<Conflict>, Refusal> {
+        let file = &*self.name_of(file);
         self.check_running()?;
         match self.server.shared.test_failure(Some(owner.key()), Span { file, range, mode }) {
             None => Ok(None),
@@ -240,6 +251,7 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.take_lock(owner, Span { file, range, mode }, false)
     }
 
@@ -251,6 +263,7 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.take_lock(owner, Span { file, range, mode }, true)
     }
 
@@ -274,6 +287,7 @@ impl Local<'_> {
         mode: Mode,
         done: impl FnOnce(Result<(), Refusal>) + Send + 'static,
     ) {
+        let file = &*self.name_of(file);
         let locked = self.change_for_client(owner.client, |shared| {
             shared.grace.admit(false)?;
             shared.table.lock(owner.key(), Span { file, range, mode }, None, OnConflict::Wait)
@@ -296,6 +310,7 @@ impl Local<'_> {
         range: Range,
         mode: Mode,
     ) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.change_for_client(owner.client, |shared| {
             shared.table.cancel(owner.key(), Span { file, range, mode })
         })
@@ -304,6 +319,7 @@ impl Local<'_> {
     /// Releases whatever the owner holds in the range. This fails if it would split a lock in two
     /// and thereby exceed twice a limit. The range then stays locked.
     pub fn unlock(&mut self, owner: &Owner, file: &[u8], range: Range) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.change_for_client(owner.client, |shared| {
             match shared.table.unlock(owner.key(), file, range) {
                 Unlocked::Nothing | Unlocked::Freed => Ok(()),
@@ -335,6 +351,7 @@ impl Local<'_> {
         share: Share,
         reclaim: bool,
     ) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.change_for_client(owner.client, |shared| {
             shared.grace.admit(reclaim)?;
             shared.table.share(owner.key(), file, share)
@@ -343,6 +360,7 @@ impl Local<'_> {
 
     /// Releases one equal share reservation, if the owner has any.
     pub fn unshare(&mut self, owner: &Owner, file: &[u8], share: Share) {
+        let file = &*self.name_of(file);
         _ = self.change_for_client(owner.client, |shared| {
             shared.table.unshare(owner.key(), file, share);
             Ok(())
@@ -353,12 +371,14 @@ impl Local<'_> {
     /// a grace period a lock may still be reclaimed, so finding no conflict gives
     /// [`Refusal::Grace`].
     pub fn check_read(&self, actor: Actor<'_>, file: &[u8], range: Range) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.check_io(actor, Span { file, range, mode: Mode::Shared }, Access::Read)
     }
 
     /// Checks that no other owner holds an overlapping lock or a deny-write share. During a grace
     /// period a lock may still be reclaimed, so finding no conflict gives [`Refusal::Grace`].
     pub fn check_write(&self, actor: Actor<'_>, file: &[u8], range: Range) -> Result<(), Refusal> {
+        let file = &*self.name_of(file);
         self.check_io(actor, Span { file, range, mode: Mode::Exclusive }, Access::Write)
     }
 

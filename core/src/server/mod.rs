@@ -28,6 +28,7 @@ use crate::base::net::{Path, Transport};
 use crate::base::procedure::{LOCK_SERVER_PROGRAMS, NLM, NSM};
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
+use crate::nfs3::Identities;
 use crate::nlm::{self, Restart};
 use crate::nsm::{self, Handled};
 use crate::rpc::{Call, Endpoint, IncomingCall, Origin, Via};
@@ -72,6 +73,7 @@ impl LockServer {
         let stale = saved.staleness();
         let mut io = Endpoint::new(&config, now, seed);
         let startup = io.storage.start(&config, &saved);
+        let identities = Identities::new(&config, &mut io, saved.expects_nfs_server);
         let Saved { state, mut hosts, monitors, table, service, is_service_new, .. } = saved;
         let must_announce = !hosts.is_empty() || !monitors.is_empty() || stale.is_some();
         if let Some(reason) = stale {
@@ -84,7 +86,14 @@ impl LockServer {
             io.storage.store([service.put()]);
         }
         let mut shared = SharedState::new(&config, &mut io.random, stale);
-        let nlm = nlm::Service::new(&mut shared.table, &config, io.now(), &mut io.random, hosts);
+        let nlm = nlm::Service::new(
+            &mut shared.table,
+            &config,
+            io.now(),
+            &mut io.random,
+            hosts,
+            identities,
+        );
         let monitors = nsm::Monitors::new(monitors, nsm::retry_policy(&config));
         let nsm = nsm::Service::new(&config, &mut io.random, &mut io.storage, state, monitors);
         let mut server = Self {
@@ -317,10 +326,12 @@ impl LockServer {
                 &mut self.io.outbox,
                 &mut self.io.client,
             );
+            self.nlm.check_identities(&mut self.shared.table, &mut self.io);
             self.route_signals();
             while self.nlm.run_next(&mut self.shared, &mut self.io) {
                 self.route_signals();
             }
+            self.nlm.identities.send_calls(&mut self.io);
             self.nlm.forget_removed_hosts();
             while let Some(route) = self.nlm.poll_unnotified_route() {
                 self.nsm.notify_too(

@@ -17,7 +17,10 @@ use crate::nsm::{self, Destination};
 use crate::rpc::ReplyCache;
 use crate::state::SharedState;
 use crate::state::grace::Grace;
-use crate::storage::records::table::{Header, Record, StoredTable, put_unnotified};
+use crate::state::table::HandleChange;
+use crate::storage::records::table::{
+    Header, Record, StoredTable, delete_handle, put_handle, put_unnotified,
+};
 use crate::storage::records::{self, Saved, ServiceRecord};
 use crate::storage::{CommitQueue, Durability, RecordSource, Startup, TableClock};
 
@@ -55,6 +58,13 @@ fn has_clients(nlm: &nlm::Service, nsm: &nsm::Service) -> bool {
     nlm.has_hosts() || nsm.monitors.len() > 0
 }
 
+impl Records<'_> {
+    fn nfs_server_record(&self) -> Option<Change> {
+        let is_expected = self.nlm.identities.expects_registered_server();
+        if is_expected { Some(records::nfs_server_change(true)) } else { None }
+    }
+}
+
 impl RecordSource for Records<'_> {
     fn grace(&self) -> &Grace {
         &self.shared.grace
@@ -66,6 +76,7 @@ impl RecordSource for Records<'_> {
 
     fn client_records(&self) -> Vec<Change> {
         let mut records = Vec::from([records::put_state_number(self.nsm.state())]);
+        records.extend(self.nfs_server_record());
         records.extend(monitored_clients(self.nlm, self.nsm));
         records
     }
@@ -78,12 +89,15 @@ impl RecordSource for Records<'_> {
         };
         let mut records = Vec::from([records::put_state_number(self.nsm.state()), mark]);
         records.extend(self.service.map(ServiceRecord::put));
+        records.extend(self.nfs_server_record());
         records.extend(monitored_clients(self.nlm, self.nsm));
         records
     }
 
     fn table_records(&self) -> impl Iterator<Item = Change> {
-        self.shared.table.records().chain(self.nlm.table_records())
+        let table = &self.shared.table;
+        let handles = table.handles().map(|(handle, file)| put_handle(handle, file));
+        table.records().chain(handles).chain(self.nlm.table_records())
     }
 
     fn unnotified_record(&self) -> Change {
@@ -94,12 +108,21 @@ impl RecordSource for Records<'_> {
     }
 
     fn header(&self, clock: Duration) -> Header {
-        Header { clock, reply_key: self.replies.key(), generation_key: self.nlm.generation_key() }
+        Header {
+            clock,
+            reply_key: self.replies.key(),
+            generation_key: self.nlm.generation_key(),
+            are_files_identified: self.nlm.identities.are_all_identified(),
+        }
     }
 
     fn collect_table_changes(&mut self, queue: &mut CommitQueue) {
         for change in self.shared.table.take_changes() {
             queue.add_counted(change);
+        }
+        for HandleChange { handle, file, is_added } in self.shared.table.take_handle_changes() {
+            let change = if is_added { put_handle } else { delete_handle };
+            queue.add_counted(change(&handle, &file));
         }
         if let Some(change) = self.nlm.generations().take_change() {
             queue.add_counted(change);
@@ -200,7 +223,8 @@ impl LockServer {
         let now = self.io.now();
         self.io.replies.set_key(header.reply_key);
         self.nlm.generations().key = header.generation_key;
-        // Keys begin with their kind, so a grant comes after its waiter, and replies come in order.
+        // Keys begin with their kind, so a grant comes after its waiter, a handle comes after the
+        // locks on its file, and replies come in order.
         stored.records.sort_unstable();
         for raw in &stored.records {
             // Each record was checked when it was loaded.
@@ -217,7 +241,14 @@ impl LockServer {
                 Record::Replies { batch, replies } => {
                     self.io.replies.restore(now, header.clock, batch, replies)
                 }
+                Record::Handle { handle, file } => {
+                    // The file may have had only the embedder's locks, which are not stored.
+                    if !self.shared.table.remember_handle(handle, file) {
+                        self.io.storage.store_table_change(|| delete_handle(handle, file));
+                    }
+                }
             }
         }
+        self.nlm.identities.restore(now, &self.shared.table, header.are_files_identified);
     }
 }

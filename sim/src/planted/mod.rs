@@ -2,6 +2,7 @@
 //! reach a build of Lockward.
 
 mod cluster;
+mod identity;
 mod nlm;
 mod rpc;
 mod state;
@@ -24,7 +25,7 @@ pub struct Bug {
 pub const SEEDS_FOR_A_BUG: u64 = 5000;
 
 pub fn bugs() -> impl Iterator<Item = &'static Bug> {
-    [state::BUGS, rpc::BUGS, nlm::BUGS, cluster::BUGS].into_iter().flatten()
+    [state::BUGS, rpc::BUGS, identity::BUGS, nlm::BUGS, cluster::BUGS].into_iter().flatten()
 }
 
 pub fn workspace() -> &'static Path {

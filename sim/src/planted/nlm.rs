@@ -53,7 +53,7 @@ pub(super) const BUGS: &[Bug] = &[
     },
     Bug {
         name: "an owner is the same over both transports",
-        file: "nlm/handler.rs",
+        file: "nlm/manager.rs",
         right: "transport: origin.transport(),",
         wrong: "transport: crate::Transport::Udp,",
     },
@@ -108,7 +108,7 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "a late reclaim is granted whatever has happened to its file",
         file: "nlm/reclaims.rs",
-        right: "has_right && !shared.table.may_have_granted_on(wanted.file.as_bytes())",
+        right: "has_right && !shared.table.may_have_granted_on(file)",
         wrong: "has_right",
     },
     Bug {

@@ -48,8 +48,8 @@ pub(super) const BUGS: &[Bug] = &[
     Bug {
         name: "lost commits are not written again, but for the locks",
         file: "server/persistence.rs",
-        right: "put));\n        records.extend(monitored_clients(self.nlm, self.nsm));",
-        wrong: "put));",
+        right: "put));\n        records.extend(self.nfs_server_record());\n        records.extend(monitored_clients(self.nlm, self.nsm));",
+        wrong: "put));\n        records.extend(self.nfs_server_record());",
     },
     Bug {
         name: "a server answers after its lease has ended",

@@ -11,6 +11,7 @@ use crate::world::World;
 
 impl World {
     pub(super) fn call(&mut self, owner: usize, item: Item, step: Step, is_reclaim: bool) {
+        let handle = self.handle_for(owner, item, step);
         let (host, system) = (&self.hosts[self.processes[owner].host], self.system(owner));
         let procedure = match step {
             Step::Test => nlm::TEST,
@@ -37,9 +38,7 @@ impl World {
             },
             access: item.rights.access,
             deny: item.rights.deny,
-            ..nlm::bytes(offset, length)
-                .by(svid)
-                .of(self.embedder.handle(item.file, self.processes[owner].host))
+            ..nlm::bytes(offset, length).by(svid).of(handle)
         };
         self.trace(format_args!(
             "owner {owner} asks {step:?} {item:?}{}",
@@ -57,6 +56,16 @@ impl World {
             resent_as_new: false,
         });
         self.transmit(owner);
+    }
+
+    fn handle_for(&mut self, owner: usize, item: Item, step: Step) -> Vec<u8> {
+        let host = self.processes[owner].host;
+        match &self.server.nfs {
+            // Through any of many exports, so that the server keeps meeting new handles.
+            Some(nfs) if step == Step::Test => nfs.handle_in(item.file, self.rng.u8(..)),
+            Some(nfs) => nfs.handle(item.file, host),
+            None => self.embedder.handle(item.file, host),
+        }
     }
 
     fn transmit(&mut self, owner: usize) {

@@ -151,7 +151,10 @@ impl World {
 
     pub(crate) fn random_item(&mut self, share: bool) -> Item {
         // Mostly one file and a few ranges, so that owners meet, and waits repeat.
-        let file = if self.chance(0.2) { self.rng.usize(..FILES) } else { 0 };
+        let mut file = if self.chance(0.2) { self.rng.usize(..FILES) } else { 0 };
+        if let Some(nfs) = &self.server.nfs {
+            file = nfs.existing_file(file);
+        }
         let ends = [self.rng.usize(..CELLS), self.rng.usize(..CELLS)];
         let (first, last) = match self.rng.u8(..3) {
             _ if share => (SHARE_CELL, SHARE_CELL),

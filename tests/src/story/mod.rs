@@ -17,6 +17,7 @@ use lockward_core::{
 use lockward_store::{Memory, Store, delete_all};
 
 use self::network::Network;
+pub use self::requests::Sent;
 use crate::responder::Responder;
 
 pub const SERVER: &str = "192.0.2.1:4045";

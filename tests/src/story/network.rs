@@ -152,6 +152,15 @@ impl<M: Machine<Event = Event>> World<M> {
         self.network.streams.keys().copied().collect()
     }
 
+    /// The host's end closes every connection between it and the server.
+    pub fn close_streams_of(&mut self, host: HostId) {
+        for (stream, path) in self.network.streams.clone() {
+            if self.host_at(path.peer()) == Some(host) {
+                self.input(Input::Closed(stream));
+            }
+        }
+    }
+
     /// The most answers that were ever on their way to the server at once.
     pub fn longest_burst(&self) -> usize {
         self.network.longest_burst

@@ -1,5 +1,6 @@
 //! A machine's RPC endpoint. This file turns network input into calls, and [`replies`] ends them.
 
+mod direct;
 mod replies;
 
 use alloc::borrow::Cow;
@@ -8,6 +9,7 @@ use alloc::vec::Vec;
 use core::mem;
 use core::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use self::direct::DirectConnections;
 use super::client::RpcClient;
 use super::incoming::{IncomingCall, Origin, ReplyTo, Via};
 use super::message::{Call, Message};
@@ -29,6 +31,7 @@ use crate::base::subnet::Subnet;
 use crate::base::time::{Time, earliest};
 use crate::storage::Durability;
 
+pub(crate) use direct::DirectEvent;
 pub(crate) use replies::CacheLookup;
 
 /// The parts through which a machine acts on the outside world.
@@ -48,6 +51,7 @@ pub(crate) struct Endpoint {
     /// The subnets that may call. If the list is empty, any host may.
     allowed: Vec<Subnet>,
     streams: Streams,
+    direct: DirectConnections,
     /// The deferred calls, so that a retransmission of one is not run as a new call.
     deferred: BTreeSet<Fingerprint>,
     deferred_bytes: usize,
@@ -73,6 +77,7 @@ impl Endpoint {
             random,
             allowed: config.allowed.clone(),
             streams: Streams::new(config.limits, config.close_idle_after),
+            direct: DirectConnections::default(),
             deferred: BTreeSet::new(),
             deferred_bytes: 0,
             scratch: Vec::new(),
@@ -166,7 +171,8 @@ impl Endpoint {
         let (client, mut network) = self.client_and_network();
         match input {
             Input::Opened { stream, .. } if stream.is_dialled() => {
-                client.on_opened(&mut network, stream)
+                client.on_opened(&mut network, stream);
+                self.direct.on_opened(stream);
             }
             Input::Opened { stream, path } => {
                 network.streams.accept(&mut network.out, stream, path, None)
@@ -184,6 +190,7 @@ impl Endpoint {
             Input::Closed(stream) => {
                 network.streams.on_peer_closed(&mut network.out, stream);
                 client.on_closed(stream);
+                self.direct.on_closed(stream);
             }
             Input::Timer => {
                 client.on_timer(&mut network);
@@ -223,6 +230,7 @@ impl Endpoint {
         if stream.is_dialled() {
             self.network().close(stream);
             self.client.on_closed(stream);
+            self.direct.on_closed(stream);
         }
     }
 
@@ -242,6 +250,7 @@ impl Endpoint {
                 let found = network.streams.next_message(&mut network.out, *stream, bytes);
                 if found.is_none() && self.streams.path(*stream).is_none() {
                     self.client.on_closed(*stream);
+                    self.direct.on_closed(*stream);
                 }
                 found
             }
@@ -257,6 +266,12 @@ impl Endpoint {
         bytes: &'a [u8],
         mut reply_to: Option<ReplyTo>,
     ) -> Option<(IncomingCall, Call<'a>)> {
+        if let Via::Stream(stream) = origin.via
+            && self.direct.contains(stream)
+        {
+            self.on_direct_message(stream, bytes);
+            return None;
+        }
         // Local port 0 stands for a socket that is only used for our own calls.
         let accepts_calls = origin.path.local().port() != 0 || reply_to.is_some();
         let arrived = self.now();

@@ -125,9 +125,10 @@ impl Admin<'_> {
         if filter == Filter::new() {
             return Ok(Cleared { freed: Freed::default(), hosts: Vec::new(), served: 0 });
         }
+        let file = filter.file.as_ref().map(|handle| self.file_named_by(handle));
         let selector = Selector {
             client: filter.host.as_ref().map(|pattern| self.single_host(pattern)).transpose()?,
-            file: filter.file.as_ref().map(FileHandle::as_bytes),
+            file: file.as_ref().map(FileHandle::as_bytes),
             number: filter.svid,
             server_address: filter.server_address,
         };

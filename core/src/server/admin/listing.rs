@@ -1,6 +1,7 @@
 //! Listing the locks, waiters and shares.
 
 use alloc::vec::Vec;
+use core::iter;
 use core::net::IpAddr;
 use core::num::NonZeroI32;
 use core::time::Duration;
@@ -8,12 +9,16 @@ use core::time::Duration;
 use bytes::Bytes;
 
 use super::{Admin, HostPattern, PAGE_SIZE};
+use crate::api::identity::FileId;
 use crate::base::name::FileHandle;
 use crate::base::net::Transport;
 use crate::base::range::{Mode, Range, Share};
 use crate::server::LockServer;
 use crate::server::local::{Conflict, Holder};
 use crate::state::table::{Cursor, ListedEntry, ListedKind};
+
+/// The most handles that [`Claim::other_handles`] lists.
+const MAX_OTHER_HANDLES: usize = 16;
 
 /// An entry of the lock table: a lock, a blocked request or a share.
 #[doc(alias = "entry")]
@@ -24,8 +29,15 @@ pub struct Claim {
     pub holder: Holder,
     /// The owner handle in the request. Linux puts the process and the host name there.
     pub owner: Bytes,
-    /// The file's identity: its handle, unless a gate has mapped the handle to something else.
+    /// The file's identity: one of its handles, unless a gate has mapped the handle to something
+    /// else.
     pub file: FileHandle,
+    /// Up to 16 other handles through which any owner has locked the file.
+    pub other_handles: Vec<FileHandle>,
+    /// The id that the NFS server has last given for the file. It may be out of date.
+    pub file_id: Option<FileId>,
+    /// Whether the NFS server calls [`Self::file`] or one of [`Self::other_handles`] stale.
+    pub has_stale_handle: bool,
     /// The kind of entry, and its details.
     pub state: State,
     /// The server address that the request was sent to.
@@ -115,7 +127,7 @@ impl Listing {
         Self { host: Some(host), ..self }
     }
 
-    /// Restricts the listing to one file.
+    /// Restricts the listing to one file, given by its identity or by any known handle.
     pub fn of_file(self, file: FileHandle) -> Self {
         Self { file: Some(file), ..self }
     }
@@ -127,6 +139,7 @@ impl Admin<'_> {
     pub fn list(&self, listing: &mut Listing) -> Option<Vec<Claim>> {
         let LockServer { shared, nlm, .. } = &*self.server;
         let mut cursor = listing.cursor.take()?;
+        let only_file = listing.file.as_ref().map(|handle| self.file_named_by(handle));
         let mut page = Vec::new();
         for _ in 0..PAGE_SIZE {
             let Some(ListedEntry { owner, file, kind, boot, age }) = shared.table.list(&mut cursor)
@@ -137,7 +150,7 @@ impl Admin<'_> {
                 nlm.hosts().host(owner.client).is_some_and(|host| pattern.fits(host))
             };
             if !listing.host.as_ref().is_none_or(matches_host)
-                || listing.file.as_ref().is_some_and(|only| only.as_bytes() != file)
+                || only_file.as_ref().is_some_and(|only| only.as_bytes() != file)
             {
                 continue;
             }
@@ -152,7 +165,17 @@ impl Admin<'_> {
             };
             let protocol = owner.mount.and_then(|mount| mount.protocol);
             let latest_boot = nlm.hosts().get(owner.client).and_then(|entry| entry.state_number);
+            let other_handles = shared
+                .table
+                .handles_of(file)
+                .iter()
+                .take(MAX_OTHER_HANDLES)
+                .map(|handle| &**handle);
+            let mut handles = iter::once(file).chain(other_handles.clone());
             page.push(Claim {
+                other_handles: other_handles.map(FileHandle::new).collect(),
+                file_id: handles.clone().find_map(|handle| nlm.identities.hint(handle)),
+                has_stale_handle: handles.any(|handle| nlm.identities.is_stale(handle)),
                 holder: Holder::of(nlm.hosts(), owner),
                 owner: Bytes::copy_from_slice(owner.name),
                 file: FileHandle::new(file),

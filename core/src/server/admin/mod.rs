@@ -34,6 +34,7 @@ pub use listing::{Claim, Listing, State};
 pub use pattern::HostPattern;
 pub use status::{Grace, Status, StoreHealth};
 
+use crate::base::name::FileHandle;
 use crate::nlm::{ReclaimStatus, Restart};
 use crate::server::LockServer;
 
@@ -48,6 +49,13 @@ pub struct Admin<'a> {
 }
 
 impl Admin<'_> {
+    /// The name in the lock table of the file that has this name or this handle.
+    fn file_named_by(&self, handle: &FileHandle) -> FileHandle {
+        let LockServer { shared, nlm, .. } = &*self.server;
+        let other_name = nlm.identities.other_name_of(&shared.table, handle.as_bytes());
+        other_name.map_or_else(|| handle.clone(), FileHandle::new)
+    }
+
     /// Sends a reboot notification to every monitored host, and grants only reclaims for a grace
     /// period. All locks stay held. Returns how many hosts may reclaim. If none may, no grace
     /// period begins.

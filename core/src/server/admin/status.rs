@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use super::Admin;
 use crate::api::event::{Recipient, WayBack};
+use crate::api::identity::Report;
 use crate::api::stats::Stats;
 use crate::base::name::Name;
 use crate::nlm::ReclaimStatus;
@@ -41,6 +42,8 @@ pub struct Status {
     pub unreachable_holders: usize,
     /// The health of the store. New hosts can be monitored only while it works.
     pub store: StoreHealth,
+    /// The state of the check of [file identities](crate::identity).
+    pub identities: Report,
 }
 
 /// A grace period that has not ended.
@@ -83,6 +86,7 @@ impl Admin<'_> {
         });
         Status {
             unreachable_holders: unreachable.count(),
+            identities: nlm.identities.report(),
             name: server.nsm.name.clone(),
             state_number: server.nsm.state(),
             grace: shared.grace.left(now).map(|left| Grace {

@@ -82,18 +82,26 @@ impl<P: Copy + Eq + Hash, V: Default> Interner<P, V> {
             .insert_unique(widen_hash(hash), id, |&id| widen_hash(self.slots[id as usize].hash));
     }
 
-    /// Removes the slot, if it still exists and its value passes `is_waiter_id_unused`.
+    /// Removes the slot, if it still exists and its value passes `is_unused`.
     pub(super) fn remove_if(
         &mut self,
         id: u32,
-        is_waiter_id_unused: impl Fn(&V) -> bool,
+        is_unused: impl Fn(&V) -> bool,
     ) -> Option<Slot<P, V>> {
-        if !is_waiter_id_unused(&self.slots.get(id as usize)?.value) {
+        if !is_unused(&self.slots.get(id as usize)?.value) {
             return None;
         }
         let slot = self.slots.remove(id as usize);
         self.ids.find_entry(widen_hash(slot.hash), |&other| other == id).ok()?.remove();
         Some(slot)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.slots.iter().map(|(_, slot)| &*slot.name)
     }
 
     pub(super) fn shrink(&mut self) {

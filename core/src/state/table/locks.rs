@@ -66,6 +66,10 @@ impl HeldLock {
         LockKey { owner: self.owner, file: self.file, last_byte: self.range.last }
     }
 
+    pub(super) fn claim(self) -> Claim {
+        Claim { owner: self.owner, file: self.file, range: self.range, mode: self.attributes.mode }
+    }
+
     pub(super) fn entry(self) -> InternedEntry {
         let LockAttributes { mode, boot, since } = self.attributes;
         let kind = EntryKind::Lock { range: self.range, mode };

@@ -29,8 +29,10 @@ mod waiters;
 // Operations. Each module adds methods to `Table`.
 mod deadlock;
 mod granting;
+mod handles;
 mod listing;
 mod locking;
+mod merging;
 mod owners;
 mod persistence;
 mod release;
@@ -44,6 +46,7 @@ use core::mem;
 
 pub(crate) use self::entry::{EntryEncoder, EntryKind, EntryView};
 use self::granted_files::GrantedFiles;
+pub(crate) use self::handles::HandleChange;
 use self::ids::FileId;
 pub(crate) use self::ids::{ClientId, WaiterId};
 pub(crate) use self::listing::{Cursor, ListedEntry, ListedKind};
@@ -160,6 +163,11 @@ impl Table {
     pub(crate) fn may_have_granted_on(&self, file: &[u8]) -> bool {
         let Some(granted_files) = &self.granted_files else { return true };
         granted_files.may_contain(self.registry.hash_file_name(file))
+    }
+
+    /// Whether grants are being tracked, and one may have been on this file.
+    pub(crate) fn has_tracked_grant_on(&self, file: &[u8]) -> bool {
+        self.granted_files.is_some() && self.may_have_granted_on(file)
     }
 
     /// While the table is paused only reclaims succeed, and a reclaim is not a new grant.

@@ -4,7 +4,7 @@ use core::net::IpAddr;
 use core::ops::ControlFlow;
 
 use super::Table;
-use super::claim::{Claim, ConflictQuery};
+use super::claim::{Claim, ConflictQuery, Scope};
 use super::ids::{ClientId, OwnerId, WaiterId};
 use super::types::{BootId, Mount, Owner, Signal, Span};
 use crate::base::range::{Mode, Range};
@@ -21,6 +21,27 @@ impl Table {
     /// Whether the owner holds or waits for anything.
     pub(crate) fn has_owner(&self, owner: Owner<'_>) -> bool {
         self.registry.find_owner(owner).is_some()
+    }
+
+    /// Whether the owner holds or waits for anything on the file.
+    pub(crate) fn has_owner_on(&self, owner: Owner<'_>, file: &[u8]) -> bool {
+        let Some(owner) = self.registry.find_owner(owner) else { return false };
+        let Some(file) = self.registry.find_file(file) else { return false };
+        let scope = Scope::one_file(owner, file);
+        self.locks.within(scope).next().is_some()
+            || self.pending_grants.within(scope).next().is_some()
+            || self.waiters.within(scope).next().is_some()
+            || self.shares.within(scope).next().is_some()
+    }
+
+    /// The client of one owner that holds something on the file, or else waits for it.
+    pub(crate) fn any_client_on(&self, file: &[u8]) -> Option<ClientId> {
+        let file = self.registry.find_file(file)?;
+        let owner = self
+            .conflicting_lock(ConflictQuery::any_lock(file, Range::ALL))
+            .map(|holder| holder.owner);
+        let mut others = self.shares.owners_on(file).chain(self.waiters.owners_on(file));
+        Some(owner.or_else(|| others.next().map(|id| self.registry.owner(id)))?.client)
     }
 
     /// The server address of each of a client's owners.

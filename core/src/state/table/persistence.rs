@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::iter;
 
 use smallvec::SmallVec;
 
@@ -73,19 +74,21 @@ impl Table {
         entries
     }
 
-    /// The file and range of each of a client's locks, and the file of each of its shares.
+    /// The file and range of each of a client's locks, and the file of each of its shares. A file
+    /// appears under its name, and under each handle through which it was locked.
     pub(crate) fn held_by(
         &self,
         client: ClientId,
     ) -> impl Iterator<Item = (FileHandle, Option<Range>)> {
-        let handle = |file| FileHandle::new(self.registry.file_name(file));
-        self.registry.owners_of(client).into_iter().flat_map(move |owner| {
+        let held = self.registry.owners_of(client).into_iter().flat_map(|owner| {
             let scope = Scope::all_files(owner);
-            let locks =
-                self.locks.within(scope).map(move |lock| (handle(lock.file), Some(lock.range)));
-            let shares =
-                self.shares.within(scope).map(move |(share, _)| (handle(share.file), None));
-            locks.chain(shares)
+            let locks = self.locks.within(scope).map(|lock| (lock.file, Some(lock.range)));
+            locks.chain(self.shares.within(scope).map(|(share, _)| (share.file, None)))
+        });
+        held.flat_map(|(file, range)| {
+            let handles = self.registry.handles.of_file(file).iter().map(|handle| &**handle);
+            let names = iter::once(self.registry.file_name(file)).chain(handles);
+            names.map(move |name| (FileHandle::new(name), range))
         })
     }
 

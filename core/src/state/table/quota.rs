@@ -68,7 +68,7 @@ pub(super) enum Growth {
 
 #[derive(Debug)]
 pub(super) struct Quota {
-    limits: Limits,
+    pub(super) limits: Limits,
     /// The number of items in the whole table.
     pub(super) used: usize,
 }

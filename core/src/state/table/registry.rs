@@ -11,6 +11,7 @@ use slotmap::SlotMap;
 
 use super::claim::Claim;
 use super::entry::{EntryEncoder, EntryView, InternedEntry};
+use super::handles::{HandleChange, Handles};
 use super::ids::{ClientId, FileId, OwnerId};
 use super::interner::Interner;
 use super::interval_trees::Tree;
@@ -68,12 +69,15 @@ pub(super) struct Registry {
     clients: SlotMap<ClientId, ClientState>,
     owners: Interner<OwnerKey, OwnerState>,
     files: Interner<(), FileState>,
+    pub(super) handles: Handles,
     /// The clients that have lost their last item, and have not been signalled yet.
     emptied: Vec<ClientId>,
     /// The creation time for new entries.
     pub(super) now: Timestamp,
     /// The changes that have yet to be stored. `None` unless changes are being logged.
     change_log: Option<Vec<Change>>,
+    /// Empty unless changes are being logged.
+    handle_changes: Vec<HandleChange>,
 }
 
 impl Registry {
@@ -83,10 +87,16 @@ impl Registry {
             clients: SlotMap::with_key(),
             owners: Interner::new(key),
             files: Interner::new(key),
+            handles: Handles::default(),
             emptied: Vec::new(),
             now: Timestamp::default(),
             change_log: None,
+            handle_changes: Vec::new(),
         }
+    }
+
+    pub(super) fn limits(&self) -> &Limits {
+        &self.quota.limits
     }
 
     pub(super) fn release_spare_memory(&mut self) {
@@ -205,7 +215,30 @@ impl Registry {
                 siblings.shrink_to_fit();
             }
         }
-        self.files.remove_if(file.0, |file| file.usage.is_zero());
+        if let Some(removed) = self.files.remove_if(file.0, |file| file.usage.is_zero()) {
+            for handle in self.handles.remove_file(file) {
+                if self.is_logging() {
+                    let file = removed.name.as_slice().into();
+                    self.handle_changes.push(HandleChange { handle, file, is_added: false });
+                }
+            }
+        }
+    }
+
+    /// Remembers a handle of a file, until the file is removed.
+    pub(super) fn add_handle(&mut self, handle: &[u8], id: FileId) {
+        if handle != self.file_name(id) && self.handles.insert(handle, id) && self.is_logging() {
+            let file = self.file_name(id).into();
+            self.handle_changes.push(HandleChange { handle: handle.into(), file, is_added: true });
+        }
+    }
+
+    pub(super) fn file_count(&self) -> usize {
+        self.files.len()
+    }
+
+    pub(super) fn file_names(&self) -> impl Iterator<Item = &[u8]> {
+        self.files.names()
     }
 
     pub(super) fn owner(&self, id: OwnerId) -> Owner<'_> {
@@ -297,6 +330,10 @@ impl Registry {
 
     pub(super) fn take_changes(&mut self) -> Vec<Change> {
         self.change_log.as_mut().map(mem::take).unwrap_or_default()
+    }
+
+    pub(super) fn take_handle_changes(&mut self) -> Vec<HandleChange> {
+        mem::take(&mut self.handle_changes)
     }
 
     #[inline]

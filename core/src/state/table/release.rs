@@ -145,7 +145,7 @@ impl Table {
         }
     }
 
-    fn owners_on(&self, file: FileId) -> BTreeSet<OwnerId> {
+    pub(super) fn owners_on(&self, file: FileId) -> BTreeSet<OwnerId> {
         let mut owners: BTreeSet<_> = self.shares.owners_on(file).collect();
         owners.extend(self.waiters.owners_on(file));
         let query = ConflictQuery::any_lock(file, Range::ALL);

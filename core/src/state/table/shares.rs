@@ -164,6 +164,23 @@ impl Shares {
         }
     }
 
+    /// Moves a share to `target`. If that share exists, their counts are added.
+    pub(super) fn move_to(
+        &mut self,
+        registry: &mut Registry,
+        reservation: Reservation,
+        target: Reservation,
+    ) {
+        let Some(mut held) = self.by_owner.get(&reservation).copied() else { return };
+        if let Some(count) = self.unreclaimed.remove(&reservation) {
+            *self.unreclaimed.entry(target).or_default() += count;
+        }
+        self.remove_all(registry, reservation);
+        held.count += self.by_owner.get(&target).map_or(0, |existing| existing.count);
+        self.restore(registry, target, held);
+        registry.log_put(target.entry(held));
+    }
+
     /// Releases the share once, if the owner has it.
     pub(super) fn remove_one(&mut self, registry: &mut Registry, reservation: Reservation) {
         let Some(held) = self.by_owner.get_mut(&reservation) else { return };

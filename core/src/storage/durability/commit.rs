@@ -24,7 +24,7 @@ pub(crate) trait RecordSource {
     /// Whether any client is known.
     fn has_clients(&self) -> bool;
 
-    /// The state number and the monitored clients.
+    /// The state number, the monitored clients, and the record of a registered NFS server.
     fn client_records(&self) -> Vec<Change>;
 
     /// Every record that is not part of the lock table.

@@ -19,10 +19,12 @@ pub(super) mod kind {
     pub(crate) const PAGE: u32 = 10;
     pub(crate) const STALE: u32 = 11;
     pub(crate) const SERVICE: u32 = 12;
+    pub(crate) const HANDLE: u32 = 13;
+    pub(crate) const NFS_SERVER: u32 = 14;
 }
 
 pub(super) const VERSION_1: u32 = 1;
-/// Hosts, holdings and grants have a second version. `docs/store.md` says what it adds.
+/// Hosts, the header, holdings and grants have a second version. `docs/store.md` says what it adds.
 pub(super) const VERSION_2: u32 = 2;
 
 /// Why a stored record was refused.

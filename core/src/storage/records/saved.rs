@@ -25,6 +25,8 @@ pub struct Saved {
     pub(crate) service: Option<ServiceRecord>,
     /// The store does not have `service` yet.
     pub(crate) is_service_new: bool,
+    /// An earlier run has used an NFS server that the portmapper listed.
+    pub(crate) expects_nfs_server: bool,
 }
 
 impl Saved {
@@ -50,8 +52,9 @@ impl Saved {
             }
             (kind::STALE, VERSION_1) => self.stale = Some(Staleness::read(&mut value)?),
             (kind::SERVICE, VERSION_1) => self.service = Some(ServiceRecord::read(&mut value)?),
-            (record_kind @ kind::HEADER..=kind::PAGE, VERSION_1)
-            | (record_kind @ (kind::HOLDING | kind::GRANT), VERSION_2) => {
+            (kind::NFS_SERVER, VERSION_1) => self.expects_nfs_server = true,
+            (record_kind @ (kind::HEADER..=kind::PAGE | kind::HANDLE), VERSION_1)
+            | (record_kind @ (kind::HEADER | kind::HOLDING | kind::GRANT), VERSION_2) => {
                 return self.table.insert(record_kind, raw_key, raw_value);
             }
             _ => return Err(RecordError::Newer),

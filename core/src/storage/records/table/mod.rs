@@ -15,5 +15,5 @@ pub(crate) use self::grant::Grant;
 pub(crate) use self::header::Header;
 pub(crate) use self::holding::Holding;
 pub(crate) use self::pages::{Pages, StoredTable};
-pub(crate) use self::record::{Record, put_generations, put_unnotified};
+pub(crate) use self::record::{Record, delete_handle, put_generations, put_handle, put_unnotified};
 pub(crate) use self::replies::Reply;

@@ -40,11 +40,12 @@ impl StoredTable {
     ) -> Result<(), RecordError> {
         let key = Bytes::copy_from_slice(key);
         let value = Bytes::copy_from_slice(value);
-        // The caller has read the kind and the version, which are the first four bytes of each.
-        let r = &mut Reader::new(&value[4..]);
+        let r = &mut Reader::new(&value);
+        let version = r.u32()?;
         match record_kind {
             kind::HEADER => {
-                self.header = Some(Header::read(r)?);
+                self.header = Some(Header::read(version, r)?);
+                // The caller has read the kind, which is the first four bytes of the key.
                 return Ok(check_fully_read(&Reader::new(&key[4..]), r)?);
             }
             kind::PAGE => {

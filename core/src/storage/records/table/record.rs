@@ -1,4 +1,4 @@
-//! Decoding any record of a stored lock table, and encoding the two that are plain lists.
+//! Decoding any record of a stored lock table, and encoding the small ones.
 
 use alloc::vec::Vec;
 
@@ -9,7 +9,7 @@ use crate::api::write::Change;
 use crate::base::net::Route;
 use crate::base::xdr::{self, Reader, Writer};
 use crate::storage::records::fields::{
-    check_fully_read, read_address, read_list, read_serial, write_address,
+    ANY_LENGTH, check_fully_read, read_address, read_list, read_serial, write_address,
 };
 use crate::storage::records::format::{RecordError, VERSION_1, VERSION_2, kind, put};
 
@@ -29,6 +29,11 @@ pub(crate) enum Record<'a> {
     Generations(Vec<(u32, [u16; 2])>),
     /// The hosts that have not received the reboot notification for the last restart.
     Unnotified(Vec<Route>),
+    /// A handle through which a file with another name was locked.
+    Handle {
+        handle: &'a [u8],
+        file: &'a [u8],
+    },
 }
 
 impl<'a> Record<'a> {
@@ -52,6 +57,9 @@ impl<'a> Record<'a> {
             (kind::UNNOTIFIED, VERSION_1) => Self::Unnotified(read_list(r, |r| {
                 Ok(Route { peer: read_address(r)?, local: read_address(r)?, scope: r.u32()? })
             })?),
+            (kind::HANDLE, VERSION_1) => {
+                Self::Handle { handle: key.opaque(ANY_LENGTH)?, file: key.opaque(ANY_LENGTH)? }
+            }
             _ => return Err(RecordError::Newer),
         };
         check_fully_read(key, r)?;
@@ -79,4 +87,16 @@ pub(crate) fn put_unnotified(routes: impl Iterator<Item = Route> + Clone) -> Cha
         }
         w
     })
+}
+
+fn handle_key(handle: &[u8], file: &[u8]) -> Vec<u8> {
+    xdr::encode(|w| w.u32(kind::HANDLE).opaque(handle).opaque(file))
+}
+
+pub(crate) fn put_handle(handle: &[u8], file: &[u8]) -> Change {
+    put(handle_key(handle, file), |w| w)
+}
+
+pub(crate) fn delete_handle(handle: &[u8], file: &[u8]) -> Change {
+    Change::Delete { key: handle_key(handle, file).into() }
 }
