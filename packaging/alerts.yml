@@ -30,6 +30,24 @@ groups:
         expr: lockward_store_was_stale == 1 and nlm_grace_active == 1
         annotations:
           summary: The server started from an old or copied store. Clients that are not in the store can lose their locks.
+      - alert: LockwardHandlesStale
+        expr: nlm_stale_handles > 0
+        annotations:
+          summary: A locked file handle is stale, so another client may lock the same file. Run lockward locks.
+      - alert: LockwardConflictFound
+        expr: nlm_conflicts_found_total > 0 unless nlm_conflicts_found_total == nlm_conflicts_found_total offset 15m
+        annotations:
+          summary: Two clients hold conflicting locks through two handles of one file. The log names both.
+      - alert: LockwardNfsServerSilent
+        expr: lockward_nfs_server_silent == 1
+        for: 1m
+        annotations:
+          summary: The NFS server does not answer, so requests for files that were not locked recently hang. Run lockward status.
+      - alert: LockwardIdentitiesUnchecked
+        expr: lockward_identities_checked == 0 and lockward_nfs_server_silent == 0
+        for: 5m
+        annotations:
+          summary: File identities are not checked, so two handles of one file can be locked at once. Run lockward doctor.
       - alert: LockwardLocksLost
         expr: increase(nlm_reclaims_total{result="refused"}[15m]) > 0
         annotations:

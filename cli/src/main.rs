@@ -15,6 +15,7 @@ mod generate;
 mod log;
 mod metrics;
 mod migrate;
+mod nfs;
 mod nfs_utils;
 mod os;
 mod probe;

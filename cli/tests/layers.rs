@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Every top-level module. Each may import only from those before it.
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
     "os",
     "args",
     "log",
@@ -14,6 +14,7 @@ const LAYERS: [&str; 15] = [
     "state_dir",
     "settings",
     "server_state",
+    "nfs",
     "control",
     // The commands.
     "serve",

@@ -91,6 +91,10 @@ pub use storage::records::{RecordError, Saved};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::ha::failover::{AddressOrder, Failover, Step, StepOutcome};
+    pub use crate::nfs3::requests::{
+        Cookie, DirectoryEntry, DirectoryName, DirectoryPage, NfsError, NfsQuestion, NfsRequests,
+    };
+    pub use crate::nfs3::wire::Attributes;
     pub use crate::nlm::probe_client::{Probe, ProbeFailure, ProbeStep};
     pub use crate::rpc::question::{AnswerError, Question};
     pub use crate::statd::records::{Edit, Entry};

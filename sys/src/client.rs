@@ -1,7 +1,7 @@
 //! A blocking RPC client, for work that happens outside a machine's loop.
 
 use std::io::{self, Read, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,26 @@ impl Client {
         Self::open(&address.into(), transport, timeout)
     }
 
+    /// Connects over TCP from a port below 1024, as a `secure` export requires. Without the
+    /// privilege for that, connects from any port.
+    pub fn connect_from_reserved_port(address: SocketAddr, timeout: Duration) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        let any: IpAddr = if address.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        // Close with a reset, so that TIME_WAIT does not use up the few reserved ports.
+        socket.set_linger(Some(Duration::ZERO))?;
+        for port in (665..1024).rev() {
+            match socket.bind(&SocketAddr::new(any, port).into()) {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+                _ => break,
+            }
+        }
+        Self::start(socket, &address.into(), Transport::Tcp, timeout)
+    }
+
     pub(crate) fn connect_unix(path: impl AsRef<Path>, timeout: Duration) -> io::Result<Self> {
         Self::open(&SockAddr::unix(path)?, Transport::Tcp, timeout)
     }
@@ -37,6 +57,15 @@ impl Client {
             Transport::Tcp => Type::STREAM,
         };
         let socket = Socket::new(Domain::from(i32::from(address.family())), kind, None)?;
+        Self::start(socket, address, transport, timeout)
+    }
+
+    fn start(
+        socket: Socket,
+        address: &SockAddr,
+        transport: Transport,
+        timeout: Duration,
+    ) -> io::Result<Self> {
         socket.connect_timeout(address, timeout)?;
         socket.set_write_timeout(Some(timeout))?;
         Ok(Self { socket, transport, timeout })

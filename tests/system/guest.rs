@@ -194,16 +194,23 @@ impl Holder<'_> {
 
 /// Both guests add to one counter in a SQLite database at the same time.
 pub(crate) fn assert_sqlite_loses_no_update(guests: &[Guest; 2]) {
-    guests[0].run("sqlite3 /mnt/counter.db 'create table counter as select 0 as value'");
-    for guest in guests {
-        guest.run(
+    count_with_sqlite(guests, ["/mnt/counter.db"; 2], || {});
+}
+
+/// Like [`assert_sqlite_loses_no_update`], with each guest's path to the database. `meanwhile` runs
+/// when both have begun.
+pub(crate) fn count_with_sqlite(guests: &[Guest; 2], paths: [&str; 2], meanwhile: impl FnOnce()) {
+    guests[0].run(&format!("sqlite3 {} 'create table counter as select 0 as value'", paths[0]));
+    for (guest, path) in guests.iter().zip(paths) {
+        guest.run(&format!(
             "(seq 40 | sed 's/.*/update counter set value = value + 1;/' \
-            | sqlite3 -cmd '.timeout 120000' /mnt/counter.db; touch /tmp/counted) >/tmp/sqlite 2>&1 &",
-        );
+            | sqlite3 -cmd '.timeout 120000' {path}; touch /tmp/counted) >/tmp/sqlite 2>&1 &",
+        ));
     }
+    meanwhile();
     for guest in guests {
         assert_eq!(guest.run("until [ -e /tmp/counted ]; do sleep 0.2; done; cat /tmp/sqlite"), "");
     }
-    let check = "sqlite3 /mnt/counter.db 'select value from counter; pragma integrity_check'";
-    assert_eq!(guests[1].run(check), "80\nok");
+    let check = format!("sqlite3 {} 'select value from counter; pragma integrity_check'", paths[1]);
+    assert_eq!(guests[1].run(&check), "80\nok");
 }

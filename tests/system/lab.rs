@@ -102,6 +102,12 @@ impl Lab {
         spawn(&format!("{} {arguments}", self.built("release/lockward")))
     }
 
+    /// Runs a command of `lockward` to its end, and returns its exit code and its output.
+    pub(crate) fn run(&self, arguments: &str) -> (i32, String) {
+        let mut command = self.lockward(arguments);
+        (command.wait().code().expect("an exit code"), command.log())
+    }
+
     pub(crate) fn serve(&self, flags: &str) -> Daemon {
         let server = self.lockward(&format!("serve {flags}"));
         server.port();
@@ -114,7 +120,8 @@ impl Lab {
         rpcbind
     }
 
-    /// NFS-Ganesha with its own locking off, exporting `/export`.
+    /// NFS-Ganesha with its own locking off, exporting `/export`, and `/export/inner` once more as
+    /// `/inner`.
     pub(crate) fn nfs_server(&self) -> Daemon {
         let server = spawn(&self.nfs_server_command());
         await_program(100_003, 3);
@@ -132,9 +139,13 @@ impl Lab {
             EXPORT {{
                 Export_Id = 7; Path = {scratch}/export; Pseudo = /export; Protocols = 3;
                 Access_Type = RW; Squash = No_Root_Squash; FSAL {{ Name = VFS; }}
+            }}
+            EXPORT {{
+                Export_Id = 8; Path = {scratch}/export/inner; Pseudo = /inner; Protocols = 3;
+                Access_Type = RW; Squash = No_Root_Squash; FSAL {{ Name = VFS; }}
             }}"
         );
-        fs::create_dir_all("export").unwrap();
+        fs::create_dir_all("export/inner").unwrap();
         fs::write("ganesha.conf", settings).unwrap();
         format!("ganesha.nfsd -F -L STDERR -N CRIT -f {scratch}/ganesha.conf -p /run/g.pid")
     }

@@ -3,6 +3,7 @@
 //! The doc comments on commands and flags become the `--help` output and the man pages.
 
 pub(crate) mod dlm;
+mod file;
 mod serve;
 pub(crate) mod store;
 
@@ -12,12 +13,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
-use lockward_core::FileHandle;
 
-pub(crate) use self::serve::{Flags, LogFormat, LogLevel, Nfs, Portmap, Runtime};
+pub(crate) use self::file::{FileArg, NfsPath};
+use self::file::{file_parser, path_parser};
+pub(crate) use self::serve::{Flags, LogFormat, LogLevel, Nfs, Portmap, Register, Runtime};
 use self::store::StoreArg;
 
 pub(crate) const DEFAULT_PORT: u16 = 4045;
+pub(crate) const NFS_PORT: u16 = 2049;
 
 /// File locking and crash recovery for NFSv3 (NLM and NSM)
 #[derive(Debug, Parser)]
@@ -65,12 +68,8 @@ pub(crate) enum Control {
     Locks {
         #[command(flatten)]
         flags: ControlFlags,
-        /// List only the locks of hosts with this name, address, or NAME@ADDR
-        #[arg(long, value_name = "NAME_OR_ADDR")]
-        host: Option<String>,
-        /// List only the locks on the file with this handle, in hexadecimal
-        #[arg(long, value_name = "HANDLE")]
-        file: Option<FileHandle>,
+        #[command(flatten)]
+        options: LocksOptions,
     },
     /// List the client hosts that the server knows
     Hosts(ControlFlags),
@@ -90,6 +89,19 @@ pub(crate) enum Control {
         /// Show what would be freed, and change nothing
         #[arg(long)]
         dry_run: bool,
+    },
+    /// Check whether locking is safe here, and say how to fix each problem
+    #[command(
+        after_help = "The exit code is 0 if no check fails, 3 if no server is running, and 5 \
+        if any other check fails."
+    )]
+    Doctor {
+        #[command(flatten)]
+        flags: ControlFlags,
+        /// Also make, rename and link files in this directory through NFS, check whether a lock
+        /// would follow each file, and remove the files again
+        #[arg(long, value_name = "SERVER:/DIRECTORY", value_parser = path_parser())]
+        scratch: Option<NfsPath>,
     },
     /// Start or end a grace period
     Grace {
@@ -112,15 +124,35 @@ pub(crate) struct ControlFlags {
 }
 
 #[derive(Debug, Args)]
+pub(crate) struct LocksOptions {
+    /// List only the locks of hosts with this name, address, or NAME@ADDR
+    #[arg(long, value_name = "NAME_OR_ADDR")]
+    pub(crate) host: Option<String>,
+
+    /// List only the locks on one file, given by its handle in hexadecimal or by its path
+    #[arg(long, value_name = "HANDLE|SERVER:/PATH", value_parser = file_parser())]
+    pub(crate) file: Option<FileArg>,
+
+    /// Show each file's path. This reads the exports' directories until all files are found, which
+    /// can push handles out of the NFS server's cache
+    #[arg(long)]
+    pub(crate) paths: bool,
+
+    /// The most directory entries that --paths reads
+    #[arg(long, value_name = "ENTRIES", default_value_t = 100_000, requires = "paths")]
+    pub(crate) walk_limit: u64,
+}
+
+#[derive(Debug, Args)]
 #[group(required = true, multiple = true)]
 pub(crate) struct ClearTarget {
     /// Free the locks of one host, given by name, address, or NAME@ADDR
     #[arg(long, value_name = "NAME_OR_ADDR")]
     pub(crate) host: Option<String>,
 
-    /// Free the locks on one file, given by its handle in hexadecimal
-    #[arg(long, value_name = "HANDLE")]
-    pub(crate) file: Option<FileHandle>,
+    /// Free the locks on one file, given by its handle in hexadecimal or by its path
+    #[arg(long, value_name = "HANDLE|SERVER:/PATH", value_parser = file_parser())]
+    pub(crate) file: Option<FileArg>,
 
     /// Free only the locks of one process, given by the number that `lockward locks` shows;
     /// requires --host or --file
@@ -249,14 +281,16 @@ pub(crate) fn at_least_a_second(length: Duration) -> Result<Duration, &'static s
     if length < Duration::from_secs(1) { Err("expected at least 1 second") } else { Ok(length) }
 }
 
+fn port_number(text: &str) -> Result<u16, String> {
+    let number = text.parse().ok().filter(|&port| port != 0);
+    number.ok_or_else(|| format!("{text:?} is not a port from 1 to 65535"))
+}
+
 fn server(text: &str) -> Result<Server, String> {
     let is_bare_ipv6 =
         text.ends_with(']') || (!text.starts_with('[') && text.matches(':').count() > 1);
     let (host, port) = match text.rsplit_once(':') {
-        Some((host, port)) if !is_bare_ipv6 => {
-            let number = port.parse().ok().filter(|&port| port != 0);
-            (host, Some(number.ok_or_else(|| format!("{port:?} is not a port from 1 to 65535"))?))
-        }
+        Some((host, port)) if !is_bare_ipv6 => (host, Some(port_number(port)?)),
         _ => (text, None),
     };
     match without_brackets(host) {

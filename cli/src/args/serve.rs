@@ -10,9 +10,7 @@ use lockward_core::identity::NfsServer;
 use lockward_core::{Config, Subnet};
 
 use super::store::StoreArg;
-use super::{Server, duration, listen_address, metrics_address, server};
-
-const NFS_PORT: u16 = 2049;
+use super::{NFS_PORT, Server, duration, listen_address, metrics_address, port_number, server};
 
 /// The settings that both the command line and the settings file can set.
 #[derive(Debug, Default, PartialEq, Eq, Args)]
@@ -52,6 +50,10 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "auto|off|HOST:PORT")]
     pub(crate) nfs: Option<Nfs>,
 
+    /// List an NFS server that does not register itself, such as rclone, in the portmapper
+    #[arg(long, value_name = "nfs=PORT,mount=PORT")]
+    pub(crate) register: Option<Register>,
+
     /// Accept calls only from this network or address; may be repeated [default: all]
     #[arg(long, value_name = "CIDR")]
     pub(crate) allow: Vec<Subnet>,
@@ -87,7 +89,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "COMMAND")]
     pub(crate) on_standby: Option<String>,
 
-    /// Serve /metrics and /health over HTTP on this address
+    /// Serve /metrics, /health and /ready over HTTP on this address
     #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
     pub(crate) metrics: Option<SocketAddr>,
 
@@ -166,9 +168,49 @@ impl FromStr for Nfs {
     }
 }
 
+/// The value of `--register`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Register {
+    pub(crate) nfs: Option<u16>,
+    pub(crate) mount: Option<u16>,
+}
+
+impl FromStr for Register {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const EXPECTED: &str = "expected nfs=PORT,mount=PORT, such as nfs=2049,mount=2049";
+        let mut register = Self::default();
+        for part in text.split(',') {
+            let (name, port) = part.split_once('=').ok_or(EXPECTED)?;
+            let name = name.trim().to_ascii_lowercase();
+            let slot = match name.as_str() {
+                "nfs" => &mut register.nfs,
+                "mount" | "mountd" => &mut register.mount,
+                _ => return Err(format!("there is no program {name:?}; {EXPECTED}")),
+            };
+            if slot.replace(port_number(port.trim())?).is_some() {
+                return Err(format!("{name} is given twice"));
+            }
+        }
+        Ok(register)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn register_takes_one_port_for_each_program() {
+        let both = Register { nfs: Some(2049), mount: Some(20048) };
+        assert_eq!("nfs=2049,mount=20048".parse(), Ok(both));
+        assert_eq!("Mountd = 20048, NFS = 2049".parse(), Ok(both));
+        assert_eq!("nfs=2049".parse(), Ok(Register { mount: None, ..both }));
+        for bad in ["", "2049", "nfs", "nfs=", "nfs=0", "nlm=1", "nfs=1,nfs=2", "nfs=1;mount=2"] {
+            assert!(bad.parse::<Register>().is_err(), "{bad}");
+        }
+    }
 
     #[test]
     fn the_nfs_server_is_a_keyword_an_address_or_a_name_with_a_port() {

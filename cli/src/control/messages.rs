@@ -100,6 +100,8 @@ pub(super) struct Status {
     pub(super) unnotified_count: usize,
     pub(super) unnotified: Vec<String>,
     pub(super) store: Store,
+    #[serde(default)]
+    pub(super) durable_locks: bool,
     /// `None` on a standby.
     #[serde(default)]
     pub(super) identities: Option<Identities>,
@@ -193,6 +195,9 @@ pub(super) struct Claim {
     pub(super) fileid: Option<u64>,
     #[serde(default)]
     pub(super) stale: bool,
+    /// Filled in by the command, and only with `--paths`.
+    #[serde(default)]
+    pub(super) path: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -237,7 +242,7 @@ pub(super) struct Host {
     pub(super) way_back: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Cleared {
     pub(super) dry_run: bool,
     pub(super) locks: usize,
@@ -245,6 +250,28 @@ pub(super) struct Cleared {
     pub(super) shares: usize,
     pub(super) waiters_served: usize,
     pub(super) hosts: Vec<ClearedHost>,
+}
+
+impl Cleared {
+    /// Adds what another request of the same command has freed.
+    pub(super) fn add(&mut self, other: Self) {
+        self.dry_run = other.dry_run;
+        self.locks += other.locks;
+        self.waiters += other.waiters;
+        self.shares += other.shares;
+        self.waiters_served += other.waiters_served;
+        for new in other.hosts {
+            let is_same =
+                |old: &&mut ClearedHost| old.host == new.host && old.address == new.address;
+            if let Some(old) = self.hosts.iter_mut().find(is_same) {
+                old.locks += new.locks;
+                old.waiters += new.waiters;
+                old.shares += new.shares;
+            } else {
+                self.hosts.push(new);
+            }
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

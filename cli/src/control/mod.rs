@@ -3,6 +3,8 @@
 
 mod client;
 pub(crate) mod commands;
+mod doctor;
+mod files;
 mod messages;
 mod reports;
 mod server;
@@ -26,6 +28,7 @@ pub(crate) struct ServerInfo {
     pub(crate) name: String,
     pub(crate) state_dir: PathBuf,
     pub(crate) store_description: String,
+    pub(crate) durable_locks: bool,
     pub(crate) role: Role,
     pub(crate) errors: LastError,
 }

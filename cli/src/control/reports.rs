@@ -15,21 +15,8 @@ use super::messages::{
     IdentityCheck, Replication, Role, Share, State, Status, Store,
 };
 use crate::log::identity_advice;
+use crate::os::escape::escape;
 use crate::server_state::role::{Registration, Serving};
-
-/// Escapes as `\xNN` every byte that a terminal, a shell or a table could misread. Only the
-/// backslash still needs quoting in a shell. `--host` accepts the escaped form.
-fn escape(bytes: &[u8]) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    for &byte in bytes {
-        match byte {
-            b'-' if !text.is_empty() => text.push('-'),
-            _ if byte.is_ascii_alphanumeric() || b"._:@".contains(&byte) => text.push(byte.into()),
-            _ => _ = write!(text, "\\x{byte:02x}"),
-        }
-    }
-    text
-}
 
 /// Rounds up to whole seconds, so that a period that is still running never shows 0.
 pub(super) fn seconds_up(left: Duration) -> u64 {
@@ -49,6 +36,7 @@ pub(super) fn standby(info: &ServerInfo) -> Status {
         name: escape(info.name.as_bytes()),
         version: env!("CARGO_PKG_VERSION").into(),
         pid: process::id(),
+        durable_locks: info.durable_locks,
         uptime_seconds: info.started.elapsed().as_secs(),
         store: Store { place: info.store_description.clone(), health, error, replication },
         ..Status::default()
@@ -178,6 +166,7 @@ pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
         fsid: claim.file_id.map(FileId::fsid),
         fileid: claim.file_id.map(FileId::fileid),
         stale: claim.has_stale_handle,
+        path: None,
     })
 }
 

@@ -13,6 +13,8 @@ use crate::server_state::role::Registration;
 
 pub(super) const CLAIM_HEADING: [&str; 9] =
     ["STATE", "HOST", "ADDRESS", "PROCESS", "MODE", "BYTES", "AGE", "BLOCKED-BY", "FILE"];
+pub(super) const PATH_HEADING: [&str; 10] =
+    ["STATE", "HOST", "ADDRESS", "PROCESS", "MODE", "BYTES", "AGE", "BLOCKED-BY", "FILE", "PATH"];
 pub(super) const HOST_HEADING: [&str; 9] = [
     "HOST",
     "ADDRESS",
@@ -41,7 +43,7 @@ fn or_dash(cell: Option<String>) -> String {
     cell.unwrap_or_else(|| "-".into())
 }
 
-fn count(number: usize, thing: &str) -> String {
+pub(super) fn count(number: usize, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
 }
 
@@ -71,6 +73,12 @@ pub(super) fn claim(claim: Claim) -> [String; 9] {
         or_dash(claim.blocked_by.map(|by| format!("{}@{}/{}", by.host, by.address, by.process))),
         claim.file,
     ]
+}
+
+pub(super) fn claim_with_path(mut item: Claim) -> [String; 10] {
+    let path = or_dash(item.path.take());
+    let mut cells = claim(item).into_iter().chain([path]);
+    std::array::from_fn(|_| cells.next().unwrap_or_default())
 }
 
 pub(super) fn host(host: Host) -> [String; 9] {

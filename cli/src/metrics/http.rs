@@ -1,4 +1,4 @@
-//! A minimal HTTP server for metrics_listener: one GET per connection, in bounded time and memory.
+//! A minimal HTTP server for metrics: one GET per connection, in bounded time and memory.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};

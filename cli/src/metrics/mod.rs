@@ -1,4 +1,4 @@
-//! `--metrics`: the Prometheus page and the health check.
+//! `--metrics`: the Prometheus page and the health checks.
 
 mod encoder;
 mod http;
@@ -22,9 +22,14 @@ pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 pub(crate) trait Health {
     /// The body of the `/health` response. `Ok` gives status 200, and `Err` gives 503.
     fn health(&self) -> Result<&'static str, &'static str>;
+
+    /// The body of the `/ready` response.
+    fn readiness(&self) -> Result<&'static str, &'static str> {
+        self.health()
+    }
 }
 
-/// Serves `/metrics` and `/health`, and calls `take_snapshot` for each request.
+/// Serves `/metrics`, `/health` and `/ready`, and calls `take_snapshot` for each request.
 pub(crate) fn serve<S: Collector + Health>(
     listener: TcpListener,
     take_snapshot: impl Fn() -> Result<S, &'static str> + Send + Sync + 'static,
@@ -38,7 +43,10 @@ pub(crate) fn serve<S: Collector + Health>(
             "/health" => take_snapshot()
                 .and_then(|snapshot| snapshot.health())
                 .map(|line| Response::text(http::OK, line)),
-            _ => Ok(Response::text(http::NOT_FOUND, "not found; try /metrics or /health")),
+            "/ready" => take_snapshot()
+                .and_then(|snapshot| snapshot.readiness())
+                .map(|line| Response::text(http::OK, line)),
+            _ => Ok(Response::text(http::NOT_FOUND, "not found; try /metrics, /health or /ready")),
         };
         response.unwrap_or_else(|why| Response::text(http::UNAVAILABLE, why))
     })?;

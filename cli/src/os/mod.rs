@@ -2,6 +2,7 @@
 
 pub(crate) mod child;
 pub(crate) mod descriptors;
+pub(crate) mod escape;
 pub(crate) mod privileges;
 pub(crate) mod systemd;
 pub(crate) mod text;

@@ -60,7 +60,7 @@ impl Bound {
         })?;
         // Publish the port before the first reboot notification is sent, because a notified client
         // looks the port up immediately.
-        let listing = self.portmapper.publish(settings.runtime, config, &addresses)?;
+        let listing = self.portmapper.publish(settings, config, &addresses)?;
         Ok(Ready { job, listing, addresses, hosts })
     }
 }

@@ -1,7 +1,7 @@
 //! The lock server's metrics. Their names are in the manual, and must never change.
 
 use std::fmt;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 
 use lockward_core::Limit;
 use lockward_core::admin::{Status, StoreHealth};
@@ -12,14 +12,14 @@ use prometheus_client::encoding::DescriptorEncoder;
 
 use crate::metrics::{self, Health, Page, TIMEOUT};
 use crate::server_state::last_error::LastError;
-use crate::server_state::role::Role;
+use crate::server_state::role::{self, Registration, Role};
 
 #[derive(Debug)]
 struct Snapshot {
     active: Option<(Status, Counters)>,
     store: StoreHealth,
-    /// Whether rpcbind no longer lists this server.
-    is_registration_lost: bool,
+    registration: Registration,
+    addresses: Vec<SocketAddr>,
 }
 
 impl Snapshot {
@@ -31,7 +31,12 @@ impl Snapshot {
             StoreHealth::Working
         };
         let Some(serving) = role.serving() else {
-            return Some(Self { active: None, store: lease_health, is_registration_lost: false });
+            return Some(Self {
+                active: None,
+                store: lease_health,
+                registration: Registration::None,
+                addresses: Vec::new(),
+            });
         };
         let (status, counters) = serving
             .server
@@ -40,7 +45,8 @@ impl Snapshot {
         Some(Self {
             active: Some((status, counters)),
             store,
-            is_registration_lost: (serving.registration)().is_err(),
+            registration: (serving.registration)().unwrap_or(Registration::Lost),
+            addresses: serving.addresses.clone(),
         })
     }
 }
@@ -48,12 +54,23 @@ impl Snapshot {
 impl Health for Snapshot {
     fn health(&self) -> Result<&'static str, &'static str> {
         match self.store {
-            StoreHealth::Working if self.is_registration_lost => {
+            StoreHealth::Working if self.registration == Registration::Lost => {
                 Err("rpcbind does not list this server")
             }
             StoreHealth::Working => Ok(if self.active.is_some() { "ok" } else { "standby" }),
             StoreHealth::Stalled => Err("the store is stalled"),
             _ => Err("the store is failing"),
+        }
+    }
+
+    fn readiness(&self) -> Result<&'static str, &'static str> {
+        match self.registration {
+            _ if self.active.is_none() => Err("standby"),
+            Registration::Lost => Err("rpcbind does not list this server"),
+            Registration::None if !role::is_published(&self.addresses) => {
+                Err("no portmapper on this host lists this server")
+            }
+            _ => Ok("ok"),
         }
     }
 }
@@ -81,7 +98,7 @@ impl Collector for Snapshot {
         page.gauge(
             "lockward_registration_lost",
             "1 if rpcbind no longer lists this server.",
-            self.is_registration_lost.into(),
+            (self.registration == Registration::Lost).into(),
         )?;
         nlm(&mut page, status, counters)?;
         nsm(&mut page, status, counters)?;

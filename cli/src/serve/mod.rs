@@ -76,6 +76,7 @@ fn serve(settings: &Settings) -> anyhow::Result<()> {
             name: settings.name.clone(),
             state_dir: state_dir.clone(),
             store_description: settings.store_description(),
+            durable_locks: settings.durable_locks,
             role: role.clone(),
             errors: errors.clone(),
         })

@@ -11,9 +11,11 @@ use lockward_store::Memory;
 use lockward_sys::{BindError, Sockets, rpcbind};
 use tracing::{info, warn};
 
-use crate::args::{Portmap, Runtime};
+use crate::args::{Portmap, Register};
 use crate::runtime::job::{Job, Running};
 use crate::server_state::role::{self, CheckRegistration};
+use crate::settings::Settings;
+use crate::state_dir::keep_registrations;
 
 /// How the port will be published. Everything that needs root is done by the end of [`Self::bind`].
 #[derive(Debug, Clone, Copy)]
@@ -76,20 +78,26 @@ impl Plan {
 impl Prepared {
     pub(crate) fn publish(
         self,
-        runtime: Runtime,
+        settings: &Settings,
         config: &Config,
         bound: &[SocketAddr],
     ) -> anyhow::Result<Listing> {
+        let others = nfs_entries(settings.register, bound);
         Ok(match self {
             Self::Rpcbind => Listing::Rpcbind(
-                rpcbind::register(&config.programs(), bound.iter().copied())?.into(),
+                rpcbind::register_with(&config.programs(), bound.iter().copied(), &others)?.into(),
             ),
             Self::Builtin { sockets, local_socket } => {
                 let mut entries = Registration::all(Portmapper::PROGRAMS, sockets.addresses());
                 entries.extend(Registration::all(&config.programs(), bound.iter().copied()));
-                let make = |_, seed, now| Portmapper::new(config, entries, seed, now);
-                let running =
-                    Job::new(runtime, sockets, Memory::default(), make)?.start("portmap")?;
+                entries.extend(others);
+                let make = |_, seed, now| {
+                    let mut portmapper = Portmapper::new(config, entries, seed, now);
+                    keep_registrations(&mut portmapper, &settings.state_dir, bound);
+                    portmapper
+                };
+                let running = Job::new(settings.runtime, sockets, Memory::default(), make)?
+                    .start("portmap")?;
                 Listing::Builtin { running, local_socket }
             }
             Self::Impossible(error) => Listing::Impossible(error),
@@ -147,6 +155,18 @@ impl Listing {
         }
         Ok(())
     }
+}
+
+/// The entries that `--register` asks for, at the lock server's own IP addresses.
+fn nfs_entries(register: Register, bound: &[SocketAddr]) -> Vec<Registration> {
+    let mut entries = Vec::new();
+    if let Some(port) = register.nfs {
+        entries.extend(Registration::nfs(port, bound.iter().copied()));
+    }
+    if let Some(port) = register.mount {
+        entries.extend(Registration::mount(port, bound.iter().copied()));
+    }
+    entries
 }
 
 /// Binds port 111 on the lock server's addresses, and on loopback, where local programs look for

@@ -15,8 +15,10 @@ use crate::os::privileges;
 use crate::settings::Settings;
 
 /// The files that a server which ran as root may have left in its state directory.
-const OUR_FILES: [&str; 8] = [
+const OUR_FILES: [&str; 10] = [
     "lock",
+    "portmapper",
+    "portmapper.new",
     "state.redb",
     "state.redb.new",
     "state.redb.replaced",

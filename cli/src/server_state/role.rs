@@ -6,10 +6,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use lockward_core::LockServer;
-use lockward_sys::rpcbind::Problem;
+use lockward_sys::rpcbind::{self, Problem};
 use serde::{Deserialize, Serialize};
 
 use crate::runtime::remote::Remote;
+
+pub(crate) const NLM: u32 = 100_021;
 
 /// How clients can find this server's port. `status --json` prints these values.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +33,14 @@ pub(crate) struct Serving {
     pub(crate) server: Remote<LockServer>,
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) registration: CheckRegistration,
+}
+
+/// Whether this host's portmapper lists a lock manager on one of these ports. Another program may
+/// have made that entry.
+pub(crate) fn is_published(addresses: &[SocketAddr]) -> bool {
+    rpcbind::list().unwrap_or_default().iter().any(|entry| {
+        entry.program() == NLM && addresses.iter().any(|ours| ours.port() == entry.address().port())
+    })
 }
 
 /// A shared slot that holds the lock server while this process is active.

@@ -51,6 +51,7 @@ pub(super) fn parse(path: &Path, content: Vec<u8>) -> anyhow::Result<(Flags, Tun
         runtime: reader.take("runtime", choice),
         portmap: reader.take("portmap", choice),
         nfs: reader.take("nfs", |value| string(value)?.parse()),
+        register: reader.take("register", |value| string(value)?.parse()),
         allow: reader
             .take_list("allow", |value| string(value)?.parse().map_err(|error| format!("{error}")))
             .unwrap_or_default(),

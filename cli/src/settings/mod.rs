@@ -17,7 +17,9 @@ use lockward_core::identity::NfsServer;
 use lockward_core::{Config, ConfigBuilder, Limit, Subnet};
 
 use crate::args::store::StoreChoice;
-use crate::args::{DEFAULT_PORT, Flags, LogFormat, LogLevel, Nfs, Portmap, Runtime, Serve};
+use crate::args::{
+    DEFAULT_PORT, Flags, LogFormat, LogLevel, Nfs, Portmap, Register, Runtime, Serve,
+};
 use crate::os::descriptors::connection_limit;
 use crate::state_dir::Location;
 
@@ -53,6 +55,7 @@ pub(crate) struct Settings {
     pub(crate) name: String,
     pub(crate) runtime: Runtime,
     pub(crate) portmap: Portmap,
+    pub(crate) register: Register,
     pub(crate) allow: Vec<Subnet>,
     pub(crate) user: Option<String>,
     pub(crate) store: StoreChoice,
@@ -67,7 +70,7 @@ pub(crate) struct Settings {
     pub(crate) ignore_rust_log: bool,
     nfs: Nfs,
     grace: Option<Duration>,
-    durable_locks: bool,
+    pub(crate) durable_locks: bool,
     tuning: Tuning,
 }
 
@@ -89,7 +92,15 @@ impl Settings {
             "lease, on-active and on-standby apply only to failover, which needs --store \
              postgres://..."
         );
+        let portmap = flags.portmap.or(file.portmap).unwrap_or(Portmap::Auto);
+        let register = flags.register.or(file.register);
+        ensure!(
+            register.is_none() || portmap != Portmap::Off,
+            "register lists the NFS server in a portmapper, so it cannot be used with --portmap off"
+        );
         Ok(Self {
+            portmap,
+            register: register.unwrap_or_default(),
             store,
             forget_clients: false,
             lease: flags.lease.or(file.lease).unwrap_or(DEFAULT_LEASE),
@@ -101,7 +112,6 @@ impl Settings {
             port: flags.port.or(file.port).unwrap_or(DEFAULT_PORT),
             name: flags.name.or(file.name).map_or_else(host_name, Ok)?,
             runtime: flags.runtime.or(file.runtime).unwrap_or(Runtime::Tokio),
-            portmap: flags.portmap.or(file.portmap).unwrap_or(Portmap::Auto),
             allow: if flags.allow.is_empty() { file.allow } else { flags.allow },
             user: flags.user.or(file.user),
             metrics: flags.metrics.or(file.metrics),

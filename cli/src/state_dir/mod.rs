@@ -3,6 +3,7 @@
 
 mod last_store;
 mod last_write;
+mod registrations;
 mod stores;
 
 use std::fmt;
@@ -20,6 +21,7 @@ use self::last_store::LastStore;
 pub(crate) use self::last_store::Place;
 use self::last_write::LastWrite;
 pub(crate) use self::last_write::PositionRecorder;
+pub(crate) use self::registrations::keep_registrations;
 pub(crate) use self::stores::Loaded;
 use self::stores::Tracked;
 use crate::args::store::StoreChoice;

@@ -4,6 +4,7 @@ use core::fmt;
 
 pub(crate) const PORTMAP: u32 = 100_000;
 pub(crate) const NFS: u32 = 100_003;
+pub(crate) const MOUNT: u32 = 100_005;
 pub(crate) const NLM: u32 = 100_021;
 pub(crate) const NSM: u32 = 100_024;
 

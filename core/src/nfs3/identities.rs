@@ -27,7 +27,7 @@ use crate::storage::records::nfs_server_change;
 const SILENT_AFTER: Duration = Duration::from_secs(5);
 /// For how long requests rely on the portmapper's answer that there is no NFS server.
 const TRUST_ABSENCE_FOR: Duration = Duration::from_millis(250);
-/// For how long requests do not wait for a portmapper that has let a lookup time out.
+/// For how long requests do not wait for a portmapper that keeps failing.
 const SKIP_PORTMAPPER_FOR: Duration = Duration::from_mins(1);
 
 /// Whether a request that locks or tests a file can run.
@@ -361,9 +361,9 @@ impl Checker {
                 self.adopt(now, table, Standing::Unverified);
                 self.wakes.push_back(Wake::All);
             }
-            LinkEvent::Absent { has_timed_out } => {
+            LinkEvent::Absent { is_portmapper_failing } => {
                 let trusted_for = match mem::take(&mut self.is_lookup_awaited) {
-                    _ if has_timed_out => SKIP_PORTMAPPER_FOR,
+                    _ if is_portmapper_failing => SKIP_PORTMAPPER_FOR,
                     false if self.presence != Presence::Present => Duration::ZERO,
                     _ => TRUST_ABSENCE_FOR,
                 };

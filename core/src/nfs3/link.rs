@@ -26,6 +26,8 @@ const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const RESERVED_PORTS: Range<u32> = 665..1024;
 
 const PORTMAPPER_TIMEOUT: Duration = Duration::from_secs(3);
+/// A portmapper that times out or drops the connection is given up after this many lookups.
+const PORTMAPPER_TRIES: u32 = 3;
 /// A connection on which nothing has arrived for this long gets a NULL call.
 const PING_AFTER: Duration = Duration::from_secs(4);
 /// A connection is given up after this much silence.
@@ -41,9 +43,19 @@ const SWITCH_AFTER: Duration = Duration::from_mins(1);
 enum Stage {
     Waiting { until: Time },
     Resolving(QueryId),
-    AskingPortmapper { stream: StreamId, until: Time },
+    AskingPortmapper { stream: StreamId, until: Time, is_open: bool },
     Connecting { stream: StreamId, until: Time },
     Up { stream: StreamId, since: Time, heard_at: Time, has_pinged: bool },
+}
+
+/// How a lookup in the portmapper has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Lookup {
+    Port(u16),
+    NotRegistered,
+    /// The connection was refused, so no portmapper is running.
+    Refused,
+    Failed,
 }
 
 #[derive(Debug)]
@@ -52,7 +64,7 @@ pub(super) enum LinkEvent {
     Listed,
     /// The portmapper lists no NFS server, and none has ever answered.
     Absent {
-        has_timed_out: bool,
+        is_portmapper_failing: bool,
     },
     Up,
     Down,
@@ -73,6 +85,7 @@ pub(super) struct Link {
     pub(super) address: Option<SocketAddr>,
     /// The port that the portmapper last listed. A restarted rpcbind may have lost the entry.
     listed_port: Option<u16>,
+    failed_lookups: u32,
     /// The address of this host that a client has last called.
     called_address: Option<IpAddr>,
     /// The address to try first.
@@ -103,6 +116,7 @@ impl Link {
             cause: Cause::NoReply,
             address: None,
             listed_port: None,
+            failed_lookups: 0,
             called_address: None,
             preferred: None,
             served_at: None,
@@ -204,7 +218,7 @@ impl Link {
                 let stream = io
                     .connect_directly(path_to(SocketAddr::new(LOOPBACK, self.portmapper_port), 0));
                 let until = io.now() + PORTMAPPER_TIMEOUT;
-                self.stage = Stage::AskingPortmapper { stream, until };
+                self.stage = Stage::AskingPortmapper { stream, until, is_open: false };
             }
             NfsServer::Address(address) => self.connect_to_any(io, Vec::from([address])),
             NfsServer::Named(ref name, _) => self.stage = Stage::Resolving(io.outbox.resolve(name)),
@@ -228,24 +242,34 @@ impl Link {
         self.connect_to_any(io, found);
     }
 
-    fn portmapper_answered(&mut self, io: &mut Endpoint, port: Result<u16, Cause>) {
-        let has_timed_out =
-            matches!(self.stage, Stage::AskingPortmapper { until, .. } if until <= io.now());
+    fn lookup_ended(&mut self, io: &mut Endpoint, lookup: Lookup) {
         self.close(io);
-        match port {
-            Ok(port) => {
+        self.failed_lookups =
+            if lookup == Lookup::Failed { self.failed_lookups.saturating_add(1) } else { 0 };
+        // The loss of the portmapper says nothing about a server that it has listed.
+        let is_absent = match lookup {
+            Lookup::Port(port) => {
                 self.listed_port = Some(port);
                 self.events.push_back(LinkEvent::Listed);
+                false
             }
-            Err(cause) => {
-                self.cause = cause;
-                if !self.is_expected {
-                    self.address = None;
-                    self.stage = Stage::Waiting { until: io.now() + LOOK_AGAIN_AFTER };
-                    self.events.push_back(LinkEvent::Absent { has_timed_out });
-                    return;
-                }
+            Lookup::NotRegistered => {
+                self.cause = Cause::NotRegistered;
+                true
             }
+            Lookup::Refused | Lookup::Failed => {
+                self.cause = Cause::NoPortmapper;
+                self.listed_port.is_none()
+                    && (lookup == Lookup::Refused || self.failed_lookups >= PORTMAPPER_TRIES)
+            }
+        };
+        if is_absent && !self.is_expected {
+            self.address = None;
+            self.listed_port = None;
+            self.stage = Stage::Waiting { until: io.now() + LOOK_AGAIN_AFTER };
+            let is_portmapper_failing = lookup == Lookup::Failed;
+            self.events.push_back(LinkEvent::Absent { is_portmapper_failing });
+            return;
         }
         let mut addresses = Vec::new();
         if let Some(port) = self.listed_port {
@@ -302,21 +326,22 @@ impl Link {
     fn on_connection_event(&mut self, io: &mut Endpoint, event: DirectEvent) {
         let now = io.now();
         match (self.stage, event) {
-            (Stage::AskingPortmapper { stream, .. }, DirectEvent::Opened) => {
+            (Stage::AskingPortmapper { stream, until, .. }, DirectEvent::Opened) => {
+                self.stage = Stage::AskingPortmapper { stream, until, is_open: true };
                 let (procedure, args) =
                     lookup::question(2, LOOPBACK, Transport::Tcp, (NFS, wire::VERSION));
                 let call = Call { xid: self.next_xid(), procedure, credentials: None, args: &args };
                 io.call_directly(stream, &call);
             }
             (Stage::AskingPortmapper { .. }, DirectEvent::Reply(_, result)) => {
-                let port = match result.map(|results| lookup::read_port(2, &results)) {
-                    Ok(Ok(port)) => port.ok_or(Cause::NotRegistered),
-                    _ => Err(Cause::NoPortmapper),
+                let lookup = match result.map(|results| lookup::read_port(2, &results)) {
+                    Ok(Ok(port)) => port.map_or(Lookup::NotRegistered, Lookup::Port),
+                    _ => Lookup::Failed,
                 };
-                self.portmapper_answered(io, port);
+                self.lookup_ended(io, lookup);
             }
-            (Stage::AskingPortmapper { .. }, DirectEvent::Closed) => {
-                self.portmapper_answered(io, Err(Cause::NoPortmapper));
+            (Stage::AskingPortmapper { is_open, .. }, DirectEvent::Closed) => {
+                self.lookup_ended(io, if is_open { Lookup::Failed } else { Lookup::Refused });
             }
             (Stage::Connecting { .. }, DirectEvent::Opened) => {
                 self.cause = Cause::NoReply;
@@ -365,9 +390,7 @@ impl Link {
         }
         match &mut self.stage {
             Stage::Waiting { .. } => self.locate(io),
-            Stage::AskingPortmapper { .. } => {
-                self.portmapper_answered(io, Err(Cause::NoPortmapper));
-            }
+            Stage::AskingPortmapper { .. } => self.lookup_ended(io, Lookup::Failed),
             Stage::Up { has_pinged: has_pinged @ false, .. } => {
                 *has_pinged = true;
                 self.ping(io);

@@ -10,6 +10,8 @@
 //! | `link` | finds the NFS server, and keeps one connection to it |
 //! | `wire` | the XDR encoding of GETATTR |
 //!
+//! `requests` is not part of the server. It has the calls with which the commands look at paths.
+//!
 //! # The rules
 //!
 //! 1. Equal handles are always one file.
@@ -31,6 +33,7 @@ mod identities;
 mod link;
 mod queries;
 mod recheck;
+pub(crate) mod requests;
 pub(crate) mod wire;
 
 pub(crate) use identities::{Finding, Identities, Readiness, Wake};

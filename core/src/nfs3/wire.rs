@@ -32,21 +32,26 @@ pub(super) mod status {
 
 /// The fields of `fattr3` that are used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Attributes {
-    pub(super) id: FileId,
-    pub(super) is_directory: bool,
+pub struct Attributes {
+    /// The file's fsid and fileid.
+    pub id: FileId,
+    /// Whether the file is a directory.
+    pub is_directory: bool,
+    /// Whether the file is a symbolic link.
+    pub is_symlink: bool,
 }
 
 impl Attributes {
     pub(super) fn read(r: &mut Reader<'_>) -> Result<Self, Malformed> {
         const NF3DIR: u32 = 2;
-        let is_directory = r.u32()? == NF3DIR;
+        const NF3LNK: u32 = 5;
+        let kind = r.u32()?;
         // mode, nlink, uid, gid, size, used and rdev.
         r.fixed::<40>()?;
         let id = FileId { fsid: r.u64()?, fileid: r.u64()? };
         // atime, mtime and ctime.
         r.fixed::<24>()?;
-        Ok(Self { id, is_directory })
+        Ok(Self { id, is_directory: kind == NF3DIR, is_symlink: kind == NF3LNK })
     }
 }
 

@@ -65,13 +65,7 @@ impl Probe {
 
     /// The call that asks the portmapper of `host`, over TCP, for the lock server's port.
     pub fn find_port(&mut self, host: IpAddr) -> Question<Option<u16>> {
-        let version = lookup::versions_for(host)[0];
-        let (procedure, args) = lookup::question(version, host, Transport::Tcp, (NLM, 4));
-        let read: fn(&[u8]) -> _ = match version {
-            2 => |results| lookup::read_port(2, results),
-            _ => |results| lookup::read_port(4, results),
-        };
-        Question::new(self.random.u32(), procedure, &args, read)
+        lookup::port_question(self.random.u32(), host, Transport::Tcp, (NLM, 4))
     }
 
     /// The calls to make, in order. If the first succeeds, make all of the others even if one

@@ -6,6 +6,7 @@
 mod registration;
 mod registry;
 mod server;
+mod snapshot;
 
 pub use registration::Registration;
 pub use server::Portmapper;

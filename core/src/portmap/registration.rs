@@ -7,7 +7,7 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{DUMP, SET, UNSET};
 use crate::base::net::{Transport, unspecified_like};
-use crate::base::procedure::{NLM, NSM, PORTMAP, Procedure};
+use crate::base::procedure::{MOUNT, NFS, NLM, NSM, PORTMAP, Procedure};
 use crate::base::xdr::{self, Malformed, Reader, Writer};
 use crate::rpc::lookup::{self, MAX_STRING};
 use crate::rpc::question::Question;
@@ -54,6 +54,32 @@ impl Registration {
             }
         }
         all
+    }
+
+    /// The entries for version 3 of an NFS server that serves TCP at the `bound` addresses, and
+    /// does not register itself. Only the IP addresses of `bound` are used.
+    pub fn nfs(port: u16, bound: impl IntoIterator<Item = SocketAddr>) -> Vec<Self> {
+        Self::over_tcp(NFS, port, bound)
+    }
+
+    /// Like [`Self::nfs`], for the MOUNT service.
+    pub fn mount(port: u16, bound: impl IntoIterator<Item = SocketAddr>) -> Vec<Self> {
+        Self::over_tcp(MOUNT, port, bound)
+    }
+
+    fn over_tcp(program: u32, port: u16, bound: impl IntoIterator<Item = SocketAddr>) -> Vec<Self> {
+        let bound = bound.into_iter().map(|address| SocketAddr::new(address.ip(), port));
+        let mut entries = Self::all(&[(program, 3)], bound);
+        entries.retain(|entry| entry.transport == Transport::Tcp);
+        entries
+    }
+
+    /// Whether a portmapper can have only one of the two entries.
+    #[doc(hidden)]
+    pub fn has_same_key(&self, other: &Self) -> bool {
+        self.program == other.program
+            && self.version == other.version
+            && self.netid() == other.netid()
     }
 
     /// The RPC program.
@@ -178,6 +204,8 @@ impl fmt::Display for Registration {
         match self.program {
             NLM => f.write_str("the lock manager (nlockmgr)")?,
             NSM => f.write_str("the status monitor (status)")?,
+            NFS => f.write_str("the NFS server (nfs)")?,
+            MOUNT => f.write_str("the mount service (mountd)")?,
             program => write!(f, "program {program}")?,
         }
         write!(

@@ -80,6 +80,11 @@ impl Registry {
         self.0.insert(key, (new, by));
     }
 
+    /// The entries that callers have made.
+    pub(super) fn of_callers(&self) -> impl Iterator<Item = (Registration, Registrant)> {
+        self.all().copied().filter(|&(_, by)| by != Registrant::Embedder)
+    }
+
     /// Adds an entry. Repeating an identical entry succeeds, and a different address is a conflict.
     pub(super) fn set(
         &mut self,

@@ -1,13 +1,15 @@
 //! The built-in portmapper: portmap version 2 (RFC 1833, section 3), and rpcbind versions 3 and 4
 //! (section 2).
 
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::fmt;
 use core::net::SocketAddr;
 
 use super::registration::{Netid, Rpcb};
 use super::registry::{Registrant, Registry};
-use super::{DUMP, Registration, SET, UNSET};
+use super::{DUMP, Registration, SET, UNSET, snapshot};
 use crate::api::config::Config;
 use crate::api::event::Event;
 use crate::api::machine::{Input, Machine, Output};
@@ -19,12 +21,14 @@ use crate::base::time::Time;
 use crate::base::xdr::{Malformed, Reader, Writer};
 use crate::rpc::lookup::{self, LOOK_UP};
 use crate::rpc::{Call, Endpoint, IncomingCall, Origin};
+use crate::storage::records::RecordError;
 
 const NULL: u32 = 0;
 const GETVERSADDR: u32 = 9;
 const GETADDRLIST: u32 = 11;
 
-/// A portmapper, as a [`Machine`] to be run on [port 111](super::PORT). It stores nothing.
+/// A portmapper, as a [`Machine`] to be run on [port 111](super::PORT). It needs no store, but see
+/// [`Self::on_change`].
 ///
 /// Only callers on this host may change registrations. CALLIT is not served, nor is DUMP for a
 /// remote UDP caller, because a request with a forged source address could direct their replies at
@@ -33,6 +37,20 @@ const GETADDRLIST: u32 = 11;
 pub struct Portmapper {
     io: Endpoint,
     registry: Registry,
+    saver: Option<Saver>,
+}
+
+type Save = dyn FnMut(&[u8]) + Send;
+
+struct Saver {
+    save: Box<Save>,
+    last_saved: Vec<u8>,
+}
+
+impl fmt::Debug for Saver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Saver").finish_non_exhaustive()
+    }
 }
 
 /// The outer error is an RPC error. The inner result says whether a valid call succeeded or was
@@ -54,8 +72,11 @@ impl Portmapper {
         seed: Seed,
         now: Time,
     ) -> Self {
-        let mut portmapper =
-            Self { io: Endpoint::new(config, now, seed), registry: Registry::default() };
+        let mut portmapper = Self {
+            io: Endpoint::new(config, now, seed),
+            registry: Registry::default(),
+            saver: None,
+        };
         portmapper.io.allow_loopback();
         for entry in entries {
             portmapper.register(entry);
@@ -75,12 +96,51 @@ impl Portmapper {
         _ = self.registry.unset((program, version), &Netid::ALL, Registrant::Embedder);
     }
 
+    /// Calls `save` with a snapshot of the callers' registrations: now, and whenever a caller has
+    /// changed them, before that caller gets its reply.
+    ///
+    /// A program registers only when it starts. So give the last snapshot to [`Self::restore`]
+    /// after a restart, or clients can no longer find that program.
+    pub fn on_change(&mut self, save: impl FnMut(&[u8]) + Send + 'static) {
+        self.saver = Some(Saver { save: Box::new(save), last_saved: Vec::new() });
+        self.save_if_changed();
+    }
+
+    /// Adds the registrations in a snapshot, each with its owner, if `is_running` says that its
+    /// program still runs. Existing registrations stay. A refused snapshot changes nothing.
+    pub fn restore(
+        &mut self,
+        snapshot: &[u8],
+        mut is_running: impl FnMut(&Registration) -> bool,
+    ) -> Result<(), RecordError> {
+        for (entry, by) in snapshot::decode(snapshot)? {
+            let is_taken =
+                self.registry.find(entry.program, entry.version, entry.netid()).is_some();
+            if !is_taken && is_running(&entry) {
+                self.registry.replace(entry, by);
+            }
+        }
+        Ok(())
+    }
+
+    fn save_if_changed(&mut self) {
+        let Some(saver) = &mut self.saver else { return };
+        let snapshot = snapshot::encode(&self.registry);
+        if snapshot != saver.last_saved {
+            (saver.save)(&snapshot);
+            saver.last_saved = snapshot;
+        }
+    }
+
     fn dispatch(&mut self, incoming: IncomingCall, call: &Call<'_>) {
         let mut results = Vec::new();
         match self.run(&incoming.origin, call, &mut results) {
             Ok(result) => {
                 if let SET | UNSET = call.procedure.number {
                     results.bool(result.is_ok());
+                    if result.is_ok() {
+                        self.save_if_changed();
+                    }
                 }
                 self.io.reply(incoming, result.into(), &results);
             }

@@ -6,6 +6,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
+use super::question::Question;
 use crate::base::net::Transport;
 use crate::base::procedure::{PORTMAP, Procedure};
 use crate::base::xdr::{self, Malformed, Reader, Writer};
@@ -70,6 +71,22 @@ pub(crate) fn question(
         }
     });
     (Procedure { program: PORTMAP, version: portmap_version, number: LOOK_UP }, args)
+}
+
+/// A lookup for a tool that makes one call at a time, with the first portmapper version to try.
+pub(crate) fn port_question(
+    xid: u32,
+    host: IpAddr,
+    transport: Transport,
+    program_and_version: (u32, u32),
+) -> Question<Option<u16>> {
+    let version = versions_for(host)[0];
+    let (procedure, args) = question(version, host, transport, program_and_version);
+    let read: fn(&[u8]) -> _ = match version {
+        2 => |results| read_port(2, results),
+        _ => |results| read_port(4, results),
+    };
+    Question::new(xid, procedure, &args, read)
 }
 
 /// Reads the port from the results of a lookup, or `None` if the program is not registered. The

@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use lockward_core::portmap::Registration;
 use lockward_core::{Saved, Transport};
+use lockward_test_wire::nfs::getattr_results;
 use lockward_test_wire::nlm::{self, LOCK, Status, whole};
 use lockward_test_wire::rpc::{self, Call, PORTMAP, opaque, words};
 
@@ -77,6 +78,14 @@ pub fn seeds(target: &str) -> Vec<Vec<u8>> {
             with_each(&[0, 2, 6, 40], messages().iter().map(|message| in_two(message)).collect())
         }
         "dlm_decoder" => with_each(&[5], (0..17).map(|kind| crate::cluster::example(kind, 2, 0).repeat(2)).collect()),
+        "nfs_replies" => {
+            let attributes = getattr_results(Ok(7));
+            let entry = [words(&[1, 0, 7]), opaque("name"), words(&[0, 1, 1])].concat();
+            let rest = [opaque("handle"), words(&[0, 1])].concat();
+            let page = [&words(&[0; 4]), &entry, &attributes[4..], &words(&[1]), &rest].concat();
+            let exports = [words(&[1]), opaque("/export"), words(&[1]), opaque("*"), words(&[0, 0])];
+            vec![attributes, page, exports.concat(), [words(&[0]), opaque("handle")].concat()]
+        }
         "stored_records" => vec![records(false), records(true)],
         "host_files" => {
             let line = format!("0100007f 000186b5 00000003 00000010 {} 192.0.2.7 server", "0f".repeat(16));

@@ -13,7 +13,7 @@ use lockward_core::internal::AnswerError;
 use lockward_core::portmap::Registration;
 
 use self::connection::Rpcbind;
-pub use self::problem::Problem;
+pub use self::problem::{Problem, first_mount_with_locks};
 use self::watchdog::Watchdog;
 use crate::client::Client;
 
@@ -21,6 +21,8 @@ use crate::client::Client;
 /// on the abstract socket of the same name.
 pub const SOCKET: &str = "/run/rpcbind.sock";
 const TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a running program may take to answer a ping, where a long wait would delay a start.
+const SHORT_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// Why [`register`] failed. A failed call leaves none of its registrations behind.
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +47,9 @@ pub enum Error {
     /// Communication with rpcbind failed.
     #[error("cannot communicate with rpcbind: {0}")]
     Io(io::Error),
+    /// [`register_with`] was to list another program, but a running server is listed in its place.
+    #[error("rpcbind already lists {0}, and it is running. Stop it, or do not register another")]
+    OtherTaken(Registration),
 }
 
 impl From<io::Error> for Error {
@@ -70,11 +75,22 @@ pub fn register(
     programs: &[(u32, u32)],
     bound: impl IntoIterator<Item = SocketAddr>,
 ) -> Result<Registered, Error> {
+    register_with(programs, bound, &[])
+}
+
+/// Like [`register`], and also lists `others`: the entries of programs that do not register
+/// themselves, such as [`Registration::nfs`].
+pub fn register_with(
+    programs: &[(u32, u32)],
+    bound: impl IntoIterator<Item = SocketAddr>,
+    others: &[Registration],
+) -> Result<Registered, Error> {
     let mut rpcbind = Rpcbind::connect()?;
     let bound = Vec::from_iter(bound);
     rpcbind.vacate(programs, &bound)?;
+    rpcbind.vacate_for(others)?;
     let mut registered = Registered { entries: Vec::new(), watchdog: None };
-    for wanted in Registration::all(programs, bound) {
+    for wanted in Registration::all(programs, bound).into_iter().chain(others.iter().copied()) {
         if rpcbind.ask(|xid| wanted.set(xid))? {
             registered.entries.push(wanted);
         } else if wanted.address().is_ipv4() || registered.entries.is_empty() {
@@ -96,6 +112,12 @@ pub fn vacate(programs: &[(u32, u32)]) -> Result<(), Error> {
     Rpcbind::connect()?.vacate(programs, &[])
 }
 
+/// The entries of this host's portmapper, whether that is rpcbind or the built-in one. This blocks.
+#[doc(hidden)]
+pub fn list() -> Result<Vec<Registration>, Error> {
+    Ok(Rpcbind::over_tcp()?.ask(Registration::list)?)
+}
+
 /// Removes the registrations of `programs` at `port`, if that port does not respond promptly. This
 /// is for a failover: the previous lease holder served on that port, and may be frozen.
 #[doc(hidden)]
@@ -104,10 +126,8 @@ pub fn evict_silent(programs: &[(u32, u32)], port: u16) -> Result<(), Error> {
     let mut listed = rpcbind.ask(Registration::list)?;
     listed.retain(|old| programs.iter().any(|&(program, _)| program == old.program()));
     listed.retain(|old| old.address().port() == port);
-    let is_unresponsive = |old| {
-        ping(old, Duration::from_millis(300))
-            .is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
-    };
+    let is_unresponsive =
+        |old| ping(old, SHORT_TIMEOUT).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut);
     if listed.first().is_some_and(is_unresponsive) {
         for old in &listed {
             rpcbind.ask(|xid| old.unset(xid))?;
@@ -127,9 +147,16 @@ fn ping(registration: &Registration, timeout: Duration) -> io::Result<()> {
     Client::connect(address, registration.transport(), timeout)?.ask(registration.ping(1))
 }
 
-/// Whether the program behind a registration is still running. A program that holds its port but
-/// does not respond may only be suspended, so it counts as running.
-fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
+/// Whether the program behind a registration is still running, for
+/// [`Portmapper::restore`](lockward_core::portmap::Portmapper::restore). `ours` are the addresses
+/// that the caller has bound. This blocks for up to 300 ms.
+pub fn is_still_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
+    is_running(registration, ours, SHORT_TIMEOUT)
+}
+
+/// A program that holds its port but does not respond may only be suspended, so it counts as
+/// running.
+fn is_running(registration: &Registration, ours: &[SocketAddr], timeout: Duration) -> bool {
     let address = registration.address();
     let overlaps = |bound: &SocketAddr| {
         bound.port() == address.port()
@@ -143,7 +170,7 @@ fn is_running(registration: &Registration, ours: &[SocketAddr]) -> bool {
     if ours.iter().any(overlaps) || !is_local_address {
         return false;
     }
-    let Err(error) = ping(registration, TIMEOUT) else { return true };
+    let Err(error) = ping(registration, timeout) else { return true };
     match error.get_ref().and_then(|cause| cause.downcast_ref()) {
         Some(AnswerError::Rpc(error)) => *error != RpcError::ProgramUnavailable,
         _ => error.kind() == io::ErrorKind::TimedOut,
@@ -158,7 +185,7 @@ impl Registered {
 
     /// Why rpcbind does not currently list the registrations, or `None` if it does. This blocks.
     pub fn problem(&self) -> Option<Problem> {
-        match Rpcbind::over_tcp().and_then(|mut rpcbind| Ok(rpcbind.ask(Registration::list)?)) {
+        match list() {
             Ok(listed) => Problem::find(&self.entries, &listed),
             Err(_) => Some(Problem::NotRunning),
         }
@@ -192,10 +219,24 @@ impl Rpcbind {
         self.remove_stale(&old, bound)
     }
 
+    /// Removes the stale registrations that are in the way of `wanted`.
+    fn vacate_for(&mut self, wanted: &[Registration]) -> Result<(), Error> {
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let mut old = self.ask(Registration::list)?;
+        old.retain(|old| wanted.iter().any(|new| new.has_same_key(old) && new != old));
+        let addresses: Vec<_> = wanted.iter().map(Registration::address).collect();
+        match self.remove_stale(&old, &addresses) {
+            Err(Error::Taken(running)) => Err(Error::OtherTaken(running)),
+            result => result,
+        }
+    }
+
     /// Removes all the `old` registrations. If any belongs to a running program, this removes none
     /// and fails.
     fn remove_stale(&mut self, old: &[Registration], bound: &[SocketAddr]) -> Result<(), Error> {
-        if let Some(&running) = old.iter().find(|old| is_running(old, bound)) {
+        if let Some(&running) = old.iter().find(|old| is_running(old, bound, TIMEOUT)) {
             return Err(Error::Taken(running));
         }
         for stale in old {

@@ -5,6 +5,7 @@ use std::{fmt, fs};
 use lockward_core::portmap::Registration;
 
 const NLM_PROGRAM: u32 = 100_021;
+const NSM_PROGRAM: u32 = 100_024;
 
 /// Why rpcbind does not list this server, from [`Registered::problem`](super::Registered::problem).
 /// `Display` gives the cause and the fix.
@@ -42,8 +43,14 @@ pub(super) fn conflicting_entries(
     listed.iter().filter(conflicts).copied().collect()
 }
 
-/// The first mount point that uses the kernel's lock manager. `mounts` is the text of
-/// `/proc/self/mounts`.
+/// The first mount point that uses the kernel's lock manager.
+#[doc(hidden)]
+pub fn first_mount_with_locks() -> Option<String> {
+    let mounts = fs::read("/proc/self/mounts").unwrap_or_default();
+    mount_with_locks(&String::from_utf8_lossy(&mounts)).map(String::from)
+}
+
+/// `mounts` is the text of `/proc/self/mounts`.
 fn mount_with_locks(mounts: &str) -> Option<&str> {
     mounts.lines().find_map(|line| match line.split(' ').collect::<Vec<_>>()[..] {
         [_, mount_point, "nfs", options, ..]
@@ -66,8 +73,7 @@ impl fmt::Display for Problem {
             }
             Self::Taken(other) if other.program() == NLM_PROGRAM => {
                 write!(f, "another program has replaced this server's registration: rpcbind lists {other}. ")?;
-                let mounts = fs::read("/proc/self/mounts").unwrap_or_default();
-                match mount_with_locks(&String::from_utf8_lossy(&mounts)) {
+                match first_mount_with_locks() {
                     Some(mount_point) => write!(f, "That is the kernel's lock manager, which the NFSv3 mount on {mount_point:?} has started")?,
                     None => f.write_str(
                         "It may be the kernel's lock manager, which is started by any NFSv3 mount with locking, and by the kernel's NFS server",
@@ -78,6 +84,11 @@ impl fmt::Display for Problem {
                      will then register again automatically; restarting it does not help",
                 )
             }
+            Self::Taken(other) if other.program() != NSM_PROGRAM => write!(
+                f,
+                "another program has replaced an entry that this server made: rpcbind lists {other}. Stop that program, \
+                 and this server will register again automatically"
+            ),
             Self::Taken(other) => write!(
                 f,
                 "another program has replaced this server's registration: rpcbind lists {other}. It is usually rpc.statd, \

@@ -55,7 +55,7 @@ fn a_portmapper_that_hangs_delays_requests_only_once() {
     let Site { a, nfs, .. } = s;
     s.w[nfs].services.deaf.insert(PORTMAP);
     let sent = s.lock_that_waits(a, "one");
-    s.w.pass(secs(3));
+    s.w.pass(secs(10));
     assert_eq!(s.w.status(&sent), Some(Granted));
     for _ in 0..100 {
         s.w.pass(secs(1));
@@ -167,4 +167,19 @@ fn a_call_on_the_connection_to_the_nfs_server_is_not_served() {
     let [stream] = s.w.open_streams()[..] else { panic!("not one connection") };
     s.w.input(Input::Received { stream, bytes: &record(&whole().call(NM_LOCK).encode()) });
     assert_eq!((s.w.is_open(stream), s.w.stats().requests), (false, 0));
+}
+
+#[test]
+fn a_portmapper_that_fails_once_is_no_sign_that_there_is_no_nfs_server() {
+    let mut s = alone();
+    let Site { a, b, nfs, .. } = s;
+    s.hold(a, "one");
+    s.w.pass(secs(1));
+    s.w[nfs].services.ports.insert(NFS, NFS_PORT);
+    s.w[nfs].services.deaf.insert(PORTMAP);
+    let sent = s.lock_that_waits(b, "two");
+    s.w[nfs].services.deaf.clear();
+    s.w.close_streams_of(nfs);
+    s.w.pass(secs(1));
+    assert_eq!(s.w.status(&sent), Some(Denied));
 }

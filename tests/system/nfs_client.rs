@@ -1,0 +1,38 @@
+//! A scripted client that locks real files of the NFS server on this host.
+
+use lockward_core::Transport;
+use lockward_tests::nfs::NFS;
+use lockward_tests::nlm::{Ask, LOCK, Status, whole};
+use lockward_tests::peer::Channel;
+use lockward_tests::story::ip;
+use lockward_tests::wire::{Call, Cursor, PORTMAP, opaque, words};
+
+const MOUNT: u32 = 100_005;
+
+fn channel(port: u16) -> Channel {
+    Channel::open(ip("127.0.0.2"), (ip("127.0.0.1"), port).into(), Transport::Tcp)
+}
+
+/// Makes a call whose results are a status and a handle.
+fn ask_for_handle(program: u32, procedure: u32, args: Vec<u8>) -> Vec<u8> {
+    let found = channel(111).call(Call::new((PORTMAP, 2, 3), words(&[program, 3, 6, 0])));
+    let port = Cursor(&found).u32().try_into().unwrap();
+    let results = channel(port).call(Call::new((program, 3, procedure), args));
+    let mut results = Cursor(&results);
+    assert_eq!(results.u32(), 0);
+    results.opaque()
+}
+
+/// The handle of a file, whose `path` is relative to `export`.
+pub(crate) fn handle(export: &str, path: &str) -> Vec<u8> {
+    let mut handle = ask_for_handle(MOUNT, 1, opaque(export));
+    for name in path.split('/') {
+        handle = ask_for_handle(NFS, 3, [opaque(handle), opaque(name)].concat());
+    }
+    handle
+}
+
+/// Asks for an exclusive lock on a whole file.
+pub(crate) fn lock(host: &str, handle: &[u8]) -> Status {
+    channel(4045).ask(LOCK, Ask { name: host.into(), ..whole().of(handle) })
+}
