@@ -4,7 +4,7 @@ use lockward_tests::nlm::Status::Granted;
 use lockward_tests::peer::until;
 
 use crate::lab::{Lab, await_program, isolated, sh, spawn};
-use crate::nfs_client::{handle, lock};
+use crate::nfs_client::{handle, lock, remove};
 
 /// The exit code, and the names of the checks that fail. Each of those must have a remedy.
 fn failures(lab: &Lab, flags: &str) -> (i32, Vec<String>) {
@@ -56,7 +56,7 @@ fn each_fault_fails_its_own_check() {
         sh("touch export/file");
         // Nothing answers SM_STAT at this client's address but the lock server itself.
         assert_eq!(lock("one", &handle("/export", "file")), Granted);
-        sh("rm export/file");
+        remove("/export", "file");
         until("the stale handle and the callback path are found", || {
             let (code, names) = failures(lab, "--state-dir other");
             (code == 5 && names == ["handles", "callback-path"]).then_some(())

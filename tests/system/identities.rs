@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 
 use crate::guest::{Guest, count_with_sqlite};
 use crate::lab::{isolated, sh};
-use crate::nfs_client::{handle, lock};
+use crate::nfs_client::{handle, lock, remove};
 
 #[test]
 fn two_kernels_lose_no_update_through_two_exports_even_across_a_kill() {
@@ -57,7 +57,7 @@ fn identities_survive_a_restart_of_either_server_and_a_stale_handle_is_reported(
         let _nfs_server = lab.nfs_server();
         assert_eq!(lock("two", &inner[1]), Denied);
 
-        sh("rm export/inner/a");
+        remove("/inner", "a");
         assert!(server.await_line("is stale, but is still locked by \"one\"").contains("WARN"));
         assert_eq!(lab.run("locks").1.matches("held,stale").count(), 1);
         assert!(http_get("127.0.0.1:9645", "/metrics").1.contains("\nnlm_stale_handles 1\n"));

@@ -146,6 +146,8 @@ impl Lab {
             }}"
         );
         fs::create_dir_all("export/inner").unwrap();
+        // The scripted clients do not call as root.
+        sh("chmod 777 export export/inner");
         fs::write("ganesha.conf", settings).unwrap();
         format!("ganesha.nfsd -F -L STDERR -N CRIT -f {scratch}/ganesha.conf -p /run/g.pid")
     }

@@ -13,21 +13,29 @@ fn channel(port: u16) -> Channel {
     Channel::open(ip("127.0.0.2"), (ip("127.0.0.1"), port).into(), Transport::Tcp)
 }
 
-/// Makes a call whose results are a status and a handle.
-fn ask_for_handle(program: u32, procedure: u32, args: Vec<u8>) -> Vec<u8> {
+/// Makes a call that must succeed, and returns the results after the status.
+fn call(program: u32, procedure: u32, args: Vec<u8>) -> Vec<u8> {
     let found = channel(111).call(Call::new((PORTMAP, 2, 3), words(&[program, 3, 6, 0])));
     let port = Cursor(&found).u32().try_into().unwrap();
-    let results = channel(port).call(Call::new((program, 3, procedure), args));
-    let mut results = Cursor(&results);
-    assert_eq!(results.u32(), 0);
-    results.opaque()
+    let mut results = channel(port).call(Call::new((program, 3, procedure), args));
+    assert_eq!(Cursor(&results).u32(), 0);
+    results.split_off(4)
+}
+
+/// Removes a file from the root of an export. NFS-Ganesha would not notice a local `rm` for a while.
+pub(crate) fn remove(export: &str, name: &str) {
+    call(NFS, 12, [opaque(root(export)), opaque(name)].concat());
+}
+
+fn root(export: &str) -> Vec<u8> {
+    Cursor(&call(MOUNT, 1, opaque(export))).opaque()
 }
 
 /// The handle of a file, whose `path` is relative to `export`.
 pub(crate) fn handle(export: &str, path: &str) -> Vec<u8> {
-    let mut handle = ask_for_handle(MOUNT, 1, opaque(export));
+    let mut handle = root(export);
     for name in path.split('/') {
-        handle = ask_for_handle(NFS, 3, [opaque(handle), opaque(name)].concat());
+        handle = Cursor(&call(NFS, 3, [opaque(handle), opaque(name)].concat())).opaque();
     }
     handle
 }

@@ -5,7 +5,7 @@ use std::fs;
 use lockward_tests::nlm::Status::Granted;
 
 use crate::lab::{isolated, sh};
-use crate::nfs_client::{handle, lock};
+use crate::nfs_client::{handle, lock, remove};
 
 const ODD_NAME: &str = "a b\n\x1b[2J";
 const ESCAPED: &str = r"/export/deep/er/a\x20b\x0a\x1b\x5b2J";
@@ -26,7 +26,7 @@ fn paths_are_found_and_escaped_by_a_walk_that_has_a_limit() {
         assert!(code == 0 && listing.contains("stopped after 1000 entries"), "{listing}");
 
         assert_eq!(lock("one", &handle("/export", "gone")), Granted);
-        sh("rm export/gone");
+        remove("/export", "gone");
         let (_, listing) = lab.run("locks --paths");
         assert!(listing.contains(ESCAPED) && listing.contains("found for 1 file(s)"), "{listing}");
     });

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use lockward_core::internal::{
-    AnswerError, Attributes, DirectoryName, NfsError, NfsQuestion, NfsRequests, Question,
+    Attributes, DirectoryName, NfsError, NfsQuestion, NfsRequests, Question,
 };
 use lockward_core::{FileHandle, Transport, portmap};
 use lockward_sys::internal::{Client, random_seed};
@@ -177,8 +177,10 @@ fn ask_portmapper(mut host: SocketAddr, question: Question<Option<u16>>) -> Opti
     Client::connect(host, Transport::Tcp, PORTMAPPER_TIMEOUT).ok()?.ask(question).ok()?
 }
 
-/// Whether the server has replied, but with an error of the RPC layer.
+/// Whether the server has replied with an error of the RPC layer. That includes a reply that cannot
+/// be decoded, because rclone answers an unknown procedure with a truncated PROG_MISMATCH.
 pub(super) fn is_rpc_error(error: &anyhow::Error) -> bool {
-    let cause = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
-    matches!(cause.and_then(|cause| cause.downcast_ref()), Some(AnswerError::Rpc(_)))
+    error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::InvalidData)
 }

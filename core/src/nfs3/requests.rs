@@ -37,6 +37,7 @@ impl fmt::Display for NfsError {
             status::NOENT => "no such file or directory",
             5 => "I/O error",
             20 => "not a directory",
+            status::INVAL => "invalid argument",
             28 | 69 => "no space left",
             30 => "the export is read-only",
             status::STALE | status::BADHANDLE => "stale file handle",
