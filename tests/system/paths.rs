@@ -27,8 +27,10 @@ fn paths_are_found_and_escaped_by_a_walk_that_has_a_limit() {
 
         assert_eq!(lock("one", &handle("/export", "gone")), Granted);
         remove("/export", "gone");
+        assert_eq!([lock("one", &[7; 100]), lock("one", b"made up")], [Granted; 2]);
+        assert_eq!(lab.run(&format!("locks --file 'server:{ESCAPED}'")).0, 0);
         let (_, listing) = lab.run("locks --paths");
-        assert!(listing.contains(ESCAPED) && listing.contains("found for 1 file(s)"), "{listing}");
+        assert!(listing.contains(ESCAPED) && listing.contains("found for 3 file(s)"), "{listing}");
     });
 }
 

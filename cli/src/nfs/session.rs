@@ -14,6 +14,8 @@ use lockward_sys::internal::{Client, random_seed};
 use crate::args::{NFS_PORT, Server};
 use crate::os::escape::escape_path;
 
+/// NFS3_FHSIZE.
+const MAX_HANDLE: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const PORTMAPPER_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -101,8 +103,12 @@ impl Session {
 
     /// The attributes of a file. `None` if the server gives an error for the handle.
     pub(crate) fn attributes(&mut self, handle: &FileHandle) -> anyhow::Result<Option<Attributes>> {
+        // NLM lets a client lock a handle that NFSv3 cannot carry.
+        if !(1..=MAX_HANDLE).contains(&handle.as_bytes().len()) {
+            return Ok(None);
+        }
         match self.call(|requests| requests.getattr(handle)) {
-            Err(error) if nfs_error(&error).is_some() => Ok(None),
+            Err(error) if nfs_error(&error).is_some() || is_rpc_error(&error) => Ok(None),
             result => result.map(Some),
         }
     }
@@ -134,9 +140,8 @@ impl Session {
 
     /// Mounts the export that contains `path`, and looks up the rest of the path.
     pub(crate) fn resolve(&mut self, path: &[u8]) -> anyhow::Result<(FileHandle, Attributes)> {
-        let names = components(path);
         let exports = self.exports()?;
-        let containing = exports.iter().filter(|export| names.starts_with(&components(export)));
+        let containing = exports.iter().filter(|export| contains(export, path));
         let Some(export) = containing.max_by_key(|export| components(export).len()) else {
             let listed: Vec<_> = exports.iter().take(20).map(|path| escape_path(path)).collect();
             if listed.is_empty() {
@@ -144,9 +149,18 @@ impl Session {
             }
             bail!("the path is in no export. The exports are: {}", listed.join(", "));
         };
+        self.resolve_in(export, path)
+    }
+
+    /// Mounts `export`, which must contain `path`, and looks up the rest of the path.
+    pub(crate) fn resolve_in(
+        &mut self,
+        export: &[u8],
+        path: &[u8],
+    ) -> anyhow::Result<(FileHandle, Attributes)> {
         let mut handle = self.mount(export)?;
         let mut attributes = self.call(|requests| requests.getattr(&handle))?;
-        for name in &names[components(export).len()..] {
+        for name in components(path).into_iter().skip(components(export).len()) {
             handle = self.look_up(&handle, name).with_context(|| escape_path(name))?;
             attributes = self.call(|requests| requests.getattr(&handle))?;
             if attributes.is_symlink {
@@ -166,6 +180,11 @@ impl Drop for Session {
             _ = self.call_mount(|requests| requests.unmount(&export));
         }
     }
+}
+
+/// Whether `path` is `directory`, or is below it.
+pub(crate) fn contains(directory: &[u8], path: &[u8]) -> bool {
+    components(path).starts_with(&components(directory))
 }
 
 fn components(path: &[u8]) -> Vec<&[u8]> {

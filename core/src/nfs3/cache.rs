@@ -169,6 +169,10 @@ impl Cache {
         !core::mem::replace(&mut entry.is_being_asked, true)
     }
 
+    pub(super) fn stop_asking(&mut self, handle: &[u8]) {
+        self.update(handle, |entry| entry.is_being_asked = false);
+    }
+
     /// Takes the answer to a call that was sent at `asked`.
     pub(super) fn set_answer(&mut self, handle: &Handle, asked: Stamp, answer: Answer) {
         let now = self.next_stamp();

@@ -5,6 +5,7 @@
 //! only once each has been found valid again after the other's first answer had arrived. Their
 //! lifetimes must then overlap, in whatever order the server executes calls.
 
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
 use super::cache::{Entry, Handle, Standing};
@@ -41,6 +42,13 @@ impl Checker {
             Answer::File(_) => {}
             Answer::Stale | Answer::Refused => self.identify(handle),
         }
+        // The change may have made strays of this handle's aliases, or may have ended that.
+        if has_changed {
+            let aliases = self.cache.aliases_of(handle).filter_map(|alias| self.cache.get(alias));
+            for id in aliases.filter_map(Entry::id).collect::<BTreeSet<_>>() {
+                self.compare(table, id);
+            }
+        }
         if answer == Answer::Stale {
             self.report_if_locked(table, handle);
         }
@@ -51,10 +59,20 @@ impl Checker {
     /// might be. The id is contested until no such handle is left.
     pub(super) fn compare(&mut self, table: &mut Table, id: FileId) {
         self.contested.remove(&id);
+        let strays: Vec<_> = self
+            .cache
+            .with_hint(id)
+            .filter(|(handle, entry)| entry.id() == Some(id) && self.is_stray(handle, id))
+            .map(|(handle, _)| handle.clone())
+            .collect();
+        for stray in &strays {
+            // It stays with its file for as long as locks depend on it.
+            self.identify(stray);
+        }
         let valid: Vec<_> = self
             .cache
             .with_hint(id)
-            .filter(|(_, entry)| entry.id() == Some(id))
+            .filter(|(handle, entry)| entry.id() == Some(id) && !self.is_stray(handle, id))
             .map(|(handle, entry)| (entry.unchanged_since, handle.clone()))
             .collect();
         // Every other handle is compared with the one that has been valid for longest.
@@ -64,7 +82,9 @@ impl Checker {
         };
         let others: Vec<_> = self.cache.with_hint(id).map(|(handle, _)| handle.clone()).collect();
         for other in &others {
-            if self.cache.primary_of(other) == self.cache.primary_of(anchor) {
+            if self.cache.primary_of(other) == self.cache.primary_of(anchor)
+                || self.is_stray(other, id)
+            {
                 continue;
             }
             let (Some(ours), Some(theirs)) = (self.cache.get(anchor), self.cache.get(other)) else {
@@ -95,6 +115,15 @@ impl Checker {
                 self.cache.get(handle).is_some_and(|entry| entry.standing != Standing::Identified)
             }));
         }
+    }
+
+    /// Whether `handle` is an alias whose primary handle has another id than `id`. The server has
+    /// then given one of the two to another file, and a join through this alias would merge two
+    /// different files.
+    fn is_stray(&self, handle: &Handle, id: FileId) -> bool {
+        let primary =
+            self.cache.primary_of_alias(handle).and_then(|primary| self.cache.get(primary));
+        primary.and_then(Entry::id).is_some_and(|theirs| theirs != id)
     }
 
     /// Makes one file of the files of two handles.

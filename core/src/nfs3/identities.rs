@@ -102,21 +102,21 @@ fn may_be_nfs_handle(handle: &[u8]) -> bool {
 }
 
 impl Identities {
-    /// `is_expected` says that the store has the record of a registered NFS server.
-    pub(crate) fn new(config: &Config, io: &mut Endpoint, is_expected: bool) -> Self {
+    /// `stored_port` is [`Self::port_to_store`] of an earlier run.
+    pub(crate) fn new(config: &Config, io: &mut Endpoint, stored_port: Option<u16>) -> Self {
         let identities = Self(config.nfs_server.clone().map(|server| {
-            Box::new(Checker::new(Link::new(server, config, io, is_expected), io.now()))
+            Box::new(Checker::new(Link::new(server, config, io, stored_port), io.now()))
         }));
-        if is_expected && !identities.expects_registered_server() {
-            io.storage.store([nfs_server_change(false)]);
+        if identities.port_to_store() != stored_port {
+            io.storage.store([nfs_server_change(None)]);
         }
         identities
     }
 
-    /// Whether a later run must wait for an NFS server that the portmapper does not list.
-    pub(crate) fn expects_registered_server(&self) -> bool {
-        let link = self.0.as_ref().map(|checker| &checker.link);
-        link.is_some_and(|link| link.uses_portmapper() && link.is_expected)
+    /// The port at which a registered NFS server has answered. A later run waits for that server,
+    /// even if the portmapper does not list it.
+    pub(crate) fn port_to_store(&self) -> Option<u16> {
+        self.0.as_ref()?.link.answered_port
     }
 
     /// Takes the handles of a restored table. `are_identified` is [`Self::are_all_identified`] of
@@ -276,7 +276,7 @@ impl Identities {
     pub(crate) fn on_timer(&mut self, io: &mut Endpoint) {
         if let Some(checker) = &mut self.0 {
             checker.link.on_timer(io);
-            checker.queries.on_timer(io, &checker.link, &checker.cache);
+            checker.queries.on_timer(io, &checker.link, &mut checker.cache);
             checker.update_check(io);
         }
     }
@@ -285,7 +285,7 @@ impl Identities {
 impl Checker {
     fn new(link: Link, now: Time) -> Self {
         Self {
-            presence: if link.is_expected { Presence::Present } else { Presence::Unknown },
+            presence: if link.is_expected() { Presence::Present } else { Presence::Unknown },
             link,
             cache: Cache::default(),
             queries: Queries::default(),
@@ -349,6 +349,9 @@ impl Checker {
             self.update_check(io);
         }
         self.run_pass(io.now(), &io.limits, table);
+        table.set_unverified_files(
+            self.presence == Presence::Unknown || self.cache.tally.unverified > 0,
+        );
     }
 
     fn on_link_event(&mut self, io: &mut Endpoint, table: &mut Table, event: LinkEvent) {
@@ -372,8 +375,8 @@ impl Checker {
                 self.wakes.push_back(Wake::All);
             }
             LinkEvent::Up => {
-                if !mem::replace(&mut self.link.is_expected, true) {
-                    io.storage.store([nfs_server_change(true)]);
+                if self.link.note_answered() {
+                    io.storage.store([nfs_server_change(self.link.answered_port)]);
                 }
                 self.down_since = None;
                 self.pass = Some(Pass::new(now, Purpose::Refresh));

@@ -77,8 +77,8 @@ pub(super) struct Link {
     machine_name: Name,
     portmapper_port: u16,
     stage: Stage,
-    /// The server is waited for, even if the portmapper does not list it.
-    pub(super) is_expected: bool,
+    /// The port at which a registered server has last answered, in this run or an earlier one.
+    pub(super) answered_port: Option<u16>,
     /// Why the link is not up.
     pub(super) cause: Cause,
     /// The address of the current or the latest connection.
@@ -105,17 +105,18 @@ impl Link {
         server: NfsServer,
         config: &Config,
         io: &mut Endpoint,
-        has_answered_before: bool,
+        stored_port: Option<u16>,
     ) -> Self {
+        let answered_port = if server == NfsServer::Registered { stored_port } else { None };
         Self {
-            is_expected: server != NfsServer::Registered || has_answered_before,
+            answered_port,
             server,
             machine_name: config.name.clone(),
             portmapper_port: config.portmapper_port,
             stage: Stage::Waiting { until: io.now() },
             cause: Cause::NoReply,
             address: None,
-            listed_port: None,
+            listed_port: answered_port,
             failed_lookups: 0,
             called_address: None,
             preferred: None,
@@ -140,7 +141,17 @@ impl Link {
         }
     }
 
-    pub(super) fn uses_portmapper(&self) -> bool {
+    /// Whether the server is waited for, even if the portmapper does not list it.
+    pub(super) fn is_expected(&self) -> bool {
+        !self.uses_portmapper() || self.answered_port.is_some()
+    }
+
+    /// Notes that the link has come up. Returns whether [`Self::answered_port`] has changed.
+    pub(super) fn note_answered(&mut self) -> bool {
+        core::mem::replace(&mut self.answered_port, self.listed_port) != self.listed_port
+    }
+
+    fn uses_portmapper(&self) -> bool {
         self.server == NfsServer::Registered
     }
 
@@ -263,7 +274,7 @@ impl Link {
                     && (lookup == Lookup::Refused || self.failed_lookups >= PORTMAPPER_TRIES)
             }
         };
-        if is_absent && !self.is_expected {
+        if is_absent && !self.is_expected() {
             self.address = None;
             self.listed_port = None;
             self.stage = Stage::Waiting { until: io.now() + LOOK_AGAIN_AFTER };

@@ -3,7 +3,7 @@
 use alloc::collections::{BTreeMap, VecDeque};
 use core::time::Duration;
 
-use super::cache::{Cache, Handle, Stamp};
+use super::cache::{Cache, Handle, Stamp, Standing};
 use super::link::Link;
 use super::wire;
 use crate::base::time::{Time, Timers};
@@ -18,6 +18,9 @@ const OVERDUE_AFTER: Duration = Duration::from_secs(1);
 const RETRANSMIT_AFTER: Duration = Duration::from_secs(5);
 /// With this many calls unanswered, no more are sent.
 const MAX_UNANSWERED: usize = 1024;
+/// With this many unanswered, an overdue recheck is dropped. A failing export with many locked
+/// files then leaves room for the calls that requests wait for.
+pub(super) const DROP_RECHECKS_AT: usize = MAX_UNANSWERED / 4;
 
 #[derive(Debug)]
 pub(super) struct Query {
@@ -44,14 +47,10 @@ impl Queries {
         }
     }
 
-    /// Whether one more call would be sent at once.
+    /// Whether a pass may ask about one more handle. It leaves room for the calls that requests
+    /// wait for.
     pub(super) fn has_room(&self) -> bool {
-        self.in_window + self.unsent.len() < WINDOW && !self.is_full()
-    }
-
-    /// Whether so many calls are unanswered that no more are sent.
-    pub(super) fn is_full(&self) -> bool {
-        self.unanswered.len() >= MAX_UNANSWERED
+        self.in_window + self.unsent.len() < WINDOW && self.unanswered.len() < MAX_UNANSWERED / 2
     }
 
     pub(super) fn send(&mut self, io: &mut Endpoint, link: &mut Link, cache: &mut Cache) {
@@ -60,7 +59,7 @@ impl Queries {
                 self.unsent.pop_front();
                 continue;
             }
-            if self.in_window >= WINDOW || self.is_full() {
+            if self.in_window >= WINDOW || self.unanswered.len() >= MAX_UNANSWERED {
                 return;
             }
             let Some(handle) = self.unsent.pop_front() else { return };
@@ -111,10 +110,15 @@ impl Queries {
         self.timers.next()
     }
 
-    pub(super) fn on_timer(&mut self, io: &mut Endpoint, link: &Link, cache: &Cache) {
+    pub(super) fn on_timer(&mut self, io: &mut Endpoint, link: &Link, cache: &mut Cache) {
         while let Some(xid) = self.timers.pop_due(io.now()) {
             let Some(query) = self.unanswered.get(&xid) else { continue };
-            if cache.get(&query.handle).is_none() {
+            let is_crowded = self.unanswered.len() >= DROP_RECHECKS_AT;
+            // The next pass asks again about a handle that has an answer already.
+            if cache.get(&query.handle).is_none_or(|entry| {
+                is_crowded && entry.standing == Standing::Identified && entry.answer.is_some()
+            }) {
+                cache.stop_asking(&query.handle);
                 self.take(xid);
                 continue;
             }

@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use super::cache::{Entry, Handle, Standing};
 use super::identities::{Checker, Wake};
+use super::queries::DROP_RECHECKS_AT;
 use crate::api::limits::{Limit, Limits};
 use crate::base::time::Time;
 use crate::state::table::Table;
@@ -102,7 +103,7 @@ impl Checker {
                     pass.calls_left -= 1;
                     self.queries.ask(&mut self.cache, &handle);
                 }
-                // A recheck skips handles while the server is failing, so as to go on forgetting.
+                // Wait for room. A stuck recheck skips the handle, so as to go on forgetting.
                 Decision::Ask if self.link.is_up() && !self.is_recheck_stuck(&pass) => break,
                 Decision::Ask | Decision::Keep => {}
                 Decision::Forget => self.forget(table, &handle),
@@ -113,8 +114,10 @@ impl Checker {
         self.pass = Some(pass);
     }
 
+    /// Whether so many handles have no answer at all that there may never be room for a recheck.
     fn is_recheck_stuck(&self, pass: &Pass) -> bool {
-        pass.purpose == Purpose::Recheck && self.queries.is_full()
+        let tally = &self.cache.tally;
+        pass.purpose == Purpose::Recheck && tally.new + tally.outdated >= DROP_RECHECKS_AT
     }
 
     fn decide(
@@ -148,14 +151,18 @@ impl Checker {
         if is_locked || (is_valid && table.has_tracked_grant_on(&primary)) {
             return ask;
         }
-        if entry.standing == Standing::Unverified
+        // The refresh has got no answer for this handle, and new handles are waiting for that.
+        let is_failing = purpose == Purpose::Recheck && self.link.is_up() && entry.answer.is_none();
+        if is_failing
+            || entry.standing == Standing::Unverified
             || unused_for >= FORGET_AFTER
             || self.is_over_limit(limits, table)
         {
             return Decision::Forget;
         }
-        let is_recent = unused_for <= RECHECK_EVERY;
-        if is_recent {
+        // A request that waits for this handle's comparison counts as a use.
+        let is_contested = entry.hint.is_some_and(|id| self.contested.contains(&id));
+        if unused_for <= RECHECK_EVERY || is_contested {
             return ask;
         }
         // Asking about every idle handle would delay the requests that wait for a refresh.

@@ -168,7 +168,11 @@ impl Manager {
         // server address, so the move can wait for a later call, unless the reply would report the
         // caller's own lock as a conflict.
         if let Op::Test(lock, mode) = *op {
-            let span = Span { file: lock.subject.file, range: lock.range(), mode };
+            let span = Span {
+                file: table.other_name_of(lock.subject.file).unwrap_or(lock.subject.file),
+                range: lock.range(),
+                mode,
+            };
             let holder = table.test(None, span)?.owner;
             if holder.client != id || holder.number != lock.subject.svid {
                 return None;

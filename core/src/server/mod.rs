@@ -73,7 +73,7 @@ impl LockServer {
         let stale = saved.staleness();
         let mut io = Endpoint::new(&config, now, seed);
         let startup = io.storage.start(&config, &saved);
-        let identities = Identities::new(&config, &mut io, saved.expects_nfs_server);
+        let identities = Identities::new(&config, &mut io, saved.nfs_port);
         let Saved { state, mut hosts, monitors, table, service, is_service_new, .. } = saved;
         let must_announce = !hosts.is_empty() || !monitors.is_empty() || stale.is_some();
         if let Some(reason) = stale {

@@ -60,8 +60,8 @@ fn has_clients(nlm: &nlm::Service, nsm: &nsm::Service) -> bool {
 
 impl Records<'_> {
     fn nfs_server_record(&self) -> Option<Change> {
-        let is_expected = self.nlm.identities.expects_registered_server();
-        if is_expected { Some(records::nfs_server_change(true)) } else { None }
+        let port = self.nlm.identities.port_to_store()?;
+        Some(records::nfs_server_change(Some(port)))
     }
 }
 

@@ -71,7 +71,7 @@ fn a_server_that_has_answered_is_waited_for_after_a_crash_until_the_setting_chan
     s.w.crash();
     s.lock_that_waits(a, "one");
     s.w.pass(secs(6));
-    assert_eq!(s.report().check, Check::Silent(Cause::NotRegistered));
+    assert_eq!(s.report().check, Check::Silent(Cause::NoConnection));
 
     s.w.reconfigure(|config| config);
     s.w.crash();
@@ -87,6 +87,9 @@ fn the_last_port_is_used_when_the_portmapper_is_gone() {
     s.hold(a, "one");
     s.w[nfs].services.ports.remove(&PORTMAP);
     s.w.close_streams_of(nfs);
+    s.w.pass(secs(1));
+    assert_eq!(s.lock(b, "two"), Denied);
+    s.w.restart(secs(1));
     s.w.pass(secs(1));
     assert_eq!(s.lock(b, "two"), Denied);
 }

@@ -63,6 +63,26 @@ fn no_new_lock_is_granted_until_the_stored_locks_have_been_compared() {
 }
 
 #[test]
+fn no_waiter_is_granted_until_the_stored_locks_have_been_compared() {
+    let mut s = unchecked();
+    let Site { a, b, .. } = s;
+    let c = s.w.add_host();
+    s.w.hold(a, bytes(0, 1).of("one"));
+    s.w.hold(b, bytes(1, 1).of("two"));
+    s.w.wait(c, whole().of("one"));
+    s.w.hold(a, whole().of("other"));
+    s.w.wait(c, bytes(5, 1).of("other"));
+    s.freeze_nfs();
+    s.turn_check_on();
+    s.unlock(a, "one");
+    s.unlock(a, "other");
+    assert_eq!(s.w.grants(c), []);
+    s.w[s.nfs].services.deaf.clear();
+    s.w.pass(secs(29));
+    assert_eq!(s.w.grants(c), [(5, 1)]);
+}
+
+#[test]
 fn conflicting_locks_all_stay_and_are_reported_with_their_hosts() {
     let mut s = unchecked();
     let Site { a, b, .. } = s;

@@ -1,6 +1,6 @@
 //! Known handles are checked again, and the cache is bounded.
 
-use lockward_tests::nfs::ERR_STALE;
+use lockward_tests::nfs::{ERR_IO, ERR_STALE};
 
 use super::{Site, asking};
 use crate::prelude::*;
@@ -107,4 +107,49 @@ fn an_alias_that_comes_to_name_another_file_is_dropped() {
     s.set(&[("two", Ok(8))]);
     s.w.pass(secs(21));
     s.hold(b, "two");
+}
+
+#[test]
+fn an_alias_that_comes_to_name_another_locked_file_does_not_merge_the_two_files() {
+    for is_in_use in [false, true] {
+        let mut s = Site::new();
+        let Site { a, b, .. } = s;
+        s.hold(a, "one");
+        s.hold(a, "other");
+        s.lock(if is_in_use { a } else { b }, "two");
+        s.set(&[("two", Ok(2))]);
+        s.w.pass(secs(60));
+        s.unlock(a, "other");
+        assert_eq!([s.lock(b, "one"), s.lock(b, "other")], [Denied, Granted]);
+    }
+}
+
+#[test]
+fn a_failing_export_with_many_locked_files_does_not_hold_up_the_others() {
+    let mut s = Site::new();
+    let Site { a, b, .. } = s;
+    s.hold(a, "one");
+    for number in 0..1500 {
+        s.set(&[(&number.to_string(), Ok(1000 + number))]);
+        s.hold(a, &number.to_string());
+        s.set(&[(&number.to_string(), Err(ERR_IO))]);
+    }
+    s.w.pass(secs(65));
+    assert_eq!(s.lock(b, "two"), Denied);
+    s.set(&[("one", Err(ERR_STALE))]);
+    s.w.pass(secs(30));
+    assert_eq!(s.stale_reports(), 1);
+}
+
+#[test]
+fn a_failing_handle_with_no_lock_holds_up_new_handles_only_briefly_after_a_reconnect() {
+    let mut s = Site::new();
+    let Site { a, b, .. } = s;
+    s.hold(a, "other");
+    s.unlock(a, "other");
+    s.stop_nfs();
+    s.set(&[("other", Err(ERR_IO))]);
+    s.start_nfs();
+    s.w.pass(secs(10));
+    s.hold(b, "one");
 }

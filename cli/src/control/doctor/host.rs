@@ -7,7 +7,8 @@ use lockward_sys::rpcbind;
 use super::Check;
 use crate::control::messages::{IdentityCheck, Status};
 use crate::control::show::count;
-use crate::nfs::Session;
+use crate::nfs::{Session, contains};
+use crate::os::escape::escape_path;
 use crate::server_state::role::{self, NLM, Registration};
 
 const NFS: u32 = 100_003;
@@ -94,25 +95,34 @@ pub(super) fn exports(status: &Status) -> Option<Check> {
     if is_in_other_namespace(status) {
         return Some(Check::skip(NAME, OTHER_NAMESPACE));
     }
-    let try_all = || -> anyhow::Result<usize> {
-        let mut session = Session::open_usual(status.nfs_server())?;
-        let exports = session.exports()?;
-        anyhow::ensure!(!exports.is_empty(), "the NFS server lists no export for this host");
-        for export in exports.iter().take(MAX_EXPORTS) {
-            let root = session.mount(export)?;
-            session.call(|requests| requests.getattr(&root))?;
+    // Only a warning, since the lock server may still be served at its other address.
+    Some(read_exports(status).unwrap_or_else(|error| {
+        let remedy =
+            "let this host mount each export, read-only, so that handles can be identified";
+        Check::warn(NAME, format!("{error:#}"), remedy)
+    }))
+}
+
+fn read_exports(status: &Status) -> anyhow::Result<Check> {
+    let mut session = Session::open_usual(status.nfs_server())?;
+    let mut exports = session.exports()?;
+    anyhow::ensure!(!exports.is_empty(), "the NFS server lists no export for this host");
+    exports.truncate(MAX_EXPORTS);
+    for export in &exports {
+        let id = session.resolve_in(export, export)?.1.id;
+        for outer in exports.iter().filter(|&outer| outer != export && contains(outer, export)) {
+            let Ok((_, through_outer)) = session.resolve_in(outer, export) else { continue };
+            if through_outer.id.fileid() == id.fileid() && through_outer.id.fsid() != id.fsid() {
+                let detail = format!(
+                    "{} has another fsid through {}, so locks through the two do not conflict",
+                    escape_path(export),
+                    escape_path(outer)
+                );
+                return Ok(Check::fail("exports", detail, "give both exports the same fsid"));
+            }
         }
-        Ok(exports.len().min(MAX_EXPORTS))
-    };
-    Some(match try_all() {
-        Ok(exports) => Check::ok(NAME, format!("this host can read {}", count(exports, "export"))),
-        // Only a warning, since the lock server may still be served at its other address.
-        Err(error) => Check::warn(
-            NAME,
-            format!("{error:#}"),
-            "let this host mount each export, read-only, so that handles can be identified",
-        ),
-    })
+    }
+    Ok(Check::ok("exports", format!("this host can read {}", count(exports.len(), "export"))))
 }
 
 pub(super) fn version_4(status: &Status) -> Option<Check> {

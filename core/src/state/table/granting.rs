@@ -24,6 +24,13 @@ impl Table {
         self.grant_waiters(self.waiters.all_heads());
     }
 
+    /// Says whether two of the files may turn out to be one. No waiter is granted meanwhile.
+    pub(crate) fn set_unverified_files(&mut self, has_any: bool) {
+        if mem::replace(&mut self.has_unverified_files, has_any) && !has_any {
+            self.grant_waiters(self.waiters.all_heads());
+        }
+    }
+
     /// Grants the waiters that overlap `range` and are no longer blocked.
     pub(super) fn grant_waiters_in(&mut self, file: FileId, range: Range) {
         let mut candidates = BTreeSet::new();
@@ -34,7 +41,7 @@ impl Table {
     /// Grants the unblocked waiters of some queues, in order of arrival. `candidates` has the
     /// waiter at which to start in each queue.
     pub(super) fn grant_waiters(&mut self, mut candidates: BTreeSet<WaiterId>) {
-        if self.paused {
+        if self.paused || self.has_unverified_files {
             return;
         }
         while let Some(waiter) = candidates.pop_first() {

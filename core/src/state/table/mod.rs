@@ -78,6 +78,8 @@ pub(crate) struct Table {
     signals: VecDeque<Signal>,
     /// While this is set, no waiter is granted.
     paused: bool,
+    /// Nor is one while two of the files may be the same file.
+    has_unverified_files: bool,
     /// Kept only while a late reclaim may arrive.
     granted_files: Option<GrantedFiles>,
 }
@@ -93,6 +95,7 @@ impl Table {
             shares: Shares::default(),
             signals: VecDeque::new(),
             paused: false,
+            has_unverified_files: false,
             granted_files: None,
         }
     }

@@ -2,7 +2,6 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
-use core::iter;
 
 use smallvec::SmallVec;
 
@@ -74,22 +73,24 @@ impl Table {
         entries
     }
 
-    /// The file and range of each of a client's locks, and the file of each of its shares. A file
-    /// appears under its name, and under each handle through which it was locked.
+    /// The file and range of each of a client's locks, and the file of each of its shares. All
+    /// come first under their files' names, and then under each handle that locked those files.
     pub(crate) fn held_by(
         &self,
         client: ClientId,
     ) -> impl Iterator<Item = (FileHandle, Option<Range>)> {
-        let held = self.registry.owners_of(client).into_iter().flat_map(|owner| {
-            let scope = Scope::all_files(owner);
-            let locks = self.locks.within(scope).map(|lock| (lock.file, Some(lock.range)));
-            locks.chain(self.shares.within(scope).map(|(share, _)| (share.file, None)))
+        let held = move || {
+            self.registry.owners_of(client).into_iter().flat_map(|owner| {
+                let scope = Scope::all_files(owner);
+                let locks = self.locks.within(scope).map(|lock| (lock.file, Some(lock.range)));
+                locks.chain(self.shares.within(scope).map(|(share, _)| (share.file, None)))
+            })
+        };
+        let by_name = held().map(|(file, range)| (self.registry.file_name(file), range));
+        let by_handle = held().flat_map(|(file, range)| {
+            self.registry.handles.of_file(file).iter().map(move |handle| (&**handle, range))
         });
-        held.flat_map(|(file, range)| {
-            let handles = self.registry.handles.of_file(file).iter().map(|handle| &**handle);
-            let names = iter::once(self.registry.file_name(file)).chain(handles);
-            names.map(move |name| (FileHandle::new(name), range))
-        })
+        by_name.chain(by_handle).map(|(name, range)| (FileHandle::new(name), range))
     }
 
     /// The changes that store the whole table.

@@ -2,10 +2,17 @@
 
 use super::format::{kind, put};
 use crate::api::write::Change;
-use crate::base::xdr::{self, Writer};
+use crate::base::xdr::{self, Malformed, Reader, Writer};
 
-/// The change that stores the record if `is_expected`, and otherwise deletes it.
-pub(crate) fn nfs_server_change(is_expected: bool) -> Change {
+/// The change that stores the server's port, or deletes the record if there is no such server.
+pub(crate) fn nfs_server_change(port: Option<u16>) -> Change {
     let key = xdr::encode(|w| w.u32(kind::NFS_SERVER));
-    if is_expected { put(key, |w| w) } else { Change::Delete { key: key.into() } }
+    match port {
+        Some(port) => put(key, |w| w.u32(port.into())),
+        None => Change::Delete { key: key.into() },
+    }
+}
+
+pub(super) fn read_port(r: &mut Reader<'_>) -> Result<u16, Malformed> {
+    r.u32()?.try_into().map_err(|_| Malformed)
 }

@@ -7,6 +7,7 @@ use super::fields::{check_fully_read, read_host};
 use super::format::{RecordError, VERSION_1, VERSION_2, kind};
 use super::host::HostRecord;
 use super::monitor::{MonitorKey, PrivateData};
+use super::nfs_server::read_port;
 use super::service::ServiceRecord;
 use super::table::StoredTable;
 use crate::api::staleness::Staleness;
@@ -25,8 +26,8 @@ pub struct Saved {
     pub(crate) service: Option<ServiceRecord>,
     /// The store does not have `service` yet.
     pub(crate) is_service_new: bool,
-    /// An earlier run has used an NFS server that the portmapper listed.
-    pub(crate) expects_nfs_server: bool,
+    /// The port of the NFS server that an earlier run has found in the portmapper.
+    pub(crate) nfs_port: Option<u16>,
 }
 
 impl Saved {
@@ -52,7 +53,7 @@ impl Saved {
             }
             (kind::STALE, VERSION_1) => self.stale = Some(Staleness::read(&mut value)?),
             (kind::SERVICE, VERSION_1) => self.service = Some(ServiceRecord::read(&mut value)?),
-            (kind::NFS_SERVER, VERSION_1) => self.expects_nfs_server = true,
+            (kind::NFS_SERVER, VERSION_1) => self.nfs_port = Some(read_port(&mut value)?),
             (record_kind @ (kind::HEADER..=kind::PAGE | kind::HANDLE), VERSION_1)
             | (record_kind @ (kind::HEADER | kind::HOLDING | kind::GRANT), VERSION_2) => {
                 return self.table.insert(record_kind, raw_key, raw_value);
