@@ -317,3 +317,14 @@ fn our_own_notification_is_no_reboot_of_a_client_on_our_host() {
     }
     assert_eq!((w[local].services.all_notices().len(), w.stats().locks), (2, 1));
 }
+
+#[test]
+fn a_retransmitted_reclaim_from_before_a_reboot_takes_no_lock() {
+    let (mut w, [a]) = world();
+    w.hold(a, whole());
+    w.crash();
+    let reclaim = w.send(a, LOCK, whole().reclaimed());
+    w.reboot(a);
+    w.resend(&reclaim);
+    assert_eq!(w.stats().locks, 0);
+}

@@ -88,6 +88,9 @@ impl Generations {
         match *op {
             // The state number in the arguments already differs after a reboot.
             Op::Lock(args) if args.monitored && args.state != 0 => clearings,
+            // Linux sends no state number in a reclaim. But a new boot reclaims only after another
+            // server restart, so the same bytes can only be a retransmission from the old boot.
+            Op::Lock(args) if args.monitored && args.reclaim => clearings,
             _ => reboots.wrapping_add(clearings),
         }
     }
