@@ -44,10 +44,14 @@ groups:
         annotations:
           summary: The NFS server does not answer, so requests for files that were not locked recently hang. Run lockward status.
       - alert: LockwardIdentitiesUnchecked
-        expr: lockward_identities_checked == 0 and lockward_nfs_server_silent == 0
+        expr: lockward_identities_checked == 0 and lockward_nfs_server_silent == 0 unless lockward_gate == 1
         for: 5m
         annotations:
           summary: File identities are not checked, so two handles of one file can be locked at once. Run lockward doctor.
+      - alert: LockwardMirrorLost
+        expr: lockward_mirror_unprotected_files > 0 or (lockward_mirror_locks_lost_total > 0 unless lockward_mirror_locks_lost_total == lockward_mirror_locks_lost_total offset 15m)
+        annotations:
+          summary: After a restart, a client's lock could not be taken again on the real file, so it may have two holders. The log names both.
       - alert: LockwardLocksLost
         expr: increase(nlm_reclaims_total{result="refused"}[15m]) > 0
         annotations:

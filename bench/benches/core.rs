@@ -5,8 +5,8 @@ use std::hint::black_box;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use lockward_bench::rig::{Rig, config, path_of};
 use lockward_core::{Input, Machine, Mode, Output, Range, StreamId};
-use lockward_test_wire::nlm::{LOCK, Status, UNLOCK, bytes};
-use lockward_test_wire::rpc::{Call, NLM, record};
+use lockward_testkit::internal::nlm::{LOCK, Status, UNLOCK, bytes};
+use lockward_testkit::internal::rpc::{Call, NLM, record};
 
 const FILE: [u8; 24] = [7; 24];
 const BATCH: u64 = 64;

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use lockward_core::{Config, Input, LockServer, Machine, Output, Path, Seed, Time, Write};
 use lockward_store::{Memory, Store};
-use lockward_test_wire::nlm::{self, Ask, GRANTED, Status};
-use lockward_test_wire::rpc::{Call, Message, NLM, PORTMAP, Reply, encode_reply, words};
+use lockward_testkit::internal::nlm::{self, Ask, GRANTED, Status};
+use lockward_testkit::internal::rpc::{Call, Message, NLM, PORTMAP, Reply, encode_reply, words};
 
 const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 4045);
 /// How long a client takes to answer a call of the server's.

@@ -1,7 +1,7 @@
 //! The rig's network takes time, which that of the stories does not. Its clock is virtual.
 
 use lockward_bench::rig::{ROUND_TRIP, Rig, config};
-use lockward_test_wire::nlm::{LOCK, Status, bytes};
+use lockward_testkit::internal::nlm::{LOCK, Status, bytes};
 
 #[test]
 fn silent_hosts_do_not_clog_the_window_of_notices() {

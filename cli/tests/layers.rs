@@ -5,24 +5,28 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Every top-level module. Each may import only from those before it.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 19] = [
+    // The library.
     "os",
-    "args",
     "log",
     "metrics",
     "runtime",
     "state_dir",
-    "settings",
     "server_state",
-    "nfs",
     "control",
+    "server",
     // The commands.
+    "args",
+    "settings",
+    "nfs",
+    "operator",
     "serve",
     "migrate",
     "probe",
     "dlm",
     "nfs_utils",
     "generate",
+    "command",
 ];
 
 fn src() -> PathBuf {
@@ -71,10 +75,11 @@ fn modules_after<'a>(root: &str, code: &'a str) -> Vec<&'a str> {
 }
 
 #[test]
-fn src_holds_only_main_and_the_listed_directories() {
+fn src_holds_only_the_two_roots_and_the_listed_directories() {
     for entry in fs::read_dir(src()).unwrap() {
         let name = entry.unwrap().file_name().into_string().unwrap();
-        assert!(name == "main.rs" || LAYERS.contains(&&*name), "src/{name} is not in LAYERS");
+        let is_root = ["lib.rs", "main.rs"].contains(&&*name);
+        assert!(is_root || LAYERS.contains(&&*name), "src/{name} is not in LAYERS");
     }
 }
 

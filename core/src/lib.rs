@@ -36,6 +36,7 @@
 //! |---|---|
 //! | authorize each request, or map its file handle to a file | [`gate`] |
 //! | ask an NFS server which handles name the same file | [`identity`] |
+//! | conflict with processes that lock the exported files | [`mirror`] |
 //! | put your own NFSv4 or SMB lock owners in the lock table | [`local`] |
 //! | list or clear locks, and read metrics | [`admin`], [`counters`] |
 //! | run a portmapper on a host without rpcbind | [`portmap`] |
@@ -75,7 +76,7 @@ pub use api::outcome::{Discard, Outcome, Refusal, RpcError};
 pub use api::staleness::Staleness;
 pub use api::stats::Stats;
 pub use api::write::{Change, Write, WriteId};
-pub use api::{counters, gate, identity};
+pub use api::{counters, gate, identity, mirror};
 pub use base::name::{FileHandle, FileHandleError, Host, Name};
 pub use base::net::{Path, StreamId, Transport};
 pub use base::procedure::Procedure;

@@ -135,10 +135,16 @@ impl Driver {
                     self.connections.insert(stream, connection);
                     Input::Opened { stream, path: *path }
                 }
-                Message::Stop => return self.close().await,
+                Message::Stop => break,
             };
             machine.handle(now(), input);
         }
+        // The machine saves its locks, so that the next start needs no grace period.
+        machine.handle(now(), Input::Stop);
+        while let Some(output) = machine.poll() {
+            self.execute(output, unread_limit, &mut on_event).await;
+        }
+        self.close().await;
     }
 
     /// Executes one output of the machine. This must never wait for a peer.

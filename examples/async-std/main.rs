@@ -13,6 +13,8 @@ use std::net::SocketAddr;
 
 use lockward_core::{Config, LockServer, Time};
 use lockward_store::{Embedded, Store};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 
 use self::driver::Driver;
 
@@ -27,10 +29,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     let config = Config::builder("localhost").build()?;
     let server = LockServer::new(config, store.load()?, seed.into(), Time::ZERO);
 
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
     async_std::task::block_on(async {
         let mut driver = Driver::new(store)?;
         println!("listening on {}", driver.listen(address).await?);
-        driver.run(server, |event| println!("{event}"), std::future::pending()).await;
+        let stop = async_std::task::spawn_blocking(move || _ = signals.forever().next());
+        driver.run(server, |event| println!("{event}"), stop).await;
         Ok(())
     })
 }

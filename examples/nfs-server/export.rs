@@ -1,4 +1,4 @@
-//! Exports a directory as an NFS file system. Nothing here deals with locks.
+//! Exports a directory as an NFS file system.
 //!
 //! Every change is synced before its reply. A fixed generation number also fixes the write
 //! verifier, so clients cannot detect a restart, and would never resend unstable writes.
@@ -10,7 +10,7 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use nfs3_server::nfs3_types::nfs3::{
     createverf3, fattr3, filename3, nfspath3, nfsstat3, sattr3, stable_how,
@@ -24,9 +24,10 @@ use crate::files::{FileId, Files};
 
 type Reply<T> = Result<T, nfsstat3>;
 
+#[derive(Clone)]
 pub struct Export {
     root: FileId,
-    files: Mutex<Files>,
+    files: Arc<Mutex<Files>>,
 }
 
 impl Export {
@@ -34,7 +35,21 @@ impl Export {
         let mut files = Files::default();
         let root = files.insert_tree(&path.canonicalize()?)?;
         directory_path(&files, &root)?;
-        Ok(Self { root, files: Mutex::new(files) })
+        Ok(Self { root, files: Arc::new(Mutex::new(files)) })
+    }
+
+    /// Opens a file so that clients' locks can be held on it. This blocks.
+    pub fn open_for_locking(&self, id: FileId) -> io::Result<File> {
+        let files = self.files.lock().unwrap_or_else(PoisonError::into_inner);
+        let path = file_path(&files, &id)?;
+        // An exclusive lock needs a file that is open for writing, and a shared lock does not.
+        let file =
+            File::options().read(true).write(true).open(&path).or_else(|_| File::open(&path))?;
+        // A local process may have replaced the file since its path was checked.
+        if FileId::of(&file.metadata()?)? != id {
+            return Err(ErrorKind::StaleNetworkFileHandle.into());
+        }
+        Ok(file)
     }
 
     /// Runs `work` under the lock on the file table. Requests run one at a time, so no path changes

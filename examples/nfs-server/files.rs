@@ -17,7 +17,7 @@ use nfs3_server::vfs::FileHandle;
 pub struct FileId([u8; 16]);
 
 impl FileId {
-    fn of(metadata: &Metadata) -> io::Result<Self> {
+    pub fn of(metadata: &Metadata) -> io::Result<Self> {
         let birth_time = metadata.created()?.duration_since(UNIX_EPOCH).unwrap_or_default();
         Ok(Self(
             (u128::from(metadata.ino()) << 64 | u128::from(birth_time.as_nanos() as u64))

@@ -1,31 +1,23 @@
-//! All that this server does to gain locks. `docs/embedding.md` shows it.
+//! All that this server does to gain locks. `docs/mirroring.md` shows it.
 
-use std::net::SocketAddr;
+use std::fs::File;
+use std::io;
+use std::time::Duration;
 
-use lockward_core::portmap::{self, Portmapper, Registration};
-use lockward_core::{Config, LockServer, Transport};
-use lockward_store::{Embedded, Memory};
-use lockward_tokio::{Driver, Sockets};
-
-/// Adds locks, crash recovery and a portmapper to the NFS server at `nfs`.
-pub async fn serve(config: Config, state_dir: &str, nfs: SocketAddr) -> anyhow::Result<()> {
-    let lock_sockets = Sockets::bind_all(4045)?;
-    let portmap_sockets = Sockets::bind_all(portmap::PORT)?;
-
-    // What clients will look up: NFS, MOUNT, and the programs that we add.
-    let mut entries = vec![
-        Registration::new(100_003, 3, Transport::Tcp, nfs),
-        Registration::new(100_005, 3, Transport::Tcp, nfs),
-    ];
-    entries.extend(Registration::all(LockServer::PROGRAMS, lock_sockets.addresses()));
-    entries.extend(Registration::all(Portmapper::PROGRAMS, portmap_sockets.addresses()));
-    let portmapper = Driver::new(portmap_sockets, Memory::default(), |_, seed, now| {
-        Portmapper::new(&config, entries, seed, now)
-    })?;
-
-    let locks = Driver::new(lock_sockets, Embedded::open(state_dir)?, |saved, seed, now| {
-        LockServer::new(config, saved, seed, now)
-    })?;
-    tokio::try_join!(portmapper.run(), locks.run())?;
-    Ok(())
+/// Adds locks, crash recovery and a portmapper to the NFS server on port 2049.
+pub fn start(
+    state_dir: &str,
+    grace: Duration,
+    open: impl Fn(&[u8]) -> io::Result<File> + Send + Sync + 'static,
+) -> Result<lockward::Server, lockward::Error> {
+    lockward::Server::builder()
+        .state_dir(state_dir)
+        .grace(grace)
+        .register_nfs(2049)
+        .register_mount(2049)
+        .mirror(open)
+        .raise_file_limit()
+        .log_to_stderr()
+        .stop_on_signals()
+        .start()
 }

@@ -6,21 +6,24 @@
 //! mount -o vers=3 SERVER:/ /mnt    # on a client
 //! ```
 //!
-//! The server needs port 111, so rpcbind must not be running. It checks no credentials: in the
-//! exported directory, every client can do anything that this process can.
+//! Clients' locks conflict with those of local processes, and `lockward locks --state-dir STATE_DIR`
+//! lists them. The server checks no credentials: in the exported directory, every client can do
+//! anything that this process can.
 
 mod attributes;
 mod export;
 mod files;
 mod locks;
 
+use std::io;
 use std::time::Duration;
 
 use anyhow::Context;
-use lockward_core::Config;
 use nfs3_server::tcp::{NFSTcp, NFSTcpListener};
+use nfs3_server::vfs::FileHandle;
 
 use self::export::Export;
+use self::files::FileId;
 
 /// The generation number that starts every file handle. The default is the start time, so a restart
 /// would make the clients' handles stale, and their locks with them. A fixed number is safe here,
@@ -37,19 +40,25 @@ async fn main() -> anyhow::Result<()> {
         Some(seconds) => seconds.parse().context("GRACE_SECONDS")?,
         None => 90,
     };
-    let name = nix::unistd::gethostname()?;
-    let config =
-        Config::builder(name.as_encoded_bytes()).grace(Duration::from_secs(grace)).build()?;
 
     let export =
         Export::open(directory.as_ref()).with_context(|| format!("cannot export {directory}"))?;
+    let files = export.clone();
     let nfs = NFSTcpListener::bind_with_generation("0.0.0.0:2049", export, HANDLE_GENERATION).await;
     let nfs = nfs.context("cannot listen on port 2049")?;
-    let address = (nfs.get_listen_ip(), nfs.get_listen_port()).into();
+    let open = move |handle: &[u8]| files.open_for_locking(file_id(handle)?);
+    let locks = locks::start(state_dir, Duration::from_secs(grace), open)?;
     println!("serving NFSv3 with locks");
     // If either service exits, stop the other: NFS must not keep running without locking.
     tokio::select! {
-        result = locks::serve(config, state_dir, address) => result,
+        result = locks.wait_async() => Ok(result?),
         result = nfs.handle_forever() => Ok(result?),
     }
+}
+
+/// A handle is the generation number and then the file's ID. No other handle may open the file, as
+/// it would be a second identity.
+fn file_id(handle: &[u8]) -> io::Result<FileId> {
+    let id = handle.strip_prefix(&HANDLE_GENERATION.to_le_bytes()).and_then(FileId::from_bytes);
+    id.ok_or(io::ErrorKind::StaleNetworkFileHandle.into())
 }

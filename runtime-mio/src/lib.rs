@@ -33,7 +33,7 @@ use std::time::{Duration, Instant};
 use lockward_core::{Machine, Saved, Seed, Time};
 use lockward_store::Store;
 use lockward_sys::internal::{Engine, Next, Reactor, Readiness, Token, Watched};
-pub use lockward_sys::{BindError, Done, Sockets, StartError, Stopped, rpcbind};
+pub use lockward_sys::{BindError, Done, Sockets, StartError, Stopped, mirror, rpcbind};
 use mio::unix::SourceFd;
 use mio::{Interest, Poll, Waker};
 

@@ -36,7 +36,7 @@ use std::sync::Arc;
 use lockward_core::{Machine, Saved, Seed, Time};
 use lockward_store::Store;
 use lockward_sys::internal::{Engine, Next};
-pub use lockward_sys::{BindError, Done, Sockets, StartError, Stopped, rpcbind};
+pub use lockward_sys::{BindError, Done, Sockets, StartError, Stopped, mirror, rpcbind};
 use tokio::time::{Instant, sleep_until};
 
 pub use self::handle::{Events, Handle};

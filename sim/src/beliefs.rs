@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use lockward_test_wire::nlm::{READ, WRITE};
+use lockward_testkit::internal::nlm::{READ, WRITE};
 
 pub(crate) const FILES: usize = 2;
 /// The last stands for all bytes from there to the end of the file.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use lockward_core::{Change, Input, Saved, Staleness, Time, Write};
-use lockward_test_wire::rpc::Cursor;
+use lockward_testkit::internal::rpc::Cursor;
 
 use crate::beliefs::{Hole, SLOTS};
 use crate::host::server_index;

@@ -187,12 +187,14 @@ impl World {
             let weakened = self.beliefs[self.embedder.first + index].within(item.slots());
             weakened.for_each(|belief| belief.rights = Rights::SHARED);
         }
+        let may_wait = self.mirror.is_none() || self.chance(0.7);
         self.local(|local| match is_share {
             true => match local.share(key, &file, share) {
                 Ok(()) => local.when_stored(move || done(Ok(()))),
                 refused => done(refused),
             },
-            false => local.wait(key, &file, range, mode, done),
+            false if may_wait => local.wait(key, &file, range, mode, done),
+            false => local.lock_then(key, &file, range, mode, done),
         });
         self.hear_from_server();
         if self.embedder.owners[index].awaits.is_some() {
@@ -216,6 +218,9 @@ impl World {
                             self.server.run,
                             self.embedder.owners[index].hole,
                         );
+                        if let Some(mirror) = &mut self.mirror {
+                            mirror.note_taken(owner, item, self.server.machine.is_none());
+                        }
                         taken.push((owner, item));
                     }
                 }

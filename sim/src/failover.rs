@@ -7,7 +7,7 @@ use fastrand::Rng;
 use lockward_core::internal::{AddressOrder, Failover, Step, StepOutcome};
 use lockward_core::lease::{Answer, Epoch, Request};
 use lockward_core::{Input, LockServer, Machine, Output, Saved, Time};
-use lockward_test_wire::nlm::{LOCK, TEST, whole};
+use lockward_testkit::internal::nlm::{LOCK, TEST, whole};
 
 use crate::server::LastWrites;
 use crate::world::World;

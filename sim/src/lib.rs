@@ -10,6 +10,7 @@ mod embedder;
 mod failover;
 mod faults;
 mod host;
+mod mirror;
 mod network;
 mod nfs_server;
 pub mod planted;

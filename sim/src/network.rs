@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use lockward_core::{Input, Path, StreamId, Time, Transport};
-use lockward_test_wire::rpc::{self, Message};
+use lockward_testkit::internal::rpc::{self, Message};
 
 use crate::faults::LONGEST_DELAY;
 use crate::host::{Addressing, Label, Mount, WayBack};

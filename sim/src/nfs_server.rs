@@ -10,8 +10,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use lockward_core::identity::NfsServer as Location;
 use lockward_core::{ConfigBuilder, Input, Limit, Path, StreamId, Time};
-use lockward_test_wire::nfs::{self, ERR_JUKEBOX, ERR_STALE, GETATTR, NFS_PORT};
-use lockward_test_wire::rpc::{self, Call, Cursor, Message, PORTMAP};
+use lockward_testkit::internal::nfs::{self, ERR_JUKEBOX, ERR_STALE, GETATTR, NFS_PORT};
+use lockward_testkit::internal::rpc::{self, Call, Cursor, Message, PORTMAP};
 
 use crate::beliefs::FILES;
 use crate::faults::SLOWEST_LOOKUP;

@@ -163,6 +163,7 @@ impl World {
             if resumes { "resumes" } else { "starts" }
         ));
         (self.server.machine, self.server.in_grace) = (Some(machine), false);
+        self.attach_mirror();
         self.attach_embedder();
         self.carry_out();
     }
@@ -193,6 +194,9 @@ impl World {
             self.count("store: write lost in a crash");
         }
         self.server.life += 1;
+        if let Some(mirror) = &mut self.mirror {
+            mirror.end_life();
+        }
         self.network.break_all_streams();
         self.forget_refusals();
     }
@@ -265,6 +269,7 @@ impl World {
 
     pub(crate) fn carry_out(&mut self) {
         self.hear_from_server();
+        self.start_mirror_calls();
         // It is taken out meanwhile, since its outputs borrow from it.
         let Some(mut machine) = self.server.machine.take() else { return };
         let mut crash = false;
@@ -361,7 +366,11 @@ impl World {
         // The connection to an NFS server is tested for ever.
         let has_timer =
             self.server.nfs.is_none() && machine.deadline().is_some_and(|at| at < never);
-        let identities = machine.admin(now).status().identities;
+        let status = machine.admin(now).status();
+        if let Some(mirror) = status.mirror.filter(|mirror| mirror.files > 0) {
+            self.fail(format_args!("liveness: the server still has {mirror:?}"));
+        }
+        let identities = status.identities;
         if identities.handles > 0 || !matches!(identities.check, Check::Off | Check::Working) {
             self.fail(format_args!("liveness: the server still has {identities:?}"));
         }

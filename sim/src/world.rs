@@ -14,6 +14,7 @@ use crate::beliefs::{Beliefs, FILES, Hole, Item};
 use crate::embedder::Embedder;
 use crate::faults::{Faults, LONGEST_DELAY, SLOWEST_LOOKUP};
 use crate::host::Host;
+use crate::mirror::Mirror;
 use crate::network::Network;
 use crate::nfs_server::NfsServer;
 use crate::process::Process;
@@ -48,6 +49,8 @@ pub(crate) struct World {
     pub(crate) network: Network,
     pub(crate) server: Server,
     pub(crate) embedder: Embedder,
+    /// `None` unless the embedder holds the locks on real files too.
+    pub(crate) mirror: Option<Mirror>,
     pub(crate) hosts: Vec<Host>,
     pub(crate) processes: Vec<Process>,
     /// Of each process, and then of each of the embedder's owners.
@@ -73,10 +76,14 @@ impl World {
         }
         // An embedder knows its own files, so it has no use for an NFS server.
         let mut embedder = Embedder::absent(processes.len());
+        let mut mirror = None;
         if rng.u8(..3) == 0 {
             server.nfs = Some(NfsServer::new(&mut rng, hosts.len()));
         } else {
             embedder = Embedder::new(&mut rng, processes.len());
+            if rng.bool() {
+                mirror = Some(Mirror::new(processes.len() + embedder.len()));
+            }
         }
         Self {
             faults: Faults::pick(&mut rng),
@@ -89,6 +96,7 @@ impl World {
             server,
             beliefs: vec![Beliefs::default(); processes.len() + embedder.len()],
             embedder,
+            mirror,
             hosts,
             processes,
             tracing,
@@ -105,7 +113,8 @@ impl World {
             "grace {grace:?}, durable {is_durable}, two servers {is_pair}, {faults:.3?}"
         ));
         let nfs = format!("{:?}", self.server.nfs);
-        self.trace(format_args!("NFS server: {nfs}"));
+        let has_mirror = self.mirror.is_some();
+        self.trace(format_args!("NFS server: {nfs}, mirror: {has_mirror}"));
         match is_pair {
             true => (0..2).for_each(|node| self.start_node(node)),
             false => self.start_server(),
@@ -145,6 +154,7 @@ impl World {
         self.pass(TIME_TO_RECOVER);
         self.check_recovery();
         self.pass(TIME_TO_FORGET);
+        self.check_mirror_is_exact();
         self.check_server_is_idle();
         self.report
     }
@@ -176,6 +186,12 @@ impl World {
         }
         if self.chance(faults.move_per_second) {
             self.hosts[host].move_ports();
+        }
+        if self.mirror.is_some() {
+            self.check_mirror_is_exact();
+            if self.chance(faults.foreign_lock_per_second) {
+                self.take_foreign_lock();
+            }
         }
         if self.server.nfs.is_some() {
             self.inject_nfs_faults();
@@ -288,6 +304,7 @@ impl World {
     /// The owner has just come to believe that it holds `item`.
     pub(crate) fn judge(&mut self, owner: usize, item: Item) {
         self.trace(format_args!("owner {owner} believes in {item:?}"));
+        self.check_beliefs_are_mirrored();
         let beliefs = self.beliefs[owner].clone();
         for other in (0..self.beliefs.len()).filter(|&other| other != owner) {
             self.beliefs[other].note_overrun(&beliefs, item);

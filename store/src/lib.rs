@@ -34,6 +34,7 @@ mod nfs_folder;
 mod page_cache;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod replication;
 #[cfg(feature = "embedded")]
 mod state_dir;
 mod writer;
@@ -48,10 +49,10 @@ pub use memory::Memory;
 #[cfg(feature = "nfs-folder")]
 pub use nfs_folder::NfsFolder;
 #[cfg(feature = "postgres")]
+pub use postgres::{Database, LeaseArbiter, Postgres};
 #[doc(hidden)]
-pub use postgres::Position;
-#[cfg(feature = "postgres")]
-pub use postgres::{Database, LeaseArbiter, Postgres, Replication};
+pub use replication::Position;
+pub use replication::Replication;
 #[cfg(feature = "embedded")]
 #[doc(hidden)]
 pub use state_dir::claim_folder;

@@ -1,5 +1,5 @@
-//! The code that Lockward's runtimes share: sockets, registration with rpcbind, and the body of the
-//! event loop that drives a sans-IO state machine.
+//! The code that Lockward's runtimes share: sockets, registration with rpcbind, locks on real
+//! files, and the body of the event loop that drives a sans-IO state machine.
 //!
 //! `lockward-tokio` and `lockward-mio` re-export the public items, so depend on one of those crates
 //! instead.
@@ -20,6 +20,7 @@ mod connection;
 pub mod dlm;
 mod engine;
 mod ip;
+pub mod mirror;
 mod network;
 mod reactor;
 mod resolver;

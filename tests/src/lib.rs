@@ -3,14 +3,18 @@
 pub mod daemon;
 pub mod fixtures;
 pub mod peer;
-pub mod responder;
-pub mod story;
 
-pub use lockward_test_wire::{nfs, nlm, rpc as wire};
+pub use lockward_testkit::internal::{nfs, nlm, responder, rpc as wire, story};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/embedding.md")]
 struct TheGuideCompiles;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/drivers.md")]
+#[doc = include_str!("../../docs/mirroring.md")]
+#[doc = include_str!("../../docs/testing.md")]
+struct TheOtherGuidesCompile;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

@@ -2,7 +2,6 @@
 
 use lockward_core::admin::{Listing, Target};
 use lockward_core::{Input, Limit, Mode, Range, Refusal};
-use lockward_store::Store;
 
 use crate::prelude::*;
 
@@ -18,7 +17,7 @@ fn both_ways<const N: usize>(story: impl Fn(&mut World, [HostId; N], fn(&mut Wor
     story(&mut w, hosts, World::crash);
 }
 
-fn records(w: &World) -> usize {
+fn records(w: &mut World) -> usize {
     let mut count = 0;
     let mut add = |_: &[u8], _: &[u8]| {
         count += 1;
@@ -140,7 +139,7 @@ fn durable_locks_can_be_turned_on_and_off_at_a_restart() {
     w.crash();
     w.reconfigure(|config| config);
     w.crash();
-    assert_eq!((w.stats().locks, w.lock(b, bytes(0, 1)), records(&w)), (1999, Granted, 3));
+    assert_eq!((w.stats().locks, w.lock(b, bytes(0, 1)), records(&mut w)), (1999, Granted, 3));
 }
 
 #[test]
@@ -195,13 +194,13 @@ fn the_store_does_not_grow_with_history_and_a_quiet_server_keeps_its_table_fresh
     let (mut w, [a]) = durable();
     w.hold(a, whole().of("kept"));
     w.pass(secs(200));
-    let before = records(&w);
+    let before = records(&mut w);
     for n in 0..300 {
         w.hold(a, bytes(n, 1));
         w.unlock(a, whole());
     }
     w.pass(secs(3600));
-    assert_eq!(records(&w), before);
+    assert_eq!(records(&mut w), before);
     w.start_after(secs(500));
     assert_eq!((in_grace(&mut w), w.stats().locks), (false, 1));
 }

@@ -14,6 +14,7 @@ mod local_owners;
 mod locks;
 mod manual;
 mod message_forms;
+mod mirror;
 mod monitoring;
 mod mounts;
 mod notifier;

@@ -14,5 +14,5 @@ fn the_default_limits_are_the_documented_ones() {
 #[test]
 fn the_guide_shows_the_code_of_the_example() {
     let (_, code) = include_str!("../../examples/nfs-server/locks.rs").split_once("\n\n").unwrap();
-    assert!(include_str!("../../docs/embedding.md").contains(code));
+    assert!(include_str!("../../docs/mirroring.md").contains(code));
 }

@@ -3,12 +3,11 @@
 use lockward_core::internal::{Edit, Entry};
 use lockward_core::statd::{Notifier, Numbering};
 use lockward_core::{Change, Procedure, Saved};
-use lockward_store::Store;
 
 use crate::prelude::*;
 
 /// Starts a notifier in state 9, with a record for each host and my_name.
-fn notifier(w: World, records: &[(&str, &str)], name: Option<&str>) -> World<Notifier> {
+fn notifier(mut w: World, records: &[(&str, &str)], name: Option<&str>) -> World<Notifier> {
     let entry = |(host, me): &(&str, &str)| {
         Entry::new(host.as_bytes(), b"10.0.0.8", me.as_bytes(), Procedure::new(NLM, 3, 16), [0; 16])
     };

@@ -279,11 +279,9 @@ fn a_late_reclaim_of_a_grant_whose_acceptance_was_lost_is_confirmed() {
 /// Linux ignores a notification with the number that it saw last.
 #[test]
 fn a_store_from_a_backup_does_not_repeat_a_state_number() {
-    use lockward_store::Store;
-
     let (mut w, [a]) = world();
     w.hold(a, whole());
-    let backup = lockward_tests::fixtures::records(&mut w.disk());
+    let backup = lockward_tests::fixtures::records(w.disk());
     for _ in 0..20 {
         w.disk().commit(&backup).unwrap();
         w.crash();

@@ -15,7 +15,7 @@ fn in_both_modes<const N: usize>(story: impl Fn(World, [HostId; N])) {
 /// What a clean stop leaves. The server then runs on.
 fn backup(w: &mut World) -> Vec<Change> {
     w.input(Input::Stop);
-    let backup = records(&mut w.disk());
+    let backup = records(w.disk());
     w.start_after(secs(1));
     backup
 }

@@ -5,7 +5,6 @@ use std::sync::mpsc::{self, Receiver};
 use lockward_core::Change;
 use lockward_core::internal::Edit;
 use lockward_core::statd::{Callout, StatusMonitor};
-use lockward_store::Store;
 
 use crate::prelude::*;
 
@@ -42,7 +41,7 @@ fn callbacks(w: &Statd, lockd: HostId) -> Vec<String> {
 }
 
 /// Each stored entry, as its host, mon_name and my_name.
-fn records(w: &Statd) -> Vec<String> {
+fn records(w: &mut Statd) -> Vec<String> {
     let mut found = Vec::new();
     let mut visit = |key: &[u8], value: &[u8]| {
         let change = Change::Put { key: key.to_vec().into(), value: value.to_vec().into() };
@@ -80,7 +79,7 @@ fn a_record_is_filed_under_the_canonical_name_or_else_the_address() {
         let (mut w, [lockd, ..]) = statd();
         w.names.insert("www".into(), vec![ip("10.0.0.2")]);
         assert!(monitors(&mut w, lockd, name, 0));
-        assert_eq!(records(&w), [format!("{host}: {name} me")]);
+        assert_eq!(records(&mut w), [format!("{host}: {name} me")]);
     }
 }
 
@@ -92,7 +91,7 @@ fn a_reverse_name_that_is_a_path_or_leads_elsewhere_is_not_used() {
         begin(&mut w, lockd, monitor(SM_MON, "10.0.0.2", 0));
         let (query, canonical) = (w.slow_lookups.take().unwrap()[0].0, Some(canonical));
         w.input(Input::Resolved { query, addresses: &[ip(address)], canonical });
-        assert_eq!(records(&w), ["10.0.0.2: 10.0.0.2 me"]);
+        assert_eq!(records(&mut w), ["10.0.0.2: 10.0.0.2 me"]);
     }
 }
 
@@ -102,7 +101,7 @@ fn a_record_follows_its_address_to_another_name() {
     assert!(monitors(&mut w, lockd, "10.0.0.2", 0));
     w.names = [("renamed".into(), vec![ip("10.0.0.2")])].into();
     assert!(monitors(&mut w, lockd, "10.0.0.2", 0));
-    assert_eq!(records(&w), ["renamed: 10.0.0.2 me"]);
+    assert_eq!(records(&mut w), ["renamed: 10.0.0.2 me"]);
 }
 
 #[test]
@@ -131,7 +130,7 @@ fn what_nfs_utils_refuses_to_monitor_is_refused() {
             assert_eq!(w.last_outcome(), Some(Outcome::Refused(Refusal::NotAllowed)));
         }
     }
-    assert_eq!(records(&w), ["host1: host1 a_b_c"]);
+    assert_eq!(records(&mut w), ["host1: host1 a_b_c"]);
 }
 
 #[test]
@@ -144,7 +143,7 @@ fn stat_says_whether_a_name_resolves() {
             words(&[failed, state])
         );
     }
-    assert_eq!(records(&w), [""; 0]);
+    assert_eq!(records(&mut w), [""; 0]);
 }
 
 #[test]
@@ -207,7 +206,7 @@ fn a_slow_resolver_stalls_no_other_host_and_no_plain_match() {
     w.slow_lookups = Some(stalled);
     w.finish_lookups();
     assert!(w.reply(lockd, slow).is_some() && w.reply(lockd, behind).is_some());
-    assert_eq!(records(&w).len(), 2);
+    assert_eq!(records(&mut w).len(), 2);
 }
 
 #[test]
@@ -297,9 +296,9 @@ fn records_in_use_come_back_after_a_notifier_has_taken_them() {
     w.embed(|monitor, now| monitor.set_state_number(now, 99));
     w.set_disk(Disk::Works);
     w.pass(secs(1));
-    assert_eq!(records(&w), ["host2: host2 me"]);
+    assert_eq!(records(&mut w), ["host2: host2 me"]);
     assert_eq!(w.call(lockd, monitor(SM_MON, "host1", 0)), words(&[0, 99]));
-    assert_eq!(records(&w).len(), 2);
+    assert_eq!(records(&mut w).len(), 2);
 }
 
 #[test]
@@ -312,7 +311,7 @@ fn a_simulated_crash_empties_the_list_and_leaves_the_records_for_the_notifier() 
         assert_eq!(w.count(|event| matches!(event, Event::CrashSimulated { .. })), crashes);
     }
     w.reboot(peer);
-    assert_eq!((callbacks(&w, lockd).len(), records(&w).len()), (0, 1));
+    assert_eq!((callbacks(&w, lockd).len(), records(&mut w).len()), (0, 1));
 }
 
 #[test]

@@ -29,5 +29,6 @@ mod registration;
 mod replicas;
 mod service;
 mod sm_notify;
+mod smb_client;
 mod statd;
 mod suspend;

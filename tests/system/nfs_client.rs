@@ -42,5 +42,9 @@ pub(crate) fn handle(export: &str, path: &str) -> Vec<u8> {
 
 /// Asks for an exclusive lock on a whole file.
 pub(crate) fn lock(host: &str, handle: &[u8]) -> Status {
-    channel(4045).ask(LOCK, Ask { name: host.into(), state: 77, ..whole().of(handle) })
+    ask(host, LOCK, whole().of(handle))
+}
+
+pub(crate) fn ask(host: &str, procedure: u32, ask: Ask) -> Status {
+    channel(4045).ask(procedure, Ask { name: host.into(), state: 77, ..ask })
 }

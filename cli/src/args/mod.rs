@@ -16,10 +16,10 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 
 pub(crate) use self::file::{FileArg, NfsPath};
 use self::file::{file_parser, path_parser};
-pub(crate) use self::serve::{Flags, LogFormat, LogLevel, Nfs, Portmap, Register, Runtime};
+pub(crate) use self::serve::{Flags, Nfs, Portmap, Register, Runtime};
 use self::store::StoreArg;
+pub(crate) use crate::log::{LogFormat, LogLevel};
 
-pub(crate) const DEFAULT_PORT: u16 = 4045;
 pub(crate) const NFS_PORT: u16 = 2049;
 
 /// File locking and crash recovery for NFSv3 (NLM and NSM)

@@ -11,6 +11,7 @@ use lockward_core::{Config, Subnet};
 
 use super::store::StoreArg;
 use super::{NFS_PORT, Server, duration, listen_address, metrics_address, port_number, server};
+use crate::log::{LogFormat, LogLevel};
 
 /// The settings that both the command line and the settings file can set.
 #[derive(Debug, Default, PartialEq, Eq, Args)]
@@ -103,20 +104,6 @@ pub(crate) struct Flags {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum LogFormat {
-    Text,
-    Json,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum LogLevel {
-    Error,
-    Warn,
-    Info,
-    Debug,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Portmap {
     /// Register with rpcbind if it is running, else run the built-in portmapper, else log a warning
     Auto,
@@ -128,10 +115,30 @@ pub(crate) enum Portmap {
     Off,
 }
 
+impl From<Portmap> for crate::server::Portmap {
+    fn from(flag: Portmap) -> Self {
+        match flag {
+            Portmap::Auto => Self::Auto,
+            Portmap::System => Self::System,
+            Portmap::Builtin => Self::Builtin,
+            Portmap::Off => Self::Off,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Runtime {
     Tokio,
     Mio,
+}
+
+impl From<Runtime> for crate::runtime::Runtime {
+    fn from(flag: Runtime) -> Self {
+        match flag {
+            Runtime::Tokio => Self::Tokio,
+            Runtime::Mio => Self::Mio,
+        }
+    }
 }
 
 /// The value of `--nfs`.

@@ -9,6 +9,7 @@ use anyhow::{Context, bail};
 use lockward_store::Database;
 
 use crate::os::text;
+use crate::state_dir::StoreChoice;
 
 /// A store as the operator typed it. It may contain a password, so it is parsed here and not by
 /// clap, whose errors quote their input.
@@ -25,15 +26,6 @@ impl fmt::Debug for StoreArg {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("..")
     }
-}
-
-/// A parsed `--store`.
-#[derive(Debug, Clone, Default)]
-pub(crate) enum StoreChoice {
-    #[default]
-    Embedded,
-    Memory,
-    Postgres(Box<Database>),
 }
 
 impl StoreArg {

@@ -11,7 +11,7 @@ use crate::server_state::role::Registration;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Request {
+pub(crate) enum Request {
     Status,
     Locks { host: Option<String>, file: Option<String> },
     Hosts,
@@ -22,7 +22,7 @@ pub(super) enum Request {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Target {
+pub(crate) enum Target {
     Host(String),
     File(String),
     Address(IpAddr),
@@ -38,7 +38,7 @@ pub(super) enum Target {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Reply<T> {
+pub(crate) enum Reply<T> {
     Item(T),
     /// The last reply. If neither this nor a failure arrives, the server died while replying.
     End,
@@ -46,9 +46,9 @@ pub(super) enum Reply<T> {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Failure {
-    pub(super) exit: Exit,
-    pub(super) message: String,
+pub(crate) struct Failure {
+    pub(crate) exit: Exit,
+    pub(crate) message: String,
 }
 
 /// The exit codes of the operator's commands. Code 2 is clap's, for a usage error.
@@ -63,67 +63,79 @@ pub(crate) enum Exit {
 }
 
 impl Exit {
-    pub(super) fn because(self, message: impl ToString) -> Failure {
+    pub(crate) fn because(self, message: impl ToString) -> Failure {
         Failure { exit: self, message: message.to_string() }
     }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Role {
+pub(crate) enum Role {
     Active,
     #[default]
     Standby,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Status {
-    pub(super) name: String,
-    pub(super) role: Role,
-    pub(super) version: String,
-    pub(super) pid: u32,
-    pub(super) uptime_seconds: u64,
-    pub(super) addresses: Vec<SocketAddr>,
-    pub(super) registration: Registration,
-    pub(super) registration_problem: Option<String>,
-    pub(super) state_number: i32,
-    pub(super) grace: Option<Grace>,
-    pub(super) locks: usize,
-    pub(super) waiters: usize,
-    pub(super) shares: usize,
-    pub(super) longest_wait_seconds: Option<u64>,
-    pub(super) hosts: usize,
-    pub(super) monitored: usize,
+pub(crate) struct Status {
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    pub(crate) version: String,
+    pub(crate) pid: u32,
+    pub(crate) uptime_seconds: u64,
+    pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) registration: Registration,
+    pub(crate) registration_problem: Option<String>,
+    pub(crate) state_number: i32,
+    pub(crate) grace: Option<Grace>,
+    pub(crate) locks: usize,
+    pub(crate) waiters: usize,
+    pub(crate) shares: usize,
+    pub(crate) longest_wait_seconds: Option<u64>,
+    pub(crate) hosts: usize,
+    pub(crate) monitored: usize,
     #[serde(default)]
-    pub(super) unreachable_holders: usize,
-    pub(super) connections: usize,
-    pub(super) unnotified_count: usize,
-    pub(super) unnotified: Vec<String>,
-    pub(super) store: Store,
+    pub(crate) unreachable_holders: usize,
+    pub(crate) connections: usize,
+    pub(crate) unnotified_count: usize,
+    pub(crate) unnotified: Vec<String>,
+    pub(crate) store: Store,
     #[serde(default)]
-    pub(super) durable_locks: bool,
+    pub(crate) durable_locks: bool,
     /// `None` on a standby.
     #[serde(default)]
-    pub(super) identities: Option<Identities>,
+    pub(crate) identities: Option<Identities>,
+    /// The server is embedded, and the embedder checks each request.
+    #[serde(default)]
+    pub(crate) gate: bool,
+    /// `None` unless the server is embedded, and holds its locks on the real files too.
+    #[serde(default)]
+    pub(crate) mirror: Option<Mirror>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Mirror {
+    pub(crate) files: usize,
+    pub(crate) unprotected_files: usize,
 }
 
 /// Whether the NFS server is asked which file each handle names.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Identities {
-    pub(super) state: IdentityCheck,
+pub(crate) struct Identities {
+    pub(crate) state: IdentityCheck,
     /// Why identities are not being checked.
-    pub(super) problem: Option<String>,
-    pub(super) remedy: Option<String>,
-    pub(super) nfs_server: Option<SocketAddr>,
-    pub(super) handles: usize,
-    pub(super) stale_handles: usize,
-    pub(super) unidentified_handles: usize,
-    pub(super) recheck_seconds: u64,
+    pub(crate) problem: Option<String>,
+    pub(crate) remedy: Option<String>,
+    pub(crate) nfs_server: Option<SocketAddr>,
+    pub(crate) handles: usize,
+    pub(crate) stale_handles: usize,
+    pub(crate) unidentified_handles: usize,
+    pub(crate) recheck_seconds: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum IdentityCheck {
+pub(crate) enum IdentityCheck {
     Checked,
     Starting,
     Off,
@@ -133,25 +145,25 @@ pub(super) enum IdentityCheck {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Grace {
-    pub(super) seconds_left: u64,
-    pub(super) hosts_awaited: usize,
-    pub(super) hosts_begun: usize,
+pub(crate) struct Grace {
+    pub(crate) seconds_left: u64,
+    pub(crate) hosts_awaited: usize,
+    pub(crate) hosts_begun: usize,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Store {
-    pub(super) place: String,
-    pub(super) health: Health,
-    pub(super) error: Option<String>,
+pub(crate) struct Store {
+    pub(crate) place: String,
+    pub(crate) health: Health,
+    pub(crate) error: Option<String>,
     /// Present only if the store is a database that has answered.
     #[serde(default)]
-    pub(super) replication: Option<Replication>,
+    pub(crate) replication: Option<Replication>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Replication {
+pub(crate) enum Replication {
     None,
     Asynchronous,
     Synchronous,
@@ -159,7 +171,7 @@ pub(super) enum Replication {
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Health {
+pub(crate) enum Health {
     #[default]
     Working,
     Failing,
@@ -168,41 +180,44 @@ pub(super) enum Health {
 
 /// One row of `lockward locks`: a lock, a blocked request or a share reservation.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Claim {
-    pub(super) state: State,
-    pub(super) host: String,
-    pub(super) address: IpAddr,
-    pub(super) process: i32,
-    pub(super) owner: String,
-    pub(super) file: String,
-    pub(super) offset: u64,
-    pub(super) length: u64,
-    pub(super) mode: Option<String>,
-    pub(super) share: Option<Share>,
-    pub(super) age_seconds: u64,
-    pub(super) server_address: Option<IpAddr>,
-    pub(super) transport: Option<String>,
-    pub(super) version: Option<u32>,
-    pub(super) state_number: Option<i32>,
+pub(crate) struct Claim {
+    pub(crate) state: State,
+    pub(crate) host: String,
+    pub(crate) address: IpAddr,
+    pub(crate) process: i32,
+    pub(crate) owner: String,
+    pub(crate) file: String,
+    pub(crate) offset: u64,
+    pub(crate) length: u64,
+    pub(crate) mode: Option<String>,
+    pub(crate) share: Option<Share>,
+    pub(crate) age_seconds: u64,
+    pub(crate) server_address: Option<IpAddr>,
+    pub(crate) transport: Option<String>,
+    pub(crate) version: Option<u32>,
+    pub(crate) state_number: Option<i32>,
     #[serde(default)]
-    pub(super) earlier_boot: bool,
-    pub(super) blocked_by: Option<Blocker>,
+    pub(crate) earlier_boot: bool,
+    pub(crate) blocked_by: Option<Blocker>,
     #[serde(default)]
-    pub(super) other_handles: Vec<String>,
+    pub(crate) other_handles: Vec<String>,
     #[serde(default)]
-    pub(super) fsid: Option<u64>,
+    pub(crate) fsid: Option<u64>,
     #[serde(default)]
-    pub(super) fileid: Option<u64>,
+    pub(crate) fileid: Option<u64>,
     #[serde(default)]
-    pub(super) stale: bool,
+    pub(crate) stale: bool,
+    /// The holder is one of the embedder's own owners, which has no host, address or process.
+    #[serde(default)]
+    pub(crate) local: bool,
     /// Filled in by the command, and only with `--paths`.
     #[serde(default)]
-    pub(super) path: Option<String>,
+    pub(crate) path: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum State {
+pub(crate) enum State {
     Share,
     Held,
     Granting,
@@ -210,51 +225,51 @@ pub(super) enum State {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Share {
-    pub(super) access: String,
-    pub(super) deny: String,
-    pub(super) count: u64,
+pub(crate) struct Share {
+    pub(crate) access: String,
+    pub(crate) deny: String,
+    pub(crate) count: u64,
 }
 
 /// The lock that a blocked request is waiting for.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Blocker {
-    pub(super) host: String,
-    pub(super) address: IpAddr,
-    pub(super) process: i32,
-    pub(super) offset: u64,
-    pub(super) length: u64,
-    pub(super) mode: String,
+pub(crate) struct Blocker {
+    pub(crate) host: String,
+    pub(crate) address: IpAddr,
+    pub(crate) process: i32,
+    pub(crate) offset: u64,
+    pub(crate) length: u64,
+    pub(crate) mode: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Host {
-    pub(super) host: String,
-    pub(super) address: IpAddr,
-    pub(super) locks: usize,
-    pub(super) waiters: usize,
-    pub(super) shares: usize,
-    pub(super) last_heard_seconds: Option<u64>,
-    pub(super) monitored: bool,
-    pub(super) state_number: Option<i32>,
-    pub(super) server_addresses: Vec<IpAddr>,
-    pub(super) reclaim: Option<String>,
-    pub(super) way_back: Option<String>,
+pub(crate) struct Host {
+    pub(crate) host: String,
+    pub(crate) address: IpAddr,
+    pub(crate) locks: usize,
+    pub(crate) waiters: usize,
+    pub(crate) shares: usize,
+    pub(crate) last_heard_seconds: Option<u64>,
+    pub(crate) monitored: bool,
+    pub(crate) state_number: Option<i32>,
+    pub(crate) server_addresses: Vec<IpAddr>,
+    pub(crate) reclaim: Option<String>,
+    pub(crate) way_back: Option<String>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Cleared {
-    pub(super) dry_run: bool,
-    pub(super) locks: usize,
-    pub(super) waiters: usize,
-    pub(super) shares: usize,
-    pub(super) waiters_served: usize,
-    pub(super) hosts: Vec<ClearedHost>,
+pub(crate) struct Cleared {
+    pub(crate) dry_run: bool,
+    pub(crate) locks: usize,
+    pub(crate) waiters: usize,
+    pub(crate) shares: usize,
+    pub(crate) waiters_served: usize,
+    pub(crate) hosts: Vec<ClearedHost>,
 }
 
 impl Cleared {
     /// Adds what another request of the same command has freed.
-    pub(super) fn add(&mut self, other: Self) {
+    pub(crate) fn add(&mut self, other: Self) {
         self.dry_run = other.dry_run;
         self.locks += other.locks;
         self.waiters += other.waiters;
@@ -275,19 +290,19 @@ impl Cleared {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct ClearedHost {
-    pub(super) host: String,
-    pub(super) address: IpAddr,
-    pub(super) locks: usize,
-    pub(super) waiters: usize,
-    pub(super) shares: usize,
+pub(crate) struct ClearedHost {
+    pub(crate) host: String,
+    pub(crate) address: IpAddr,
+    pub(crate) locks: usize,
+    pub(crate) waiters: usize,
+    pub(crate) shares: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct GraceChange {
+pub(crate) struct GraceChange {
     /// Whether the command started or ended a grace period.
-    pub(super) changed: bool,
+    pub(crate) changed: bool,
     /// After a start, how many hosts may reclaim. After an end, how many had reclaimed nothing.
-    pub(super) hosts: usize,
-    pub(super) seconds_left: u64,
+    pub(crate) hosts: usize,
+    pub(crate) seconds_left: u64,
 }

@@ -1,22 +1,14 @@
-//! The operator's commands, and the socket in the state directory through which they reach a
-//! running server.
+//! The control socket in the state directory, through which the operator's commands reach a running
+//! server.
 
-mod client;
-pub(crate) mod commands;
-mod doctor;
-mod files;
-mod messages;
+pub(crate) mod messages;
 mod reports;
 mod server;
-mod show;
-mod table;
 
 use std::path::PathBuf;
 use std::time::Instant;
 
-pub(crate) use self::messages::Exit;
-pub(crate) use self::server::start;
-pub(crate) use self::table::Table;
+pub(crate) use self::server::{ControlSocket, start};
 use crate::server_state::last_error::LastError;
 use crate::server_state::role::Role;
 

@@ -1,6 +1,7 @@
 //! Converts the core's reports to control messages, and escapes everything that came from a peer.
 
 use std::fmt::Write;
+use std::net::{IpAddr, Ipv4Addr};
 use std::process;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use lockward_core::{Access, Freed, Range, Recipient, Transport, WayBack};
 use super::ServerInfo;
 use super::messages::{
     Blocker, Claim, Cleared, ClearedHost, Exit, Failure, Grace, Health, Host, Identities,
-    IdentityCheck, Replication, Role, Share, State, Status, Store,
+    IdentityCheck, Mirror, Replication, Role, Share, State, Status, Store,
 };
 use crate::log::identity_advice;
 use crate::os::escape::escape;
@@ -61,6 +62,7 @@ pub(super) fn status(status: admin::Status, serving: &Serving, info: &ServerInfo
     let registration = (serving.registration)();
     Status {
         role: Role::Active,
+        gate: serving.has_gate,
         addresses: serving.addresses.clone(),
         registration: registration.unwrap_or(Registration::Lost),
         registration_problem: registration.err().map(|problem| problem.to_string()),
@@ -81,6 +83,10 @@ pub(super) fn status(status: admin::Status, serving: &Serving, info: &ServerInfo
         unnotified_count: status.unnotified,
         unnotified: status.first_unnotified.iter().map(recipient).collect(),
         identities: Some(identities(&status.identities)),
+        mirror: status.mirror.map(|report| Mirror {
+            files: report.files,
+            unprotected_files: report.unprotected_files,
+        }),
         ..common
     }
 }
@@ -110,27 +116,34 @@ fn identities(report: &Report) -> Identities {
     }
 }
 
-/// Converts one row of the lock table. Returns `None` for a holder that is not an NLM client, which
-/// exists only when the server is embedded.
+/// The host, address and process that a holder is listed with.
+fn holder(holder: &Holder) -> (String, IpAddr, i32) {
+    match holder {
+        Holder::Nlm { host, svid, .. } => (escape(host.name().as_bytes()), host.address(), *svid),
+        // No escaped name has parentheses.
+        _ => ("(local)".into(), Ipv4Addr::UNSPECIFIED.into(), 0),
+    }
+}
+
+/// Converts one row of the lock table. Returns `None` for a kind of row that is not known here.
 pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
-    let Holder::Nlm { host, svid, .. } = claim.holder else { return None };
+    let (host, address, process) = holder(&claim.holder);
     let mut share = None;
     let mut blocked_by = None;
     let (state, range, mode) = match claim.state {
         admin::State::Held { range, mode, .. } => (State::Held, range, Some(mode)),
         admin::State::Granting { range, mode, .. } => (State::Granting, range, Some(mode)),
         admin::State::Waiting { range, mode, blocked_by: blocker, .. } => {
-            blocked_by = blocker.and_then(|lock| {
-                let Holder::Nlm { host, svid: process, .. } = lock.holder else { return None };
-
-                Some(Blocker {
-                    host: escape(host.name().as_bytes()),
-                    address: host.address(),
+            blocked_by = blocker.map(|lock| {
+                let (host, address, process) = holder(&lock.holder);
+                Blocker {
+                    host,
+                    address,
                     process,
                     offset: lock.range.offset(),
                     length: lock.range.length(),
                     mode: lock.mode.to_string(),
-                })
+                }
             });
             (State::Waiting, range, Some(mode))
         }
@@ -143,9 +156,10 @@ pub(super) fn claim(claim: admin::Claim) -> Option<Claim> {
     };
     Some(Claim {
         state,
-        host: escape(host.name().as_bytes()),
-        address: host.address(),
-        process: svid,
+        host,
+        address,
+        process,
+        local: matches!(claim.holder, Holder::Local(_)),
         owner: escape(&claim.owner),
         file: claim.file.to_string(),
         offset: range.offset(),

@@ -17,6 +17,7 @@ use serde::Serialize;
 
 use super::messages::{Exit, Failure, GraceChange, Reply, Request, Target};
 use super::{SOCKET, ServerInfo, reports};
+use crate::os::acceptor::Acceptor;
 use crate::os::unix_socket::{self, SocketFile};
 use crate::server_state::role::Serving;
 
@@ -24,19 +25,21 @@ const MAX_REQUEST_BYTES: u64 = 64 << 10;
 /// How long to wait for a request to arrive, and for the store to commit a change.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(crate) fn start(info: ServerInfo) -> anyhow::Result<SocketFile> {
+/// Dropping this removes the socket. Do that while the state directory is still locked.
+pub(crate) struct ControlSocket {
+    _file: SocketFile,
+    _acceptor: Acceptor,
+}
+
+pub(crate) fn start(info: ServerInfo) -> anyhow::Result<ControlSocket> {
     let (listener, file) = unix_socket::listen(&info.state_dir, SOCKET)?;
     let info = Arc::new(info);
-    thread::Builder::new().name("control".into()).spawn(move || {
-        for stream in listener.incoming() {
-            let info = info.clone();
-            let serve = |stream| thread::Builder::new().spawn(move || serve(&stream, &info));
-            if stream.and_then(serve).is_err() {
-                thread::sleep(Duration::from_millis(100));
-            }
-        }
+    let acceptor = Acceptor::start("control", listener, move |listener| {
+        let (stream, _) = listener.accept()?;
+        let info = info.clone();
+        thread::Builder::new().spawn(move || serve(&stream, &info)).map(drop)
     })?;
-    Ok(file)
+    Ok(ControlSocket { _file: file, _acceptor: acceptor })
 }
 
 fn serve(stream: &UnixStream, info: &ServerInfo) -> io::Result<()> {

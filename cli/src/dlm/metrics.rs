@@ -9,6 +9,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 
 use crate::metrics::{self, Health, Page, TIMEOUT};
+use crate::os::acceptor::Acceptor;
 use crate::runtime::remote::Remote;
 
 #[derive(Debug)]
@@ -18,7 +19,7 @@ struct Snapshot {
     has_arbiter: bool,
 }
 
-pub(super) fn serve(listener: TcpListener, node: Remote<Member>) -> anyhow::Result<()> {
+pub(super) fn serve(listener: TcpListener, node: Remote<Member>) -> anyhow::Result<Acceptor> {
     metrics::serve(listener, move || {
         let snapshot = node.call(TIMEOUT, |member, _| Snapshot {
             status: member.node().status(),

@@ -16,7 +16,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::args::dlm::{Command, StateDirFlag};
-use crate::settings::default_state_dir;
+use crate::state_dir::default_state_dir;
 
 pub(crate) fn main(command: Command) -> anyhow::Result<ExitCode> {
     match command {

@@ -18,9 +18,8 @@ use super::sessions::{self, NodeContext};
 use super::{metrics, state_dir};
 use crate::args::{Runtime, dlm as args};
 use crate::log;
-use crate::os::descriptors::connection_limit;
-use crate::os::systemd;
-use crate::runtime::job::Job;
+use crate::os::{descriptors, systemd};
+use crate::runtime::job::{Job, terminate_process};
 use crate::runtime::remote::Remote;
 
 pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
@@ -30,7 +29,7 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
     let directory = state_dir(&args.state_dir)?;
     let _lock = claim_folder(&directory)?;
     let metrics_listener = args.metrics.map(crate::metrics::bind).transpose()?;
-    connection_limit(usize::MAX);
+    descriptors::raise_limit();
 
     // The socket and the recovery commands run on their own event loop, so that they can never
     // delay the node.
@@ -44,9 +43,8 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
         }
     };
     let context = NodeContext { node: job.remote(), cluster, arbiter: place, lease: args.lease };
-    if let Some(listener) = metrics_listener {
-        metrics::serve(listener, job.remote())?;
-    }
+    let _metrics =
+        metrics_listener.map(|listener| metrics::serve(listener, job.remote())).transpose()?;
     tokio.block_on(async {
         let mut stop = StopSignals::new()?;
         let (listener, _socket) = sessions::listen(&directory)?;
@@ -54,7 +52,7 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
             "node {} is listening on {}, and its arbiter is {}",
             args.id, args.listen, context.arbiter
         );
-        let running = job.start("dlm")?;
+        let running = job.start("dlm", terminate_process)?;
         let context = Arc::new(context);
         tokio::spawn(sessions::serve(listener, context.clone()));
         systemd::ready(|| ())?;

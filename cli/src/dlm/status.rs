@@ -12,7 +12,8 @@ use super::client::NodeConnection;
 use super::exit::fail;
 use super::messages::{self, Lock, Reply, Request, Status};
 use crate::args::dlm as args;
-use crate::control::{Exit, Table};
+use crate::control::messages::Exit;
+use crate::operator::Table;
 
 const READY: &str = "ready";
 

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use lockward_core::identity::{Cause, Check};
+use lockward_core::mirror::Denial;
 use lockward_core::{Delivery, Discard, Event, Limit, Outcome, Recipient, Refusal, WayBack};
 use tracing::Level;
 
@@ -72,6 +73,9 @@ impl Loggable for Event {
             },
             Event::HandleStale { .. } => (Level::WARN, "handle-stale"),
             Event::ConflictFound { .. } => (Level::WARN, "conflict-found"),
+            Event::MirrorLost { .. } => (Level::WARN, "mirror-lost"),
+            Event::MirrorRegained { .. } => (Level::INFO, "mirror-regained"),
+            Event::MirrorFailed { .. } => (Level::WARN, "mirror-failed"),
             _ => (Level::DEBUG, "detail"),
         };
         Entry { level, kind, limit: self.limit(), peer: peer(self) }
@@ -106,6 +110,7 @@ fn peer(event: &Event) -> Option<IpAddr> {
         | Event::StateNumberChanged { host, .. }
         | Event::ServerAddressReplaced { host, .. }
         | Event::HandleStale { holder: Some(host), .. }
+        | Event::MirrorLost { holder: Some(host), .. }
         | Event::Cleared { host, .. } => host.address(),
         Event::ConflictFound { holders, .. } => holders.first()?.address(),
         _ => return None,
@@ -222,6 +227,14 @@ fn advice(event: &Event) -> Option<String> {
             "both holders believe that they have the lock. Stop the programs that `lockward locks \
              --file {file}` lists, and check the file for damage"
         ),
+        Event::MirrorLost { cause: Denial::Conflict(_), .. } => {
+            "both holders believe that they have the lock. Stop one of them, and check the file for \
+             damage"
+                .into()
+        }
+        Event::MirrorLost { .. } => {
+            "programs on this host, and the clients of other servers, can lock that range too".into()
+        }
         _ => return None,
     })
 }

@@ -1,25 +1,26 @@
 //! Writes a state machine's events to the log, with a rate limit so that no peer can flood it.
 
+#[cfg(feature = "cli")]
 mod cluster;
 mod entry;
+#[cfg(feature = "logger")]
+mod setup;
 
 use std::collections::HashMap;
+use std::fmt;
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
-use anyhow::Context;
 use lockward_core::Limit;
 use tracing::Level;
-use tracing::field::{Field, display};
+use tracing::field::display;
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::fmt::format::{Writer, debug_fn};
-use tracing_subscriber::layer::{Layer, SubscriberExt};
-use tracing_subscriber::util::SubscriberInitExt;
 
 use self::entry::Entry;
 pub(crate) use self::entry::identity_advice;
-use crate::args::{LogFormat, LogLevel};
+#[cfg(feature = "logger")]
+pub(crate) use self::setup::{LogFormat, init};
+#[cfg(feature = "cli")]
+pub(crate) use self::setup::{LogLevel, message_only};
 
 /// The most lines that are written for each kind of event in one [`PERIOD`].
 const BURST: u64 = 20;
@@ -31,43 +32,6 @@ pub(crate) trait Loggable: fmt::Display + Clone + Send + 'static {
 
     /// What the operator can do about the event.
     fn advice(&self) -> Option<String>;
-}
-
-/// Sets up logging to standard error. `RUST_LOG` overrides `level`, unless `ignore_rust_log` is
-/// set.
-pub(crate) fn init(
-    format: LogFormat,
-    level: Option<LogLevel>,
-    ignore_rust_log: bool,
-) -> anyhow::Result<()> {
-    let filter = match std::env::var("RUST_LOG") {
-        Ok(text) if !text.is_empty() && !ignore_rust_log => {
-            text.parse().context("RUST_LOG is not a valid log filter")?
-        }
-        _ => Targets::new().with_default(match level.unwrap_or(LogLevel::Info) {
-            LogLevel::Error => Level::ERROR,
-            LogLevel::Warn => Level::WARN,
-            LogLevel::Info => Level::INFO,
-            LogLevel::Debug => Level::DEBUG,
-        }),
-    };
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
-    let lines = lines.log_internal_errors(false);
-    let lines = match format {
-        LogFormat::Text => lines.fmt_fields(debug_fn(message_only)).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry().with(lines).with(filter).init();
-    Ok(())
-}
-
-/// Formats only the message of a log line. The other fields repeat it in machine-readable form.
-pub(crate) fn message_only(
-    line: &mut Writer<'_>,
-    field: &Field,
-    value: &dyn std::fmt::Debug,
-) -> std::fmt::Result {
-    if field.name() == "message" { write!(line, "{value:?}") } else { Ok(()) }
 }
 
 pub(crate) fn is_wanted(event: &impl Loggable) -> bool {

@@ -7,6 +7,8 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::os::acceptor::Acceptor;
+
 pub(super) const OK: &str = "200 OK";
 pub(super) const NOT_FOUND: &str = "404 Not Found";
 pub(super) const UNAVAILABLE: &str = "503 Service Unavailable";
@@ -37,31 +39,24 @@ impl Response {
 pub(super) fn serve(
     listener: TcpListener,
     respond: impl Fn(&str) -> Response + Send + Sync + 'static,
-) -> io::Result<()> {
+) -> io::Result<Acceptor> {
     let respond = Arc::new(respond);
     let mut open = VecDeque::<Weak<TcpStream>>::new();
-    let accept = move || {
-        for stream in listener.incoming() {
+    Acceptor::start("metrics", listener, move |listener| {
+        let accepted = listener.accept();
+        open.retain(|stream| stream.strong_count() > 0);
+        while open.len() >= MAX_CONNECTIONS {
+            if let Some(oldest) = open.front().and_then(Weak::upgrade) {
+                _ = oldest.shutdown(Shutdown::Both);
+            }
+            thread::sleep(Duration::from_millis(1));
             open.retain(|stream| stream.strong_count() > 0);
-            while open.len() >= MAX_CONNECTIONS {
-                if let Some(oldest) = open.front().and_then(Weak::upgrade) {
-                    _ = oldest.shutdown(Shutdown::Both);
-                }
-                thread::sleep(Duration::from_millis(1));
-                open.retain(|stream| stream.strong_count() > 0);
-            }
-            let started = stream.map(Arc::new).and_then(|stream| {
-                open.push_back(Arc::downgrade(&stream));
-                let respond = respond.clone();
-                thread::Builder::new().spawn(move || answer(&stream, &*respond))
-            });
-            if started.is_err() {
-                thread::sleep(Duration::from_millis(100));
-            }
         }
-    };
-    thread::Builder::new().name("metrics".into()).spawn(accept)?;
-    Ok(())
+        let stream = Arc::new(accepted?.0);
+        open.push_back(Arc::downgrade(&stream));
+        let respond = respond.clone();
+        thread::Builder::new().spawn(move || answer(&stream, &*respond)).map(drop)
+    })
 }
 
 fn answer(mut stream: &TcpStream, respond: &dyn Fn(&str) -> Response) -> io::Result<()> {

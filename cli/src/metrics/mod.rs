@@ -11,6 +11,7 @@ use prometheus_client::collector::Collector;
 
 pub(crate) use self::encoder::Page;
 use self::http::Response;
+use crate::os::acceptor::Acceptor;
 
 /// How long to wait for a state machine. One that takes longer is effectively down for its clients.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
@@ -33,9 +34,9 @@ pub(crate) trait Health {
 pub(crate) fn serve<S: Collector + Health>(
     listener: TcpListener,
     take_snapshot: impl Fn() -> Result<S, &'static str> + Send + Sync + 'static,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Acceptor> {
     let address = listener.local_addr()?;
-    http::serve(listener, move |path| {
+    let acceptor = http::serve(listener, move |path| {
         let response = match path {
             "/metrics" => {
                 take_snapshot().map(|snapshot| Response::metrics(encoder::render(snapshot)))
@@ -51,5 +52,5 @@ pub(crate) fn serve<S: Collector + Health>(
         response.unwrap_or_else(|why| Response::text(http::UNAVAILABLE, why))
     })?;
     tracing::info!("metrics are at http://{address}/metrics");
-    Ok(())
+    Ok(acceptor)
 }

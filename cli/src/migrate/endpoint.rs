@@ -8,8 +8,7 @@ use lockward_core::Change;
 use lockward_core::lease::{Answer, Epoch, Request};
 use lockward_store::{Database, Embedded, Error, Postgres, Store};
 
-use crate::args::store::StoreChoice;
-use crate::state_dir::{Content, Location, StateDir};
+use crate::state_dir::{Content, Location, StateDir, StoreChoice};
 
 /// The lease that a migration takes. It is short and never renewed, so a killed migration delays
 /// nobody for long. Our writes still succeed after it expires, unless a server has taken the lease.
@@ -42,6 +41,7 @@ impl Endpoint {
             StoreChoice::Memory => {
                 bail!("the memory store is lost when its server stops, so it cannot be migrated")
             }
+            StoreChoice::Custom => bail!("only the embedding server can open its own store"),
             StoreChoice::Postgres(database) => (**database).clone().without_claiming_names(),
         };
         let name = location.name.clone();

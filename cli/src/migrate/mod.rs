@@ -20,17 +20,18 @@ use lockward_store::delete_all;
 use nix::unistd::geteuid;
 
 use self::endpoint::Endpoint;
-use crate::args::store::{StoreArg, StoreChoice};
+use crate::args::store::StoreArg;
 use crate::args::{Flags, LogFormat, LogLevel, Migrate};
-use crate::os::privileges;
-use crate::state_dir::{Location, Place, StateDir, new_service};
+use crate::os::{host_name, privileges};
+use crate::server::DEFAULT_LEASE;
+use crate::state_dir::{Location, Place, StateDir, StoreChoice, default_state_dir, new_service};
 use crate::{log, settings};
 
 pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     log::init(LogFormat::Text, Some(LogLevel::Warn), false)?;
     let file = args.config.as_deref().map(settings::read_file).transpose()?.unwrap_or_default();
     let Flags { state_dir, store, store_password_file, name, lease, .. } = file;
-    let path = args.state_dir.or(state_dir).map_or_else(settings::default_state_dir, Ok)?;
+    let path = args.state_dir.or(state_dir).map_or_else(default_state_dir, Ok)?;
     let parse = |store: Option<&StoreArg>, password_file: Option<&Path>| {
         store.map(|store| store.check(password_file.or(store_password_file.as_deref()))).transpose()
     };
@@ -52,7 +53,7 @@ pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     let default_source = if was_embedded { None } else { from_settings };
     let source = Location {
         store: from.or(default_source).unwrap_or_default(),
-        name: from_name.map_or_else(settings::host_name, Ok)?,
+        name: from_name.map_or_else(host_name, Ok)?,
     };
     let destination = Location {
         store: to.unwrap_or_else(|| source.store.clone()),
@@ -67,7 +68,7 @@ pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
 
     let mut migration = Migration {
         directory,
-        lease: lease.unwrap_or(settings::DEFAULT_LEASE),
+        lease: lease.unwrap_or(DEFAULT_LEASE),
         may_forget_clients: args.forget_clients,
     };
     let report = if args.accept_copy {

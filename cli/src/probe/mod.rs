@@ -9,7 +9,8 @@ use lockward_core::internal::Probe;
 use lockward_core::{Transport, portmap};
 use lockward_sys::internal::Client;
 
-use crate::args::{self, DEFAULT_PORT};
+use crate::args;
+use crate::server::DEFAULT_PORT;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 

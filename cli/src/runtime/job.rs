@@ -7,12 +7,11 @@ use anyhow::anyhow;
 use lockward_core::{Machine, Saved, Seed, Time};
 use lockward_store::Store;
 use lockward_sys::Sockets;
-use lockward_tokio::StartError;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::args::Runtime;
 use crate::log::{self, Log, Loggable};
+use crate::runtime::Runtime;
 use crate::runtime::remote::Remote;
 
 /// A state machine that is set up but not running yet.
@@ -24,15 +23,16 @@ pub(crate) struct Job<M: Machine> {
     stop: Box<dyn Fn()>,
 }
 
-/// A [`Job`] whose threads have been started.
+/// A [`Job`] whose threads have been started. Dropping it stops them.
 pub(crate) struct Running {
-    machine: JoinHandle<anyhow::Result<()>>,
-    logger: JoinHandle<()>,
-    /// Dropped when a stop is requested, which disarms the thread's [`StopOnDrop`].
+    /// The machine's thread and the log's, until they have been joined.
+    threads: Option<(JoinHandle<anyhow::Result<()>>, JoinHandle<()>)>,
+    /// Dropped when a stop is requested, which disarms the thread's [`FailureGuard`].
     should_run: Option<Arc<()>>,
     stop: Box<dyn Fn()>,
 }
 
+#[cfg(feature = "mio")]
 impl<M: Machine<Event: Loggable> + Send + 'static> From<lockward_mio::Driver<M>> for Job<M> {
     fn from(driver: lockward_mio::Driver<M>) -> Self {
         let handle = driver.handle();
@@ -54,16 +54,22 @@ impl<M: Machine<Event: Loggable> + Send + 'static> Job<M> {
         store: impl Store,
         make: impl FnOnce(Saved, Seed, Time) -> M,
     ) -> anyhow::Result<Self> {
-        if runtime == Runtime::Mio {
-            return Ok(lockward_mio::Driver::new(sockets, store, make)?.into());
+        match runtime {
+            #[cfg(feature = "mio")]
+            Runtime::Mio => Ok(lockward_mio::Driver::new(sockets, store, make)?.into()),
+            #[cfg(feature = "tokio")]
+            Runtime::Tokio => {
+                Ok(Self::on_tokio(|| Ok((lockward_tokio::Driver::new(sockets, store, make)?, ())))?
+                    .0)
+            }
         }
-        Ok(Self::on_tokio(|| Ok((lockward_tokio::Driver::new(sockets, store, make)?, ())))?.0)
     }
 
     /// Creates a tokio runtime and calls `make` inside it. Returns the job, and the second value
     /// that `make` returned.
+    #[cfg(feature = "tokio")]
     pub(crate) fn on_tokio<T>(
-        make: impl FnOnce() -> Result<(lockward_tokio::Driver<M>, T), StartError>,
+        make: impl FnOnce() -> Result<(lockward_tokio::Driver<M>, T), lockward_tokio::StartError>,
     ) -> anyhow::Result<(Self, T)> {
         let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (driver, rest) = tokio.block_on(async { make() })?;
@@ -84,7 +90,12 @@ impl<M: Machine<Event: Loggable> + Send + 'static> Job<M> {
         self.remote.clone()
     }
 
-    pub(crate) fn start(self, name: &str) -> anyhow::Result<Running> {
+    /// Starts the threads. `on_failure` is called if the machine's thread ends without being asked to.
+    pub(crate) fn start(
+        self,
+        name: &str,
+        on_failure: impl Fn() + Send + 'static,
+    ) -> anyhow::Result<Running> {
         let Self { run, mut next_event, stop, .. } = self;
         // The log has its own thread, so that a blocked standard error cannot stall clients.
         let logger = thread::Builder::new().name(format!("{name}-log")).spawn(move || {
@@ -94,30 +105,34 @@ impl<M: Machine<Event: Loggable> + Send + 'static> Job<M> {
             }
         })?;
         let should_run = Arc::new(());
-        let stop_process = StopOnDrop(Arc::downgrade(&should_run));
+        let guard = FailureGuard { should_run: Arc::downgrade(&should_run), on_failure };
         let run = move || {
-            let _stop_process = stop_process;
+            let _guard = guard;
             run()
         };
-        Ok(Running {
-            machine: thread::Builder::new().name(name.into()).spawn(run)?,
-            logger,
-            stop,
-            should_run: Some(should_run),
-        })
+        let machine = thread::Builder::new().name(name.into()).spawn(run)?;
+        Ok(Running { threads: Some((machine, logger)), stop, should_run: Some(should_run) })
     }
 }
 
-/// Stops the whole process if a state machine's thread ends unexpectedly, because a partly working
-/// server is worse than none.
-struct StopOnDrop(Weak<()>);
+/// Reports a state machine's thread that ends unexpectedly. All else must then stop too, because a
+/// partly working server is worse than none.
+struct FailureGuard<F: Fn()> {
+    should_run: Weak<()>,
+    on_failure: F,
+}
 
-impl Drop for StopOnDrop {
+impl<F: Fn()> Drop for FailureGuard<F> {
     fn drop(&mut self) {
-        if self.0.strong_count() > 0 {
-            _ = kill(Pid::this(), Signal::SIGTERM);
+        if self.should_run.strong_count() > 0 {
+            (self.on_failure)();
         }
     }
+}
+
+/// The `on_failure` of a command that stops at SIGTERM.
+pub(crate) fn terminate_process() {
+    _ = kill(Pid::this(), Signal::SIGTERM);
 }
 
 impl Running {
@@ -127,9 +142,20 @@ impl Running {
     }
 
     pub(crate) fn stop(mut self) -> anyhow::Result<()> {
+        self.join()
+    }
+
+    fn join(&mut self) -> anyhow::Result<()> {
+        let Some((machine, logger)) = self.threads.take() else { return Ok(()) };
         self.request_stop();
-        let result = self.machine.join().map_err(|_| anyhow!("a thread of the server panicked"))?;
-        _ = self.logger.join();
+        let result = machine.join().map_err(|_| anyhow!("a thread of the server panicked"))?;
+        _ = logger.join();
         result
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        _ = self.join();
     }
 }

@@ -39,7 +39,7 @@ impl<M> Remote<M> {
         &self,
         work: impl FnOnce(&mut M, Time) -> T + Send + 'static,
     ) -> Option<T> {
-        let (sender, result) = tokio::sync::oneshot::channel();
+        let (sender, result) = futures_channel::oneshot::channel();
         self.post(move |machine, now| _ = sender.send(work(machine, now)));
         result.await.ok()
     }

@@ -9,10 +9,8 @@ use crate::os::child;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Runs the shell command `line`, if there is one, and waits for it. `role` is `active` or
-/// `standby`.
-pub(super) fn run(line: Option<&str>, role: &str, name: &str) -> anyhow::Result<()> {
-    let Some(line) = line else { return Ok(()) };
+/// Runs the shell command `line`, and waits for it. `role` is `active` or `standby`.
+pub(super) fn run(line: &str, role: &str, name: &str) -> anyhow::Result<()> {
     let mut command = Command::new("/bin/sh");
     command.args(["-c", line]).env("LOCKWARD_ROLE", role).env("LOCKWARD_NAME", name);
     command.env_remove("PGPASSWORD").env_remove("NOTIFY_SOCKET");

@@ -9,10 +9,10 @@ use anyhow::{Context, ensure};
 use caps::Capability;
 use nix::unistd::{Uid, User, geteuid};
 
-use crate::args::store::StoreChoice;
 use crate::control;
 use crate::os::privileges;
 use crate::settings::Settings;
+use crate::state_dir::StoreChoice;
 
 /// The files that a server which ran as root may have left in its state directory.
 const OUR_FILES: [&str; 10] = [

@@ -33,6 +33,7 @@ pub(crate) struct Serving {
     pub(crate) server: Remote<LockServer>,
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) registration: CheckRegistration,
+    pub(crate) has_gate: bool,
 }
 
 /// Whether this host's portmapper lists a lock manager on one of these ports. Another program may

@@ -28,7 +28,10 @@ fn the_sample_sets_nothing_and_shows_every_flag_limit_and_timer_with_its_default
 
     let examples_off = Flags { name: None, allow: Vec::new(), store_password_file: None, ..flags };
     let config = |file, tuning| {
-        format!("{:?}", Settings::merge(Flags::default(), file, tuning).unwrap().config())
+        format!(
+            "{:?}",
+            Settings::merge(Flags::default(), file, tuning).unwrap().server().validate()
+        )
     };
     assert_eq!(config(examples_off, tuning), config(Flags::default(), Tuning::default()));
 }
@@ -43,7 +46,7 @@ fn flags_override_the_file() {
         panic!("not serve")
     };
     let settings = Settings::merge(serve.flags, file, tuning).unwrap();
-    assert_eq!((settings.port, settings.grace), (2, Some(Duration::from_secs(120))));
+    assert_eq!((settings.port, settings.grace), (Some(2), Some(Duration::from_secs(120))));
     assert_eq!(format!("{:?} {}", settings.listen, settings.allow[0]), "[::1] ::1/128");
     assert_eq!((settings.allow.len(), settings.state_dir), (1, "/etc/state".into()));
 }

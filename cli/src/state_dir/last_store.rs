@@ -34,6 +34,8 @@ pub(crate) struct LastStore {
 pub(crate) enum Place {
     Embedded,
     Memory,
+    /// An embedder's own store.
+    Custom,
     Postgres(String),
 }
 
@@ -43,6 +45,7 @@ impl Place {
         match self {
             Self::Embedded => "the embedded store".into(),
             Self::Memory => "memory".into(),
+            Self::Custom => "the embedding server's own store".into(),
             Self::Postgres(database) => format!("{database} under the name {name:?}"),
         }
     }

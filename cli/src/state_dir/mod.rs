@@ -1,34 +1,55 @@
 //! The state directory. It records which store the server last used, so that a change of store or
 //! name neither forgets clients nor revives an abandoned lock table.
 
+#[cfg(feature = "postgres")]
+mod database;
 mod last_store;
 mod last_write;
+mod loaded;
 mod registrations;
-mod stores;
 
-use std::fmt;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{env, fmt};
 
+use anyhow::Context;
 use lockward_core::internal::{Departure, ServiceRecord};
-use lockward_core::lease::Epoch;
 use lockward_core::{Change, Saved, Staleness};
-use lockward_store::{Database, Embedded, Position, Postgres, Store, claim_folder};
+use lockward_store::{Embedded, Position, Store, claim_folder};
 use tracing::warn;
 
 use self::last_store::LastStore;
 pub(crate) use self::last_store::Place;
 use self::last_write::LastWrite;
+#[cfg(feature = "postgres")]
 pub(crate) use self::last_write::PositionRecorder;
+pub(crate) use self::loaded::Loaded;
 pub(crate) use self::registrations::keep_registrations;
-pub(crate) use self::stores::Loaded;
-use self::stores::Tracked;
-use crate::args::store::StoreChoice;
 
-/// Opens a database store for reading only. Epoch 0 never holds the lease, so no write can succeed.
-fn open_read_only(database: &Database, name: &str) -> Postgres {
-    database.clone().without_claiming_names().store(name, Epoch::new(0))
+pub(crate) const SYSTEM_STATE_DIR: &str = "/var/lib/lockward";
+
+pub(crate) fn default_state_dir() -> anyhow::Result<PathBuf> {
+    if nix::unistd::geteuid().is_root() {
+        return Ok(SYSTEM_STATE_DIR.into());
+    }
+    let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+    let base = xdg.or_else(|| Some(env::home_dir()?.join(".local/state")));
+    Ok(base
+        .context("there is no home directory to store the state in; give --state-dir")?
+        .join("lockward"))
+}
+
+/// The kind of store that a server is to use.
+#[derive(Debug, Clone, Default)]
+pub(crate) enum StoreChoice {
+    #[default]
+    Embedded,
+    Memory,
+    /// An embedder's own store.
+    Custom,
+    #[cfg(feature = "postgres")]
+    Postgres(Box<lockward_store::Database>),
 }
 
 /// Where a service's state is kept: a store, and the server's name in it.
@@ -43,6 +64,8 @@ impl Location {
         match &self.store {
             StoreChoice::Embedded => Place::Embedded,
             StoreChoice::Memory => Place::Memory,
+            StoreChoice::Custom => Place::Custom,
+            #[cfg(feature = "postgres")]
             StoreChoice::Postgres(database) => Place::Postgres(database.to_string()),
         }
     }
@@ -72,11 +95,6 @@ pub(crate) struct Content {
 impl Content {
     pub(crate) fn read(store: &mut impl Store) -> Result<Self, lockward_store::Error> {
         Ok(Self { saved: store.load()?, age: store.age()?, position: None })
-    }
-
-    pub(crate) fn read_database(store: &mut Postgres) -> Result<Self, lockward_store::Error> {
-        let content = Self::read(store)?;
-        Ok(Self { position: Some(store.position()), ..content })
     }
 }
 
@@ -127,7 +145,7 @@ impl StateDir {
         Ok(Embedded::open_claimed(&self.path, self.lock.try_clone()?)?)
     }
 
-    /// Loads an embedded or memory store. Fails if using it would forget clients.
+    /// Loads a store that is not a database. Fails if using it would forget clients.
     pub(crate) fn admit(
         &mut self,
         location: &Location,
@@ -135,51 +153,6 @@ impl StateDir {
     ) -> anyhow::Result<Saved> {
         let content = Content::read(store)?;
         self.admit_content(location, store, content)
-    }
-
-    /// Loads a database store whose lease this server holds. Fails if using it would forget
-    /// clients.
-    pub(crate) fn admit_database(
-        &mut self,
-        location: &Location,
-        mut store: Postgres,
-    ) -> anyhow::Result<(Tracked, Saved)> {
-        let content = Content::read_database(&mut store)?;
-        let saved = self.admit_content(location, &mut store, content)?;
-        Ok((Tracked { store, file: LastWrite::open(&self.path).ok() }, saved))
-    }
-
-    /// Runs the checks of [`Self::admit_database`] at startup, so that a standby does not fail only
-    /// when it has to take over. If the database cannot be read yet, the checks wait until the
-    /// takeover.
-    pub(crate) fn check_database(
-        &mut self,
-        location: &Location,
-        database: &Database,
-    ) -> anyhow::Result<()> {
-        if self.last.as_ref().is_some_and(|last| last.is_at(location)) {
-            // Another server may get clients while this one stands by.
-            return self.record_has_no_clients(false);
-        }
-        let Ok(content) = Content::read_database(&mut open_read_only(database, &location.name))
-        else {
-            return Ok(());
-        };
-        let has_departed = self.check_departure(location, &content.saved)?;
-        if self.check_staleness(location, &content)?.is_none()
-            && !has_departed
-            && let Some(service) = content.saved.service()
-        {
-            self.record_location(location, service)?;
-            self.record_has_no_clients(false)?;
-        }
-        Ok(())
-    }
-
-    /// Returns `None` while `last-write` still describes another store.
-    pub(crate) fn position_recorder(&self, location: &Location) -> Option<PositionRecorder> {
-        let is_here = self.last.as_ref().is_none_or(|last| last.is_at(location));
-        if is_here { Some(PositionRecorder { directory: self.path.clone() }) } else { None }
     }
 
     /// Records whether the database has no clients. A later change of store relies on this to
@@ -324,8 +297,10 @@ impl StateDir {
                 self.has_embedded_store()
                     && self.embedded_content().is_none_or(|content| content.saved.has_clients())
             }
+            (Place::Custom, _) => true,
+            #[cfg(feature = "postgres")]
             (place, StoreChoice::Postgres(database)) if *place == location.place() => {
-                !open_read_only(database, &last.name).load().is_ok_and(|saved| !saved.has_clients())
+                database::may_have_clients(database, &last.name)
             }
             (Place::Postgres(_), _) => !self.had_no_clients,
         }

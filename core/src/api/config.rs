@@ -82,6 +82,16 @@ impl Config {
         })
     }
 
+    /// The value of one limit.
+    pub fn limit(&self, limit: Limit) -> usize {
+        self.limits[limit]
+    }
+
+    /// Whether [`ConfigBuilder::durable_locks`] is on.
+    pub fn has_durable_locks(&self) -> bool {
+        self.durable_locks
+    }
+
     /// The programs and versions to register with the portmapper: those in
     /// [`LockServer::PROGRAMS`](crate::LockServer::PROGRAMS) that these settings enable.
     pub fn programs(&self) -> Vec<(u32, u32)> {

@@ -79,6 +79,8 @@ pub struct Counters {
     pub store_rollbacks: u64,
     /// GETATTR calls that were sent to the NFS server, without retransmissions.
     pub getattr_calls: u64,
+    /// [`Event::MirrorFailed`].
+    pub mirror_failures: u64,
     /// Signs that a client may lose a lock, or leave one behind.
     pub warnings: Warnings,
     limits: BTreeMap<Limit, u64>,
@@ -102,6 +104,8 @@ pub struct Warnings {
     pub notice_rerouted: u64,
     /// [`Event::ConflictFound`].
     pub conflict_found: u64,
+    /// [`Event::MirrorLost`].
+    pub mirror_lost: u64,
 }
 
 /// How GRANTED callbacks have ended. See [`Delivery`].
@@ -246,6 +250,7 @@ impl Counters {
             write_durations: Histogram::default(),
             writes_failed: 0,
             getattr_calls: 0,
+            mirror_failures: 0,
             warnings: Warnings::default(),
             limits: BTreeMap::new(),
         }
@@ -287,6 +292,8 @@ impl Counters {
             Event::UnlockIgnored { .. } => self.warnings.unlock_ignored += 1,
             Event::NoticeRerouted { .. } => self.warnings.notice_rerouted += 1,
             Event::ConflictFound { .. } => self.warnings.conflict_found += 1,
+            Event::MirrorLost { .. } => self.warnings.mirror_lost += 1,
+            Event::MirrorFailed { .. } => self.mirror_failures += 1,
             Event::NoticeDelivered { .. } => self.notices_delivered += 1,
             Event::NoticeGivenUp { .. } => self.notices_given_up += 1,
             Event::HostRebooted { freed, .. } => {

@@ -7,6 +7,7 @@ use core::time::Duration;
 
 use crate::api::identity::Check;
 use crate::api::limits::Limit;
+use crate::api::mirror::{Denial, Failure};
 use crate::api::outcome::{Discard, Outcome, Refusal};
 use crate::api::staleness::Staleness;
 use crate::base::name::{FileHandle, Host, Name};
@@ -353,6 +354,37 @@ pub enum Event {
         /// The hosts of two conflicting holders. An owner of the embedder is left out.
         holders: Vec<Host>,
     },
+    /// The [mirror](crate::mirror) could not take a restored or reclaimed lock on the real file. The
+    /// lock stays in the table, but does not keep other programs out until a retry succeeds.
+    #[non_exhaustive]
+    MirrorLost {
+        /// The file's identity.
+        file: FileHandle,
+        /// The range of the lock.
+        range: Range,
+        /// The mode of the lock.
+        mode: Mode,
+        /// The host that holds the lock, or `None` for an owner of the embedder.
+        holder: Option<Host>,
+        /// The host's id for the process that holds the lock.
+        svid: i32,
+        /// Why the lock could not be taken.
+        cause: Denial,
+    },
+    /// After [`Self::MirrorLost`], the mirror holds all of the file's locks again.
+    #[non_exhaustive]
+    MirrorRegained {
+        /// The file's identity.
+        file: FileHandle,
+    },
+    /// The [mirror](crate::mirror) could not open, lock or unlock a file. No holder has lost a lock.
+    #[non_exhaustive]
+    MirrorFailed {
+        /// The file's identity.
+        file: FileHandle,
+        /// What the back end has reported.
+        failure: Failure,
+    },
 }
 
 impl Event {
@@ -513,6 +545,20 @@ impl fmt::Display for Event {
                     write!(f, " {} {host}", if index == 0 { "by" } else { "and" })?;
                 }
                 Ok(())
+            }
+            Self::MirrorLost { file, range, mode, holder, svid, cause } => {
+                write!(f, "the {mode} lock of ")?;
+                match holder {
+                    Some(host) => write!(f, "process {svid} on {host}")?,
+                    None => f.write_str("a local owner")?,
+                }
+                write!(f, " on bytes {range} of {file} is not held on the real file: {cause}")
+            }
+            Self::MirrorRegained { file } => {
+                write!(f, "all locks on {file} are held on the real file again")
+            }
+            Self::MirrorFailed { file, failure } => {
+                write!(f, "cannot lock or unlock the real file of {file}: {failure}")
             }
         }
     }

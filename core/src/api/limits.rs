@@ -69,7 +69,7 @@ limits! {
     /// Bytes of calls that cannot be answered yet, such as calls that wait for the store.
     DeferredBytes, "deferred-bytes", 32 * MIB;
     /// Requests that wait for the embedder's authorization, or for the NFS server. One address may
-    /// use a quarter of the limit.
+    /// use a quarter of the limit. The same limit applies to requests that wait for the mirror.
     Inquiries, "inquiries", 4096;
     /// Writes that the store has not completed, beyond which SM_MON is refused.
     PendingWrites, "pending-writes", 10_000;

@@ -8,6 +8,7 @@ pub mod gate;
 pub mod identity;
 pub(crate) mod limits;
 pub(crate) mod machine;
+pub mod mirror;
 pub(crate) mod nlm_status;
 pub(crate) mod outbox;
 pub(crate) mod outcome;

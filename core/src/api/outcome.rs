@@ -4,6 +4,7 @@ use core::fmt;
 
 use crate::api::gate::Veto;
 use crate::api::limits::Limit;
+use crate::api::mirror::FailureKind;
 
 /// How an incoming call ended. Each call has exactly one outcome.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -97,6 +98,14 @@ pub enum Refusal {
     /// A local request came after the server had stopped, or had lost its lease.
     #[error("the server has stopped")]
     Stopped,
+    /// The [mirror](crate::mirror) could not open or lock the real file.
+    #[error(transparent)]
+    MirrorFailed(FailureKind),
+    /// Only the [mirror](crate::mirror) can decide this local request, and asking it takes time.
+    /// Use [`Local::lock_then`](crate::local::Local::lock_then) or
+    /// [`Local::test_then`](crate::local::Local::test_then).
+    #[error("the range is not locked on the real file")]
+    NotMirrored,
 }
 
 impl From<Limit> for Refusal {
@@ -142,6 +151,10 @@ pub enum Discard {
     /// The NFS server did not say in time which file the request's handle names.
     #[error("the NFS server has not said which file the handle names")]
     Unidentified,
+    /// The [mirror](crate::mirror) did not answer in time, or has not yet got back a lock that the
+    /// request repeats.
+    #[error("the range is not locked on the real file yet")]
+    MirrorBehind,
 }
 
 /// An error of ONC RPC itself (RFC 5531).

@@ -7,6 +7,7 @@ pub(crate) mod net;
 pub(crate) mod procedure;
 pub(crate) mod random;
 pub(crate) mod range;
+pub(crate) mod range_map;
 pub(crate) mod subnet;
 #[cfg(test)]
 pub(crate) mod testing;

@@ -44,6 +44,12 @@ impl Range {
         Self { first: self.first.min(other.first), last: self.last.max(other.last) }
     }
 
+    /// The bytes that are in both ranges, if there are any.
+    pub(crate) fn intersection(self, other: Self) -> Option<Self> {
+        let common = Self { first: self.first.max(other.first), last: self.last.min(other.last) };
+        if self.overlaps(other) { Some(common) } else { None }
+    }
+
     /// The parts of this range before and after `hole`, which must overlap this range.
     pub(crate) fn subtract(self, hole: Self) -> [Option<Self>; 2] {
         [

@@ -134,11 +134,12 @@ impl Service {
         self.monitoring.report_ignored(io.now(), &mut io.events, &self.manager, &confirmed);
     }
 
-    /// Drops the calls from `address` that wait for the gate or for a name lookup, and that predate
-    /// the boot with this state number. Their host need not be known yet.
+    /// Drops the calls from `address` that wait for the gate, a name lookup or the mirror, and that
+    /// predate the boot with this state number. Their host need not be known yet.
     pub(crate) fn on_address_reboot(&mut self, io: &mut Endpoint, address: IpAddr, state: i32) {
         self.authorizations.drop_calls_before_reboot(io, address, state);
         self.lookups.drop_calls_before_reboot(io, address, state);
+        self.mirror_queue.drop_calls_before_reboot(io, address, state);
     }
 
     /// Handles a reboot notification that has been matched to `client`.
@@ -150,7 +151,7 @@ impl Service {
         state: i32,
     ) {
         if self.manager.rebooted(table, io.now(), &mut io.events, &mut io.storage, client, state) {
-            self.drop_calls_awaiting_write(io, client, state);
+            self.drop_deferred_calls_of(io, client, state);
         }
     }
 
@@ -160,13 +161,17 @@ impl Service {
         self.manager.hosts.revoke_reclaim_rights(&mut io.storage, clients);
         for &client in clients {
             self.on_address_reboot(io, self.manager.hosts[client].host.address, 0);
-            self.drop_calls_awaiting_write(io, client, 0);
+            self.drop_deferred_calls_of(io, client, 0);
         }
     }
 
-    /// Drops the calls that wait for the write of the host's record, and that predate the boot with
-    /// this state number.
-    fn drop_calls_awaiting_write(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
+    /// Drops the calls that wait for the write of the host's record or for the mirror, and that
+    /// predate the boot with this state number.
+    fn drop_deferred_calls_of(&mut self, io: &mut Endpoint, client: ClientId, state: i32) {
+        // The notification may have come from another address than the host's calls.
+        if let Some(host) = self.manager.hosts.host(client) {
+            self.mirror_queue.drop_calls_before_reboot(io, host.address, state);
+        }
         let Some(calls) = self.awaiting_write.get_mut(&client) else { return };
         for call in calls.extract_if(.., |call| call.predates(state)) {
             io.discard(call.incoming, Discard::HostRebooted);

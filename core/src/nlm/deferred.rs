@@ -1,5 +1,5 @@
-//! A call that waits for the gate's verdict, for the NFS server, for a write of its host's record,
-//! or for a name lookup.
+//! A call that waits for the gate's verdict, for the NFS server, for the mirror, for a write of its
+//! host's record, or for a name lookup.
 
 use alloc::boxed::Box;
 

@@ -6,8 +6,8 @@
 //! 3. The calling host is identified, and the [`Handler`] executes the call.
 //! 4. The results are sent in the reply, or in a _RES call.
 //!
-//! A call can be deferred in step 2, or in step 3 for a write or a name lookup. It is then resumed
-//! at the start of step 3.
+//! A call can be deferred in step 2, or in step 3 for a write, a name lookup or the mirror. It is
+//! then resumed at the start of step 3.
 
 use alloc::vec::Vec;
 use core::num::NonZeroI32;
@@ -15,13 +15,13 @@ use core::num::NonZeroI32;
 use super::Service;
 use super::deferred::{DeferredCall, decode};
 use super::files::{FileChoice, choose_file, handle_to_identify};
-use super::handler::{Handler, Progress};
+use super::handler::{DONE, Handler, Progress};
 use super::manager::{Admission, Deferral, Requester};
 use super::wire::{self, Form, LockArgs, NlmRequest, Op, Status};
 use crate::api::events::Events;
 use crate::api::gate::Verdict;
 use crate::api::outcome::{Discard, Outcome, Refusal};
-use crate::base::name::{Host, Name};
+use crate::base::name::{FileHandle, Host, Name};
 use crate::base::time::Time;
 use crate::rpc::{CacheLookup, Call, Endpoint, IncomingCall};
 use crate::state::SharedState;
@@ -117,6 +117,7 @@ impl Service {
             client,
             file,
             progress: Progress::New,
+            is_behind_mirror_call: false,
         }
     }
 
@@ -211,23 +212,41 @@ impl Service {
             op.subject().and_then(|subject| Requester::new(&incoming, client, subject).owner());
         io.with_scratch(|io, results| {
             let file = choose_file(&shared.table, &self.identities, op, owner, &verdict);
-            let handler =
-                Handler { progress, ..self.handler(shared, io, &incoming, client, &file) };
-            let admission = handler.run(request, results);
+            let handle = op.subject().map_or(&[][..], |subject| subject.file);
+            let earlier_queue = match progress {
+                Progress::Executed | Progress::Resolved(_) => None,
+                _ => self.mirror_queue.earlier_queue(&incoming, handle).cloned(),
+            };
+            let is_behind_mirror_call = earlier_queue.is_some();
+            let handler = self.handler(shared, io, &incoming, client, &file);
+            let admission =
+                Handler { progress, is_behind_mirror_call, ..handler }.run(request, results);
             if op.is_acquisition() && admission.has_changed_table() {
                 self.note_acquired(shared, io, op, &verdict, &file);
             }
-            drop(file);
+            let file_name = || FileHandle::new(file.name(handle));
             match admission {
-                Admission::Now(Outcome::Refused(Refusal::StoreFailed))
-                    if request.op.is_reclaim() =>
-                {
+                Admission::Now(Outcome::Refused(Refusal::StoreFailed)) if op.is_reclaim() => {
                     // A client never repeats a refused reclaim, but retransmits an unanswered
                     // reclaim.
                     io.discard(incoming, Discard::StoreBehind);
                 }
+                Admission::Now(Outcome::Refused(Refusal::NotMirrored)) => {
+                    io.discard(incoming, Discard::MirrorBehind);
+                }
+                DONE if shared.table.has_unmirrored_release() && op.may_free_bytes() => {
+                    let mirror = &mut shared.mirror;
+                    self.mirror_queue.hold_reply(io, mirror, incoming, file_name(), results);
+                }
                 Admission::Now(outcome) => self.answer(io, incoming, outcome, results),
-                Admission::Deferred(reason) => self.defer(io, incoming, request, verdict, reason),
+                Admission::Deferred(reason) => {
+                    let file = earlier_queue.unwrap_or_else(file_name);
+                    if let Some(call) =
+                        DeferredCall::new(io, incoming, request.encoded, verdict.clone())
+                    {
+                        self.defer(shared, io, call, file, reason);
+                    }
+                }
             }
         });
     }
@@ -242,18 +261,15 @@ impl Service {
         routes.iter().any(|route| self.addresses.is_lost(now, route.local))
     }
 
-    /// Keeps a call until the write or the name lookup that it waits for has ended.
+    /// Keeps a call on `file` until what it waits for has ended.
     fn defer(
         &mut self,
+        shared: &mut SharedState,
         io: &mut Endpoint,
-        incoming: IncomingCall,
-        request: &NlmRequest<'_>,
-        verdict: Verdict,
+        mut call: DeferredCall,
+        file: FileHandle,
         reason: Deferral,
     ) {
-        let Some(mut call) = DeferredCall::new(io, incoming, request.encoded, verdict) else {
-            return;
-        };
         match reason {
             Deferral::RunAfterWrite(client) => {
                 self.awaiting_write.entry(client).or_default().push(call)
@@ -263,9 +279,12 @@ impl Service {
                 self.awaiting_write.entry(client).or_default().push(call);
             }
             Deferral::RunAfterLookup => {
-                let name = Name::new(request.op.caller().unwrap_or_default());
+                let name = Name::new(call.op().and_then(|op| op.caller()).unwrap_or_default());
                 let sender = Host { address: call.incoming.origin.peer(), name };
                 self.lookups.defer_call(io, sender, call);
+            }
+            Deferral::RunAfterMirror(question) => {
+                self.mirror_queue.push(io, &mut shared.mirror, call, file, question);
             }
         }
     }
@@ -294,7 +313,7 @@ impl Service {
     }
 
     /// Sends a call's results: in the RPC reply, or for a _MSG call in a _RES call.
-    fn answer(
+    pub(super) fn answer(
         &mut self,
         io: &mut Endpoint,
         mut incoming: IncomingCall,

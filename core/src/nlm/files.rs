@@ -8,10 +8,11 @@ use alloc::borrow::Cow;
 use alloc::vec::Vec;
 
 use super::Service;
-use super::wire::Op;
+use super::wire::{LockArgs, Op};
 use crate::api::event::Event;
 use crate::api::gate::{Verdict, Veto};
 use crate::api::outcome::Refusal;
+use crate::base::range::Mode;
 use crate::nfs3::{Finding, Identities};
 use crate::rpc::Endpoint;
 use crate::state::SharedState;
@@ -27,7 +28,22 @@ pub(super) enum FileChoice<'a> {
     Refused(Refusal),
 }
 
+impl FileChoice<'_> {
+    /// The file's name in the table, for a request with this handle.
+    pub(super) fn name<'a>(&'a self, handle: &'a [u8]) -> &'a [u8] {
+        if let Self::Named(name) = self { name } else { handle }
+    }
+}
+
 impl Op<'_> {
+    /// Whether the request unlocks a range, or may downgrade a lock.
+    pub(super) fn may_free_bytes(&self) -> bool {
+        matches!(
+            self,
+            Op::Unlock(_) | Op::Lock(LockArgs { mode: Mode::Shared, reclaim: false, .. })
+        )
+    }
+
     pub(super) fn is_release(&self) -> bool {
         matches!(self, Op::Unlock(_) | Op::Cancel(..) | Op::Unshare(..))
     }

@@ -16,8 +16,9 @@
 //! Sending is always optional: Linux, FreeBSD and macOS repeat a blocking LOCK at least every 30 s,
 //! and such a poll also finds the lock. `ambiguous_grants` relies on that.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
+use core::mem;
 use core::net::IpAddr;
 use core::time::Duration;
 
@@ -136,6 +137,8 @@ pub(super) struct Grants {
     failed: ExpiringWaitMap<BootId>,
     /// The [`GrantKey`]s for which no grant may be sent.
     withheld: ExpiringWaitMap<()>,
+    /// The restored grants that are not sent until the mirror has taken their ranges again.
+    unmirrored: BTreeSet<WaiterId>,
 }
 
 /// Interprets the status with which a client answers a grant. DENIED_GRACE_PERIOD means that the
@@ -168,6 +171,7 @@ impl Grants {
             retract_at: Timers::default(),
             failed: ExpiringWaitMap::new(random.hash_key()),
             withheld: ExpiringWaitMap::new(random.hash_key()),
+            unmirrored: BTreeSet::new(),
         }
     }
 
@@ -301,6 +305,28 @@ impl Grants {
         }
     }
 
+    /// Takes back the restored grants that were started before the mirror was set. So far only
+    /// their port lookups have left.
+    pub(super) fn wait_for_mirror(&mut self, rpc: &mut RpcClient) {
+        for (&waiter, callback) in &mut self.callbacks {
+            if let CallbackStage::Calling { call, .. } = callback.stage
+                && callback.is_resumed
+            {
+                rpc.cancel(call);
+                self.calls.remove(&call);
+                callback.stage = CallbackStage::Waiting;
+                self.unmirrored.insert(waiter);
+            }
+        }
+    }
+
+    /// Tries again to [send](Self::send) the grants that wait for the mirror.
+    pub(super) fn retry_unmirrored(&mut self, storage: &mut Durability) {
+        for waiter in mem::take(&mut self.unmirrored) {
+            storage.checkpoint(waiter.0);
+        }
+    }
+
     /// Makes the host's grants come from the server address `new`, which has replaced `old`.
     pub(super) fn replace_server_address(
         &mut self,
@@ -342,6 +368,13 @@ impl Grants {
     ) {
         let is_ambiguous = self.check_ambiguity(table, waiter);
         let Some(callback) = self.callbacks.get_mut(&waiter) else { return };
+        if callback.is_resumed
+            && !callback.is_suppressed
+            && table.wait_of(waiter).is_some_and(|wait| !table.is_covered(wait.span))
+        {
+            self.unmirrored.insert(waiter);
+            return;
+        }
         self.retract_at
             .set(waiter, (callback.requested_at + TWO_POLLS).max(now + MIN_DELIVERY_TIME));
         let key = GrantKey::of(&callback.grant);
@@ -402,6 +435,7 @@ impl Grants {
         let Some(callback) = self.callbacks.remove(&waiter) else { return false };
         storage.store_table_change(|| Grant::delete(waiter.0));
         self.retract_at.cancel(waiter);
+        self.unmirrored.remove(&waiter);
         let CallbackStage::Calling { call, .. } = callback.stage else { return false };
         self.calls.remove(&call);
         rpc.cancel(call);

@@ -1,7 +1,7 @@
 //! Executes each NLM procedure, in all versions and in both the synchronous and the _MSG form.
 //!
 //! Version 4 has the same semantics as version 3 (RFC 1813, section 6.2), so XNFS is cited for all
-//! versions. [`Handler`] has more methods in `ambiguous_grants` and `multihomed`.
+//! versions. [`Handler`] has more methods in `ambiguous_grants`, `mirroring` and `multihomed`.
 
 use alloc::vec::Vec;
 use core::net::IpAddr;
@@ -10,10 +10,11 @@ use core::num::NonZeroI32;
 use super::files::FileChoice;
 use super::grants::{self, BlockedLock, Grants};
 use super::manager::{AcquireRequest, Admission, AdmittedLock, Deferral, Manager, Requester};
+use super::mirroring::MirrorTest;
 use super::mounts;
-
 use super::wire::{self, Form, LockArgs, NlmLock, NlmRequest, Op, Subject};
 use crate::api::event::{Event, Lock};
+use crate::api::mirror::{Denial, ForeignLock};
 use crate::api::nlm_status::status_of;
 use crate::api::outcome::{Outcome, Refusal};
 use crate::base::name::{FileHandle, Host, Name};
@@ -38,6 +39,8 @@ pub(super) struct Handler<'a> {
     pub(super) client: Option<ClientId>,
     pub(super) file: &'a FileChoice<'a>,
     pub(super) progress: Progress<'a>,
+    /// An earlier call from the same address for the same handle waits for the mirror.
+    pub(super) is_behind_mirror_call: bool,
 }
 
 /// How far a call has come. A deferred call goes through the handler again when it is resumed.
@@ -49,6 +52,10 @@ pub(super) enum Progress<'a> {
     Resolved(&'a [IpAddr]),
     /// The call has been executed, and the write that its reply waited for has ended.
     Executed,
+    /// The mirror has found no foreign lock in the way.
+    Allowed,
+    /// The mirror has found a foreign lock, or has failed.
+    Denied(&'a Denial),
 }
 
 /// The result of a call that has succeeded, and can be answered now.
@@ -63,6 +70,9 @@ impl<'a> Handler<'a> {
     ) -> Admission<Outcome> {
         self.adopt_restored_locks(&request.op);
         self.stop_ambiguous_grants(&request.op);
+        if self.is_behind_mirror_call {
+            return Admission::Deferred(Deferral::RunAfterMirror(None));
+        }
         // All of a host's calls wait for the write of its record. Otherwise an UNLOCK or a CANCEL
         // could overtake the deferred LOCK that it is meant to undo.
         if let Some(client) = self.client
@@ -76,7 +86,7 @@ impl<'a> Handler<'a> {
             self.finish_late_reclaim(&request.op)
         } else if let Op::Test(lock, mode) = request.op {
             // TEST writes its own results, because they may include a holder.
-            return Admission::Now(self.test(request, lock, mode, results));
+            return self.test(request, lock, mode, results);
         } else {
             self.execute(request)
         };
@@ -165,7 +175,10 @@ impl<'a> Handler<'a> {
         match request.op {
             // FreeBSD reads DENIED_NOLOCKS in a TEST reply as "unlocked", so TEST is never refused.
             Op::Test(lock, mode) if is_file_known => {
-                return Some(self.test(request, lock, mode, results));
+                return match self.test(request, lock, mode, results) {
+                    Admission::Now(outcome) => Some(outcome),
+                    Admission::Deferred(_) => None,
+                };
             }
             Op::Lock(LockArgs { block: false, reclaim: false, lock, mode, .. }) => {
                 // Linux repeats a granted LOCK if it is notified of a server restart meanwhile. If
@@ -216,7 +229,7 @@ impl<'a> Handler<'a> {
     where
         'a: 's,
     {
-        if let FileChoice::Named(name) = self.file { name } else { subject.file }
+        self.file.name(subject.file)
     }
 
     pub(super) fn span<'s>(&self, lock: &NlmLock<'s>, mode: Mode) -> Span<'s>
@@ -233,11 +246,21 @@ impl<'a> Handler<'a> {
         lock: NlmLock<'_>,
         mode: Mode,
         results: &mut Vec<u8>,
-    ) -> Outcome {
+    ) -> Admission<Outcome> {
         let owner = self.requester(lock.subject).owner();
+        let span = self.span(&lock, mode);
         let mut holder = None;
-        let outcome = match self.shared.test_failure(owner, self.span(&lock, mode)) {
-            None => Outcome::Done,
+        let outcome = match self.shared.test_failure(owner, span) {
+            None => match self.test_in_mirror(span) {
+                MirrorTest::Free => Outcome::Done,
+                MirrorTest::Held(ForeignLock { range, mode, process }) => {
+                    let svid = process.unwrap_or(0);
+                    holder = Some(wire::Holder { mode, svid, owner: &[], range });
+                    Outcome::Refused(Refusal::Conflict)
+                }
+                MirrorTest::Refused(refusal) => Outcome::Refused(refusal),
+                MirrorTest::Unknown(deferral) => return Admission::Deferred(deferral),
+            },
             Some(TestFailure::Grace) => Outcome::Refused(Refusal::Grace),
             Some(TestFailure::Lock(conflict)) => {
                 let handle = conflict.owner.name;
@@ -251,7 +274,7 @@ impl<'a> Handler<'a> {
             }
         };
         request.write_results(results, status_of(outcome), holder);
-        outcome
+        Admission::Now(outcome)
     }
 
     /// LOCK and NM_LOCK. A blocking request that conflicts is answered with BLOCKED, and gets a
@@ -263,6 +286,9 @@ impl<'a> Handler<'a> {
         let boot = NonZeroI32::new(state);
         let span = self.span(&wire_lock, mode);
         let on_conflict = if block { OnConflict::Wait } else { OnConflict::Refuse };
+        if !reclaim && let Some(deferral) = self.lock_in_mirror(requester.owner(), span, block)? {
+            return Ok(Admission::Deferred(deferral));
+        }
         // If this LOCK is a poll, it settles the owner's pending grant, so look that up first.
         let pending_grant =
             requester.owner().and_then(|owner| self.shared.table.pending_grant_of(owner, span));

@@ -26,6 +26,7 @@ use crate::base::range::{Range, Share};
 use crate::base::time::Time;
 use crate::rpc::IncomingCall;
 use crate::state::SharedState;
+use crate::state::mirror::Question;
 use crate::state::table::{
     BootId, ClientId, Locked, Mount, OnConflict, Owner, Protocol, Span, Table, Unlocked, WaiterId,
 };
@@ -105,6 +106,9 @@ pub(super) enum Deferral {
     ReplyAfterWrite(ClientId),
     /// Run the request again once the caller's name has been looked up.
     RunAfterLookup,
+    /// Run the request again once the mirror has answered this question. With no question, the
+    /// request waits only for an earlier call that has one.
+    RunAfterMirror(Option<Question>),
 }
 
 impl<T> Admission<T> {

@@ -17,7 +17,8 @@
 //! | `files` | chooses the file in the lock table that a request's handle stands for |
 //! | `handler` | executes each procedure |
 //! | `manager` | admits a lock or share: checks grace, monitors the host, updates the table |
-//! | `deferred` | a call that waits for the gate, for the NFS server, for a write or for a name lookup |
+//! | `mirroring`, `mirror_queue` | asks the mirror about a LOCK or a TEST, and queues the calls meanwhile |
+//! | `deferred` | a call that waits for the gate, the NFS server, the mirror, a write or a name lookup |
 //!
 //! # Calls to clients
 //!
@@ -79,6 +80,8 @@ mod host_entry;
 mod hosts;
 mod lookups;
 mod manager;
+mod mirror_queue;
+mod mirroring;
 mod monitoring;
 mod mounts;
 mod multihomed;

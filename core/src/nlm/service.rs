@@ -16,6 +16,7 @@ use super::handler::Progress;
 use super::hosts::{Hosts, RemovedHost};
 use super::lookups::{DeferredAnswer, Lookups};
 use super::manager::Manager;
+use super::mirror_queue::MirrorQueue;
 use super::monitoring::Monitoring;
 use super::reclaims::ReclaimRight;
 use super::recovery::Restart;
@@ -52,6 +53,7 @@ pub(crate) struct Service {
     pub(super) authorizations: PendingAuthorizations,
     pub(crate) identities: Identities,
     pub(super) lookups: Lookups,
+    pub(super) mirror_queue: MirrorQueue,
     pub(super) monitoring: Monitoring,
     /// The calls that wait for the write of their host's record, in order of arrival.
     pub(super) awaiting_write: BTreeMap<ClientId, Vec<DeferredCall>>,
@@ -82,6 +84,7 @@ impl Service {
             results: ResultCalls::default(),
             addresses: ServerAddresses::default(),
             lookups: Lookups::default(),
+            mirror_queue: MirrorQueue::default(),
             awaiting_write: BTreeMap::new(),
         }
     }
@@ -163,7 +166,8 @@ impl Service {
     /// All deferred calls, whatever they wait for.
     fn deferred(&mut self) -> impl Iterator<Item = &mut DeferredCall> {
         let awaiting_write = self.awaiting_write.values_mut().flatten();
-        awaiting_write.chain(self.authorizations.calls_mut()).chain(self.lookups.calls_mut())
+        let others = self.lookups.calls_mut().chain(self.mirror_queue.calls_mut());
+        awaiting_write.chain(self.authorizations.calls_mut()).chain(others)
     }
 
     /// Refuses the deferred calls for a file that has been deleted, even if the gate has allowed
@@ -271,6 +275,8 @@ impl Service {
                 self.grants.suppress(&mut io.storage, &mut io.client, waiter);
             }
             self.grants.send(io.now(), &mut io.client, &mut shared.table, waiter);
+        } else if let Some(call) = self.mirror_queue.pop_ready() {
+            self.resume(shared, io, call, Progress::New);
         } else if let Some(call) = self.authorizations.pop_ready(shared, io, &mut self.identities) {
             self.resume(shared, io, call, Progress::New);
         } else {
@@ -308,6 +314,7 @@ impl Service {
             self.manager.hosts.deadline(),
             self.manager.late_reclaims_until,
             self.authorizations.deadline(),
+            self.mirror_queue.deadline(),
             self.identities.deadline(),
             self.grants.deadline(),
             self.monitoring.deadline(&shared.grace, now),
@@ -316,6 +323,7 @@ impl Service {
 
     pub(crate) fn on_timer(&mut self, shared: &mut SharedState, io: &mut Endpoint) {
         self.authorizations.expire(io);
+        self.expire_mirror_queue(io);
         self.identities.on_timer(io);
         self.grants.on_timer(io, &mut shared.table);
         self.monitoring.on_timer(

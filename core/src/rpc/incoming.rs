@@ -72,6 +72,8 @@ pub(crate) struct IncomingCall {
     pub(crate) origin: Origin,
     pub(crate) procedure: Procedure,
     pub(crate) arrived: Time,
+    /// Increases with each call that arrives.
+    pub(crate) serial: u64,
     /// Running the call again after a restart would change nothing, so its reply need not be
     /// stored.
     pub(crate) is_idempotent: bool,

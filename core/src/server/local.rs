@@ -28,12 +28,13 @@ use bytes::Bytes;
 use crate::api::event::Freed;
 use crate::api::outcome::Refusal;
 use crate::base::callback::Callback;
-use crate::base::name::Host;
+use crate::base::name::{FileHandle, Host};
 use crate::base::range::{Access, Mode, Range, Share};
 use crate::nlm::Hosts;
 use crate::server::LockServer;
+use crate::server::local_owners::{self, Completion, Request};
+use crate::state::SharedState;
 use crate::state::table::{self, ClientId, Locked, OnConflict, Span, Unlocked};
-use crate::state::{SharedState, TestFailure};
 use crate::storage::Release;
 
 /// A client of the embedding server. Its owners share a limit, and can be freed together.
@@ -66,7 +67,7 @@ impl Owner {
         &self.name
     }
 
-    fn key(&self) -> table::Owner<'_> {
+    pub(super) fn key(&self) -> table::Owner<'_> {
         table::Owner { client: self.client.0, number: 0, name: &self.name, mount: None }
     }
 }
@@ -103,6 +104,12 @@ pub enum Holder {
     },
     /// One of the embedder's owners.
     Local(Owner),
+    /// Another program, whose lock on the real file the [mirror](crate::mirror) has found.
+    #[non_exhaustive]
+    Foreign {
+        /// The ID of its process, if that is known.
+        process: Option<i32>,
+    },
 }
 
 impl Holder {
@@ -159,11 +166,17 @@ impl Local<'_> {
         client: Client,
         change: impl FnOnce(&mut SharedState) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
-        self.check_running()?;
-        if !self.server.local.clients.contains(&client.0) {
-            return Err(Refusal::UnknownClient);
-        }
+        self.check_client(client)?;
         self.change(change)
+    }
+
+    fn check_client(&self, client: Client) -> Result<(), Refusal> {
+        self.check_running()?;
+        if self.server.local.clients.contains(&client.0) {
+            Ok(())
+        } else {
+            Err(Refusal::UnknownClient)
+        }
     }
 
     /// The file's name in the table, which differs if the NFS server has shown `file` to be an
@@ -198,6 +211,7 @@ impl Local<'_> {
 
     /// Releases all of a client's locks, waiters and shares, and removes the client.
     pub fn remove_client(&mut self, client: Client) -> Freed {
+        self.server.local.cancel_requests(|request| request.is_from(client));
         let removed = self.change_for_client(client, |shared| {
             let freed = shared.table.free_client(client.0, None);
             shared.table.remove_client(client.0);
@@ -211,6 +225,7 @@ impl Local<'_> {
 
     /// Releases all of an owner's locks, waiters and shares.
     pub fn free_owner(&mut self, owner: &Owner) -> Freed {
+        self.server.local.cancel_requests(|request| request.owner == *owner);
         self.change_for_client(owner.client, |shared| Ok(shared.table.free_owner(owner.key())))
             .unwrap_or_default()
     }
@@ -220,11 +235,13 @@ impl Local<'_> {
     pub fn free_file(&mut self, file: &[u8]) -> Freed {
         let file = &*self.name_of(file);
         self.server.nlm.refuse_deferred(file);
+        self.server.local.cancel_requests(|request| request.file.as_bytes() == file);
         self.change(|shared| shared.table.free_file(file))
     }
 
     /// Returns a lock that conflicts with the given one, if there is any. During a grace period,
-    /// finding no conflict gives [`Refusal::Grace`], as it does for NLM's TEST.
+    /// finding no conflict gives [`Refusal::Grace`], as it does for NLM's TEST. With a
+    /// [mirror](crate::mirror), use [`Self::test_then`].
     pub fn test(
         &self,
         owner: &Owner,
@@ -234,16 +251,50 @@ impl Local<'_> {
     ) -> Result<Option<Conflict>, Refusal> {
         let file = &*self.name_of(file);
         self.check_running()?;
-        match self.server.shared.test_failure(Some(owner.key()), Span { file, range, mode }) {
-            None => Ok(None),
-            Some(TestFailure::Grace) => Err(Refusal::Grace),
-            Some(TestFailure::Lock(found)) => {
-                Ok(Some(Conflict::of(self.server.nlm.hosts(), found)))
-            }
-        }
+        let LockServer { shared, nlm, .. } = &*self.server;
+        local_owners::test(shared, nlm.hosts(), owner, Span { file, range, mode })
     }
 
-    /// Takes a lock without waiting, by the POSIX rules.
+    /// Like [`Self::test`], but also asks the [mirror](crate::mirror), if there is one. `done` is
+    /// called once, now or later. It runs inside the machine and must not block.
+    pub fn test_then(
+        &mut self,
+        owner: &Owner,
+        file: &[u8],
+        range: Range,
+        mode: Mode,
+        done: impl FnOnce(Result<Option<Conflict>, Refusal>) + Send + 'static,
+    ) {
+        self.request(owner, Span { file, range, mode }, Completion::Test(Callback::new(done)));
+    }
+
+    /// Like [`Self::lock`], but also asks the [mirror](crate::mirror), if there is one. `done` is
+    /// called once, now or later, and gets `Ok` only [when it is safe](Self::when_stored) to confirm
+    /// the lock. It runs inside the machine and must not block.
+    pub fn lock_then(
+        &mut self,
+        owner: &Owner,
+        file: &[u8],
+        range: Range,
+        mode: Mode,
+        done: impl FnOnce(Result<(), Refusal>) + Send + 'static,
+    ) {
+        self.request(owner, Span { file, range, mode }, Completion::Lock(Callback::new(done)));
+    }
+
+    fn request(&mut self, owner: &Owner, Span { file, range, mode }: Span<'_>, done: Completion) {
+        let file = FileHandle::new(&self.name_of(file));
+        let request = Request { owner: owner.clone(), file, range, mode, done };
+        if let Err(refusal) = self.check_client(owner.client) {
+            return request.refuse(refusal);
+        }
+        let LockServer { shared, io, nlm, local, .. } = self.server;
+        local.run(shared, &mut io.storage, nlm.hosts(), request, None);
+        self.server.finish();
+    }
+
+    /// Takes a lock without waiting, by the POSIX rules. With a [mirror](crate::mirror), use
+    /// [`Self::lock_then`].
     pub fn lock(
         &mut self,
         owner: &Owner,
@@ -269,8 +320,7 @@ impl Local<'_> {
 
     fn take_lock(&mut self, owner: &Owner, span: Span<'_>, reclaim: bool) -> Result<(), Refusal> {
         self.change_for_client(owner.client, |shared| {
-            shared.grace.admit(reclaim)?;
-            shared.table.lock(owner.key(), span, None, OnConflict::Refuse).map(|_| ())
+            local_owners::lock(shared, owner, span, reclaim)
         })
     }
 

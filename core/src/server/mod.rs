@@ -4,6 +4,7 @@ pub mod admin;
 mod grace;
 pub mod local;
 mod local_owners;
+mod mirroring;
 mod notifications;
 mod persistence;
 
@@ -277,6 +278,7 @@ impl LockServer {
     fn on_timer(&mut self) {
         self.nsm.on_timer(&mut self.io);
         self.nlm.on_timer(&mut self.shared, &mut self.io);
+        self.shared.mirror.on_timer(self.io.now(), &mut self.shared.table);
         self.close_grace_if_due();
         self.shared.table.release_spare_memory();
         self.nlm.expire(
@@ -330,6 +332,9 @@ impl LockServer {
             self.route_signals();
             while self.nlm.run_next(&mut self.shared, &mut self.io) {
                 self.route_signals();
+            }
+            if self.advance_mirror() {
+                continue;
             }
             self.nlm.identities.send_calls(&mut self.io);
             self.nlm.forget_removed_hosts();
@@ -421,6 +426,7 @@ impl Machine for LockServer {
             self.io.deadline(),
             self.io.storage.deadline(self.has_clients()),
             self.shared.grace.deadline(),
+            self.shared.mirror.deadline(),
             self.nlm.deadline(&self.shared, self.io.now()),
             self.nsm.deadline(),
             self.serves_until,

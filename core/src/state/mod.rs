@@ -1,14 +1,17 @@
-//! The state that every locking protocol shares: the lock table, its clients, and the grace period.
+//! The state that every locking protocol shares: the lock table, its clients, its mirror, and the
+//! grace period.
 //!
 //! The server owns this state, and lends it to each protocol. A protocol registers each of its
 //! clients with the table, and keeps whatever else it knows of them itself.
 
 pub(crate) mod grace;
+pub(crate) mod mirror;
 pub(crate) mod table;
 
 use core::mem;
 
 use self::grace::Grace;
+use self::mirror::Mirror;
 use self::table::{Holder, Owner, Span, Table};
 use crate::api::config::Config;
 use crate::api::event::Event;
@@ -28,6 +31,7 @@ pub(crate) enum TestFailure<'a> {
 pub(crate) struct SharedState {
     pub(crate) table: Table,
     pub(crate) grace: Grace,
+    pub(crate) mirror: Mirror,
     /// Set until the grace period that follows a start from a stale store has ended.
     pub(crate) stale: Option<Staleness>,
     /// The table has been restored, and its waiters have not been checked for grants yet.
@@ -40,6 +44,7 @@ impl SharedState {
         Self {
             table: Table::new(config.limits, random.hash_key()),
             grace: Grace::new(config.grace),
+            mirror: Mirror::default(),
             stale,
             has_restored_waiters: false,
             test_in_grace: config.test_in_grace,

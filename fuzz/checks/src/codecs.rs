@@ -7,8 +7,8 @@ use lockward_core::admin::Listing;
 use lockward_core::internal::Probe;
 use lockward_core::portmap::Registration;
 use lockward_core::{Input, Limit, LockServer, Saved, Transport};
-use lockward_test_wire::nlm::{Ask, GRANTED, Holder, LOCK, Status, TEST, UNLOCK, whole};
-use lockward_test_wire::rpc::{self, Cursor, words};
+use lockward_testkit::internal::nlm::{Ask, GRANTED, Holder, LOCK, Status, TEST, UNLOCK, whole};
+use lockward_testkit::internal::rpc::{self, Cursor, words};
 
 use crate::harness::{Harness, config, path};
 

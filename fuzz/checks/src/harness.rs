@@ -8,7 +8,7 @@ use lockward_core::{
     Change, Config, ConfigBuilder, Event, Input, LockServer, Machine, Output, Path, QueryId, Saved,
     Stats, StreamId, Time, Write,
 };
-use lockward_test_wire::rpc::{self, Call, Message, Reply};
+use lockward_testkit::internal::rpc::{self, Call, Message, Reply};
 
 pub(crate) fn config() -> ConfigBuilder {
     Config::builder("server")

@@ -7,8 +7,8 @@ use arbitrary::{Arbitrary, Unstructured};
 use lockward_core::gate::{Ticket, Verdict, Veto};
 use lockward_core::local::Client;
 use lockward_core::{ConfigBuilder, Input, Limit, LockServer, Mode, Range, Saved, Stats};
-use lockward_test_wire::nlm::{self, Ask, FREE_ALL, LOCK, Status, TEST, whole};
-use lockward_test_wire::rpc::{self, Call, NSM, PORTMAP, opaque, words};
+use lockward_testkit::internal::nlm::{self, Ask, FREE_ALL, LOCK, Status, TEST, whole};
+use lockward_testkit::internal::rpc::{self, Call, NSM, PORTMAP, opaque, words};
 
 use crate::harness::{Harness, config, path};
 

@@ -10,9 +10,11 @@ use lockward_core::portmap::Portmapper;
 use lockward_core::{
     ConfigBuilder, FileHandle, Input, Limit, LockServer, Saved, StreamId, Transport,
 };
-use lockward_test_wire::nfs::{ERR_ACCES, ERR_IO, ERR_STALE, GETATTR, NFS_PORT, getattr_results};
-use lockward_test_wire::nlm::{self, Ask};
-use lockward_test_wire::rpc::{self, Call, Cursor, PORTMAP};
+use lockward_testkit::internal::nfs::{
+    ERR_ACCES, ERR_IO, ERR_STALE, GETATTR, NFS_PORT, getattr_results,
+};
+use lockward_testkit::internal::nlm::{self, Ask};
+use lockward_testkit::internal::rpc::{self, Call, Cursor, PORTMAP};
 
 use crate::harness::{Harness, config};
 

@@ -3,7 +3,7 @@
 use arbitrary::{Arbitrary, Unstructured};
 use lockward_core::portmap::Registration;
 use lockward_core::{Input, Limit, StreamId, Transport};
-use lockward_test_wire::rpc::{self, Call, NLM, PORTMAP, opaque, words};
+use lockward_testkit::internal::rpc::{self, Call, NLM, PORTMAP, opaque, words};
 
 use crate::harness::{Harness, config, path};
 

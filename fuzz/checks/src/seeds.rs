@@ -4,9 +4,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use lockward_core::portmap::Registration;
 use lockward_core::{Saved, Transport};
-use lockward_test_wire::nfs::getattr_results;
-use lockward_test_wire::nlm::{self, LOCK, Status, whole};
-use lockward_test_wire::rpc::{self, Call, PORTMAP, opaque, words};
+use lockward_testkit::internal::nfs::getattr_results;
+use lockward_testkit::internal::nlm::{self, LOCK, Status, whole};
+use lockward_testkit::internal::rpc::{self, Call, PORTMAP, opaque, words};
 
 use crate::harness::{Harness, config, path};
 

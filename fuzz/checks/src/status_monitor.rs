@@ -6,7 +6,9 @@ use std::time::Duration;
 use lockward_core::internal::Edit;
 use lockward_core::statd::StatusMonitor;
 use lockward_core::{Change, Input, Limit, Saved, Time};
-use lockward_test_wire::rpc::{self, Call, NSM, SM_MON, SM_STAT, SM_UNMON, SM_UNMON_ALL, opaque};
+use lockward_testkit::internal::rpc::{
+    self, Call, NSM, SM_MON, SM_STAT, SM_UNMON, SM_UNMON_ALL, opaque,
+};
 
 use crate::harness::{Harness, config, path};
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use lockward_core::{Path, Time};
-use lockward_test_wire::nlm;
-use lockward_test_wire::rpc::{Cursor, Message, NSM, PORTMAP};
+use lockward_testkit::internal::nlm;
+use lockward_testkit::internal::rpc::{Cursor, Message, NSM, PORTMAP};
 
 use super::{Label, System, server_index};
 use crate::beliefs::{CELLS, FILES, Hole, SLOTS};

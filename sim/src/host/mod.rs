@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use lockward_core::Time;
-use lockward_test_wire::nlm::{self, Ask, FREE_ALL, GRANTED, MSG, RES, Status, whole};
-use lockward_test_wire::rpc::{
+use lockward_testkit::internal::nlm::{self, Ask, FREE_ALL, GRANTED, MSG, RES, Status, whole};
+use lockward_testkit::internal::rpc::{
     self, Call, Cursor, Message, NLM, NSM, PORTMAP, Reply, SM_NOTIFY, SM_STAT, opaque, words,
 };
 

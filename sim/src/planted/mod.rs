@@ -3,6 +3,7 @@
 
 mod cluster;
 mod identity;
+mod mirror;
 mod nlm;
 mod rpc;
 mod state;
@@ -25,7 +26,9 @@ pub struct Bug {
 pub const SEEDS_FOR_A_BUG: u64 = 5000;
 
 pub fn bugs() -> impl Iterator<Item = &'static Bug> {
-    [state::BUGS, rpc::BUGS, identity::BUGS, nlm::BUGS, cluster::BUGS].into_iter().flatten()
+    [state::BUGS, rpc::BUGS, identity::BUGS, mirror::BUGS, nlm::BUGS, cluster::BUGS]
+        .into_iter()
+        .flatten()
 }
 
 pub fn workspace() -> &'static Path {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lockward_core::Transport;
-use lockward_test_wire::nlm::{Ask, Status};
+use lockward_testkit::internal::nlm::{Ask, Status};
 
 use super::{Step, Task};
 use crate::beliefs::{Hole, Item};

@@ -1,7 +1,7 @@
 //! A process's calls: their bytes, their resends, and finding their answers.
 
-use lockward_test_wire::nlm::{self, Ask};
-use lockward_test_wire::rpc::{Call, Cursor};
+use lockward_testkit::internal::nlm::{self, Ask};
+use lockward_testkit::internal::rpc::{Call, Cursor};
 
 use super::{RESEND_AFTER, Rpc, Step};
 use crate::beliefs::{Item, Rights};

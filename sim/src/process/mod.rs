@@ -6,7 +6,7 @@ mod calls;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use lockward_test_wire::nlm::{self, Ask, Status};
+use lockward_testkit::internal::nlm::{self, Ask, Status};
 
 use crate::beliefs::{CELLS, FILES, Hole, Item, Rights, SHARE_CELL};
 use crate::host::{Mount, System};
@@ -42,6 +42,8 @@ struct Task {
     answered: Option<u64>,
     /// The start of the server that has last answered it.
     answered_in_life: Option<u32>,
+    /// The start of the server during which the task began.
+    began_in_life: u32,
     hole: Option<Hole>,
 }
 
@@ -214,6 +216,7 @@ impl World {
                 must_ask_again: false,
                 answered: None,
                 answered_in_life: None,
+                began_in_life: self.server.life,
                 hole,
             };
             self.processes[owner].task = Some(task);
@@ -291,7 +294,9 @@ impl World {
     }
 
     fn acquire(&mut self, owner: usize, run: u32) {
-        let Some(Task { item, must_ask_again, hole, .. }) = self.processes[owner].task else {
+        let Some(Task { item, must_ask_again, hole, began_in_life, .. }) =
+            self.processes[owner].task
+        else {
             return;
         };
         if must_ask_again {
@@ -305,6 +310,9 @@ impl World {
         let hole = hole.or(missed.map(|&run| Hole::MissedGrace { run }));
         self.tainted |= hole.is_some();
         self.beliefs[owner].take_up(item, run, hole);
+        if let Some(mirror) = &mut self.mirror {
+            mirror.note_taken(owner, item, began_in_life < self.server.life);
+        }
         self.judge(owner, item);
         self.think(owner);
     }

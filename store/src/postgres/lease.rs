@@ -6,9 +6,9 @@ use lockward_core::lease::{Answer, Epoch, Request};
 use tokio_postgres::types::Type;
 
 use super::connection::Connection;
-use super::origin::Position;
 use super::session::Parameter;
 use crate::Error;
+use crate::{Position, Replication};
 
 /// A new epoch is at least the current time in microseconds, so that no epoch repeats after the
 /// database is restored from a backup.
@@ -28,19 +28,6 @@ const REPORT: &str = "
     SELECT (SELECT epoch FROM held), current_setting('synchronous_standby_names') <> '',
         EXISTS (SELECT FROM pg_stat_get_wal_senders()), coalesce(s.epoch, 0), coalesce(s.serial, 0)
     FROM (SELECT) one LEFT JOIN lockward_services s ON s.name = $1";
-
-/// The database's replication mode, which decides whether an acknowledged commit survives the
-/// promotion of a replica.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Replication {
-    /// No replica is connected, and commits do not wait for one.
-    None,
-    /// A replica is connected, but commits do not wait for it.
-    Asynchronous,
-    /// Commits wait for the replicas in `synchronous_standby_names`.
-    Synchronous,
-}
 
 /// Executes the requests of a [`Lease`](lockward_core::lease::Lease), on its own connection. Get it
 /// from [`Database::lease_arbiter`](super::Database::lease_arbiter).

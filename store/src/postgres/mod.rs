@@ -23,11 +23,11 @@ use tokio_postgres::types::Type;
 
 pub(crate) use self::connection::Connection;
 pub use self::database::Database;
-pub use self::lease::{LeaseArbiter, Replication};
-pub use self::origin::Position;
+pub use self::lease::LeaseArbiter;
 use self::origin::{OriginRow, ServiceMetadata};
 #[cfg(feature = "dlm")]
 pub(crate) use self::tenant::Tenant;
+use crate::Position;
 use crate::{Error, Store, Visitor, visit_stale_marker};
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);

@@ -7,14 +7,7 @@
 
 use lockward_core::{RecordError, Staleness};
 
-/// The sequence number of a write. A later write has a greater position.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position {
-    /// The epoch of the lease under which the write was made.
-    pub epoch: i64,
-    /// The number of the write within its epoch.
-    pub serial: i64,
-}
+use crate::Position;
 
 const VERSION: u32 = 1;
 

@@ -5,9 +5,9 @@ use std::time::Instant;
 use lockward_bench::rig::{Rig, Spent, path_of};
 use lockward_core::Input;
 use lockward_core::admin::{Effect, Target};
-use lockward_test_wire::nlm::Status::{Blocked, Deadlock, Granted};
-use lockward_test_wire::nlm::{Ask, LOCK, UNLOCK, bytes, whole};
-use lockward_test_wire::rpc::notify;
+use lockward_testkit::internal::nlm::Status::{Blocked, Deadlock, Granted};
+use lockward_testkit::internal::nlm::{Ask, LOCK, UNLOCK, bytes, whole};
+use lockward_testkit::internal::rpc::notify;
 
 type Step = fn(&mut Rig, u32);
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, bail, ensure};
 use hdrhistogram::Histogram;
-use lockward_test_wire::rpc::{Message, take_record};
+use lockward_testkit::internal::rpc::{Message, take_record};
 use mio::net::{TcpStream, UdpSocket};
 use mio::{Interest, Registry, Token};
 

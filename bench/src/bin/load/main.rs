@@ -12,7 +12,7 @@ use hdrhistogram::Histogram;
 use lockward_bench::rig::config;
 use lockward_bench::server::{Runtime, Server};
 use lockward_core::FileHandle;
-use lockward_test_wire::nlm::{Ask, bytes};
+use lockward_testkit::internal::nlm::{Ask, bytes};
 use mio::{Events, Poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 

@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use anyhow::{bail, ensure};
-use lockward_test_wire::nlm::{Ask, LOCK, Status, TEST, UNLOCK};
-use lockward_test_wire::rpc::Reply;
+use lockward_testkit::internal::nlm::{Ask, LOCK, Status, TEST, UNLOCK};
+use lockward_testkit::internal::rpc::Reply;
 
 const ROUND: [(u32, Status); 3] =
     [(LOCK, Status::Granted), (TEST, Status::Denied), (UNLOCK, Status::Granted)];

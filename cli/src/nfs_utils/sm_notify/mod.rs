@@ -30,7 +30,7 @@ use super::detach::{InheritedDescriptors, WaitingParent};
 use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, run_as, watch};
-use crate::runtime::job::Job;
+use crate::runtime::job::{Job, terminate_process};
 
 const PID_FILE: &str = "/run/sm-notify.pid";
 pub(super) const ALREADY_RAN: &str = "sm-notify has already run since the boot, so no host is \
@@ -167,7 +167,7 @@ fn notify(
     });
     caller.release()?;
 
-    let running = Job::from(driver).start("notify")?;
+    let running = Job::from(driver).start("notify", terminate_process)?;
     show_progress(log.progress(), notifier.clone())?;
     for signal in signals.forever() {
         match signal {

@@ -32,8 +32,8 @@ use super::detach::{InheritedDescriptors, WaitingParent};
 use super::directory::{self, Loaded};
 use super::log::Log;
 use super::{kernel, ports, run_as, watch};
-use crate::os::descriptors::connection_limit;
-use crate::runtime::job::Job;
+use crate::os::descriptors;
+use crate::runtime::job::{Job, terminate_process};
 
 /// The settings for serving, after the flags and `nfs.conf` have been merged.
 struct Settings {
@@ -128,9 +128,8 @@ fn serve(settings: Settings, caller: WaitingParent, log: &Log) -> anyhow::Result
     let saved = directory.load()?;
     let monitors = saved.monitors();
     let (store, state) = Loaded::with_state_number(directory.clone(), saved, Numbering::Keep)?;
-    let config = Config::builder("rpc.statd")
-        .limit(Limit::Connections, connection_limit(Limit::Connections.default_value()))
-        .build()?;
+    let config =
+        Config::builder("rpc.statd").limit(Limit::Connections, connection_limit()).build()?;
     directory::become_owner(&directory)?;
 
     let driver = Driver::new(sockets, store, |saved, seed, now| {
@@ -156,7 +155,7 @@ fn serve(settings: Settings, caller: WaitingParent, log: &Log) -> anyhow::Result
     });
     let registered = rpcbind::register(StatusMonitor::PROGRAMS, addresses.iter().copied())?;
     let _pid_file = pid_file.write()?;
-    let running = Job::from(driver).start("statd")?;
+    let running = Job::from(driver).start("statd", terminate_process)?;
     let port = addresses.first().map_or(0, |address| address.port());
     info!("serving on port {port}, in state {state}, with {monitors} record(s)");
     caller.release()?;
@@ -205,4 +204,9 @@ fn warn_of_tcp_wrappers() {
     if ports::words_of("/etc/hosts.deny").iter().any(is_about_us) {
         warn!("/etc/hosts.deny does not apply to this program; use a firewall instead");
     }
+}
+
+fn connection_limit() -> usize {
+    descriptors::raise_limit();
+    descriptors::room_for_connections().min(Limit::Connections.default_value())
 }

@@ -55,6 +55,7 @@ pub(crate) struct Endpoint {
     /// The deferred calls, so that a retransmission of one is not run as a new call.
     deferred: BTreeSet<Fingerprint>,
     deferred_bytes: usize,
+    last_serial: u64,
     /// A reusable buffer for the results of one call.
     scratch: Vec<u8>,
     /// The reply cache has run empty, so the queues free their spare memory once the runtime has
@@ -80,6 +81,7 @@ impl Endpoint {
             direct: DirectConnections::default(),
             deferred: BTreeSet::new(),
             deferred_bytes: 0,
+            last_serial: 0,
             scratch: Vec::new(),
             is_idle: false,
         }
@@ -275,12 +277,15 @@ impl Endpoint {
         // Local port 0 stands for a socket that is only used for our own calls.
         let accepts_calls = origin.path.local().port() != 0 || reply_to.is_some();
         let arrived = self.now();
+        self.last_serial += 1;
+        let serial = self.last_serial;
         let mut new_call = |xid, procedure, uid| {
             let reply_to = reply_to.take();
             IncomingCall {
                 origin,
                 procedure,
                 arrived,
+                serial,
                 xid,
                 uid,
                 reply_to,

@@ -6,6 +6,7 @@ use core::time::Duration;
 use super::Admin;
 use crate::api::event::{Recipient, WayBack};
 use crate::api::identity::Report;
+use crate::api::mirror;
 use crate::api::stats::Stats;
 use crate::base::name::Name;
 use crate::nlm::ReclaimStatus;
@@ -44,6 +45,8 @@ pub struct Status {
     pub store: StoreHealth,
     /// The state of the check of [file identities](crate::identity).
     pub identities: Report,
+    /// The state of the [mirror], if there is one.
+    pub mirror: Option<mirror::Report>,
 }
 
 /// A grace period that has not ended.
@@ -87,6 +90,7 @@ impl Admin<'_> {
         Status {
             unreachable_holders: unreachable.count(),
             identities: nlm.identities.report(),
+            mirror: shared.mirror.report(),
             name: server.nsm.name.clone(),
             state_number: server.nsm.state(),
             grace: shared.grace.left(now).map(|left| Grace {

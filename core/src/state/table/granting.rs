@@ -10,7 +10,7 @@ use super::ids::{FileId, OwnerId, WaiterId};
 use super::locks::LockType;
 use super::pending_grants::PendingGrant;
 use super::quota::Growth;
-use super::types::{Owner, Signal, Span};
+use super::types::{MirrorNeed, Owner, Signal, Span};
 use super::waiters::Waiter;
 use crate::base::range::{Mode, Range};
 
@@ -59,6 +59,11 @@ impl Table {
             // is deferred while its owner also awaits an exclusive lock on the same range.
             if claim.mode == Mode::Shared && self.is_awaited(claim.with_mode(Mode::Exclusive)) {
                 candidates.extend(self.waiters.next_in_queue(claim, waiter));
+                continue;
+            }
+            if !self.is_claim_covered(claim) {
+                self.registry
+                    .tell_mirror(claim.file, |_| MirrorNeed::Waiter(claim.range, claim.mode));
                 continue;
             }
             let node = self.locks.insert_pending(&mut self.registry, claim, boot);

@@ -72,7 +72,7 @@ impl Table {
         let file = self.registry.intern_file(span.file);
         let claim = Claim { owner, file, range: span.range, mode: span.mode };
         let result = if self.conflicting_owner(claim).is_none() {
-            self.acquire(claim, boot).map(|()| Locked::Now).map_err(Refusal::from)
+            self.lock_without_conflict(claim, boot, on_conflict)
         } else if on_conflict == OnConflict::Wait {
             self.enqueue(claim, boot).map(Locked::Later)
         } else {
@@ -83,6 +83,35 @@ impl Table {
         }
         self.registry.remove_if_unused(owner, file);
         result
+    }
+
+    /// Takes a lock that no other owner in the table conflicts with, if the mirror covers it.
+    ///
+    /// A reclaim needs no coverage. Its client goes on believing in a refused lock, so it is safer
+    /// to keep the lock, and to have the mirror take it afterwards.
+    fn lock_without_conflict(
+        &mut self,
+        claim: Claim,
+        boot: BootId,
+        on_conflict: OnConflict,
+    ) -> Result<Locked, Refusal> {
+        if on_conflict == OnConflict::RefuseReclaim || self.is_claim_covered(claim) {
+            self.acquire(claim, boot)?;
+            // The coverage may have grown since this request last arrived and had to wait.
+            if self.coverage.is_some()
+                && on_conflict == OnConflict::Wait
+                && let Some(id) = self.waiters.find(claim)
+            {
+                self.remove_waiter(id, claim);
+            }
+            return Ok(Locked::Now);
+        }
+        if on_conflict == OnConflict::Refuse {
+            return Err(Refusal::NotMirrored);
+        }
+        let waiter = self.enqueue(claim, boot)?;
+        self.grant_waiters_in(claim.file, claim.range);
+        Ok(Locked::Later(waiter))
     }
 
     /// Takes a lock that has no conflict.

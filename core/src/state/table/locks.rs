@@ -12,7 +12,7 @@ use super::interval_trees::{IntervalTrees, NodeId};
 use super::quota::ItemKind;
 use super::registry::Registry;
 use super::timestamp::Timestamp;
-use super::types::BootId;
+use super::types::{BootId, MirrorNeed};
 use crate::base::range::{Mode, Range};
 
 /// An owner's adjacent locks merge only if their types are equal. The boot is part of the type
@@ -154,6 +154,20 @@ impl Locks {
         self.visit_conflicts(registry, query, ControlFlow::Break).break_value()
     }
 
+    /// Of the locks and pending grants in this mode that overlap `range`, the one that starts first.
+    pub(super) fn first_in_mode(
+        &self,
+        registry: &Registry,
+        file: FileId,
+        range: Range,
+        mode: Mode,
+    ) -> Option<Range> {
+        let tree = registry.file(file).locks_by_mode[mode as usize];
+        self.trees
+            .visit(tree, range, None, &mut |node| ControlFlow::Break(node.range))
+            .break_value()
+    }
+
     /// The owner's locks that overlap `range`, by offset.
     pub(super) fn overlapping(
         &self,
@@ -293,6 +307,8 @@ impl Locks {
         attributes: LockAttributes,
     ) -> NodeId {
         registry.charge(owner, file, ItemKind::Lock);
+        let claim = Claim { owner, file, range, mode: attributes.mode };
+        registry.tell_mirror(file, |registry| MirrorNeed::Added(registry.summary(claim)));
         let tree = &mut registry.file_mut(file).locks_by_mode[attributes.mode as usize];
         self.trees.insert(tree, range, owner, attributes)
     }
@@ -303,5 +319,6 @@ impl Locks {
         let tree = &mut registry.file_mut(file).locks_by_mode[mode as usize];
         let removed = self.trees.remove(tree, node);
         registry.uncharge(removed.owner, file, ItemKind::Lock);
+        registry.tell_mirror(file, |_| MirrorNeed::Removed(removed.range));
     }
 }

@@ -27,6 +27,7 @@ mod shares;
 mod waiters;
 
 // Operations. Each module adds methods to `Table`.
+mod coverage;
 mod deadlock;
 mod granting;
 mod handles;
@@ -44,6 +45,7 @@ mod model;
 use alloc::collections::{BTreeSet, VecDeque};
 use core::mem;
 
+use self::coverage::Coverage;
 pub(crate) use self::entry::{EntryEncoder, EntryKind, EntryView};
 use self::granted_files::GrantedFiles;
 pub(crate) use self::handles::HandleChange;
@@ -58,7 +60,8 @@ pub(crate) use self::release::Selector;
 use self::shares::Shares;
 use self::timestamp::Timestamp;
 pub(crate) use self::types::{
-    BootId, Holder, Locked, Mount, OnConflict, Owner, Protocol, Signal, Span, Unlocked,
+    BootId, Holder, LockSummary, Locked, MirrorNeed, Mount, OnConflict, Owner, Protocol, Signal,
+    Span, Unlocked,
 };
 use self::waiters::Waiters;
 use crate::api::limits::Limits;
@@ -82,6 +85,8 @@ pub(crate) struct Table {
     has_unverified_files: bool,
     /// Kept only while a late reclaim may arrive.
     granted_files: Option<GrantedFiles>,
+    /// `None` without a mirror.
+    coverage: Option<Coverage>,
 }
 
 impl Table {
@@ -97,6 +102,7 @@ impl Table {
             paused: false,
             has_unverified_files: false,
             granted_files: None,
+            coverage: None,
         }
     }
 

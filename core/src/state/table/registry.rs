@@ -17,9 +17,10 @@ use super::interner::Interner;
 use super::interval_trees::Tree;
 use super::quota::{Counts, Growth, ItemKind, Quota, Usage};
 use super::timestamp::Timestamp;
-use super::types::{BootId, Mount, Owner, Span};
+use super::types::{BootId, LockSummary, MirrorNeed, Mount, Owner, Span};
 use crate::api::limits::{Limit, Limits};
 use crate::api::write::Change;
+use crate::base::name::FileHandle;
 use crate::base::random::HashKey;
 
 /// The fixed-size fields of an [`Owner`]: all except its name.
@@ -78,6 +79,8 @@ pub(super) struct Registry {
     change_log: Option<Vec<Change>>,
     /// Empty unless changes are being logged.
     handle_changes: Vec<HandleChange>,
+    /// What the mirror has yet to act on. `None` without a mirror.
+    pub(super) mirror_needs: Option<Vec<(FileHandle, MirrorNeed)>>,
 }
 
 impl Registry {
@@ -92,6 +95,7 @@ impl Registry {
             now: Timestamp::default(),
             change_log: None,
             handle_changes: Vec::new(),
+            mirror_needs: None,
         }
     }
 
@@ -373,5 +377,21 @@ impl Registry {
             boot: entry.boot,
             since: entry.since.0,
         }
+    }
+}
+
+/// The log for the mirror.
+impl Registry {
+    #[inline]
+    pub(super) fn tell_mirror(&mut self, file: FileId, need: impl FnOnce(&Self) -> MirrorNeed) {
+        if self.mirror_needs.is_some() {
+            let entry = (FileHandle::new(self.file_name(file)), need(self));
+            self.mirror_needs.get_or_insert_default().push(entry);
+        }
+    }
+
+    pub(super) fn summary(&self, Claim { owner, range, mode, .. }: Claim) -> LockSummary {
+        let Owner { client, number, .. } = self.owner(owner);
+        LockSummary { client, number, range, mode }
     }
 }

@@ -93,3 +93,21 @@ pub(crate) enum Signal {
     /// The client's last lock, waiter or share was removed. It may have got another since.
     Emptied(ClientId),
 }
+
+/// A lock or pending grant, with enough of its owner for a report.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct LockSummary {
+    pub(crate) client: ClientId,
+    pub(crate) number: i32,
+    pub(crate) range: Range,
+    pub(crate) mode: Mode,
+}
+
+/// A change on one file that the mirror must act on.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum MirrorNeed {
+    Added(LockSummary),
+    Removed(Range),
+    /// A waiter for this range and mode can be granted as soon as the mirror covers it.
+    Waiter(Range, Mode),
+}

@@ -177,6 +177,16 @@ impl Waiters {
         self.queues[node].value.range(WaiterId(after.0 + 1)..).next().copied()
     }
 
+    pub(super) fn in_queue(
+        &self,
+        file: FileId,
+        range: Range,
+        mode: Mode,
+    ) -> impl Iterator<Item = WaiterId> {
+        let node = self.queue_nodes.get(&QueueKey { file, range, mode });
+        node.into_iter().flat_map(|&node| self.queues[node].value.iter().copied())
+    }
+
     /// The head of every queue.
     pub(super) fn all_heads(&self) -> BTreeSet<WaiterId> {
         let nodes = self.queue_nodes.values();
