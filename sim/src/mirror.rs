@@ -221,20 +221,31 @@ impl World {
             }
             return;
         }
-        let mut unions = [[None; CELLS]; FILES];
+        // A pending grant is listed with its whole range, even if its owner has given up a part.
+        let mut least = [[None; CELLS]; FILES];
+        let mut most = least;
         for claim in machine.admin(now).list(&mut Listing::new()).unwrap_or_default() {
-            if let State::Held { range, mode, .. } | State::Granting { range, mode, .. } =
+            let (State::Held { range, mode, .. } | State::Granting { range, mode, .. }) =
                 claim.state
-            {
-                for cell in &mut unions[usize::from(claim.file.as_bytes()[0])][cells_of(range)] {
-                    *cell = Some(mode).max(*cell);
+            else {
+                continue;
+            };
+            let file = usize::from(claim.file.as_bytes()[0]);
+            for cell in cells_of(range) {
+                most[file][cell] = most[file][cell].max(Some(mode));
+                if matches!(claim.state, State::Held { .. }) {
+                    least[file][cell] = least[file][cell].max(Some(mode));
                 }
             }
         }
-        for (file, real) in mirror.files.into_iter().enumerate() {
-            let is_settled = !real.has_call && real.disturbed_at + TIME_TO_SETTLE <= self.now;
-            if is_settled && real.held != unions[file] {
-                let (held, union) = (real.held, unions[file]);
+        for (file, RealFile { held, has_call, disturbed_at }) in
+            mirror.files.into_iter().enumerate()
+        {
+            let is_settled = !has_call && disturbed_at + TIME_TO_SETTLE <= self.now;
+            let is_exact =
+                |cell: usize| (least[file][cell]..=most[file][cell]).contains(&held[cell]);
+            if is_settled && !(0..CELLS).all(is_exact) {
+                let union = most[file];
                 self.fail(format_args!(
                     "safety: the mirror holds {held:?} of file {file}, and the table {union:?}"
                 ));

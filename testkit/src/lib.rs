@@ -36,7 +36,7 @@
 //! The faults are lost and doubled calls, lost replies and grants, interrupted waits, client reboots,
 //! server crashes and restarts, and a store that hangs or fails. They leave out the cases in which NLM
 //! itself cannot be safe, such as a client that misses a whole grace period. So a failure is a real
-//! bug, in your code or in Lockward.
+//! bug, unless your code clears a client's locks or takes a foreign lock while the server restarts.
 
 mod client;
 mod embedder;

@@ -52,6 +52,12 @@ fn beside_rpcbind_it_is_listed_answers_the_operator_and_restarts_with_no_grace_p
         assert_eq!(lock("one", &handle("/", "a")), Granted);
         let (code, locks) = lab.run("locks --paths --state-dir state");
         assert!(code == 0 && locks.trim_end().ends_with("/a"), "{locks}");
+        // Like some other small servers, the example has no LINK procedure.
+        let (_, doctor) = lab.run("doctor --scratch server:/ --state-dir state");
+        assert!(
+            doctor.contains("skip  scratch-link") && doctor.contains("ok    mirror"),
+            "{doctor}"
+        );
         assert!(example.stop().success());
         assert!(!sh("rpcinfo -p").contains("2049"));
 
@@ -103,10 +109,9 @@ fn a_lock_through_samba_and_a_lock_through_nlm_exclude_each_other() {
 
         assert_eq!(nlm(LOCK, bytes(0, 2).waiting()), Blocked);
         assert_eq!(smb.lock(Request::Unlock, 0, 4), SUCCESS);
+        // This client has no lock manager to take a grant, so it polls.
         until("the waiter gets its lock", || {
-            Some(()).filter(|()| {
-                lab.run("locks --state-dir state").1.lines().all(|row| !row.starts_with("waiting"))
-            })
+            Some(()).filter(|()| nlm(LOCK, bytes(0, 2).waiting()) == Granted)
         });
         assert_eq!(smb.lock(Request::Shared, 1, 1), LOCK_NOT_GRANTED);
     });

@@ -55,7 +55,7 @@ pub(super) fn run(args: &args::Node) -> anyhow::Result<()> {
         let running = job.start("dlm", terminate_process)?;
         let context = Arc::new(context);
         tokio::spawn(sessions::serve(listener, context.clone()));
-        systemd::ready(|| ())?;
+        let _watchdog = systemd::ready(|| ())?;
         let result = tokio::select! {
             () = stop.next() => leave(&context.cluster, args.bast_timeout, &mut stop).await,
             error = find_duplicate(&context.node) => Err(error),

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use lockward_core::identity::{Cause, Check};
-use lockward_core::mirror::Denial;
+use lockward_core::mirror::{Denial, FailureKind};
 use lockward_core::{Delivery, Discard, Event, Limit, Outcome, Recipient, Refusal, WayBack};
 use tracing::Level;
 
@@ -75,6 +75,10 @@ impl Loggable for Event {
             Event::ConflictFound { .. } => (Level::WARN, "conflict-found"),
             Event::MirrorLost { .. } => (Level::WARN, "mirror-lost"),
             Event::MirrorRegained { .. } => (Level::INFO, "mirror-regained"),
+            // A client that still uses a deleted file needs no operator.
+            Event::MirrorFailed { failure, .. } if failure.kind() == FailureKind::NoSuchFile => {
+                (Level::DEBUG, "detail")
+            }
             Event::MirrorFailed { .. } => (Level::WARN, "mirror-failed"),
             _ => (Level::DEBUG, "detail"),
         };

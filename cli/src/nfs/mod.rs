@@ -3,5 +3,5 @@
 mod session;
 mod walk;
 
-pub(crate) use self::session::{Session, contains, nfs_error};
+pub(crate) use self::session::{Session, contains, is_rpc_error, nfs_error};
 pub(crate) use self::walk::{Walk, WalkEnd};

@@ -198,7 +198,7 @@ fn ask_portmapper(mut host: SocketAddr, question: Question<Option<u16>>) -> Opti
 
 /// Whether the server has replied with an error of the RPC layer. That includes a reply that cannot
 /// be decoded, because rclone answers an unknown procedure with a truncated PROG_MISMATCH.
-pub(super) fn is_rpc_error(error: &anyhow::Error) -> bool {
+pub(crate) fn is_rpc_error(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<io::Error>()
         .is_some_and(|error| error.kind() == io::ErrorKind::InvalidData)

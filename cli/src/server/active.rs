@@ -78,7 +78,7 @@ impl Ready {
         })));
         info!("serving NLM and NSM as {:?}, over UDP and TCP, on {listed}", setup.name);
         info!("state is in {}, with {hosts} host(s) monitored", setup.store_description());
-        listing.report();
+        listing.report(&setup.options);
         Ok(Active {
             running: job.start("locks", setup.stop_on_failure())?,
             listing,

@@ -133,13 +133,17 @@ impl Listing {
         }
     }
 
-    pub(super) fn report(&self) {
+    pub(super) fn report(&self, options: &Options) {
         match self {
             Self::Rpcbind(_) => info!("registered with rpcbind, so clients can find this server"),
             Self::Builtin { local_socket, .. } => {
+                let advice = if options.nfs_port.is_some() {
+                    ""
+                } else {
+                    "; start the NFS server after this one, so that the NFS server can register"
+                };
                 info!(
-                    "serving the portmapper on port 111, so clients can find this server; start \
-                     the NFS server after this one, so that the NFS server can register"
+                    "serving the portmapper on port 111, so clients can find this server{advice}"
                 );
                 if let Err(error) = local_socket {
                     let path = rpcbind::SOCKET;

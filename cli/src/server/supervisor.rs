@@ -3,6 +3,7 @@
 //! The embedder's thread only binds the ports. It may belong to an async runtime, inside which no
 //! other runtime can be run or dropped.
 
+use std::cell::OnceCell;
 use std::net::TcpListener;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
@@ -63,7 +64,8 @@ pub(super) fn start(mut builder: Builder) -> anyhow::Result<Server> {
     let (ready, readiness) = mpsc::channel();
     let (end, ended) = oneshot::channel();
     let errors = LastError::default();
-    let supervisor = Supervisor { setup, started, role: role.clone(), errors, ready };
+    let supervisor =
+        Supervisor { setup, started, role: role.clone(), errors, ready, watchdog: OnceCell::new() };
     let parts = Parts { bound, custom_store, metrics_listener, stop_requests };
     let thread = thread::Builder::new().name("supervisor".into()).spawn(move || {
         let _end: oneshot::Sender<()> = end;
@@ -115,6 +117,7 @@ pub(super) struct Supervisor {
     pub(super) errors: LastError,
     started: Instant,
     ready: Sender<()>,
+    watchdog: OnceCell<systemd::Watchdog>,
 }
 
 impl Supervisor {
@@ -201,7 +204,7 @@ impl Supervisor {
     pub(super) fn report_ready(&self) -> anyhow::Result<()> {
         if self.setup.options.notifies_systemd {
             let role = self.role.clone();
-            systemd::ready(move || role.wait_for_event_loop())?;
+            _ = self.watchdog.set(systemd::ready(move || role.wait_for_event_loop())?);
         }
         _ = self.ready.send(());
         Ok(())

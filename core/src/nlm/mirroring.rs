@@ -41,19 +41,22 @@ impl Handler<'_> {
             )))));
         };
         let refusal = match denial {
-            // The table queues a waiter, for which the mirror polls.
-            Denial::Conflict(_) if block => return Ok(None),
             Denial::Conflict(_) => Refusal::Conflict,
             Denial::Failure(failure) => Refusal::MirrorFailed(failure.kind),
         };
-        let Some(owner) = owner else { return Err(refusal) };
-        // The request repeats a lock that the mirror has lost. To grant it could make two holders,
-        // and after a refusal the client would never release the lock. So it gets no reply.
-        let is_held = table.holds(owner, span) || table.granted_waiter(owner, span).is_some();
-        if is_held && refusal != Refusal::MirrorFailed(FailureKind::NoSuchFile) {
+        // The request may repeat a lock that the mirror has lost. To grant it could make two holders.
+        // After a refusal, or a wait that it cancels, the client would never release the lock. So
+        // the request gets no reply.
+        let is_held =
+            |owner| table.holds(owner, span) || table.granted_waiter(owner, span).is_some();
+        if owner.is_some_and(is_held) && refusal != Refusal::MirrorFailed(FailureKind::NoSuchFile) {
             return Err(Refusal::NotMirrored);
         }
-        if block {
+        if block && refusal == Refusal::Conflict {
+            // The table queues a waiter, for which the mirror polls.
+            return Ok(None);
+        }
+        if block && let Some(owner) = owner {
             // If this request is a poll, its client now stops waiting.
             table.end_wait_unless_grant_sent(owner, span);
         }

@@ -256,7 +256,8 @@ impl Local<'_> {
     }
 
     /// Like [`Self::test`], but also asks the [mirror](crate::mirror), if there is one. `done` is
-    /// called once, now or later. It runs inside the machine and must not block.
+    /// called now or later, or is dropped if the server stops first. It runs inside the machine and
+    /// must not block.
     pub fn test_then(
         &mut self,
         owner: &Owner,
@@ -269,8 +270,8 @@ impl Local<'_> {
     }
 
     /// Like [`Self::lock`], but also asks the [mirror](crate::mirror), if there is one. `done` is
-    /// called once, now or later, and gets `Ok` only [when it is safe](Self::when_stored) to confirm
-    /// the lock. It runs inside the machine and must not block.
+    /// called as for [`Self::test_then`], and gets `Ok` only [when it is safe](Self::when_stored) to
+    /// confirm the lock.
     pub fn lock_then(
         &mut self,
         owner: &Owner,
@@ -351,7 +352,7 @@ impl Local<'_> {
         }
     }
 
-    /// Cancels a wait, whose callback then gets [`Refusal::Cancelled`]. Fails with
+    /// Cancels a wait or a [`Self::lock_then`], whose callback then gets [`Refusal::Cancelled`]. Fails with
     /// [`Refusal::AlreadyGranted`] if the owner already has the lock.
     pub fn cancel(
         &mut self,
@@ -361,15 +362,22 @@ impl Local<'_> {
         mode: Mode,
     ) -> Result<(), Refusal> {
         let file = &*self.name_of(file);
+        self.server.local.cancel_requests(|request| {
+            request.is_lock_on(owner, file) && (request.range, request.mode) == (range, mode)
+        });
         self.change_for_client(owner.client, |shared| {
             shared.table.cancel(owner.key(), Span { file, range, mode })
         })
     }
 
     /// Releases whatever the owner holds in the range. This fails if it would split a lock in two
-    /// and thereby exceed twice a limit. The range then stays locked.
+    /// and thereby exceed twice a limit. The range then stays locked. A [`Self::lock_then`] on the
+    /// range that has not completed is cancelled.
     pub fn unlock(&mut self, owner: &Owner, file: &[u8], range: Range) -> Result<(), Refusal> {
         let file = &*self.name_of(file);
+        self.server.local.cancel_requests(|request| {
+            request.is_lock_on(owner, file) && request.range.overlaps(range)
+        });
         self.change_for_client(owner.client, |shared| {
             match shared.table.unlock(owner.key(), file, range) {
                 Unlocked::Nothing | Unlocked::Freed => Ok(()),

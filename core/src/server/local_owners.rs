@@ -39,6 +39,12 @@ impl Request {
         }
     }
 
+    pub(super) fn is_lock_on(&self, owner: &Owner, file: &[u8]) -> bool {
+        matches!(self.done, Completion::Lock(_))
+            && self.owner == *owner
+            && self.file.as_bytes() == file
+    }
+
     pub(super) fn is_from(&self, client: Client) -> bool {
         self.owner.client() == client
     }

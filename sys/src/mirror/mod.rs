@@ -19,8 +19,9 @@ mod ofd;
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::{fmt, io};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak, mpsc};
+use std::time::Duration;
+use std::{fmt, io, mem, thread};
 
 use lockward_core::mirror::{Call, Denial, Failure, FailureKind, Operation};
 use lockward_core::{LockServer, Mode, Range, Time};
@@ -28,6 +29,8 @@ use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
 
 use crate::workers::Workers;
+
+const MAX_CLOSE_TIME: Duration = Duration::from_secs(5);
 
 /// Work for the lock server's event loop.
 pub type Task = Box<dyn FnOnce(&mut LockServer, Time) + Send>;
@@ -75,20 +78,20 @@ impl Mirror {
     }
 
     /// Makes this the mirror of `server`, which must not have run yet. `post` must have each task run
-    /// on that server. The real files are unlocked when the server is dropped.
+    /// on that server. Dropping the server unlocks the real files, and waits for that for up to 5 s.
     pub fn attach(&self, server: &mut LockServer, post: impl Fn(Task) + Send + Sync + 'static) {
-        let files = Arc::<Files>::default();
+        let files = OwnedFiles::default();
         let workers = Workers::default();
         let shared = Arc::new(Shared {
             open: self.open.clone(),
             max_files: self.max_files.unwrap_or_else(default_max_files),
             open_count: Arc::default(),
-            files: Arc::downgrade(&files),
+            files: Arc::downgrade(&files.0),
             post: Box::new(post),
         });
         server.set_mirror(move |call| {
             // The core makes one call at a time for a file, so the job can own the file meanwhile.
-            let file = lock(&files).remove(call.file());
+            let file = files.take(call.file());
             let result = Err(failure(FailureKind::NoResources, "cannot start a thread"));
             let mut job = Job { shared: shared.clone(), call: Some(call), file, result };
             _ = workers.run(move || job.run());
@@ -111,11 +114,31 @@ fn lock(files: &Files) -> MutexGuard<'_, HashMap<Vec<u8>, OpenFile>> {
     files.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// The open files that have no call under way.
+#[derive(Default)]
+struct OwnedFiles(Arc<Files>);
+
+impl OwnedFiles {
+    fn take(&self, identity: &[u8]) -> Option<OpenFile> {
+        lock(&self.0).remove(identity)
+    }
+}
+
+impl Drop for OwnedFiles {
+    /// Closes the files on another thread, so that a file system that hangs cannot hold up a failover.
+    fn drop(&mut self) {
+        let files = mem::take(&mut *lock(&self.0));
+        let (done, closed) = mpsc::channel::<()>();
+        _ = thread::Builder::new().spawn(move || drop((files, done)));
+        _ = closed.recv_timeout(MAX_CLOSE_TIME);
+    }
+}
+
 struct Shared {
     open: Arc<Open>,
     max_files: usize,
     open_count: Arc<AtomicUsize>,
-    /// The lock server owns the files, so that no job keeps them locked after the server has gone.
+    /// The lock server owns the files. Once it has gone, each job closes its own file.
     files: Weak<Files>,
     post: Box<dyn Fn(Task) + Send + Sync>,
 }
@@ -170,7 +193,7 @@ impl Job {
 
     fn execute(&mut self) -> Result<(), Denial> {
         let Some(call) = &self.call else { return Ok(()) };
-        if call.operation() == Operation::Close {
+        if call.operation() == Operation::Close || self.shared.files.strong_count() == 0 {
             return Ok(());
         }
         let OpenFile { file, .. } = match &mut self.file {

@@ -61,8 +61,10 @@ fn a_failure_ends_a_local_wait() {
 }
 
 #[test]
-fn freeing_the_owner_its_client_or_the_file_cancels_a_request_that_waits_for_the_mirror() {
-    let ways: [fn(&mut local::Local<'_>, &Owner); 3] = [
+fn every_kind_of_release_cancels_a_request_that_waits_for_the_mirror() {
+    let ways: [fn(&mut local::Local<'_>, &Owner); 5] = [
+        |local, owner| local.unlock(owner, FILE, Range::new(3, 1)).unwrap(),
+        |local, owner| local.cancel(owner, FILE, Range::ALL, Mode::Shared).unwrap(),
         |local, owner| _ = local.free_owner(owner),
         |local, owner| _ = local.remove_client(owner.client()),
         |local, _| _ = local.free_file(FILE),

@@ -173,3 +173,20 @@ fn the_message_forms_get_their_results_too() {
         m[a].services.calls_to(NLM, LOCK + RES).into_iter().map(|to| to.call.args).collect();
     assert_eq!(sent, [results(b"cookie", Denied)]);
 }
+
+#[test]
+fn one_call_retries_all_the_waiters_behind_one_foreign_lock() {
+    let (mut m, [a]) = mirrored();
+    m.foreign = exclusive(0, 6);
+    for byte in 0..6 {
+        m.expect(a, LOCK, bytes(byte, 1).by(byte as u32).waiting(), Blocked);
+    }
+    m.run_for(secs(2));
+    m.operations.clear();
+    m.run_for(secs(1));
+    assert_eq!(m.operations.len(), 4);
+
+    m.foreign = exclusive(0, 4);
+    m.run_for(secs(1));
+    assert_eq!(m.grants(a), [(4, 1), (5, 1)]);
+}

@@ -95,6 +95,8 @@ fn a_repeated_request_for_a_lost_lock_is_neither_granted_nor_denied() {
     m.restart();
     m.foreign = shared(0, 1);
     assert_eq!(m.try_ask(a, LOCK, whole()), None);
+    assert_eq!(m.try_ask(a, LOCK, whole().waiting()), None);
+    m.expect(a, CANCEL, whole().waiting(), Denied);
     m.foreign = None;
     m.expect(a, LOCK, whole(), Granted);
 }

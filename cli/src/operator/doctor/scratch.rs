@@ -14,7 +14,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::Check;
 use crate::args::NfsPath;
 use crate::control::messages::{IdentityCheck, Status};
-use crate::nfs::{Session, nfs_error};
+use crate::nfs::{Session, is_rpc_error, nfs_error};
 
 const FILE: &str = "one/file";
 
@@ -163,6 +163,9 @@ impl Scratch {
         let Case { check, what, .. } = *case;
         if let Some(error) = changed.as_ref().err().and_then(nfs_error) {
             return Ok(Check::skip(check, format!("the NFS server refuses {what}: {error}")));
+        }
+        if changed.as_ref().is_err_and(is_rpc_error) {
+            return Ok(Check::skip(check, format!("the NFS server does not implement {what}")));
         }
         changed?;
 

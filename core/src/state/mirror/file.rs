@@ -8,7 +8,7 @@ use core::mem;
 use core::time::Duration;
 
 use super::{Finding, Question, QuestionId};
-use crate::api::mirror::{Denial, Operation};
+use crate::api::mirror::{Denial, ForeignLock, Operation};
 use crate::base::name::FileHandle;
 use crate::base::range::{Mode, Range};
 use crate::base::range_map::RangeSet;
@@ -74,6 +74,8 @@ pub(super) struct MirroredFile {
     has_failed_to_narrow: bool,
     /// While this is set, the file is not settled, as that would undo the job's earlier calls.
     current_job: Option<Job>,
+    /// The current job's range is covered before this offset.
+    job_offset: u64,
     jobs: VecDeque<Job>,
     /// The waits that have a job.
     waits: BTreeSet<(Range, Mode)>,
@@ -174,6 +176,7 @@ impl MirroredFile {
         }
         let job = self.jobs.pop_front()?;
         self.current_job = Some(job);
+        self.job_offset = job.lock().0.first;
         self.call_for(context, job)
     }
 
@@ -208,11 +211,13 @@ impl MirroredFile {
         let span = context.span(range, mode);
         let is_cancelled =
             matches!(job, Job::Wait(..)) && context.table.waiters_for(span).next().is_none();
-        let gap = if is_cancelled { None } else { context.table.first_uncovered(span) };
+        let rest = context.span(Range { first: self.job_offset, ..range }, mode);
+        let gap = if is_cancelled { None } else { context.table.first_uncovered(rest) };
         let Some(gap) = gap else {
             self.end_job(context, Ok(()));
             return None;
         };
+        self.job_offset = gap.first;
         if let Job::Question(_, Question::Test(..)) = job {
             return Some((Purpose::Test, Operation::Test(range, mode)));
         }
@@ -299,13 +304,23 @@ impl MirroredFile {
                 self.has_denied_waits |= result.is_err();
                 match result {
                     Ok(()) => context.report(Finding::Covered),
-                    Err(Denial::Conflict(_)) => {}
+                    Err(Denial::Conflict(foreign)) => self.skip_waits_behind(foreign),
                     Err(Denial::Failure(failure)) => {
                         context.report(Finding::WaitFailed(range, mode, failure.kind));
                     }
                 }
             }
         }
+    }
+
+    /// Leaves the waits that this lock also blocks to the next retry. A call for each of thousands
+    /// would keep the file's other requests waiting.
+    fn skip_waits_behind(&mut self, foreign: ForeignLock) {
+        self.waits.retain(|&(range, mode)| {
+            !range.overlaps(foreign.range) || mode.max(foreign.mode) == Mode::Shared
+        });
+        self.jobs
+            .retain(|job| matches!(job, Job::Question(..)) || self.waits.contains(&job.lock()));
     }
 
     fn schedule_retry(&mut self, now: Time) {
