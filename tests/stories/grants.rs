@@ -330,6 +330,18 @@ fn a_shared_grant_is_not_sent_again_once_its_owner_waits_out_grace_to_upgrade() 
 }
 
 #[test]
+fn a_shared_waiter_is_not_granted_while_its_owner_waits_out_grace_for_an_exclusive_lock() {
+    let (mut w, [a, b]) = world();
+    w.hold(a, whole());
+    w.wait(b, whole().shared());
+    w.local(|local| local.start_grace());
+    assert_eq!(w.lock(b, whole().waiting()), Grace);
+    w.unlock(a, whole());
+    w.pass(secs(600));
+    assert_eq!(w.grants(b), []);
+}
+
+#[test]
 fn a_shared_grant_waits_until_its_owners_exclusive_one_has_been_answered() {
     let (mut w, [holder, waiter]) = world();
     w.hold(holder, whole());

@@ -53,6 +53,14 @@ impl Handler<'_> {
             }
         }
 
+        // A future grant for the other mode. Outside grace this request gets a waiter, and the table
+        // holds the shared waiter back behind it.
+        if grace.is_active()
+            && let Some(owner) = requester.owner()
+        {
+            end_shared_wait(table, owner, span);
+        }
+
         // Pending grants for the other mode, and for the other transport.
         if let Some(owner) = requester.owner()
             && table.has_any_pending_grants()
@@ -94,7 +102,7 @@ impl Handler<'_> {
         }
     }
 
-    /// Stops the grants for the other transport, when the reply cache is about to answer a blocking
+    /// Stops the grants for the other mode or transport, when the reply cache is about to answer a blocking
     /// LOCK with DENIED_GRACE_PERIOD. That reply may be from a previous server run, and the
     /// retransmission is then the only sign that the process is waiting.
     pub(super) fn stop_ambiguous_grants_for_retransmission(self, args: LockArgs<'_>) {
@@ -103,6 +111,7 @@ impl Handler<'_> {
         let key = GrantKey::for_request(requester, &args.lock).over_other_transport();
         self.grants.withhold(self.io.now() + LONG_PARTITION, key);
         if let Some(owner) = requester.owner() {
+            end_shared_wait(&mut self.shared.table, owner, span);
             suppress_grants_over_other_transport(&mut self.shared.table, owner, span);
         }
     }
@@ -152,6 +161,14 @@ fn remove_abandoned_waiters(table: &mut Table, owner: Owner<'_>, span: Span<'_>)
 fn settle_shared_grant(table: &mut Table, owner: Owner<'_>, span: Span<'_>) {
     if span.mode == Mode::Exclusive {
         table.keep_pending_grant_of(owner, Span { mode: Mode::Shared, ..span });
+    }
+}
+
+/// If `span` is exclusive, removes the owner's shared waiter for that range.
+fn end_shared_wait(table: &mut Table, owner: Owner<'_>, span: Span<'_>) {
+    let shared = Span { mode: Mode::Shared, ..span };
+    if span.mode == Mode::Exclusive && table.queued_waiter(owner, shared).is_some() {
+        table.end_wait_unless_grant_sent(owner, shared);
     }
 }
 

@@ -61,6 +61,24 @@ fn each_lock_that_cannot_be_taken_again_is_reported_once_and_kept_and_retried() 
 }
 
 #[test]
+fn once_part_of_a_lost_lock_is_taken_again_the_rest_is_retried_soon() {
+    let (mut m, [a]) = mirrored();
+    m.expect(a, LOCK, bytes(0, 4), Granted);
+    m.restart();
+    m.foreign = exclusive(0, 4);
+    m.run_for(secs(10));
+    m.foreign = exclusive(2, 1);
+    for _ in 0..200 {
+        if m.real_locks() != "ww-w----" {
+            m.run_for(Duration::from_millis(10));
+        }
+    }
+    m.foreign = None;
+    m.run_for(Duration::from_millis(100));
+    assert_eq!(m.real_locks(), "wwww----");
+}
+
+#[test]
 fn a_reclaim_does_not_wait_for_the_mirror_and_is_kept_beside_a_foreign_lock() {
     let (mut m, [a, b]) = mirrored();
     for host in [a, b] {

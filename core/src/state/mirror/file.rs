@@ -238,6 +238,8 @@ impl MirroredFile {
             (Some(Purpose::Retake(range, mode)), Ok(())) => {
                 context.table.set_coverage(context.name, range, Some(mode));
                 self.forget_loss(context, range);
+                // The other lost ranges may have been freed too.
+                self.last_retry_delay = Duration::ZERO;
                 context.table.retry_waiters(context.name.as_bytes(), range);
                 context.report(Finding::Covered);
             }
