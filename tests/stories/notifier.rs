@@ -32,9 +32,15 @@ fn has_ended(w: &World<Notifier>) -> bool {
 
 #[test]
 fn the_state_number_is_kept_or_raised_as_nfs_utils_does_it() {
-    for (old, kept, raised) in
-        [(None, 3, 3), (Some(7), 7, 9), (Some(8), 9, 11), (Some(i32::MAX), i32::MAX, 1)]
-    {
+    for (old, kept, raised) in [
+        (None, 3, 3),
+        (Some(7), 7, 9),
+        (Some(8), 9, 11),
+        (Some(-7), -7, -5),
+        (Some(-8), -7, -5),
+        (Some(-1), -1, 1),
+        (Some(i32::MAX), i32::MAX, i32::MIN + 1),
+    ] {
         for (numbering, new) in [(Numbering::Keep, kept), (Numbering::Raise, raised)] {
             let mut saved = Saved::default();
             if let Some(Change::Put { key, value }) = old.map(|old| Edit::State(old).encode()) {
@@ -119,6 +125,20 @@ fn a_run_stops_when_a_later_one_has_raised_the_number() {
     w[peer].services.deaf.clear();
     w.pass(secs(600));
     assert!(has_ended(&w) && heard(&w, peer).is_empty() && w.saved().monitors() == 1);
+}
+
+#[test]
+fn a_run_for_another_address_goes_on_with_the_later_number() {
+    let (mut w, [peer]) = world();
+    w[peer].services.deaf.insert(PORTMAP);
+    let mut w = notifier(w, &[("10.0.0.1", "me")], Some("float"));
+    w.embed(|notifier, now| notifier.adopt_state_number(now, 11));
+    w[peer].services.deaf.clear();
+    w.pass(secs(600));
+    w.embed(|notifier, now| notifier.adopt_state_number(now, 13));
+    w.pass(secs(600));
+    assert_eq!(w[peer].services.all_notices(), [("float".into(), 11)]);
+    assert!(has_ended(&w) && w.saved().monitors() == 0);
 }
 
 #[test]

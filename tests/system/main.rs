@@ -1,5 +1,6 @@
 //! The built binary among real peers. These need root and QEMU: run them with `tests/system/run`.
 
+mod agents;
 mod capture;
 mod cluster;
 mod database;
@@ -17,6 +18,7 @@ mod identities;
 mod lab;
 mod linux_clients;
 mod migrate;
+mod minimal_hosts;
 mod nfs_client;
 mod nfs_host;
 mod node;

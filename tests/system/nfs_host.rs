@@ -14,7 +14,7 @@ use nix::sched::{CloneFlags, unshare};
 
 use crate::lab::{Lab, await_program, sh, spawn, try_sh};
 
-/// The links to our executable are here, and the programs of nfs-utils in `/sbin`.
+/// The copies of our executable are here, and the programs of nfs-utils in `/sbin`.
 pub(crate) const OURS: &str = "/run/ours";
 pub(crate) const NFS: &str = "/var/lib/nfs";
 pub(crate) const PRIVATE: &str = "07070707070707070707070707070707";
@@ -22,16 +22,23 @@ pub(crate) const PRIVATE: &str = "07070707070707070707070707070707";
 pub(crate) struct NfsHost {
     lockd: Services,
     syslog: UnixDatagram,
-    _registered: Registered,
-    _rpcbind: Daemon,
+    _rpcbind: Option<(Registered, Daemon)>,
 }
 
 impl NfsHost {
     /// In state 7. The kernel's files are plain ones, so that the real kernel is told nothing.
     pub(crate) fn new(lab: &Lab) -> Self {
+        let host = Self::without_rpcbind(lab);
+        let rpcbind = lab.rpcbind();
+        let registered = rpcbind::register(&[(NLM, 3)], [([127, 0, 0, 1], 4045).into()]).unwrap();
+        Self { _rpcbind: Some((registered, rpcbind)), ..host }
+    }
+
+    /// The stand-in for lockd listens on port 4045, but is not registered.
+    pub(crate) fn without_rpcbind(lab: &Lab) -> Self {
         sh(&format!(
             "mkdir -p {OURS} /run/etc /run/dev/pts
-            cp {lockward} {OURS}/; ln -s lockward {OURS}/rpc.statd; ln -s lockward {OURS}/sm-notify
+            for name in lockward rpc.statd sm-notify; do cp {lockward} {OURS}/$name; done
             cd /etc; cp -a alternatives group host.conf hosts netconfig nsswitch.conf passwd protocols rpc services /run/etc/
             cd /dev; cp -a null urandom /run/dev/; ln -s pts/ptmx /run/dev/ptmx
             mount --bind /run/etc /etc; mount --bind /run/dev /dev; mount -t devpts none /dev/pts
@@ -45,9 +52,7 @@ impl NfsHost {
         let syslog = UnixDatagram::bind("/dev/log").unwrap();
         syslog.set_nonblocking(true).unwrap();
         sh("chmod 666 /dev/log");
-        let (rpcbind, lockd) = (lab.rpcbind(), Services::start(Ipv4Addr::LOCALHOST.into(), 4045));
-        let registered = rpcbind::register(&[(NLM, 3)], [([127, 0, 0, 1], 4045).into()]).unwrap();
-        Self { lockd, syslog, _registered: registered, _rpcbind: rpcbind }
+        Self { lockd: Services::start(Ipv4Addr::LOCALHOST.into(), 4045), syslog, _rpcbind: None }
     }
 
     /// A host in a namespace of its own, whose portmapper and status monitor answer at `address`.
@@ -95,7 +100,11 @@ impl NfsHost {
 }
 
 pub(crate) fn statd_port() -> Option<u16> {
-    try_sh("rpcinfo -p | grep -m 1 'tcp.*status'")?.split_whitespace().nth(3)?.parse().ok()
+    try_sh("rpcinfo -p 127.0.0.1 | grep -m 1 'tcp.*status'")?
+        .split_whitespace()
+        .nth(3)?
+        .parse()
+        .ok()
 }
 
 pub(crate) fn channel(from: &str) -> Channel {
@@ -112,13 +121,21 @@ pub(crate) fn record(mon_name: &str, my_name: &str) -> String {
     format!("0100007f 000186b5 00000003 00000010 {PRIVATE} {mon_name} {my_name}\n")
 }
 
+pub(crate) fn put_on_record(host: &str) {
+    fs::write(format!("{NFS}/sm/{host}"), record(host, "server.test")).unwrap();
+}
+
+pub(crate) fn sm_notify(flags: &str) -> (i32, String) {
+    exit(&format!("{OURS}/sm-notify {flags}"))
+}
+
 pub(crate) fn state() -> i32 {
     i32::from_ne_bytes(fs::read(format!("{NFS}/state")).unwrap().try_into().unwrap())
 }
 
 /// The paths of the records, such as `sm/one`.
 pub(crate) fn files() -> String {
-    sh(&format!("cd {NFS}; find sm sm.bak -type f | sort | xargs"))
+    sh(&format!("cd {NFS}; find sm sm.bak -type f ! -name .lockward-portmapper | sort | xargs"))
 }
 
 /// The exit code and the output of a command line.

@@ -8,15 +8,7 @@ use lockward_tests::wire::PORTMAP;
 use nix::sys::signal::Signal;
 
 use crate::lab::{isolated, sh, spawn};
-use crate::nfs_host::{NFS, NfsHost, OURS, exit, files, record, state};
-
-fn put_on_record(host: &str) {
-    fs::write(format!("{NFS}/sm/{host}"), record(host, "server.test")).unwrap();
-}
-
-fn sm_notify(flags: &str) -> (i32, String) {
-    exit(&format!("{OURS}/sm-notify {flags}"))
-}
+use crate::nfs_host::{NFS, NfsHost, OURS, files, put_on_record, record, sm_notify, state};
 
 #[test]
 fn it_runs_once_for_each_boot_and_ends_grace_only_with_nobody_to_notify() {

@@ -10,7 +10,8 @@ use clap::{Args, Subcommand};
 use lockward_core::dlm::{Mode, NodeId};
 
 use super::store::StoreArg;
-use super::{LogFormat, LogLevel, Runtime, listen_address, metrics_address};
+use super::values::{listen_address, local_path_parser, metrics_address};
+use super::{LogFormat, LogLevel, Runtime};
 
 const DEFAULT_PORT: u16 = 7600;
 
@@ -38,7 +39,7 @@ pub(crate) enum Command {
 pub(crate) struct StateDirFlag {
     /// The node's state directory, which holds its socket [default: /var/lib/lockward-dlm as root,
     /// else $XDG_STATE_HOME/lockward-dlm]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = local_path_parser())]
     pub(crate) state_dir: Option<PathBuf>,
 }
 
@@ -58,7 +59,7 @@ pub(crate) struct Node {
     pub(crate) arbiter: StoreArg,
 
     /// A file whose first line is the database's password [default: PGPASSWORD]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path_parser())]
     pub(crate) arbiter_password_file: Option<PathBuf>,
 
     /// The cluster's name, which lets several clusters share one database
@@ -96,7 +97,7 @@ pub(crate) struct Node {
     pub(crate) runtime: Runtime,
 
     /// Serve /metrics and /health over HTTP on this address
-    #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
+    #[arg(long, value_name = "[ADDR]:PORT", value_parser = metrics_address)]
     pub(crate) metrics: Option<SocketAddr>,
 
     /// The log format

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use lockward_core::FileHandle;
 
-use super::{Server, server};
+use super::values::{Server, server};
 use crate::os::escape::{escape_path, unescape};
 
 /// The value of `--file`.

@@ -6,18 +6,20 @@ pub(crate) mod dlm;
 mod file;
 mod serve;
 pub(crate) mod store;
+pub(crate) mod values;
 
 use std::ffi::OsString;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{ArgGroup, Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 pub(crate) use self::file::{FileArg, NfsPath};
 use self::file::{file_parser, path_parser};
 pub(crate) use self::serve::{Flags, Nfs, Portmap, Register, Runtime};
 use self::store::StoreArg;
+pub(crate) use self::values::Server;
+use self::values::{listen_address, local_path_parser, server_or_export};
 pub(crate) use crate::log::{LogFormat, LogLevel};
 
 pub(crate) const NFS_PORT: u16 = 2049;
@@ -46,9 +48,22 @@ pub(crate) enum Command {
     /// Write the man pages and the shell completions to a directory
     Generate {
         /// The directory to write to; it is created if it does not exist
-        #[arg(value_name = "DIR")]
+        #[arg(value_name = "DIR", value_parser = local_path_parser())]
         directory: PathBuf,
     },
+}
+
+impl Command {
+    /// Parses a whole command line. Keywords such as `INFO` may be in any case.
+    pub(crate) fn from_words(words: &[OsString]) -> Result<Self, clap::Error> {
+        fn ignore_case(command: clap::Command) -> clap::Command {
+            let takes_keywords = |arg: &clap::Arg| arg.get_action().takes_values();
+            command
+                .mut_args(|arg| if takes_keywords(&arg) { arg.ignore_case(true) } else { arg })
+                .mut_subcommands(ignore_case)
+        }
+        Self::from_arg_matches(&ignore_case(Self::command()).try_get_matches_from(words)?)
+    }
 }
 
 /// Unparsed flags. `statd` and `sm-notify` parse their own, because they must handle usage errors
@@ -103,7 +118,7 @@ pub(crate) enum Control {
         #[arg(long, value_name = "SERVER:/DIRECTORY", value_parser = path_parser())]
         scratch: Option<NfsPath>,
     },
-    /// Start or end a grace period
+    /// Start, end or show a grace period
     Grace {
         #[command(flatten)]
         flags: ControlFlags,
@@ -112,11 +127,28 @@ pub(crate) enum Control {
     },
 }
 
+impl Control {
+    pub(crate) fn flags_mut(&mut self) -> &mut ControlFlags {
+        match self {
+            Self::Status(flags)
+            | Self::Hosts(flags)
+            | Self::Locks { flags, .. }
+            | Self::Clear { flags, .. }
+            | Self::Doctor { flags, .. }
+            | Self::Grace { flags, .. } => flags,
+        }
+    }
+}
+
 #[derive(Debug, Args)]
 pub(crate) struct ControlFlags {
     /// The server's state directory [default: same as for serve]
-    #[arg(long, value_name = "DIR", global = true)]
+    #[arg(long, value_name = "DIR", global = true, value_parser = local_path_parser())]
     pub(crate) state_dir: Option<PathBuf>,
+
+    /// The server's settings file, to take the state directory from
+    #[arg(long, value_name = "FILE", global = true, value_parser = local_path_parser())]
+    pub(crate) config: Option<PathBuf>,
 
     /// Print the output as JSON
     #[arg(long, global = true)]
@@ -169,13 +201,18 @@ pub(crate) enum GraceAction {
     /// Start a grace period without a restart: notify the monitored hosts and accept their reclaims
     Start,
     /// End the grace period now; a host that has not reclaimed yet loses its locks and is not told
+    #[command(alias = "stop")]
     End,
+    /// Show whether a grace period is running, and how many hosts have yet to reclaim
+    Status,
 }
 
 #[derive(Debug, Args)]
+#[command(after_help = "Each setting can also come from an environment variable, such as \
+    LOCKWARD_STATE_DIR for --state-dir. Flags override variables, which override the settings file.")]
 pub(crate) struct Serve {
     /// Read settings from this TOML file, which can set more than the flags can; flags override it
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path_parser())]
     pub(crate) config: Option<PathBuf>,
 
     /// Check the settings and exit, without starting the server
@@ -196,11 +233,11 @@ pub(crate) struct Serve {
     command is interrupted, run it again.")]
 pub(crate) struct Migrate {
     /// The server's settings file, which supplies defaults for the other flags
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path_parser())]
     pub(crate) config: Option<PathBuf>,
 
     /// The server's state directory [default: same as for serve]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = local_path_parser())]
     pub(crate) state_dir: Option<PathBuf>,
 
     /// The source store: embedded, or a postgres:// URL [default: embedded if that was last used,
@@ -213,7 +250,7 @@ pub(crate) struct Migrate {
     pub(crate) from_name: Option<String>,
 
     /// A file whose first line is the password for --from [default: same as for serve]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path_parser())]
     pub(crate) from_password_file: Option<PathBuf>,
 
     /// The destination store [default: the store in the settings, else --from]
@@ -225,7 +262,7 @@ pub(crate) struct Migrate {
     pub(crate) to_name: Option<String>,
 
     /// A file whose first line is the password for --to [default: same as for serve]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path_parser())]
     pub(crate) to_password_file: Option<PathBuf>,
 
     /// Migrate even if clients are forgotten as a result, such as those already in the destination
@@ -240,83 +277,8 @@ pub(crate) struct Migrate {
 
 #[derive(Debug, Args)]
 pub(crate) struct Probe {
-    /// The server to probe [default: this host, on the port that its portmapper lists, or else
+    /// The server to probe, which may also be given as HOST:/EXPORT [default: this host, on the port that its portmapper lists, or else
     /// 4045]
-    #[arg(value_name = "HOST[:PORT]", value_parser = server)]
+    #[arg(value_name = "HOST[:PORT]", value_parser = server_or_export)]
     pub(crate) server: Option<Server>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Server {
-    pub(crate) host: String,
-    pub(crate) port: Option<u16>,
-}
-
-fn without_brackets(text: &str) -> &str {
-    text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text)
-}
-
-pub(crate) fn listen_address(text: &str) -> Result<IpAddr, &'static str> {
-    without_brackets(text).parse().map_err(|_| match text.parse::<SocketAddr>() {
-        Ok(_) => "give only the address here, and the port with --port",
-        Err(_) => "expected an IP address, such as 192.0.2.1 or ::1",
-    })
-}
-
-pub(crate) fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let text =
-        text.strip_prefix("localhost:").map_or(text.into(), |port| format!("127.0.0.1:{port}"));
-    text.parse().map_err(|_| "expected an address and a port, such as 127.0.0.1:9645 or [::]:9645")
-}
-
-pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().map(Duration::from_secs);
-    seconds
-        .or_else(|_| humantime::parse_duration(text))
-        .map_err(|_| "expected whole seconds, or a time such as 5m")
-        .and_then(at_least_a_second)
-}
-
-pub(crate) fn at_least_a_second(length: Duration) -> Result<Duration, &'static str> {
-    if length < Duration::from_secs(1) { Err("expected at least 1 second") } else { Ok(length) }
-}
-
-fn port_number(text: &str) -> Result<u16, String> {
-    let number = text.parse().ok().filter(|&port| port != 0);
-    number.ok_or_else(|| format!("{text:?} is not a port from 1 to 65535"))
-}
-
-fn server(text: &str) -> Result<Server, String> {
-    let is_bare_ipv6 =
-        text.ends_with(']') || (!text.starts_with('[') && text.matches(':').count() > 1);
-    let (host, port) = match text.rsplit_once(':') {
-        Some((host, port)) if !is_bare_ipv6 => (host, Some(port_number(port)?)),
-        _ => (text, None),
-    };
-    match without_brackets(host) {
-        "" => Err("the host is missing".into()),
-        host => Ok(Server { host: host.into(), port }),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_server_may_be_a_name_or_an_address_with_or_without_a_port() {
-        for (text, host, port) in [
-            ("files", "files", None),
-            ("files:99", "files", Some(99)),
-            ("127.0.0.1:99", "127.0.0.1", Some(99)),
-            ("::1", "::1", None),
-            ("[::1]", "::1", None),
-            ("[::1]:99", "::1", Some(99)),
-        ] {
-            assert_eq!(server(text), Ok(Server { host: host.into(), port }));
-        }
-        for bad in ["", ":99", "files:", "files:0", "files:65536", "[::1]:x"] {
-            assert!(server(bad).is_err(), "{bad}");
-        }
-    }
 }

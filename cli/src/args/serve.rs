@@ -1,4 +1,4 @@
-//! The flags of `lockward serve` that the settings file can set too.
+//! The flags of `lockward serve` that the environment and the settings file can set too.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -9,24 +9,28 @@ use clap::{Args, ValueEnum};
 use lockward_core::identity::NfsServer;
 use lockward_core::{Config, Subnet};
 
+use super::NFS_PORT;
 use super::store::StoreArg;
-use super::{NFS_PORT, Server, duration, listen_address, metrics_address, port_number, server};
+use super::values::{
+    Server, boolean, duration, listen_address, listen_port, local_path_parser, metrics_address,
+    port_number, server, subnet,
+};
 use crate::log::{LogFormat, LogLevel};
 
-/// The settings that both the command line and the settings file can set.
+/// The settings that have a flag.
 #[derive(Debug, Default, PartialEq, Eq, Args)]
 pub(crate) struct Flags {
     /// The state directory, which holds the list of clients [default: /var/lib/lockward as root,
     /// else $XDG_STATE_HOME/lockward]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = local_path_parser())]
     pub(crate) state_dir: Option<PathBuf>,
 
-    /// An IP address to listen on; may be repeated [default: all]
-    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
+    /// The IP addresses to listen on, separated by commas; may be repeated [default: all]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = listen_address)]
     pub(crate) listen: Vec<IpAddr>,
 
     /// The port for NLM and NSM, over UDP and TCP; 0 picks a free port [default: 4045]
-    #[arg(long)]
+    #[arg(long, value_parser = listen_port)]
     pub(crate) port: Option<u16>,
 
     /// The name that clients use to mount this server, which is sent in its reboot notifications
@@ -55,12 +59,13 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "nfs=PORT,mount=PORT")]
     pub(crate) register: Option<Register>,
 
-    /// Accept calls only from this network or address; may be repeated [default: all]
-    #[arg(long, value_name = "CIDR")]
+    /// Accept calls only from these networks or addresses, separated by commas; may be repeated
+    /// [default: all]
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = subnet)]
     pub(crate) allow: Vec<Subnet>,
 
-    /// Run as this user after binding the ports
-    #[arg(long, value_name = "NAME")]
+    /// Run as this user after binding the ports; each part is a name or a number
+    #[arg(long, value_name = "USER[:GROUP]")]
     pub(crate) user: Option<String>,
 
     /// Where to store the state: embedded, memory, or a postgres:// URL. Servers with the same name
@@ -69,11 +74,11 @@ pub(crate) struct Flags {
     pub(crate) store: Option<StoreArg>,
 
     /// A file whose first line is the database's password [default: PGPASSWORD]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = local_path_parser())]
     pub(crate) store_password_file: Option<PathBuf>,
 
     /// Store every lock before granting it, so that a crash needs no grace period
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = boolean)]
     pub(crate) durable_locks: Option<bool>,
 
     /// How long a standby waits before it takes over from an unresponsive active server [default:
@@ -91,7 +96,7 @@ pub(crate) struct Flags {
     pub(crate) on_standby: Option<String>,
 
     /// Serve /metrics, /health and /ready over HTTP on this address
-    #[arg(long, value_name = "ADDR:PORT", value_parser = metrics_address)]
+    #[arg(long, value_name = "[ADDR]:PORT", value_parser = metrics_address)]
     pub(crate) metrics: Option<SocketAddr>,
 
     /// The log format [default: text]
@@ -110,9 +115,38 @@ pub(crate) enum Portmap {
     /// Register with rpcbind, and fail if that is not possible
     System,
     /// Run the built-in portmapper on port 111, and fail if that is not possible
+    #[value(alias = "built-in")]
     Builtin,
     /// Do not publish the port
     Off,
+}
+
+impl Flags {
+    /// Takes each setting that is not given here from `other`. A list is taken as a whole.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            state_dir: self.state_dir.or(other.state_dir),
+            listen: if self.listen.is_empty() { other.listen } else { self.listen },
+            port: self.port.or(other.port),
+            name: self.name.or(other.name),
+            grace: self.grace.or(other.grace),
+            runtime: self.runtime.or(other.runtime),
+            portmap: self.portmap.or(other.portmap),
+            nfs: self.nfs.or(other.nfs),
+            register: self.register.or(other.register),
+            allow: if self.allow.is_empty() { other.allow } else { self.allow },
+            user: self.user.or(other.user),
+            store: self.store.or(other.store),
+            store_password_file: self.store_password_file.or(other.store_password_file),
+            durable_locks: self.durable_locks.or(other.durable_locks),
+            lease: self.lease.or(other.lease),
+            on_active: self.on_active.or(other.on_active),
+            on_standby: self.on_standby.or(other.on_standby),
+            metrics: self.metrics.or(other.metrics),
+            log_format: self.log_format.or(other.log_format),
+            log_level: self.log_level.or(other.log_level),
+        }
+    }
 }
 
 impl From<Portmap> for crate::server::Portmap {

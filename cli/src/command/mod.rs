@@ -1,26 +1,18 @@
 //! Chooses the command by the program's name and arguments, and runs it.
 
 use std::env;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
-use std::path::PathBuf;
-use std::process::ExitCode;
+use std::path::Path;
+use std::process::{self, ExitCode};
 
-use clap::Parser;
-
+use crate::args::values::Lookalike;
 use crate::args::{Command, RawArgs};
 use crate::{dlm, generate, migrate, nfs_utils, operator, probe, serve};
 
 /// The `main` of the `lockward` executable. Any release may change it.
 pub fn run_command() -> ExitCode {
-    let mut arguments = env::args_os();
-    let program = PathBuf::from(arguments.next().unwrap_or_default());
-    let command = match program.file_name().and_then(OsStr::to_str) {
-        Some("rpc.statd" | "statd") => Command::Statd(RawArgs { flags: arguments.collect() }),
-        Some("sm-notify") => Command::SmNotify(RawArgs { flags: arguments.collect() }),
-        _ => Command::parse(),
-    };
-    let result = match command {
+    let result = match parse(&Vec::from_iter(env::args_os())) {
         Command::Serve(args) => serve::run(args),
         Command::Migrate(args) => migrate::run(args).map(|()| ExitCode::SUCCESS),
         Command::Probe(args) => probe::run(&args).map(|()| ExitCode::SUCCESS),
@@ -35,5 +27,33 @@ pub fn run_command() -> ExitCode {
             _ = writeln!(io::stderr(), "lockward: {line}");
         }
         ExitCode::FAILURE
+    })
+}
+
+/// Exits if the command line is invalid, or asks for help.
+fn parse(words: &[OsString]) -> Command {
+    let rest = words.get(1..).unwrap_or_default();
+    let program = words.first().and_then(|program| Path::new(program).file_name());
+    let raw = |flags: &[OsString]| RawArgs { flags: flags.into() };
+    match (program.and_then(OsStr::to_str), rest) {
+        (Some("rpc.statd" | "statd"), _) => return Command::Statd(raw(rest)),
+        (Some("sm-notify"), _) => return Command::SmNotify(raw(rest)),
+        // Only these two commands know their own flags.
+        (_, [help, name]) if help == "help" && name == "statd" => {
+            return Command::Statd(raw(&["--help".into()]));
+        }
+        (_, [help, name]) if help == "help" && name == "sm-notify" => {
+            return Command::SmNotify(raw(&["--help".into()]));
+        }
+        _ => {}
+    }
+    Command::from_words(words).unwrap_or_else(|error| {
+        _ = error.print();
+        if error.use_stderr()
+            && let Some(character) = rest.iter().find_map(|word| Lookalike::find(word.to_str()?))
+        {
+            _ = writeln!(io::stderr(), "\nlockward: the command line has {character}");
+        }
+        process::exit(error.exit_code())
     })
 }

@@ -21,8 +21,10 @@ pub(crate) enum LogFormat {
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 pub(crate) enum LogLevel {
     Error,
+    #[cfg_attr(feature = "cli", value(alias = "warning"))]
     Warn,
     Info,
+    #[cfg_attr(feature = "cli", value(alias = "trace"))]
     Debug,
 }
 

@@ -29,8 +29,8 @@ use crate::{log, settings};
 
 pub(crate) fn run(args: Migrate) -> anyhow::Result<()> {
     log::init(LogFormat::Text, Some(LogLevel::Warn), false)?;
-    let file = args.config.as_deref().map(settings::read_file).transpose()?.unwrap_or_default();
-    let Flags { state_dir, store, store_password_file, name, lease, .. } = file;
+    let Flags { state_dir, store, store_password_file, name, lease, .. } =
+        settings::of_server(args.config)?;
     let path = args.state_dir.or(state_dir).map_or_else(default_state_dir, Ok)?;
     let parse = |store: Option<&StoreArg>, password_file: Option<&Path>| {
         store.map(|store| store.check(password_file.or(store_password_file.as_deref()))).transpose()

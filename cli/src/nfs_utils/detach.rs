@@ -7,8 +7,12 @@ use std::os::fd::RawFd;
 use std::process;
 
 use anyhow::Context;
+use nix::libc;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
+
+/// How many descriptors are tried if `/proc` cannot list them.
+const PROBED_WITHOUT_PROC: RawFd = 1024;
 
 /// The process that is waiting for this program to be ready.
 #[derive(Debug)]
@@ -27,13 +31,22 @@ pub(super) struct InheritedDescriptors(Vec<RawFd>);
 impl InheritedDescriptors {
     /// Lists the open descriptors. Call this before the program opens any file.
     pub(super) fn list() -> Self {
-        let listed = fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-        let mut all: Vec<_> =
-            listed.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).collect();
+        let mut all: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
+            Ok(listed) => {
+                listed.flatten().filter_map(|fd| fd.file_name().to_str()?.parse().ok()).collect()
+            }
+            Err(_) => (0..PROBED_WITHOUT_PROC).collect(),
+        };
         // The listing had a descriptor of its own, which is closed by now.
-        all.retain(|fd| *fd > 2 && fs::read_link(format!("/proc/self/fd/{fd}")).is_ok());
+        all.retain(|&fd| fd > 2 && is_open(fd));
         Self(all)
     }
+}
+
+#[expect(unsafe_code)]
+fn is_open(fd: RawFd) -> bool {
+    // SAFETY: F_GETFD changes nothing, and takes any number.
+    unsafe { libc::fcntl(fd, libc::F_GETFD) != -1 }
 }
 
 impl WaitingParent {

@@ -21,7 +21,9 @@ fn write(path: &str, text: &str) -> io::Result<()> {
 /// Tells lockd the NSM state number. If lockd is loaded later, it gets the number in the reply to
 /// its first SM_MON.
 pub(super) fn set_state(state: i32) {
-    if let Err(error) = write(STATE, &state.to_string()) {
+    // Some kernels read this file as a signed number, and others as an unsigned one.
+    let unsigned = |_| write(STATE, &state.cast_unsigned().to_string());
+    if let Err(error) = write(STATE, &state.to_string()).or_else(unsigned) {
         debug!("cannot pass state number {state} to the kernel: {STATE}: {error}");
     }
 }

@@ -1,9 +1,11 @@
 //! `rpc.statd` and `sm-notify`: the command lines, files and exit codes of nfs-utils, around the
 //! core's status monitor and notifier.
 
+mod boot;
 mod conf;
 mod detach;
 mod directory;
+mod flag;
 mod kernel;
 mod log;
 mod ports;

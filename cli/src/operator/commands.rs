@@ -16,6 +16,7 @@ use crate::control::messages::{
     Claim, Cleared, Exit, Failure, Health, Host, Request, State, Status, Target,
 };
 use crate::server_state::role::Registration;
+use crate::settings;
 
 /// How many rows are sorted and aligned together. A longer list is printed in batches of this size.
 const ROWS_AT_ONCE: usize = 10_000;
@@ -47,7 +48,13 @@ impl From<io::Error> for Failure {
     }
 }
 
-fn dispatch(command: Control, out: &mut Out) -> Result<Exit, Failure> {
+fn dispatch(mut command: Control, out: &mut Out) -> Result<Exit, Failure> {
+    let flags = command.flags_mut();
+    if flags.state_dir.is_none() {
+        let server = settings::of_server(flags.config.take());
+        flags.state_dir =
+            server.map_err(|error| Exit::Failed.because(format!("{error:#}")))?.state_dir;
+    }
     match command {
         Control::Status(flags) => {
             let status: Status = print_item(out, flags, &Request::Status, show::status)?;
@@ -75,6 +82,13 @@ fn dispatch(command: Control, out: &mut Out) -> Result<Exit, Failure> {
         }
         Control::Grace { flags, action: GraceAction::End } => {
             print_item(out, flags, &Request::EndGrace, show::grace_ended)?;
+        }
+        Control::Grace { flags, action: GraceAction::Status } => {
+            let status: Status =
+                Replies::send(&Request::Status, flags.state_dir.clone())?.single()?;
+            print(out, &flags, &status.grace, |out, grace| {
+                writeln!(out, "grace: {}", show::grace(grace.as_ref()))
+            })?;
         }
     }
     Ok(Exit::Done)

@@ -6,8 +6,8 @@ use lockward_core::Range;
 
 use super::table::Table;
 use crate::control::messages::{
-    Claim, Cleared, GraceChange, Health, Host, Identities, IdentityCheck, Mirror, Replication,
-    Role, State, Status,
+    Claim, Cleared, Grace, GraceChange, Health, Host, Identities, IdentityCheck, Mirror,
+    Replication, Role, State, Status,
 };
 use crate::server_state::role::Registration;
 
@@ -112,14 +112,6 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         let holders = count(status.unreachable_holders, "holder");
         hosts += &format!("; {holders} would miss a reboot notification: see `lockward hosts`");
     }
-    let grace = status.grace.as_ref().map_or("none".into(), |grace| {
-        format!(
-            "{} left; {} yet to reclaim, {} started and possibly still reclaiming",
-            time(grace.seconds_left),
-            count(grace.hosts_awaited, "host"),
-            grace.hosts_begun
-        )
-    });
     let longest = status.longest_wait_seconds.map(|wait| format!(" (longest wait {})", time(wait)));
     let unnotified = match status.unnotified_count - status.unnotified.len().min(10) {
         _ if status.unnotified.is_empty() => "none".into(),
@@ -144,7 +136,7 @@ pub(super) fn status(out: &mut impl Write, status: &Status) -> io::Result<()> {
         row("addresses", &addresses.join(", "))?;
         row("registration", &registration)?;
         row("state number", &status.state_number.to_string())?;
-        row("grace", &grace)?;
+        row("grace", &grace(status.grace.as_ref()))?;
         row("locks", &format!("{locks} held, {waiters} waiting{longest}, {shares}"))?;
         match &status.identities {
             Some(report) if status.gate && report.state == IdentityCheck::Off => {
@@ -219,6 +211,16 @@ pub(super) fn cleared(out: &mut impl Write, cleared: &Cleared) -> io::Result<()>
     } else {
         writeln!(out, "freed {what}; unblocked {}", count(cleared.waiters_served, "waiter"))
     }
+}
+
+pub(super) fn grace(grace: Option<&Grace>) -> String {
+    let Some(grace) = grace else { return "none".into() };
+    format!(
+        "{} left; {} yet to reclaim, {} started and possibly still reclaiming",
+        time(grace.seconds_left),
+        count(grace.hosts_awaited, "host"),
+        grace.hosts_begun
+    )
 }
 
 pub(super) fn grace_started(out: &mut impl Write, grace: &GraceChange) -> io::Result<()> {

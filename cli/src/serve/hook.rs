@@ -13,7 +13,8 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) fn run(line: &str, role: &str, name: &str) -> anyhow::Result<()> {
     let mut command = Command::new("/bin/sh");
     command.args(["-c", line]).env("LOCKWARD_ROLE", role).env("LOCKWARD_NAME", name);
-    command.env_remove("PGPASSWORD").env_remove("NOTIFY_SOCKET");
+    // The URL of the store may contain the password too.
+    command.env_remove("PGPASSWORD").env_remove("LOCKWARD_STORE").env_remove("NOTIFY_SOCKET");
     let status = child::run_with_timeout(TIMEOUT, &mut command)
         .with_context(|| format!("cannot run --on-{role}"))?
         .with_context(|| format!("--on-{role} timed out, and was killed after {TIMEOUT:?}"))?;

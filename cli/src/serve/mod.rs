@@ -6,7 +6,7 @@ mod user;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use tracing::error;
+use tracing::{error, warn};
 
 use crate::args::{LogFormat, Serve};
 use crate::log;
@@ -18,6 +18,9 @@ pub(crate) fn run(args: Serve) -> anyhow::Result<ExitCode> {
     let settings = Settings::new(args)?;
     let log_format = settings.log_format;
     log::init(log_format, Some(settings.log_level), settings.ignore_rust_log)?;
+    for warning in &settings.warnings {
+        warn!("{warning}");
+    }
     descriptors::raise_limit();
     let result = if only_check { check(&settings) } else { serve(settings) };
     match result {

@@ -5,9 +5,9 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use caps::Capability;
-use nix::unistd::{Uid, User, geteuid};
+use nix::unistd::{Gid, Group, Uid, User, getegid, geteuid};
 
 use crate::control;
 use crate::os::privileges;
@@ -28,19 +28,45 @@ const OUR_FILES: [&str; 10] = [
     control::SOCKET,
 ];
 
-/// Looks a user up by name, or else by numeric ID.
-pub(crate) fn find(name: &str) -> anyhow::Result<User> {
-    let by_number = || name.parse().ok().and_then(|uid| User::from_uid(Uid::from_raw(uid)).ok()?);
-    let user =
-        User::from_name(name).with_context(|| format!("cannot look up the user {name:?}"))?;
-    user.or_else(by_number).with_context(|| format!("there is no user {name:?}"))
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Account {
+    /// As the operator wrote it.
+    name: String,
+    uid: Uid,
+    gid: Gid,
+}
+
+/// Looks up `USER[:GROUP]`, where each part is a name or a number. A container's user often has no
+/// entry in `/etc/passwd`, so a number needs none. Its group then defaults to the same number.
+pub(crate) fn find(text: &str) -> anyhow::Result<Account> {
+    // The highest number means "no change" to the kernel.
+    let number = |text: &str| text.parse::<u32>().ok().filter(|&id| id != u32::MAX);
+    let (user, group) = text.split_once(':').unwrap_or((text, ""));
+    let (uid, mut gid) = match (User::from_name(user), number(user)) {
+        (Ok(Some(found)), _) => (found.uid, found.gid),
+        (_, Some(id)) => match User::from_uid(Uid::from_raw(id)) {
+            Ok(Some(found)) => (found.uid, found.gid),
+            _ => (Uid::from_raw(id), Gid::from_raw(id)),
+        },
+        (Ok(None), None) => bail!("there is no user {user:?}"),
+        (Err(error), None) => bail!("cannot look up the user {user:?}: {error}"),
+    };
+    if !group.is_empty() {
+        gid = match (Group::from_name(group), number(group)) {
+            (Ok(Some(found)), _) => found.gid,
+            (_, Some(id)) => Gid::from_raw(id),
+            (Ok(None), None) => bail!("there is no group {group:?}"),
+            (Err(error), None) => bail!("cannot look up the group {group:?}: {error}"),
+        };
+    }
+    Ok(Account { name: text.into(), uid, gid })
 }
 
 /// Makes `user` the owner of the state directory, switches to that user, and drops every capability
 /// that is not needed. Call this before any thread starts.
-pub(crate) fn switch_to(user: &User, settings: &Settings) -> anyhow::Result<()> {
+pub(crate) fn switch_to(user: &Account, settings: &Settings) -> anyhow::Result<()> {
     let state_dir = &settings.state_dir;
-    if user.uid == geteuid() {
+    if user.uid == geteuid() && (user.gid == getegid() || !user.name.contains(':')) {
         return Ok(());
     }
     ensure!(geteuid().is_root(), "only root can switch to the user {:?}", user.name);
@@ -66,7 +92,7 @@ pub(crate) fn switch_to(user: &User, settings: &Settings) -> anyhow::Result<()> 
 
 /// Creates the state directory if needed, and makes `user` its owner. A directory is left unchanged
 /// if anyone but root can write to it, or if it holds files that are not Lockward's.
-fn chown_state_dir(directory: &Path, user: &User) -> io::Result<()> {
+fn chown_state_dir(directory: &Path, user: &Account) -> io::Result<()> {
     if !directory.exists() {
         if let Some(parent) = directory.parent() {
             fs::create_dir_all(parent)?;
@@ -91,4 +117,22 @@ fn chown_state_dir(directory: &Path, user: &User) -> io::Result<()> {
         lchown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_user_and_a_group_are_names_or_numbers() {
+        for (text, uid, gid) in
+            [("root", 0, 0), ("0:4322", 0, 4322), ("64321:root", 64321, 0), ("64321", 64321, 64321)]
+        {
+            let found = find(text).unwrap();
+            assert_eq!((found.uid.as_raw(), found.gid.as_raw()), (uid, gid), "{text}");
+        }
+        for bad in ["", "no one", "root:no one", ":0", "-1", "4294967295"] {
+            assert!(find(bad).unwrap_err().to_string().contains("there is no"), "{bad}");
+        }
+    }
 }

@@ -9,7 +9,7 @@ use lockward_sys::Sockets;
 use tracing::info;
 
 use super::Handle;
-use super::portmap::{Listing, Plan, Prepared};
+use super::portmap::{Listing, Plan, Prepared, Service, nfs_entries};
 use super::setup::Setup;
 use crate::runtime::job::{Job, Running};
 use crate::runtime::remote::Remote;
@@ -39,7 +39,7 @@ pub(super) struct Active {
 
 impl Bound {
     pub(super) fn new(setup: &Setup) -> anyhow::Result<Self> {
-        let plan = Plan::new(setup.options.portmap)?;
+        let plan = Plan::new(setup.options.portmap, LockServer::PROGRAMS)?;
         let sockets = match &setup.options.listen[..] {
             [] => Sockets::bind_all(setup.port()),
             addresses => Sockets::bind(addresses, setup.port()),
@@ -57,7 +57,15 @@ impl Bound {
         setup.prepare(Handle(job.remote()));
         // Publish the port before the first reboot notification is sent, because a notified client
         // looks the port up immediately.
-        let listing = self.portmapper.publish(setup, &addresses)?;
+        let service = Service {
+            programs: &setup.config.programs(),
+            bound: &addresses,
+            others: nfs_entries(&setup.options, &addresses),
+            config: &setup.config,
+            runtime: setup.options.runtime,
+            registrations: &setup.state_dir.join("portmapper"),
+        };
+        let listing = self.portmapper.publish(service, setup.stop_on_failure())?;
         Ok(Ready { job, listing, addresses, hosts })
     }
 }

@@ -7,7 +7,7 @@ mod error;
 mod failover;
 mod handle;
 mod metrics;
-mod portmap;
+pub(crate) mod portmap;
 #[cfg(feature = "postgres")]
 mod renewer;
 mod setup;

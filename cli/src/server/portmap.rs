@@ -1,17 +1,19 @@
-//! Publishes the server's port, through rpcbind or the built-in portmapper.
+//! Publishes the port of the lock server or of `rpc.statd`, through rpcbind or the built-in portmapper.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use lockward_core::LockServer;
+use lockward_core::Config;
 use lockward_core::portmap::{self, Portmapper, Registration};
 use lockward_store::Memory;
 use lockward_sys::{BindError, Sockets, rpcbind};
 use tracing::{info, warn};
 
-use super::setup::{Options, Setup};
+use super::setup::Options;
+use crate::runtime::Runtime;
 use crate::runtime::job::{Job, Running};
 use crate::server_state::role::{self, CheckRegistration};
 use crate::state_dir::keep_registrations;
@@ -34,14 +36,14 @@ pub enum Portmap {
 
 /// How the port will be published. Everything that needs root is done by the end of [`Self::bind`].
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Plan {
+pub(crate) enum Plan {
     Rpcbind,
     Builtin { is_optional: bool },
     Off,
 }
 
 /// A [`Plan`] whose sockets are bound.
-pub(super) enum Prepared {
+pub(crate) enum Prepared {
     Rpcbind,
     Builtin { sockets: Sockets, local_socket: io::Result<()> },
     Impossible(BindError),
@@ -49,7 +51,7 @@ pub(super) enum Prepared {
 }
 
 /// The published port. It stays published until [`Self::withdraw`].
-pub(super) enum Listing {
+pub(crate) enum Listing {
     Rpcbind(Arc<rpcbind::Registered>),
     Builtin { running: Running, local_socket: io::Result<()> },
     Impossible(BindError),
@@ -59,11 +61,11 @@ pub(super) enum Listing {
 impl Plan {
     /// Chooses a plan, and removes stale rpcbind entries. Only root can remove those of other
     /// users.
-    pub(super) fn new(mode: Portmap) -> anyhow::Result<Self> {
+    pub(crate) fn new(mode: Portmap, programs: &[(u32, u32)]) -> anyhow::Result<Self> {
         Ok(match mode {
             Portmap::Off => Self::Off,
             Portmap::Builtin => Self::Builtin { is_optional: false },
-            Portmap::Auto | Portmap::System => match rpcbind::vacate(LockServer::PROGRAMS) {
+            Portmap::Auto | Portmap::System => match rpcbind::vacate(programs) {
                 Err(rpcbind::Error::NotRunning) if mode == Portmap::Auto => {
                     Self::Builtin { is_optional: true }
                 }
@@ -72,8 +74,8 @@ impl Plan {
         })
     }
 
-    /// Binds the built-in portmapper, if it is needed. `bound` holds the lock server's addresses.
-    pub(super) fn bind(self, bound: &[SocketAddr]) -> anyhow::Result<Prepared> {
+    /// Binds the built-in portmapper, if it is needed. `bound` holds the service's addresses.
+    pub(crate) fn bind(self, bound: &[SocketAddr]) -> anyhow::Result<Prepared> {
         Ok(match self {
             Self::Rpcbind => Prepared::Rpcbind,
             Self::Off => Prepared::Off,
@@ -90,25 +92,39 @@ impl Plan {
     }
 }
 
+/// What [`Prepared::publish`] lists, and how the built-in portmapper runs.
+pub(crate) struct Service<'a> {
+    pub(crate) programs: &'a [(u32, u32)],
+    pub(crate) bound: &'a [SocketAddr],
+    /// The entries of programs that do not register themselves.
+    pub(crate) others: Vec<Registration>,
+    pub(crate) config: &'a Config,
+    pub(crate) runtime: Runtime,
+    /// The file that keeps the entries of other programs across a restart.
+    pub(crate) registrations: &'a Path,
+}
+
 impl Prepared {
-    pub(super) fn publish(self, setup: &Setup, bound: &[SocketAddr]) -> anyhow::Result<Listing> {
-        let config = &setup.config;
-        let others = nfs_entries(&setup.options, bound);
+    pub(crate) fn publish(
+        self,
+        Service { programs, bound, others, config, runtime, registrations }: Service<'_>,
+        on_failure: impl Fn() + Send + 'static,
+    ) -> anyhow::Result<Listing> {
         Ok(match self {
             Self::Rpcbind => Listing::Rpcbind(
-                rpcbind::register_with(&config.programs(), bound.iter().copied(), &others)?.into(),
+                rpcbind::register_with(programs, bound.iter().copied(), &others)?.into(),
             ),
             Self::Builtin { sockets, local_socket } => {
                 let mut entries = Registration::all(Portmapper::PROGRAMS, sockets.addresses());
-                entries.extend(Registration::all(&config.programs(), bound.iter().copied()));
+                entries.extend(Registration::all(programs, bound.iter().copied()));
                 entries.extend(others);
                 let make = |_, seed, now| {
                     let mut portmapper = Portmapper::new(config, entries, seed, now);
-                    keep_registrations(&mut portmapper, &setup.state_dir, bound);
+                    keep_registrations(&mut portmapper, registrations, bound);
                     portmapper
                 };
-                let running = Job::new(setup.options.runtime, sockets, Memory::default(), make)?
-                    .start("portmap", setup.stop_on_failure())?;
+                let running = Job::new(runtime, sockets, Memory::default(), make)?
+                    .start("portmap", on_failure)?;
                 Listing::Builtin { running, local_socket }
             }
             Self::Impossible(error) => Listing::Impossible(error),
@@ -162,7 +178,7 @@ impl Listing {
         }
     }
 
-    pub(super) fn withdraw(self) -> anyhow::Result<()> {
+    pub(crate) fn withdraw(self) -> anyhow::Result<()> {
         match self {
             Self::Rpcbind(registered) => drop(registered),
             Self::Builtin { running, .. } => running.stop()?,
@@ -173,7 +189,7 @@ impl Listing {
 }
 
 /// The entries for the NFS server, at the lock server's own IP addresses.
-fn nfs_entries(options: &Options, bound: &[SocketAddr]) -> Vec<Registration> {
+pub(super) fn nfs_entries(options: &Options, bound: &[SocketAddr]) -> Vec<Registration> {
     let mut entries = Vec::new();
     if let Some(port) = options.nfs_port {
         entries.extend(Registration::nfs(port, bound.iter().copied()));

@@ -51,7 +51,7 @@ pub(super) fn start(mut builder: Builder) -> anyhow::Result<Server> {
     let bound = if setup.options.has_database() {
         // Remove stale rpcbind entries now, because only root can remove another user's. A live
         // entry is no error here: it may belong to the active server.
-        _ = Plan::new(setup.options.portmap);
+        _ = Plan::new(setup.options.portmap, lockward_core::LockServer::PROGRAMS);
         None
     } else {
         Some(Bound::new(&setup)?)

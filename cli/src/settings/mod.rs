@@ -1,19 +1,23 @@
-//! The settings of `lockward serve`. Flags override the settings file, which overrides the
-//! defaults.
+//! The settings of `lockward serve`. Flags override the environment, which overrides the
+//! settings file.
 
+mod environment;
 mod file;
+mod keys;
 mod reader;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
+use std::env;
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
 use lockward_core::{ConfigBuilder, Limit, Subnet};
 
+use self::environment::Environment;
 use crate::args::{Flags, LogFormat, LogLevel, Nfs, Portmap, Register, Runtime, Serve};
 use crate::server::{Builder, Server};
 use crate::state_dir::{StoreChoice, default_state_dir};
@@ -28,7 +32,7 @@ const TIMERS: [(&str, SetTimer); 5] = [
     ("resume-within", ConfigBuilder::resume_within),
 ];
 
-/// The settings that have no flag, and that only the file can set.
+/// The settings that have no flag.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 struct Tuning {
     nlm_versions: Option<Vec<u32>>,
@@ -40,6 +44,18 @@ struct Tuning {
 }
 
 impl Tuning {
+    /// Takes each setting that is not given here from `other`.
+    fn or(self, mut other: Self) -> Self {
+        other.limits.extend(self.limits);
+        Self {
+            nlm_versions: self.nlm_versions.or(other.nlm_versions),
+            test_in_grace: self.test_in_grace.or(other.test_in_grace),
+            follow_moved_clients: self.follow_moved_clients.or(other.follow_moved_clients),
+            timers: std::array::from_fn(|index| self.timers[index].or(other.timers[index])),
+            limits: other.limits,
+        }
+    }
+
     fn apply(&self, mut config: ConfigBuilder) -> ConfigBuilder {
         if let Some(versions) = &self.nlm_versions {
             config = config.nlm_versions(versions.clone());
@@ -73,8 +89,10 @@ pub(crate) struct Settings {
     pub(crate) on_standby: Option<String>,
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: LogLevel,
-    /// The level came from a flag, so it overrides `RUST_LOG` too.
+    /// The level came from a flag or a variable, so it overrides `RUST_LOG` too.
     pub(crate) ignore_rust_log: bool,
+    /// To be logged once the log has been set up.
+    pub(crate) warnings: Vec<String>,
     listen: Vec<IpAddr>,
     port: Option<u16>,
     runtime: Option<Runtime>,
@@ -91,51 +109,57 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn new(Serve { config, flags, forget_clients, .. }: Serve) -> anyhow::Result<Self> {
-        let (file, tuning) = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        Ok(Self { forget_clients, ..Self::merge(flags, file, tuning)? })
+    pub(crate) fn new(args: Serve) -> anyhow::Result<Self> {
+        Self::with_environment(args, Environment::read(env::vars_os())?)
     }
 
-    fn merge(flags: Flags, file: Flags, tuning: Tuning) -> anyhow::Result<Self> {
-        let password_file = flags.store_password_file.or(file.store_password_file);
-        let store = flags.store.or(file.store).map(|store| store.check(password_file.as_deref()));
+    fn with_environment(args: Serve, environment: Environment) -> anyhow::Result<Self> {
+        let Serve { config, flags, forget_clients, .. } = args;
+        let (file, tuning) = read_file(config.or(environment.config))?;
+        let merged = Self::merge(flags.or(environment.flags), file, environment.tuning.or(tuning))?;
+        Ok(Self { forget_clients, warnings: environment.warnings, ..merged })
+    }
+
+    fn merge(given: Flags, file: Flags, tuning: Tuning) -> anyhow::Result<Self> {
+        // A settings file may keep its lease while it has no database, as the sample does.
+        let has_lease = given.lease.is_some();
+        let ignore_rust_log = given.log_level.is_some();
+        let flags = given.or(file);
+        let store = flags.store.map(|store| store.check(flags.store_password_file.as_deref()));
         let store = store.transpose()?.unwrap_or_default();
-        let on_active = flags.on_active.or(file.on_active);
-        let on_standby = flags.on_standby.or(file.on_standby);
         ensure!(
             matches!(store, StoreChoice::Postgres(_))
-                || (flags.lease.is_none() && on_active.is_none() && on_standby.is_none()),
+                || (!has_lease && flags.on_active.is_none() && flags.on_standby.is_none()),
             "lease, on-active and on-standby apply only to failover, which needs --store \
              postgres://..."
         );
-        let portmap = flags.portmap.or(file.portmap);
-        let register = flags.register.or(file.register);
         ensure!(
-            register.is_none() || portmap != Some(Portmap::Off),
+            flags.register.is_none() || flags.portmap != Some(Portmap::Off),
             "register lists the NFS server in a portmapper, so it cannot be used with --portmap off"
         );
         Ok(Self {
-            portmap,
-            register: register.unwrap_or_default(),
+            portmap: flags.portmap,
+            register: flags.register.unwrap_or_default(),
             store,
             forget_clients: false,
-            lease: flags.lease.or(file.lease),
-            on_active,
-            on_standby,
-            durable_locks: flags.durable_locks.or(file.durable_locks).unwrap_or(false),
-            state_dir: flags.state_dir.or(file.state_dir).map_or_else(default_state_dir, Ok)?,
-            listen: if flags.listen.is_empty() { file.listen } else { flags.listen },
-            port: flags.port.or(file.port),
-            name: flags.name.or(file.name).map_or_else(crate::os::host_name, Ok)?,
-            runtime: flags.runtime.or(file.runtime),
-            allow: if flags.allow.is_empty() { file.allow } else { flags.allow },
-            user: flags.user.or(file.user),
-            metrics: flags.metrics.or(file.metrics),
-            log_format: flags.log_format.or(file.log_format).unwrap_or(LogFormat::Text),
-            log_level: flags.log_level.or(file.log_level).unwrap_or(LogLevel::Info),
-            ignore_rust_log: flags.log_level.is_some(),
-            nfs: flags.nfs.or(file.nfs),
-            grace: flags.grace.or(file.grace),
+            lease: flags.lease,
+            on_active: flags.on_active,
+            on_standby: flags.on_standby,
+            durable_locks: flags.durable_locks.unwrap_or(false),
+            state_dir: flags.state_dir.map_or_else(default_state_dir, Ok)?,
+            listen: flags.listen,
+            port: flags.port,
+            name: flags.name.map_or_else(crate::os::host_name, Ok)?,
+            runtime: flags.runtime,
+            allow: flags.allow,
+            user: flags.user,
+            metrics: flags.metrics,
+            log_format: flags.log_format.unwrap_or(LogFormat::Text),
+            log_level: flags.log_level.unwrap_or(LogLevel::Info),
+            ignore_rust_log,
+            warnings: Vec::new(),
+            nfs: flags.nfs,
+            grace: flags.grace,
             tuning,
         })
     }
@@ -187,7 +211,12 @@ fn apply<T>(server: Builder, value: Option<T>, set: fn(Builder, T) -> Builder) -
     }
 }
 
-/// Reads the values that a settings file sets, without applying defaults.
-pub(crate) fn read_file(path: &Path) -> anyhow::Result<Flags> {
-    Ok(file::read(path)?.0)
+fn read_file(path: Option<PathBuf>) -> anyhow::Result<(Flags, Tuning)> {
+    Ok(path.as_deref().map(file::read).transpose()?.unwrap_or_default())
+}
+
+/// What `serve --config FILE` would take from the environment and the file, without the defaults.
+pub(crate) fn of_server(config: Option<PathBuf>) -> anyhow::Result<Flags> {
+    let environment = Environment::read(env::vars_os())?;
+    Ok(environment.flags.or(read_file(config.or(environment.config))?.0))
 }

@@ -7,8 +7,8 @@ use anyhow::{anyhow, bail};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// A parsed value, or a message that says what was expected.
-pub(super) type Parsed<T> = Result<T, String>;
+use super::keys::{self, Parsed, Source, Value, closest, without_url};
+use crate::args::values::Lookalike;
 
 pub(super) struct Reader<'a> {
     path: &'a Path,
@@ -36,11 +36,6 @@ struct Mistake {
 /// The tables that may be empty. Any other empty table is reported as an unknown setting.
 const TABLES: [&str; 2] = ["timers", "limits"];
 
-/// Cuts `text` off at the start of a URL, which may contain a password.
-fn without_url(text: &str) -> String {
-    text.split_once("://").map_or(text.into(), |(start, _)| format!("{start}://..."))
-}
-
 impl<'a> Reader<'a> {
     pub(super) fn new(path: &'a Path, text: &'a str) -> anyhow::Result<Self> {
         let mut reader =
@@ -48,15 +43,24 @@ impl<'a> Reader<'a> {
         let table = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(reader.line(at) - 1).unwrap_or_default();
+            let (place, shown) = (reader.place(at), without_url(line));
+            let start = text.get(..at).and_then(|before| before.rsplit('\n').next());
+            let before_remark = line.split('#').next().unwrap_or(line);
+            if let Some(character) = Lookalike::find(before_remark) {
+                return anyhow!("{place}: {shown:?} has {character}");
+            }
             // The TOML parser reports unquoted text as a misspelt boolean or number, so add a hint.
-            let is_bare = text
-                .get(..at)
-                .is_some_and(|before| before.rsplit('\n').take(1).any(|start| start.contains('=')))
-                && line.split_once('=').is_some_and(|(_, value)| {
-                    !value.trim().is_empty() && !value.contains(['"', '\''])
-                });
-            let hint = if is_bare { "; text needs quotes" } else { "" };
-            anyhow!("{}: {}, in {:?}{hint}", reader.place(at), error.message(), without_url(line))
+            let bare = before_remark.split_once('=').map(|(_, value)| value.trim());
+            let hint = match bare.map(str::to_ascii_lowercase).as_deref() {
+                _ if !start.is_some_and(|start| start.contains('=')) => "",
+                Some("yes" | "true") => "; write true",
+                Some("no" | "false") => "; write false",
+                Some(bare) if !bare.is_empty() && !bare.contains(['"', '\'']) => {
+                    "; text needs quotes"
+                }
+                _ => "",
+            };
+            anyhow!("{place}: {}, in {shown:?}{hint}", error.message())
         })?;
         reader.flatten("", table.into_inner());
         Ok(reader)
@@ -95,44 +99,29 @@ impl<'a> Reader<'a> {
         &mut self,
         key: &str,
         value: &Spanned<DeValue<'_>>,
-        parse: impl Fn(&DeValue<'_>) -> Parsed<T>,
+        parse: impl Fn(Value<'_>) -> Parsed<T>,
     ) -> Option<T> {
         let written =
             self.text.get(value.span()).unwrap_or_default().replace(char::is_control, " ");
-        match parse(value.get_ref()) {
+        let parsed = match value.get_ref() {
+            DeValue::String(text) => parse(Value::Text(text)),
+            DeValue::Integer(number) => match i128::from_str_radix(number.as_str(), number.radix())
+            {
+                Ok(number) => parse(Value::Bare(&number.to_string())),
+                Err(_) => parse(Value::Bare(&written)),
+            },
+            DeValue::Array(items) if items.is_empty() => {
+                Err("remove the line to use the default".into())
+            }
+            _ => parse(Value::Bare(&written)),
+        };
+        match parsed {
             Ok(parsed) => Some(parsed),
             Err(why) => {
+                let why = Lookalike::find(&written).map_or(why, |found| format!("it has {found}"));
                 let message = format!("{key} cannot be {}: {why}", without_url(&written));
                 self.mistakes.push(Mistake { offset: value.span().start, message });
                 None
-            }
-        }
-    }
-
-    pub(super) fn take<T>(
-        &mut self,
-        key: &str,
-        parse: impl Fn(&DeValue<'_>) -> Parsed<T>,
-    ) -> Option<T> {
-        let value = self.remove(key)?;
-        self.read(key, &value, parse)
-    }
-
-    /// Takes a list. A single value counts as a list of one. An empty list is a mistake, because it
-    /// could mean either all or nothing.
-    pub(super) fn take_list<T>(
-        &mut self,
-        key: &str,
-        parse: impl Fn(&DeValue<'_>) -> Parsed<T>,
-    ) -> Option<Vec<T>> {
-        let value = self.remove(key)?;
-        match value.get_ref().as_array().map(|items| &items[..]) {
-            None => self.read(key, &value, parse).map(|only| vec![only]),
-            Some([]) => {
-                self.read(key, &value, |_| Err("remove the line to use the default".into()))
-            }
-            Some(items) => {
-                Some(items.iter().filter_map(|item| self.read(key, item, &parse)).collect())
             }
         }
     }
@@ -152,6 +141,29 @@ impl<'a> Reader<'a> {
             .iter()
             .map(|Mistake { offset, message }| format!("{}: {message}", self.place(*offset)));
         bail!(lines.collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl Source for Reader<'_> {
+    fn take<T>(&mut self, key: &str, parse: impl Fn(Value<'_>) -> Parsed<T>) -> Option<T> {
+        let value = self.remove(key)?;
+        self.read(key, &value, parse)
+    }
+
+    /// A single value counts as a list. An empty list is a mistake, because it could mean either all
+    /// or nothing.
+    fn take_list<T>(
+        &mut self,
+        key: &str,
+        parse: impl Fn(Value<'_>) -> Parsed<T>,
+    ) -> Option<Vec<T>> {
+        let value = self.remove(key)?;
+        let items = match value.get_ref().as_array().map(|items| &items[..]) {
+            Some(items @ [_, ..]) => items,
+            _ => std::slice::from_ref(&value),
+        };
+        let read = |item| self.read(key, item, |value| keys::items(value, &parse));
+        Some(items.iter().filter_map(read).flatten().collect())
     }
 }
 
@@ -177,13 +189,4 @@ fn suggest(key: &str, known: &[String]) -> String {
         Some(other) if other != table => format!("did you mean {meant:?}, under [{other}]?"),
         _ => format!("did you mean {meant:?}?"),
     }
-}
-
-/// The choice that is most similar to `written`, if it is similar enough to be a likely typo.
-pub(super) fn closest<'a>(written: &str, choices: &'a [String]) -> Option<&'a String> {
-    let likeness = |choice: &String| strsim::jaro_winkler(&written.to_lowercase(), choice);
-    choices
-        .iter()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .filter(|best| likeness(best) > 0.8)
 }

@@ -13,18 +13,12 @@ use lockward_core::portmap::Portmapper;
 use lockward_sys::rpcbind;
 use tracing::warn;
 
-const FILE: &str = "portmapper";
-
 /// Restores the entries whose programs still run, and stores each later change. `ours` are the
-/// lock server's addresses.
+/// server's own addresses.
 ///
 /// Locks do not depend on this file, so a problem with it is only a warning.
-pub(crate) fn keep_registrations(
-    portmapper: &mut Portmapper,
-    directory: &Path,
-    ours: &[SocketAddr],
-) {
-    let path = directory.join(FILE);
+pub(crate) fn keep_registrations(portmapper: &mut Portmapper, path: &Path, ours: &[SocketAddr]) {
+    let path = path.to_owned();
     if let Err(error) = restore(portmapper, &path, ours) {
         warn!(
             "cannot use {}: {error}. The file is left unchanged, and the portmapper's entries are \

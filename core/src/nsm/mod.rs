@@ -17,7 +17,6 @@ pub(crate) use notifications::{
     Destination, NotificationSender, NotificationTask, OurNames, target,
 };
 pub(crate) use service::{Handled, Service, decode_call, retry_policy};
-pub(crate) use state::next_number;
 pub(crate) use wire::{
     Notification, Op, ResultType, STAT, VERSION, read_stat_results, stat_arguments,
 };

@@ -23,7 +23,7 @@ pub(super) struct StateNumber {
 }
 
 /// The next odd number after `number`. It wraps to 1, so it is always positive.
-pub(crate) fn next_number(number: i32) -> i32 {
+fn next_number(number: i32) -> i32 {
     number.checked_add(1).map_or(1, |next| next.max(0) | 1)
 }
 

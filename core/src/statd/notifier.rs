@@ -12,7 +12,7 @@ use crate::base::name::Name;
 use crate::base::random::Seed;
 use crate::base::time::{Time, earliest};
 use crate::nsm::{self, Destination, NotificationSender, NotificationTask, OurNames};
-use crate::rpc::Endpoint;
+use crate::rpc::{Endpoint, RetryPolicy};
 use crate::storage::records::{MonitorKey, Saved};
 
 /// Sends a reboot notification (SM_NOTIFY) to each host on a monitor list, as a [`Machine`].
@@ -23,6 +23,9 @@ use crate::storage::records::{MonitorKey, Saved};
 pub struct Notifier {
     io: Endpoint,
     state: i32,
+    /// The name to announce in place of each record's `my_name`.
+    name: Option<Name>,
+    retry_policy: RetryPolicy,
     /// `None` once the notifications have ended.
     sender: Option<NotificationSender>,
     /// The records of each host that has not replied.
@@ -39,13 +42,15 @@ impl Notifier {
         for key in saved.monitors.into_keys() {
             unreached.entry(key.host.clone()).or_default().push(key);
         }
-        let name = name.map(|name| Name::new(name.as_bytes()));
-        let tasks = unreached.iter().map(|(host, keys)| task_for(host, keys, name.as_ref()));
-        let mut io = Endpoint::new(config, now, seed);
-        let state = saved.state.unwrap_or(FIRST_STATE);
-        let sender = NotificationSender::start(&mut io, state, nsm::retry_policy(config), tasks);
-        let mut notifier = Self { io, state, sender: Some(sender), unreached };
-        notifier.finish_input();
+        let mut notifier = Self {
+            io: Endpoint::new(config, now, seed),
+            state: saved.state.unwrap_or(FIRST_STATE),
+            name: name.map(|name| Name::new(name.as_bytes())),
+            retry_policy: nsm::retry_policy(config),
+            sender: None,
+            unreached,
+        };
+        notifier.begin();
         notifier
     }
 
@@ -62,6 +67,30 @@ impl Notifier {
         if state | 1 != self.state {
             self.end();
         }
+    }
+
+    /// Like [`Self::set_state_number`], for when the later run announces another name, as it does
+    /// for another floating address. This notifier then begins again with the new number.
+    ///
+    /// A host may take both names for one host. With the same number in both notifications, it
+    /// counts one reboot.
+    pub fn adopt_state_number(&mut self, now: Time, state: i32) {
+        self.io.advance(now);
+        if state | 1 != self.state
+            && let Some(sender) = self.sender.take()
+        {
+            sender.stop(&mut self.io.client);
+            self.state = state | 1;
+            self.begin();
+        }
+    }
+
+    fn begin(&mut self) {
+        let name = self.name.as_ref();
+        let tasks = self.unreached.iter().map(|(host, keys)| task_for(host, keys, name));
+        let sender = NotificationSender::start(&mut self.io, self.state, self.retry_policy, tasks);
+        self.sender = Some(sender);
+        self.finish_input();
     }
 
     fn end(&mut self) {

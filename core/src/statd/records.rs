@@ -4,7 +4,6 @@
 use crate::api::write::Change;
 use crate::base::name::{MAX_OPAQUE, Name};
 use crate::base::procedure::Procedure;
-use crate::nsm::next_number;
 use crate::storage::records::{self, LockManager, MonitorKey, PrivateData, Saved};
 
 /// The state number of a host that has none stored. nfs-utils uses the same number.
@@ -25,10 +24,13 @@ impl Numbering {
     /// before the number is used, if any.
     ///
     /// As in nfs-utils, an even number is read as the next odd one, and a missing number becomes 3.
+    /// The number may be negative.
     pub fn apply(self, saved: &mut Saved) -> (i32, Option<Change>) {
         let state = saved.state.map_or(FIRST_STATE, |old| match self {
             Self::Keep => old | 1,
-            Self::Raise => next_number(old | 1),
+            // Pacemaker's `nfsserver` agent fills the file with random bytes, so half of its numbers
+            // are negative. Peers ignore a number that they have seen, so no two may merge.
+            Self::Raise => (old | 1).wrapping_add(2),
         });
         let change =
             if saved.state == Some(state) { None } else { Some(records::put_state_number(state)) };

@@ -9,8 +9,9 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, fchown, lchown};
 use std::path::{Path, PathBuf};
 
-use lockward_core::Change;
 use lockward_core::internal::Edit;
+use lockward_core::{Change, Saved};
+use nix::unistd::geteuid;
 
 use self::files::{Directory, Owner, Replacement};
 use self::list::{Batch, Listing};
@@ -53,12 +54,44 @@ impl NfsFolder {
         open().map_err(|cause| Error::failed("open", list.display(), cause))
     }
 
+    /// Like [`Self::open`], but first creates `sm` if it is missing. `base` must exist, and its
+    /// owner becomes the owner of `sm`.
+    pub fn create(base: impl AsRef<Path>) -> Result<Self, Error> {
+        let base = base.as_ref();
+        let create = || {
+            let found = fs::metadata(base)?;
+            create_list(base, MONITORED, Owner { uid: found.uid(), gid: found.gid() })
+        };
+        create().map_err(|cause| Error::failed("create", base.join(MONITORED).display(), cause))?;
+        Self::open(base)
+    }
+
+    /// Creates `sm.bak` if it is missing. [`Self::retire`] does so too.
+    #[doc(hidden)]
+    pub fn create_retired_list(&self) -> Result<(), Error> {
+        create_list(&self.base, RETIRED, self.owner)
+            .map_err(|cause| Error::failed("create", self.base.join(RETIRED).display(), cause))
+    }
+
     /// Moves the records from `sm` to `sm.bak`, the list of hosts that are owed a reboot
     /// notification, and opens that list. Records that an earlier run left in `sm.bak` are kept.
     pub fn retire(self) -> Result<Self, Error> {
-        let retired = Self { list: RETIRED, ..self.clone() };
         let _lock = self.lock();
-        retired.create_list().map_err(|cause| retired.failed("create", cause))?;
+        self.move_records()
+    }
+
+    /// Like [`Self::retire`], and also loads the records. An earlier notifier that is still running
+    /// removes the record of each host that it reaches, and cannot do so between the two steps.
+    pub fn retire_and_load(self) -> Result<(Self, Saved), Error> {
+        let _lock = self.lock();
+        let mut retired = self.move_records()?;
+        let saved = retired.load()?;
+        Ok((retired, saved))
+    }
+
+    fn move_records(&self) -> Result<Self, Error> {
+        let retired = Self { list: RETIRED, ..self.clone() };
+        self.create_retired_list()?;
         let from = self.open_list()?;
         let to = retired.open_list()?;
         let Listing { hosts, unreadable } =
@@ -108,6 +141,11 @@ impl NfsFolder {
         Ok(bytes.and_then(|bytes| bytes.first_chunk().copied()).map(i32::from_ne_bytes))
     }
 
+    fn store_state(&self, state: i32) -> Result<(), Error> {
+        self.write_state(state)
+            .map_err(|cause| Error::failed("write", self.base.join(STATE).display(), cause))
+    }
+
     fn write_state(&self, state: i32) -> io::Result<()> {
         let bytes = state.to_ne_bytes();
         let base = Directory::open(self.base.clone(), self.owner)?;
@@ -131,16 +169,6 @@ impl NfsFolder {
         overwrite().map_err(|_| error)
     }
 
-    fn create_list(&self) -> io::Result<()> {
-        let path = self.base.join(self.list);
-        if path.exists() {
-            return Ok(());
-        }
-        DirBuilder::new().mode(0o700).create(&path)?;
-        lchown(&path, Some(self.owner.uid), Some(self.owner.gid))?;
-        File::open(&self.base)?.sync_all()
-    }
-
     fn lock(&self) -> Option<File> {
         files::lock(&self.base.join(LOCK), self.owner)
     }
@@ -153,6 +181,22 @@ impl NfsFolder {
     fn failed(&self, action: &'static str, cause: io::Error) -> Error {
         Error::failed(action, self.base.join(self.list).display(), cause)
     }
+}
+
+fn create_list(base: &Path, list: &str, owner: Owner) -> io::Result<()> {
+    let path = base.join(list);
+    if path.exists() {
+        return Ok(());
+    }
+    match DirBuilder::new().mode(0o700).create(&path) {
+        // `rpc.statd` and `sm-notify` may start at the same time.
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(()),
+        created => created?,
+    }
+    if geteuid().is_root() {
+        lchown(&path, Some(owner.uid), Some(owner.gid))?;
+    }
+    File::open(base)?.sync_all()
 }
 
 impl Store for NfsFolder {
@@ -171,6 +215,12 @@ impl Store for NfsFolder {
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
         let _lock = self.lock();
+        // Root without CAP_DAC_OVERRIDE may write `state`, and yet be unable to open the list.
+        if let [change] = changes
+            && let Some(Edit::State(state)) = Edit::decode(change)
+        {
+            return self.store_state(state);
+        }
         let list = self.open_list()?;
         let mut batch = Batch::new(&list);
         let mut state = None;
@@ -186,8 +236,7 @@ impl Store for NfsFolder {
             }
         }
         if let Some(state) = state {
-            self.write_state(state)
-                .map_err(|cause| Error::failed("write", self.base.join(STATE).display(), cause))?;
+            self.store_state(state)?;
         }
         batch.write()
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use lockward_core::Transport;
 use lockward_core::internal::Question;
@@ -9,6 +10,9 @@ use lockward_core::portmap::{self, Registration};
 
 use super::{Error, SOCKET, TIMEOUT};
 use crate::client::Client;
+
+/// How long rpcbind may take to start. This is also the default timeout of libtirpc's calls.
+const START_TIMEOUT: Duration = Duration::from_secs(25);
 
 pub(super) struct Rpcbind {
     client: Client,
@@ -45,6 +49,23 @@ impl Rpcbind {
             return Ok(local);
         }
         Ok(over_tcp)
+    }
+
+    /// Like [`Self::connect`], but first waits for an rpcbind that starts on demand. systemd may
+    /// listen only on the socket file, and then port 111 stays closed until that file is used.
+    pub(super) fn activate() -> Result<Self, Error> {
+        let port = (Ipv4Addr::LOCALHOST, portmap::PORT).into();
+        match Client::connect(port, Transport::Tcp, START_TIMEOUT) {
+            Ok(mut client) => drop(client.ask(Registration::list(0))?),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(Error::Io(error)),
+            Err(_) => {
+                // The file may lead to another network namespace, so the reply proves nothing.
+                if let Ok(mut client) = Client::connect_unix(SOCKET, START_TIMEOUT) {
+                    _ = client.ask(Registration::list(0));
+                }
+            }
+        }
+        Self::connect()
     }
 
     fn over_unix(path: &str) -> Option<Self> {

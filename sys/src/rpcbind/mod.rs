@@ -70,7 +70,7 @@ pub struct Registered {
 }
 
 /// Registers each (program, version) pair at the `bound` addresses, replacing stale registrations.
-/// This blocks.
+/// This blocks, for up to 25 s if rpcbind is started on demand.
 pub fn register(
     programs: &[(u32, u32)],
     bound: impl IntoIterator<Item = SocketAddr>,
@@ -85,7 +85,7 @@ pub fn register_with(
     bound: impl IntoIterator<Item = SocketAddr>,
     others: &[Registration],
 ) -> Result<Registered, Error> {
-    let mut rpcbind = Rpcbind::connect()?;
+    let mut rpcbind = Rpcbind::activate()?;
     let bound = Vec::from_iter(bound);
     rpcbind.vacate(programs, &bound)?;
     rpcbind.vacate_for(others)?;
@@ -109,7 +109,7 @@ pub fn register_with(
 /// call this before dropping privileges.
 #[doc(alias = "unregister")]
 pub fn vacate(programs: &[(u32, u32)]) -> Result<(), Error> {
-    Rpcbind::connect()?.vacate(programs, &[])
+    Rpcbind::activate()?.vacate(programs, &[])
 }
 
 /// The entries of this host's portmapper, whether that is rpcbind or the built-in one. This blocks.

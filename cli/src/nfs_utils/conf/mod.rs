@@ -18,6 +18,7 @@ use anyhow::anyhow;
 
 use self::parse::{Parsed, Value};
 use super::ports;
+use crate::server::Portmap;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Conf {
@@ -30,6 +31,7 @@ pub(super) struct Conf {
 pub(super) struct Statd {
     pub(super) debug: bool,
     pub(super) port: Option<NonZeroU16>,
+    pub(super) portmap: Option<Portmap>,
     pub(super) outgoing_port: Option<NonZeroU16>,
     pub(super) name: Option<Sourced<String>>,
     pub(super) directory: Option<Sourced<PathBuf>>,
@@ -85,6 +87,7 @@ impl Conf {
         let statd = Statd {
             debug: reader.debug("statd"),
             port: reader.port("statd", "port"),
+            portmap: reader.read("statd", "portmap", "auto, system or builtin", portmap),
             outgoing_port: reader.port("statd", "outgoing-port"),
             name: reader.given("statd", "name", text),
             directory: reader.given("statd", "state-directory-path", path),
@@ -148,11 +151,18 @@ impl Reader<'_> {
     ) -> Option<T> {
         let Value { bytes, place } = self.take(section, key)?;
         let text = text(bytes);
-        let found = read(text.trim());
-        if found.is_none() {
-            let warning = format!("{place}: {key} must be {expected}, not {text:?}; it is ignored");
-            self.parsed.warnings.push(warning);
+        if let Some(found) = read(text.trim()) {
+            return Some(found);
         }
+        // nfs-utils reads numbers with atoi, so `port = 566 // firewall` works there.
+        let number = text.trim().split(|c: char| !c.is_ascii_digit()).next().unwrap_or_default();
+        let found = if number.is_empty() { None } else { read(number) };
+        let outcome = match found {
+            Some(_) => format!("only {number} is used; begin a remark with #"),
+            None => "it is ignored".into(),
+        };
+        let warning = format!("{place}: {key} must be {expected}, not {text:?}; {outcome}");
+        self.parsed.warnings.push(warning);
         found
     }
 
@@ -190,6 +200,15 @@ impl Reader<'_> {
             format!("{place}: [{section}] has no setting {key:?}; it is ignored")
         });
         self.parsed.warnings.iter().cloned().chain(unknown).collect()
+    }
+}
+
+pub(super) fn portmap(word: &str) -> Option<Portmap> {
+    match word.trim().to_ascii_lowercase().as_str() {
+        "auto" => Some(Portmap::Auto),
+        "system" => Some(Portmap::System),
+        "builtin" | "built-in" => Some(Portmap::Builtin),
+        _ => None,
     }
 }
 

@@ -159,6 +159,14 @@ fn a_mistake_is_named_with_its_line_and_changes_nothing() {
 }
 
 #[test]
+fn a_number_before_a_remark_is_used_with_a_warning() {
+    let text = b"[statd]\nport = 566 // firewall\n[sm-notify]\nretry-time = 5 minutes";
+    let (conf, warnings) = load(&[("etc/nfs.conf", text)]).unwrap();
+    assert_eq!((conf.statd.port, conf.sm_notify.retry_minutes), (NonZeroU16::new(566), Some(5)));
+    assert!(warnings.len() == 2 && warnings[0].contains("only 566 is used"), "{warnings:?}");
+}
+
+#[test]
 fn includes_without_end_are_an_error() {
     let files =
         [("etc/nfs.conf", &b"[nfsd]\ninclude = a"[..]), ("etc/a", b"\ninclude = ./nfs.conf")];

@@ -1,9 +1,11 @@
 //! The flags of `sm-notify`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::Parser;
 
+use crate::nfs_utils::flag::{OrEmpty, or_empty, text};
 use crate::nfs_utils::ports;
 
 /// Notify NFS peers that this host has rebooted
@@ -20,23 +22,31 @@ pub(crate) struct Args {
     pub(super) force: bool,
 
     /// How long to retry unanswered notifications; 0 means forever [default: 15]
-    #[arg(short = 'm', value_name = "MINUTES")]
-    pub(super) retry_minutes: Option<u32>,
+    #[arg(short = 'm', value_name = "MINUTES", value_parser = or_empty(minutes))]
+    pub(super) retry_minutes: Option<OrEmpty<u32>>,
 
     /// Do not increase the NSM state number; implies -f
     #[arg(short = 'n')]
     pub(super) keep_state: bool,
 
     /// The source port for notifications [default: a reserved port]
-    #[arg(short = 'p', value_parser = |text: &str| ports::parse(text).ok_or("expected a port up to 65535"))]
-    pub(super) port: Option<u16>,
+    #[arg(short = 'p', value_parser = or_empty(port))]
+    pub(super) port: Option<OrEmpty<u16>>,
 
     /// The host name to announce, and the source address for notifications [default: the name in
     /// each record]
-    #[arg(short = 'v', value_name = "NAME_OR_ADDR")]
-    pub(super) source: Option<String>,
+    #[arg(short = 'v', value_name = "NAME_OR_ADDR", value_parser = or_empty(text))]
+    pub(super) source: Option<OrEmpty<String>>,
 
     /// The directory that holds state, sm and sm.bak [default: /var/lib/nfs]
     #[arg(short = 'P', long = "state-directory-path", value_name = "DIR")]
     pub(super) directory: Option<PathBuf>,
+}
+
+fn minutes(value: OsString) -> Result<u32, &'static str> {
+    text(value)?.trim().parse().map_err(|_| "expected a number of minutes")
+}
+
+fn port(value: OsString) -> Result<u16, &'static str> {
+    ports::parse(text(value)?.trim()).ok_or("expected a port up to 65535")
 }

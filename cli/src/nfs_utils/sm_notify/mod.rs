@@ -3,13 +3,13 @@
 
 mod args;
 mod source;
+mod takeover;
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{self, Write};
 use std::num::NonZeroU16;
-use std::os::unix::fs::OpenOptionsExt;
-use std::process::{self, ExitCode};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -18,23 +18,22 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use lockward_core::statd::{Notifier, Numbering};
 use lockward_core::{Config, Event, Name};
 use lockward_mio::{Driver, Handle};
-use lockward_store::{NfsFolder, Store};
+use lockward_store::NfsFolder;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
 pub(crate) use self::args::Args;
 use self::source::Source;
+use super::boot::{self, Limit};
 use super::conf::{Conf, Sourced};
 use super::detach::{InheritedDescriptors, WaitingParent};
-use super::directory::{self, Loaded};
+use super::directory::{self, Loaded, Location};
+use super::flag::given;
 use super::log::Log;
 use super::{kernel, run_as, watch};
 use crate::runtime::job::{Job, terminate_process};
 
-const PID_FILE: &str = "/run/sm-notify.pid";
-pub(super) const ALREADY_RAN: &str = "sm-notify has already run since the boot, so no host is \
-    notified; sm-notify -f overrides this";
 const DEFAULT_MINUTES: u32 = 15;
 
 pub(crate) fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
@@ -56,41 +55,65 @@ fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result
     log.set_debug(args.debug || conf.debug);
     let numbering =
         if args.keep_state || conf.keep_state { Numbering::Keep } else { Numbering::Raise };
-    let directory =
-        directory::open(args.directory.map(Sourced::from_flag("-P")).or(statd.directory))?;
-    // As in nfs-utils, only the default directory is limited to one run per boot. Other directories
-    // belong to clusters, which move them between hosts without a reboot.
-    if directory::is_built_in(&directory)
-        && !is_first_run_since_boot()
-        && !(args.force || conf.force || numbering == Numbering::Keep)
-    {
-        info!("{ALREADY_RAN}");
+    let location = Location::new(args.directory.map(Sourced::from_flag("-P")).or(statd.directory))?;
+    let is_new = location.is_new();
+    let directory = match location.open() {
+        // Boot scripts start rpc.statd only if this program succeeds.
+        Err(error) if is_new && location.is_built_in() => {
+            warn!("{error:#}");
+            None
+        }
+        opened => Some(opened?),
+    };
+    // As in nfs-utils, only the default directory is limited to one run per boot.
+    let limit = if location.is_built_in() { Limit::OncePerBoot } else { Limit::NotAfterRestart };
+    let is_forced = args.force || conf.force || numbering == Numbering::Keep;
+    if !boot::claim(directory.as_ref(), limit) && !is_forced {
+        info!("{}", boot::ALREADY_RAN);
         return Ok(ExitCode::SUCCESS);
     }
+    let has_records_elsewhere = location.warn_of_records_elsewhere();
+    let Some(directory) = directory else { return Ok(ExitCode::SUCCESS) };
 
-    let mut directory = directory.retire()?;
-    let saved = directory.load()?;
+    directory.create_retired_list().or_else(|error| {
+        directory::with_owners_access(&directory, || directory.create_retired_list())
+            .map_err(|_| error)
+    })?;
+    let (directory, saved) =
+        directory::with_owners_access(&directory, || directory.clone().retire_and_load())?;
     if saved.monitors() == 0 {
         check_no_records_skipped(&directory)?;
-        info!("there are no hosts to notify");
-        if !conf.keep_grace {
-            kernel::end_grace();
+        // In these two cases the empty list does not prove that no client holds a lock.
+        if is_new {
+            info!("{} had no monitor list, so no host is notified", directory.path().display());
+        } else if !has_records_elsewhere {
+            info!("there are no hosts to notify");
+            if !conf.keep_grace {
+                kernel::end_grace();
+            }
         }
         return Ok(ExitCode::SUCCESS);
     }
-    // A new state number stops any earlier run, so first check that this run can take over.
-    let source = Source::find(args.source.map(Sourced::from_flag("-v")).or(conf.outgoing_address))?;
-    let port = args.port.map_or(conf.outgoing_port, NonZeroU16::new);
+    // Check that this run can send before it stops an earlier one.
+    let by_flag = given(args.source).map(Sourced::from_flag("-v"));
+    let source = Source::find(by_flag.or(conf.outgoing_address))?;
+    let port = given(args.port).map_or(conf.outgoing_port, NonZeroU16::new);
     let sockets = source.try_bind(port)?;
     let (store, state) = Loaded::with_state_number(directory.clone(), saved, numbering)?;
-    let sockets = sockets.or_else(|_taken| source.bind_when_free(port))?;
+    takeover::request(&directory, &source);
+    let sockets = sockets.or_else(|_taken| {
+        // A run without -v holds the port on every address.
+        takeover::request(&directory, &Source::any());
+        source.bind_when_free(port)
+    })?;
 
     let caller = if args.debug { WaitingParent::None } else { WaitingParent::fork(inherited)? };
     directory::become_owner(&directory)?;
-    let retry_for = match args.retry_minutes.or(conf.retry_minutes).unwrap_or(DEFAULT_MINUTES) {
-        0 => Duration::MAX,
-        minutes => Duration::from_mins(minutes.into()),
-    };
+    let retry_for =
+        match given(args.retry_minutes).or(conf.retry_minutes).unwrap_or(DEFAULT_MINUTES) {
+            0 => Duration::MAX,
+            minutes => Duration::from_mins(minutes.into()),
+        };
     let config = Config::builder("sm-notify").notify_for(retry_for).build()?;
     let driver = Driver::new(sockets, store, |saved, seed, now| {
         let notifier = Notifier::new(&config, saved, source.name(), seed, now);
@@ -98,11 +121,11 @@ fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result
         log.progress().set_length(notifier.unreached().len() as u64);
         notifier
     })?;
-    let unreached = notify(driver, &directory, caller, log)?;
-
-    if directory.state_number().is_ok_and(|now| now.is_some_and(|now| now != state)) {
+    let Some(unreached) = notify(driver, &directory, &source, state, caller, log)? else {
         info!("a later run of sm-notify has taken over the remaining hosts");
-    } else if !unreached.is_empty() {
+        return check_no_records_skipped(&directory).map(|()| ExitCode::SUCCESS);
+    };
+    if !unreached.is_empty() {
         for host in &unreached {
             warn!("not reached: {host}");
         }
@@ -125,33 +148,16 @@ fn check_no_records_skipped(directory: &NfsFolder) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Whether this is the first run since the boot. Creates a file that lasts until the next boot.
-///
-/// A second notification without a reboot would cost this host the locks that it has taken since
-/// the first. So any failure to create the file counts as "no".
-pub(super) fn is_first_run_since_boot() -> bool {
-    let created = File::options().write(true).create_new(true).mode(0o600).open(PID_FILE);
-    match created {
-        Ok(mut file) => {
-            _ = writeln!(file, "{}", process::id());
-            true
-        }
-        Err(error) => {
-            if error.kind() != io::ErrorKind::AlreadyExists {
-                warn!("cannot create {PID_FILE}: {error}");
-            }
-            false
-        }
-    }
-}
-
-/// Sends notifications until all have ended or a signal arrives. Returns the hosts not reached.
+/// Sends notifications until all have ended or a signal arrives. Returns the hosts not reached, or
+/// `None` if a later run has taken them over.
 fn notify(
     driver: Driver<Notifier>,
     directory: &NfsFolder,
+    source: &Source,
+    first_state: i32,
     caller: WaitingParent,
     log: &Log,
-) -> anyhow::Result<Vec<Name>> {
+) -> anyhow::Result<Option<Vec<Name>>> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;
     let notifier = driver.handle();
     let signal_loop = signals.handle();
@@ -163,7 +169,16 @@ fn notify(
     })?;
     let watcher = notifier.clone();
     watch::state(directory.clone(), move |state| {
-        watcher.post(move |notifier, now| notifier.set_state_number(now, state));
+        watcher.post(move |notifier, now| notifier.adopt_state_number(now, state));
+        if state != first_state {
+            info!("the state number has changed; continuing with state {state}");
+        }
+    });
+    let is_taken_over = Arc::new(AtomicBool::new(false));
+    let (flag, signal_loop) = (is_taken_over.clone(), signals.handle());
+    takeover::on_request(directory, source, move || {
+        flag.store(true, Ordering::SeqCst);
+        signal_loop.close();
     });
     caller.release()?;
 
@@ -178,7 +193,7 @@ fn notify(
     let unreached = notifier.call(|notifier, _| notifier.unreached().cloned().collect());
     running.stop()?;
     log.progress().finish_and_clear();
-    Ok(unreached?)
+    if is_taken_over.load(Ordering::SeqCst) { Ok(None) } else { Ok(Some(unreached?)) }
 }
 
 /// Shows a progress bar, if standard error is a terminal.

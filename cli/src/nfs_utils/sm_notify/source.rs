@@ -1,5 +1,6 @@
 //! The source name, address and port of reboot notifications: `-v` and `-p`.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
@@ -24,15 +25,14 @@ pub(super) struct Source {
 }
 
 impl Source {
+    /// The source of a run without `-v`.
+    pub(super) fn any() -> Self {
+        let addresses = vec![Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        Self { name: None, addresses, context: "cannot send reboot notifications".into() }
+    }
+
     pub(super) fn find(given: Option<Sourced<String>>) -> anyhow::Result<Self> {
-        let Some(Sourced { value, origin }) = given else {
-            let addresses = vec![Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
-            return Ok(Self {
-                name: None,
-                addresses,
-                context: "cannot send reboot notifications".into(),
-            });
-        };
+        let Some(Sourced { value, origin }) = given else { return Ok(Self::any()) };
         let found = Found::look_up(&value);
         let context = format!("{origin} {value:?}");
         let (name, mut addresses) = match value.parse() {
@@ -50,6 +50,10 @@ impl Source {
 
     pub(super) fn name(&self) -> Option<&str> {
         self.name.as_deref()
+    }
+
+    pub(super) fn addresses(&self) -> BTreeSet<IpAddr> {
+        self.addresses.iter().copied().collect()
     }
 
     /// Binds the sockets. The inner error means that the port is in use, which may be temporary.

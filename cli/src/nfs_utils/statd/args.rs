@@ -6,6 +6,10 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, Parser};
 
+use crate::nfs_utils::conf;
+use crate::nfs_utils::flag::{OrEmpty, or_empty, text};
+use crate::server::Portmap;
+
 /// The status monitor (NSM) for the kernel's lock manager
 #[derive(Debug, Parser)]
 #[command(name = "rpc.statd", version = crate::nfs_utils::VERSION, args_override_self = true, infer_long_args = true)]
@@ -21,16 +25,22 @@ pub(crate) struct Args {
     pub(super) no_syslog: bool,
 
     /// The port to listen on [default: the port of "status" in /etc/services, else any free port]
-    #[arg(short, long, value_parser = port, allow_hyphen_values = true)]
+    // nfs-utils takes these abbreviations, which --portmap would make ambiguous.
+    #[arg(short, long, aliases = ["p", "po", "por"], value_parser = port, allow_hyphen_values = true)]
     pub(super) port: Option<NonZeroU16>,
+
+    /// How to publish the port: system registers with rpcbind, builtin serves the portmapper on
+    /// port 111, and auto does the first if rpcbind is running, else the second [default: system]
+    #[arg(long, value_name = "auto|system|builtin", value_parser = or_empty(portmap))]
+    pub(super) portmap: Option<OrEmpty<Portmap>>,
 
     /// The source port for sm-notify's notifications
     #[arg(short, long, value_name = "PORT", value_parser = port, allow_hyphen_values = true)]
     pub(super) outgoing_port: Option<NonZeroU16>,
 
     /// The host name that sm-notify announces, and whose address it sends from
-    #[arg(short, long)]
-    pub(super) name: Option<String>,
+    #[arg(short, long, value_parser = or_empty(text))]
+    pub(super) name: Option<OrEmpty<String>>,
 
     /// The directory that holds state, sm and sm.bak [default: /var/lib/nfs]
     #[arg(short = 'P', long, value_name = "DIR")]
@@ -38,8 +48,8 @@ pub(crate) struct Args {
 
     /// A program to run for each change to the monitor list, and for each reboot notification
     /// received
-    #[arg(short = 'H', long, value_name = "PROGRAM")]
-    pub(super) ha_callout: Option<PathBuf>,
+    #[arg(short = 'H', long, value_name = "PROGRAM", value_parser = or_empty(|path| Ok(PathBuf::from(path))))]
+    pub(super) ha_callout: Option<OrEmpty<PathBuf>>,
 
     /// Do not run sm-notify
     #[arg(short = 'L', long)]
@@ -71,5 +81,9 @@ pub(crate) struct Args {
 }
 
 fn port(text: &str) -> Result<NonZeroU16, &'static str> {
-    text.parse().map_err(|_| "expected a port from 1 to 65535")
+    text.trim().parse().map_err(|_| "expected a port from 1 to 65535")
+}
+
+fn portmap(value: OsString) -> Result<Portmap, &'static str> {
+    conf::portmap(&text(value)?).ok_or("expected auto, system or builtin")
 }

@@ -2,6 +2,7 @@
 
 mod args;
 mod callout;
+mod executable;
 mod notify;
 mod pid_file;
 
@@ -29,16 +30,25 @@ use self::notify::Notify;
 use self::pid_file::PidFile;
 use super::conf::{Conf, Sourced};
 use super::detach::{InheritedDescriptors, WaitingParent};
-use super::directory::{self, Loaded};
+use super::directory::{self, Loaded, Location};
+use super::flag::given;
 use super::log::Log;
 use super::{kernel, ports, run_as, watch};
 use crate::os::descriptors;
+use crate::runtime::Runtime;
 use crate::runtime::job::{Job, terminate_process};
+use crate::server::Portmap;
+use crate::server::portmap::{Listing, Plan, Service};
+
+/// The built-in portmapper's entries. The file is in `sm`, because statd may be unable to write
+/// anywhere else. Lockward and nfs-utils both skip dot files there.
+const REGISTRATIONS: &str = "sm/.lockward-portmapper";
 
 /// The settings for serving, after the flags and `nfs.conf` have been merged.
 struct Settings {
     directory: NfsFolder,
     port: Option<NonZeroU16>,
+    portmap: Plan,
     callout: Option<PathBuf>,
     /// `None` with `--no-notify`.
     notify: Option<Notify>,
@@ -81,24 +91,20 @@ fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result
     }
     let by_flag = args.state_directory_path.map(Sourced::from_flag("-P"));
     let is_by_flag = by_flag.is_some();
-    let directory = directory::open(by_flag.or(conf.directory))?;
-    let name = args.name.or(conf.name.map(|name| name.value));
-    let notify = Notify::new(directory.path(), args.foreground, name.as_deref(), outgoing_port);
+    let location = Location::new(by_flag.or(conf.directory))?;
+    let directory = location.open()?;
+    directory::check_writable(&directory)?;
+    let name = given(args.name).or(conf.name.map(|name| name.value));
+    let notify = Notify::new(&directory, args.foreground, name.as_deref(), outgoing_port);
     // sm-notify limits itself to one run per boot only in the default directory. For another
     // directory, apply that limit here, because a restart of statd is not a reboot.
-    let notify = if is_by_flag && !directory::is_built_in(&directory) {
-        notify.once_per_boot()
-    } else {
-        notify
-    };
+    let notify =
+        if is_by_flag && !location.is_built_in() { notify.once_per_boot() } else { notify };
     if args.notify_mode {
         return Err(notify.exec()).context("cannot run sm-notify");
     }
 
-    match rpcbind::vacate(StatusMonitor::PROGRAMS) {
-        Err(rpcbind::Error::Taken(other)) => bail!("{other}, is already running"),
-        result => result?,
-    }
+    let portmap = plan(given(args.portmap).or(conf.portmap).unwrap_or(Portmap::System))?;
     warn_of_tcp_wrappers();
     kernel::set_ports(args.nlm_port.or(lockd.tcp_port), args.nlm_udp_port.or(lockd.udp_port));
     let is_disabled_by_environment = env::var("RPC_STATD_NO_NOTIFY")
@@ -106,7 +112,8 @@ fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result
     let no_notify = args.no_notify || conf.no_notify || is_disabled_by_environment;
     let settings = Settings {
         port,
-        callout: args.ha_callout.or(conf.ha_callout),
+        portmap,
+        callout: given(args.ha_callout).or(conf.ha_callout),
         notify: if no_notify { None } else { Some(notify) },
         directory,
     };
@@ -115,17 +122,33 @@ fn run(args: Args, log: &Log, inherited: InheritedDescriptors) -> anyhow::Result
     serve(settings, caller, log).map(|()| ExitCode::SUCCESS)
 }
 
+fn plan(mode: Portmap) -> anyhow::Result<Plan> {
+    match Plan::new(mode, StatusMonitor::PROGRAMS) {
+        // The kernel cannot find a status monitor that no portmapper lists.
+        Ok(Plan::Builtin { .. }) => Ok(Plan::Builtin { is_optional: false }),
+        Ok(plan) => Ok(plan),
+        Err(error) => match error.downcast_ref() {
+            Some(rpcbind::Error::Taken(other)) => bail!("{other}, is already running"),
+            Some(rpcbind::Error::NotRunning) => {
+                bail!("{error}; start rpcbind, or give --portmap auto to do without it")
+            }
+            _ => Err(error),
+        },
+    }
+}
+
 fn serve(settings: Settings, caller: WaitingParent, log: &Log) -> anyhow::Result<()> {
-    let Settings { mut directory, port, callout, notify } = settings;
+    let Settings { directory, port, portmap, callout, notify } = settings;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2])?;
     let (uid, gid) = directory.owner();
-    let pid_file = PidFile::open(uid, gid)?;
+    let pid_file = PidFile::open(uid, gid);
     // Bind before sm-notify runs, or it could pick one of these ports.
     let sockets = bind(port)?;
     let addresses: Vec<_> = sockets.addresses().collect();
+    let portmapper = portmap.bind(&addresses)?;
     let notifying = notify.as_ref().and_then(Notify::begin);
 
-    let saved = directory.load()?;
+    let saved = directory::with_owners_access(&directory, || directory.clone().load())?;
     let monitors = saved.monitors();
     let (store, state) = Loaded::with_state_number(directory.clone(), saved, Numbering::Keep)?;
     let config =
@@ -150,10 +173,26 @@ fn serve(settings: Settings, caller: WaitingParent, log: &Log) -> anyhow::Result
     }
     let watcher = monitor.clone();
     watch::retirement(&directory, move || watcher.post(StatusMonitor::store_again));
+    let registrations = directory.path().join(REGISTRATIONS);
     watch::state(directory, move |state| {
         monitor.post(move |monitor, now| monitor.set_state_number(now, state))
     });
-    let registered = rpcbind::register(StatusMonitor::PROGRAMS, addresses.iter().copied())?;
+    let service = Service {
+        programs: StatusMonitor::PROGRAMS,
+        bound: &addresses,
+        others: Vec::new(),
+        config: &config,
+        runtime: Runtime::Mio,
+        registrations: &registrations,
+    };
+    let listing = portmapper.publish(service, terminate_process)?;
+    if let Listing::Builtin { local_socket, .. } = &listing {
+        info!("serving the portmapper on port 111");
+        if let Err(error) = local_socket {
+            let path = rpcbind::SOCKET;
+            info!("cannot listen on {path} ({error}), so programs must register through port 111");
+        }
+    }
     let _pid_file = pid_file.write()?;
     let running = Job::from(driver).start("statd", terminate_process)?;
     let port = addresses.first().map_or(0, |address| address.port());
@@ -171,7 +210,7 @@ fn serve(settings: Settings, caller: WaitingParent, log: &Log) -> anyhow::Result
             _ => break,
         }
     }
-    drop(registered);
+    listing.withdraw()?;
     running.stop()?;
     info!("stopped");
     Ok(())

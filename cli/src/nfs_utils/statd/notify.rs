@@ -1,32 +1,36 @@
-//! Runs `sm-notify` as a child process, by starting this executable under that name.
+//! Runs `sm-notify` as a child process.
 
 use std::ffi::OsString;
 use std::num::NonZeroU16;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::{io, thread};
 
+use lockward_store::NfsFolder;
 use tracing::{info, warn};
 
-use crate::nfs_utils::sm_notify;
+use super::executable;
+use crate::nfs_utils::boot::{self, Limit};
 use crate::os::privileges;
 
 /// The command line for `sm-notify`.
 #[derive(Debug, Clone)]
 pub(super) struct Notify {
+    executable: PathBuf,
+    directory: NfsFolder,
     arguments: Vec<OsString>,
     once_per_boot: bool,
 }
 
 impl Notify {
     pub(super) fn new(
-        directory: &Path,
+        directory: &NfsFolder,
         foreground: bool,
         name: Option<&str>,
         port: Option<NonZeroU16>,
     ) -> Self {
-        let mut arguments = vec!["-P".into(), directory.into()];
+        let mut arguments = vec!["-P".into(), directory.path().into()];
         if foreground {
             arguments.push("-d".into());
         }
@@ -36,7 +40,8 @@ impl Notify {
         if let Some(port) = port {
             arguments.push(format!("-p={port}").into());
         }
-        Self { arguments, once_per_boot: false }
+        let (executable, directory) = (executable::sm_notify(), directory.clone());
+        Self { executable, directory, arguments, once_per_boot: false }
     }
 
     pub(super) fn once_per_boot(self) -> Self {
@@ -54,7 +59,7 @@ impl Notify {
     }
 
     fn command(&self) -> Command {
-        let mut command = Command::new("/proc/self/exe");
+        let mut command = Command::new(&self.executable);
         command.arg0("sm-notify").args(&self.arguments).stdin(Stdio::null());
         command
     }
@@ -63,12 +68,17 @@ impl Notify {
     /// state number. Does not wait for the notifications, because notified hosts need statd to be
     /// running when they reclaim.
     pub(super) fn begin(&self) -> Option<Child> {
-        if self.once_per_boot && !sm_notify::is_first_run_since_boot() {
-            info!("{}", sm_notify::ALREADY_RAN);
-            return None;
+        let mut command = self.command();
+        if self.once_per_boot {
+            if !boot::claim(Some(&self.directory), Limit::OncePerBoot) {
+                info!("{}", boot::ALREADY_RAN);
+                return None;
+            }
+            // The child would otherwise take this claim for an earlier run.
+            command.arg("-f");
         }
-        let begin = || -> io::Result<Child> {
-            let mut child = self.command().stdout(Stdio::piped()).spawn()?;
+        let mut begin = || -> io::Result<Child> {
+            let mut child = command.stdout(Stdio::piped()).spawn()?;
             // sm-notify closes its standard output when it has reached that point.
             if let Some(mut output) = child.stdout.take() {
                 io::copy(&mut output, &mut io::sink())?;

@@ -1,6 +1,6 @@
 //! The PID file, in which init scripts find this process.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{OpenOptionsExt, fchown};
 use std::process;
@@ -20,24 +20,24 @@ pub(super) struct PidFile(Option<File>);
 pub(super) struct Written(Option<File>);
 
 impl PidFile {
-    /// Opens the PID file. If that fails for a user other than root, statd runs without one.
-    pub(super) fn open(uid: u32, gid: u32) -> anyhow::Result<Self> {
-        match File::options()
-            .write(true)
-            .create(true)
-            .mode(0o644)
-            .custom_flags(O_NOFOLLOW)
-            .open(PATH)
-        {
+    /// Opens the PID file. If that fails, as it does in a read-only `/run`, statd runs without one.
+    pub(super) fn open(uid: u32, gid: u32) -> Self {
+        let mut options = File::options();
+        options.write(true).create(true).mode(0o644).custom_flags(O_NOFOLLOW);
+        let opened = options.open(PATH).or_else(|error| {
+            // The last run gave the file to its user, and root may lack CAP_DAC_OVERRIDE.
+            fs::remove_file(PATH).map_err(|_| error)?;
+            options.open(PATH)
+        });
+        match opened {
             Ok(file) => {
                 _ = fchown(&file, Some(uid), Some(gid));
-                Ok(Self(Some(file)))
+                Self(Some(file))
             }
-            Err(error) if !nix::unistd::geteuid().is_root() => {
+            Err(error) => {
                 tracing::warn!("running without {PATH}: {error}");
-                Ok(Self(None))
+                Self(None)
             }
-            Err(error) => Err(error).context(format!("cannot create {PATH}")),
         }
     }
 
