@@ -1,4 +1,4 @@
-//! The parsers of the values that flags, environment variables and the settings file have in common.
+//! Parses the values that flags, environment variables and the settings file have in common.
 
 use std::ffi::OsString;
 use std::fmt;

@@ -1,4 +1,4 @@
-//! Publishes the port of the lock server or of `rpc.statd`, through rpcbind or the built-in portmapper.
+//! Publishes the port of the lock server or `rpc.statd`, in rpcbind or the built-in portmapper.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

@@ -117,7 +117,16 @@ impl Settings {
         let Serve { config, flags, forget_clients, .. } = args;
         let (file, tuning) = read_file(config.or(environment.config))?;
         let merged = Self::merge(flags.or(environment.flags), file, environment.tuning.or(tuning))?;
-        Ok(Self { forget_clients, warnings: environment.warnings, ..merged })
+        let mut warnings = environment.warnings;
+        // This is no error, because a server cannot change its name without a migration.
+        if merged.name.contains(|c: char| !c.is_ascii_graphic() || c == '/') {
+            warnings.push(format!(
+                "the name {:?} is not a host name, so clients will not recognise it in a reboot \
+                 notification; it should be the HOST of their HOST:/EXPORT",
+                merged.name
+            ));
+        }
+        Ok(Self { forget_clients, warnings, ..merged })
     }
 
     fn merge(given: Flags, file: Flags, tuning: Tuning) -> anyhow::Result<Self> {

@@ -216,3 +216,13 @@ fn a_mistake_in_a_variable_names_the_variable() {
         ]
     );
 }
+
+#[test]
+fn a_name_that_no_client_can_mount_gets_a_warning() {
+    for (name, count) in [("files.example.org", 0), ("::1", 0), ("files:/export", 1), ("files ", 1)]
+    {
+        let settings =
+            Settings::with_environment(serve(""), environment(&[("NAME", name)]).unwrap());
+        assert_eq!(settings.unwrap().warnings.len(), count, "{name}");
+    }
+}

@@ -1,8 +1,8 @@
 //! Lets a run of `sm-notify` stop an earlier run that has the same source.
 //!
-//! A run with another source must continue, because a cluster agent starts one run for each floating
-//! address. The later run creates and removes a file whose name stands for its source, and the earlier
-//! run watches for that file.
+//! A run with another source must continue, because a cluster agent starts one run for each
+//! floating address. The later run creates and removes a file whose name stands for its source, and
+//! the earlier run watches for that file.
 
 use std::fs::{self, File};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -12,8 +12,8 @@ use lockward_store::NfsFolder;
 use super::source::Source;
 use crate::nfs_utils::{directory, watch};
 
-/// Stops the earlier runs that have this source. If this fails, both runs notify the hosts, with the
-/// same state number.
+/// Stops the earlier runs that have this source. If this fails, both runs notify the hosts, with
+/// the same state number.
 pub(super) fn request(directory: &NfsFolder, source: &Source) {
     let path = directory.path().join(file_name(source));
     let signal = || {

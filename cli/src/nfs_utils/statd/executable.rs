@@ -1,7 +1,7 @@
 //! Finds the executable to start as `sm-notify`.
 //!
-//! Pacemaker and OpenRC find `sm-notify` and `rpc.statd` by the file that a process runs. If both ran
-//! one file, stopping one would kill the other.
+//! Pacemaker and OpenRC find `sm-notify` and `rpc.statd` by the file that a process runs. If both
+//! ran one file, stopping one would kill the other.
 
 use std::ffi::{CStr, OsStr};
 use std::fs;
