@@ -82,13 +82,16 @@ fn a_host_can_mount_its_own_server_if_that_has_a_network_namespace_of_its_own() 
             until [ -s /tmp/pid ]; do sleep 0.1; done; ip link set veth1 netns $(cat /tmp/pid); \
             ip address add 10.0.0.1/30 dev veth0; ip link set veth0 up",
         );
-        guest
-            .run("for n in $(seq 100); do lockward probe 10.0.0.2 && exit; sleep 0.2; done; false");
+        let status = "lockward status --state-dir /tmp/state";
+        guest.run(&format!("for n in $(seq 100); do {status} && exit; sleep 0.2; done; false"));
         guest.mount("10.0.0.2:/", "vers=3,tcp");
         let [a, b] = [guest.holder("file"), guest.holder("file")];
         assert_eq!([a.ask("try write 0 0"), b.ask("try write 0 0")], ["ok", "EAGAIN"]);
         b.tell("wait write 0 0");
         assert_eq!([a.ask("try unlock 0 0"), b.answer()], ["ok"; 2]);
-        assert!(guest.run("lockward probe 10.0.0.2").contains("test that it is free"));
+        // The kernel's lock manager has not taken the entry over. The example answers there, and
+        // refuses the probe's handle because it names no file.
+        let probed = guest.run("lockward probe 10.0.0.2 2>&1; true");
+        assert!(probed.contains("portmapper: port 4045") && probed.contains("checks file handles"));
     });
 }
